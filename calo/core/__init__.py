@@ -1,0 +1,1 @@
+"""Problems, budgets and the feasible decoding. Knows nothing of radio."""

@@ -1,0 +1,102 @@
+"""Find the mistakes in a problem's declaration before any time goes into training."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from calo.core.batch import Batch, count, take
+from calo.core.errors import CaloError
+from calo.core.problem import Problem
+
+# A prime, so that a sum over the wrong axis is unlikely to have the right length by chance.
+_PROBE_SITES = 61
+
+
+def check_budgets(problem: Problem, site: Batch) -> None:
+    """Refuse sites at which some budget cannot be met."""
+    sizes = problem._sizes(site)
+    for budget in problem.budgets:
+        for reason, mask in budget.conflicts(budget.limits(site, sizes)).items():
+            if mask.any():
+                raise CaloError(f"Budget {budget.name!r} {reason}, {_example(site, mask)}.")
+
+
+def check_problem(problem: Problem, site: Batch) -> None:
+    """Try the budgets, the objective and its gradient on these sites."""
+    check_budgets(problem, site)
+    site = take(site, torch.arange(_PROBE_SITES) % count(site))
+    width = sum(problem._logit_counts(problem._sizes(site)))
+    logits = torch.randn(_PROBE_SITES, width, generator=torch.Generator().manual_seed(0))
+    allocation = {k: parts.requires_grad_() for k, parts in problem.decode(site, logits).items()}
+    with torch.enable_grad():
+        value = _checked_value("objective", problem.objective, site, allocation)
+        if problem.estimate is not None:
+            value = _checked_value("estimate", problem._score, site, allocation)
+        _check_gradient(value, site, allocation)
+
+
+def _checked_value(
+    what: str, function: Callable[[Batch, Batch], Tensor], site: Batch, allocation: Batch
+) -> Tensor:
+    try:
+        value = function(site, allocation)
+    except Exception as error:
+        raise CaloError(
+            f"The {what} raised {type(error).__name__}: {error}\nIt was given the site "
+            f"{_shapes(site)} and the allocation {_shapes(allocation)}, as torch tensors. "
+            "To broadcast a scalar parameter over parts, write site[name][:, None]."
+        ) from error
+    if not isinstance(value, Tensor) or not value.is_floating_point():
+        kind = getattr(value, "dtype", type(value).__name__)
+        raise CaloError(f"The {what} must return a torch tensor of real numbers, not {kind}.")
+    if value.shape != (_PROBE_SITES,):
+        raise CaloError(
+            f"The {what} returned shape {tuple(value.shape)} for {_PROBE_SITES} sites, but must "
+            f"return ({_PROBE_SITES},): one number a site. Sum over the parts with .sum(-1)."
+        )
+    if not value.isfinite().all():
+        raise CaloError(
+            f"The {what} is NaN or infinite, {_example(site, ~value.isfinite())}. Look for a "
+            "logarithm or root of a negative number, or a division by a part that can be 0."
+        )
+    half = slice(_PROBE_SITES // 2)
+    again = function(take(site, half), take(allocation, half))
+    if not torch.allclose(again, value[half], rtol=1e-4, atol=1e-6 * value.abs().max().item()):
+        raise CaloError(
+            f"The {what} of a site changes from call to call, or with the other sites in the "
+            "batch. Reduce over the last axes only, and put random draws in `estimate`."
+        )
+    return value
+
+
+def _check_gradient(value: Tensor, site: Batch, allocation: Batch) -> None:
+    for name, parts in allocation.items():
+        gradient = None
+        if value.requires_grad:
+            (gradient,) = torch.autograd.grad(
+                value.sum(), parts, retain_graph=True, allow_unused=True
+            )
+        if gradient is None or not gradient.any():
+            raise CaloError(
+                f"The objective has no gradient with respect to budget {name!r}. Compute it from "
+                f"allocation[{name!r}] with torch, without .detach(), NumPy, rounding or "
+                "comparisons on the way."
+            )
+        if not gradient.isfinite().all():
+            raise CaloError(
+                f"The objective's gradient with respect to budget {name!r} is NaN or infinite, "
+                f"{_example(site, ~gradient.isfinite().all(-1))}. A root or logarithm of a part "
+                "that is 0 does this: give the budget a minimum, or add a small constant."
+            )
+
+
+def _shapes(batch: Batch) -> dict[str, tuple[int, ...]]:
+    return {name: tuple(values.shape) for name, values in batch.items()}
+
+
+def _example(site: Batch, mask: Tensor) -> str:
+    row = int(mask.nonzero()[0])
+    values = [f"{name}={values[row]:g}" for name, values in site.items() if values.ndim == 1]
+    where = "at every site" if mask.all() else f"at {int(mask.sum())} of {len(mask)} sites"
+    return where + (f" (for example {', '.join(values)})" if values else "")

@@ -1,0 +1,39 @@
+"""What every solver returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from calo.core.batch import Batch, concat
+
+
+@dataclass
+class Solution:
+    """An allocation for each site. A solver with nothing more to say may return it bare.
+
+    Args:
+        allocation: for each budget, its parts with shape (sites, parts).
+        bound: for each site, a proven limit that no allocation's objective passes.
+        notes: remarks for the user, each with a mask of the sites that it applies to.
+    """
+
+    allocation: Batch
+    bound: Tensor | None = None
+    notes: dict[str, Tensor] = field(default_factory=dict)
+
+
+def join(solutions: Sequence[Solution]) -> Solution:
+    """One solution from those of consecutive chunks of sites."""
+    bounds = [part.bound for part in solutions if part.bound is not None]
+    texts = dict.fromkeys(text for part in solutions for text in part.notes)
+    masks = []
+    for part in solutions:
+        nowhere = torch.zeros(len(next(iter(part.allocation.values()))), dtype=torch.bool)
+        masks.append({text: part.notes.get(text, nowhere) for text in texts})
+    return Solution(
+        concat([part.allocation for part in solutions]),
+        torch.cat(bounds) if bounds else None,
+        concat(masks),
+    )
