@@ -1,0 +1,61 @@
+"""The built-in problems, a folder each, and the look-up of a problem by name or file."""
+
+import importlib
+import inspect
+import pkgutil
+import sys
+from collections.abc import Callable
+from importlib.util import module_from_spec, spec_from_file_location
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from calo.core.errors import CaloError, require_choice
+from calo.core.problem import Problem
+
+DEFAULT = "double_ris"
+
+
+def built_in() -> list[str]:
+    return [module.name for module in pkgutil.iter_modules(__path__) if module.ispkg]
+
+
+def get_problem(name: str | Problem = DEFAULT, **settings: Any) -> Problem:
+    """A built-in problem by name, or your own from `file.py` or `file.py:variable`.
+
+    The variable, `problem` unless named, is a Problem or a function from settings to one.
+    """
+    found = name if isinstance(name, Problem) else _find(str(name))
+    accepted = [] if isinstance(found, Problem) else list(inspect.signature(found).parameters)
+    for key in settings:
+        require_choice("problem setting", key, accepted)
+    problem = found if isinstance(found, Problem) else found(**settings)
+    if not isinstance(problem, Problem):
+        raise CaloError(f"{name} must give a calo.Problem, not {type(problem).__name__}.")
+    return problem
+
+
+def _find(name: str) -> Problem | Callable[..., Problem]:
+    stem, suffix, variable = name.rpartition(".py")
+    if not suffix:
+        require_choice("problem", name, [*built_in(), "FILE.py"])
+        return importlib.import_module(f"{__name__}.{name}").problem
+    variable = variable.removeprefix(":") or "problem"
+    found: Any = getattr(_run_file(Path(stem + suffix)), variable, None)
+    if not (isinstance(found, Problem) or callable(found)):
+        raise CaloError(
+            f"{stem}.py has no calo.Problem called {variable!r}. Name yours: {stem}.py:VARIABLE"
+        )
+    return found
+
+
+def _run_file(path: Path) -> ModuleType:
+    spec = spec_from_file_location(f"_calo_problem_{path.stem}", path)
+    if not path.is_file() or spec is None or spec.loader is None:
+        raise CaloError(f"The problem file {path} does not exist.")
+    # As when Python runs a script: the file may import its neighbours.
+    if str(path.resolve().parent) not in sys.path:
+        sys.path.append(str(path.resolve().parent))
+    module = sys.modules[spec.name] = module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module

@@ -1,0 +1,68 @@
+"""Block coordinate descent: elements, then power, then placement, each to its optimum."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from calo.problems.double_ris.blocks import solve_elements, solve_placement, solve_power
+from calo.problems.double_ris.physics import Batch
+from calo.problems.double_ris.scaled import PLACEMENT, Point, Sites, to_allocation, with_parts
+
+_BLOCKS = {"elements": solve_elements, "power": solve_power, "placement": solve_placement}
+_TOLERANCE = 1e-9  # The relative gain in SNR at which a sweep counts as no progress.
+_MOST_SWEEPS = 5000
+_PLAIN_SWEEPS = 12
+_SITES_AT_ONCE = 4096
+
+
+def bcd(
+    site: Batch, keep: Batch | None = None, *, sweeps: int | None = None, printed: bool = False
+) -> Batch:
+    """A local maximum of the rate from equal splits, or the point after so many sweeps."""
+    keep = keep or {}
+    sites = Sites.of(site, printed)
+    start = with_parts(sites.equal_split(), site, keep)
+    return to_allocation(descend(sites, start, keep, sweeps), site) | keep
+
+
+def descend(
+    sites: Sites, start: Point, fixed: Collection[str] = (), sweeps: int | None = None
+) -> Point:
+    """Sweep from `start`. A site leaves the batch once a sweep no longer helps it."""
+    result, point, before = start.copy(), start, start
+    active, noise = np.arange(len(sites)), sites.noise(start)
+    for sweep in range(_MOST_SWEEPS if sweeps is None else sweeps):
+        trial, leaps = point.copy(), np.zeros(len(sites), dtype=bool)
+        if sweep >= _PLAIN_SWEEPS and "placement" not in fixed:
+            # A collapsing middle hop shrinks by a fixed ratio a sweep, for thousands of sweeps.
+            # Repeating the last step first cuts that to dozens.
+            ratio = (point[PLACEMENT] + 1e-300) / (before[PLACEMENT] + 1e-300)
+            trial[PLACEMENT] *= ratio.clip(0.5, 2)
+            leaps = (ratio != 1).any(0)
+        reached = _sweep(sites, trial, fixed)
+        going = reached < noise * (1 - _TOLERANCE)
+        worse = np.flatnonzero(~(reached <= noise))
+        trial[:, worse], reached[worse], going[worse] = point[:, worse], noise[worse], leaps[worse]
+        before, point, noise = point, trial, reached
+        if not going.all():
+            done, going = np.flatnonzero(~going), np.flatnonzero(going)
+            result[:, active[done]] = point.take(done, axis=1)
+            point, before = point.take(going, axis=1), before.take(going, axis=1)
+            sites, active, noise = sites.take(going), active[going], noise[going]
+        if len(active) == 0:
+            break
+    result[:, active] = point
+    return result
+
+
+def _sweep(sites: Sites, point: Point, fixed: Collection[str]) -> np.ndarray:
+    """Solve each block in place, a cache's worth of sites at a time. Returns 1/SNR."""
+    noise = np.empty(len(sites))
+    for start in range(0, len(sites), _SITES_AT_ONCE):
+        rows = slice(start, start + _SITES_AT_ONCE)
+        some = Sites(sites.rows[:, rows], sites.printed)
+        for budget, solve in _BLOCKS.items():
+            if budget not in fixed:
+                solve(some, point[:, rows])
+        noise[rows] = some.noise(point[:, rows])
+    return noise

@@ -1,0 +1,92 @@
+"""The best value of one budget while the other two stay fixed. docs/model.md derives each."""
+
+from typing import Any
+
+import numpy as np
+
+from calo.problems.double_ris.physics import coupled_noise, hop_noise
+from calo.problems.double_ris.scaled import N1, PLACEMENT, POWER, Point, Sites
+
+# While r1 and r3 stay under this, the placement step contracts to a single minimum.
+_WEAK = 0.05
+_PLACEMENT_STEPS = 300
+_PLACEMENT_TOLERANCE = 1e-5  # The relative error left in 1/SNR is about its square.
+_LEAST_POWER = 1e-30
+
+
+def element_weights(sites: Sites, r1: Any, r3: Any, coupled: Any) -> tuple[Any, Any]:
+    """a and b in 1/SNR = a/N1 + b/N2, using 1/(N1 N2) = (1/N1 + 1/N2)/N."""
+    shared = (coupled + r1 if sites.printed else coupled) / sites.elements
+    return (shared if sites.printed else r1 + shared), r3 + shared
+
+
+def best_count(a: np.ndarray, b: np.ndarray, total: np.ndarray) -> np.ndarray:
+    """The whole n in 1..total-1 that minimises a/n + b/(total - n), for positive a and b."""
+    n = np.minimum(np.maximum(np.floor(total / (1 + np.sqrt(b / a))), 1), total - 1)
+    rest = total - n
+    return n + (a * rest * (rest - 1) > b * n * (n + 1))
+
+
+def solve_elements(sites: Sites, point: Point) -> None:
+    r1, r2, r3 = sites.hop_noise(point)
+    a, b = element_weights(sites, r1, r3, coupled_noise(r1, r2, r3))
+    point[N1] = best_count(a, b, sites.elements)
+
+
+def solve_power(sites: Sites, point: Point) -> None:
+    x1, x2, x3 = point[PLACEMENT]
+    r1, r2, r3 = hop_noise(sites.link, x1, x2, x3, 1.0, 1.0)
+    middle = r2 * (1 + r1)
+    odds = np.maximum(np.sqrt(middle * (1 + r3) / (r3 * (point[N1] + r1 + middle))), _LEAST_POWER)
+    second = 1 / (1 + odds)
+    point[POWER] = odds * second, second
+
+
+def is_weak(sites: Sites, point: Point) -> np.ndarray:
+    """Whether r1 or r3 could be large at some point that is as good as this one."""
+    reach = sites.elements**2 / 4 if sites.printed else sites.elements
+    return sites.noise(point) * reach > _WEAK
+
+
+def solve_placement(sites: Sites, point: Point) -> None:
+    weak = np.flatnonzero(is_weak(sites, point))
+    if len(weak) == 0:
+        _settle_placement(sites, point)
+        return
+    # A weak link can have a local minimum for each choice of the long hop, so start from each.
+    starts = np.tile(point.take(weak, axis=1), 4)
+    starts[PLACEMENT, len(weak) :] = np.repeat(np.eye(3), len(weak), axis=1)
+    copies = sites.take(np.tile(weak, 4))
+    _settle_placement(copies, starts)
+    best = copies.noise(starts).reshape(4, -1).argmin(0)
+    _settle_placement(sites, point)
+    point[:, weak] = starts[:, best * len(weak) + np.arange(len(weak))]
+
+
+def _settle_placement(sites: Sites, point: Point) -> None:
+    """Step until each site's placement stops moving."""
+    active = np.flatnonzero(_step_placement(sites, point) > _PLACEMENT_TOLERANCE)
+    for _ in range(_PLACEMENT_STEPS):
+        if len(active) == 0:
+            break
+        moving = point.take(active, axis=1)
+        change = _step_placement(sites.take(active), moving)
+        point[:, active] = moving
+        active = active[change > _PLACEMENT_TOLERANCE]
+
+
+def _step_placement(sites: Sites, point: Point) -> np.ndarray:
+    """Set x_i ∝ 1 / (∂noise/∂x_i²), which holds at a minimum. Returns how far r_i moved."""
+    link, (p1, p2), n1 = sites.link, point[POWER], point[N1]
+    r1, r2, r3 = sites.hop_noise(point)
+    beamformed = 1 if sites.printed else sites.elements - n1
+    slope1, slope3 = beamformed + r3 + r2 * (1 + r3), n1 + r1 + r2 * (1 + r1)
+    ease1, ease3 = 1 / (link.hop1 * slope1), p2 / (link.hop3 * slope3)
+    ease2 = p1 / (link.hop2 * (1 + r1) * (1 + r3))
+    outer = ease1 + ease3
+    scale = np.minimum(1 / (outer + ease2), (1 - sites.spacing) / outer)
+    point[PLACEMENT] = ease1 * scale, np.maximum(ease2 * scale, sites.spacing), ease3 * scale
+    # Each move counts by how much it can change a slope, since only that calls for another step.
+    new1, new2, new3 = sites.hop_noise(point)
+    middle = np.abs(new2 - r2) / (r2 + np.minimum(beamformed, n1))
+    return np.abs(new1 - r1) / (1 + r1) + middle + np.abs(new3 - r3) / (1 + r3)
