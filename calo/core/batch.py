@@ -15,7 +15,7 @@ def count(batch: Batch) -> int:
     return next(iter(batch.values())).shape[0]
 
 
-def take(batch: Batch, rows: Tensor | slice) -> Batch:
+def take(batch: Batch, rows: Tensor | slice | int) -> Batch:
     return {name: values[rows] for name, values in batch.items()}
 
 

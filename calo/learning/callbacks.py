@@ -1,0 +1,83 @@
+"""Progress, and checkpoints that survive a kill at any moment."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import Callback, Checkpoint
+from lightning.pytorch.plugins import TorchCheckpointIO
+from tqdm import tqdm
+
+from calo.core.errors import CaloError
+from calo.files.atomic import replacing
+from calo.learning.module import CHECKPOINT_VERSION, Learner
+
+log = logging.getLogger(__name__)
+
+
+class Progress(Callback):
+    """A bar on a terminal. `Keeper` logs a line an epoch for everywhere else."""
+
+    def __init__(self, learner: Learner) -> None:
+        self.bar = tqdm(desc="Training", total=learner.total_steps, leave=False, disable=None)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.bar.reset()
+        self.bar.n = self.bar.last_print_n = self.bar.initial = trainer.global_step
+
+    def on_train_batch_end(self, *args: Any) -> None:
+        self.bar.update()
+
+    def on_train_end(self, *args: Any) -> None:
+        self.bar.close()
+
+    on_exception = on_train_end
+
+
+class Keeper(Checkpoint):
+    """Keeps the weights that validate best and, given a folder, best.ckpt and last.ckpt.
+
+    As a Checkpoint it runs after the module has closed its epoch.
+    """
+
+    def __init__(self, learner: Learner, folder: Path | None) -> None:
+        self.learner, self.folder = learner, folder
+        self.best_weights: dict[str, torch.Tensor] = {}
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        learner, epoch = self.learner, len(self.learner.history)
+        values = ", ".join(f"{name} {value:.6g}" for name, value in learner.history[-1].items())
+        log.info("Epoch %d/%d: %s", epoch, learner.recipe.epochs, values)
+        improved = learner.best_epoch() == epoch
+        if improved:
+            self.best_weights = {k: v.clone() for k, v in learner.policy.state_dict().items()}
+        if self.folder is not None:
+            # In this order, a kill between the two only repeats the epoch.
+            if improved:
+                trainer.save_checkpoint(self.folder / "best.ckpt", weights_only=True)
+            trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
+
+
+class SafeCheckpointIO(TorchCheckpointIO):
+    """Atomic writes, and reads that accept tensors and plain values only."""
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        with replacing(Path(path)) as draft:
+            torch.save(checkpoint, draft)
+
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        try:
+            checkpoint = torch.load(path, weights_only=True)
+            version = checkpoint["calo"]["format_version"]
+        except Exception as error:
+            raise CaloError(
+                f"The checkpoint {path} is missing or damaged ({type(error).__name__}). Delete its "
+                "folder and resume, to train this run from the start."
+            ) from error
+        if version > CHECKPOINT_VERSION:
+            raise CaloError(f"The checkpoint {path} is from a newer calo. Upgrade calo.")
+        return checkpoint

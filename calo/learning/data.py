@@ -1,0 +1,144 @@
+"""Training and validation sites, labelled by the problem's reference solver where needed."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+
+from calo.core.batch import Batch, count, slices, take
+from calo.core.checks import check_budgets, check_problem
+from calo.core.errors import CaloError, require_count, require_number
+from calo.core.problem import Problem
+from calo.core.scenario import Scenario, stream
+from calo.learning.labels import solved
+from calo.solvers.recipe import Recipe
+
+# A scenario that varies a size is validated on this many draws of it.
+_SIZE_DRAWS = 16
+
+
+@dataclass
+class Examples:
+    """Sites, with the reference's allocation and score if they are labelled."""
+
+    site: Batch
+    reference: Batch
+    reference_score: Tensor | None
+
+    def take(self, rows: Tensor | slice) -> "Examples":
+        score = None if self.reference_score is None else self.reference_score[rows]
+        return Examples(take(self.site, rows), take(self.reference, rows), score)
+
+
+@dataclass
+class _Batches:
+    """Lightning takes any sized iterable for a loader. This one collates nothing."""
+
+    length: int
+    generate: Callable[[], Iterator[Examples]]
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __iter__(self) -> Iterator[Examples]:
+        return self.generate()
+
+
+class SiteData(LightningDataModule):
+    """Serves a fixed set of sites, or fresh ones at every step, as the recipe says.
+
+    Args:
+        source: a scenario to draw `sites` sites from, or the sites themselves.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        recipe: Recipe,
+        source: Scenario | Batch,
+        *,
+        sites: int,
+        validation_fraction: float,
+        seed: int,
+        cache: Path | None = None,
+    ) -> None:
+        super().__init__()
+        require_count("data.train_sites", sites, least=2)
+        require_number("data.validation_fraction", validation_fraction, above=0)
+        self.problem, self.recipe, self.seed, self.cache = problem, recipe, seed, cache
+        rng = stream(seed, "training sites")
+        if isinstance(source, Scenario):
+            self.scenario, site = source, source.draw(sites, rng)
+        else:
+            site = take(source, torch.from_numpy(rng.permutation(count(source))))
+        held = round(count(site) * validation_fraction)
+        if not 0 < held < count(site):
+            raise CaloError(
+                f"data.validation_fraction {validation_fraction} of {count(site)} sites leaves "
+                "none to train on, or none to validate on."
+            )
+        self.train_sites, validation = take(site, slice(held, None)), [take(site, slice(held))]
+        if not isinstance(source, Scenario):
+            tables = {name: values.numpy() for name, values in self.train_sites.items()}
+            self.scenario = Scenario(problem, "training sites", tables)
+        self.ranges = self.scenario.ranges()
+        if any(self.ranges[size][0] != self.ranges[size][1] for size in problem._size_names):
+            if recipe.fresh_steps is None:
+                raise CaloError("A scenario that varies a size needs model.fresh_steps.")
+            each = max(1, held // _SIZE_DRAWS)
+            validation = [self.scenario.draw(each, rng) for _ in range(_SIZE_DRAWS)]
+        self.validation_sites = validation
+        check_problem(problem, site)
+        self.validation: list[Examples] = []
+
+    def setup(self, stage: str | None = None) -> None:
+        if self.validation:
+            return
+        # A fixed set is labelled whenever that is cheap, so that every loss logs its gain.
+        fixed = self.recipe.fresh_steps is None
+        self.labelled = self.recipe.loss != "direct" or (fixed and bool(self.problem.solvers))
+        self.validation = [self._label(site, self.cache) for site in self.validation_sites]
+        if fixed:
+            self.training = self._label(self.train_sites, self.cache)
+
+    def _label(self, site: Batch, cache: Path | None) -> Examples:
+        if not self.labelled:
+            return Examples(site, {}, None)
+        problem = self.problem
+        reference = solved(problem, problem._reference, site, cache).allocation
+        return Examples(site, reference, problem._sign * problem.evaluate(site, reference))
+
+    @property
+    def steps_per_epoch(self) -> int:
+        return self.recipe.fresh_steps or -(-count(self.train_sites) // self.recipe.batch_size)
+
+    def epoch(self, number: int) -> Iterator[Examples]:
+        """Batches that depend on the seed and the epoch alone, so a resumed run sees the same."""
+        rng, size = stream(self.seed, "batches", number), self.recipe.batch_size
+        if self.recipe.fresh_steps is None:
+            order = torch.from_numpy(rng.permutation(count(self.train_sites)))
+            shuffled = self.training.take(order)
+            yield from (shuffled.take(rows) for rows in slices(len(order), size))
+            return
+        for _ in range(self.recipe.fresh_steps):
+            site = self.scenario.draw(size, rng)
+            check_budgets(self.problem, site)
+            yield self._label(site, None)
+
+    def train_dataloader(self) -> _Batches:
+        def current_epoch() -> Iterator[Examples]:
+            assert self.trainer is not None
+            yield from self.epoch(self.trainer.current_epoch)
+
+        return _Batches(self.steps_per_epoch, current_epoch)
+
+    def val_dataloader(self) -> _Batches:
+        return _Batches(len(self.validation), lambda: iter(self.validation))
+
+    def transfer_batch_to_device(
+        self, batch: Examples, device: torch.device, dataloader_idx: int
+    ) -> Examples:
+        return batch  # Training runs on the CPU, and walking the batch would cost a tenth of a step.

@@ -1,0 +1,85 @@
+"""Solvers' answers for a set of sites, through a cache that parallel jobs share."""
+
+import hashlib
+import inspect
+import logging
+from functools import partial
+from pathlib import Path
+from types import CodeType
+
+import numpy as np
+import safetensors.torch
+import torch
+from filelock import FileLock
+
+import calo
+from calo.core.batch import Batch, take
+from calo.core.problem import Problem
+from calo.core.solution import Solution
+from calo.files.atomic import replacing
+from calo.solvers.dispatch import allocate
+
+log = logging.getLogger(__name__)
+_FORMAT = "calo-labels 1"
+_DIGEST_BYTES = 32
+
+
+def solved(problem: Problem, solver: str, site: Batch, cache: Path | None) -> Solution:
+    """`solver`'s allocations and bounds, computed once for all jobs that use `cache`."""
+    if cache is None:
+        return allocate(problem, solver, site)
+    cache.mkdir(parents=True, exist_ok=True)
+    path = cache / f"{_key(problem, solver, site)}.labels"
+    with FileLock(path.with_suffix(".lock")):
+        if path.exists():
+            stored = path.read_bytes()
+            digest, body = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+            if digest == hashlib.sha256(body).digest():
+                return _unpack(body)
+            log.warning("The cache entry %s is damaged. Rebuilding it.", path)
+        body = _pack(allocate(problem, solver, site))
+        with replacing(path) as draft:
+            draft.write_bytes(hashlib.sha256(body).digest() + body)
+    # Also from the stored form, so that a job's result never depends on who filled the cache.
+    return _unpack(body)
+
+
+def _pack(solution: Solution) -> bytes:
+    tensors = {f"parts/{name}": parts for name, parts in solution.allocation.items()}
+    if solution.bound is not None:
+        tensors["bound"] = solution.bound
+    return safetensors.torch.save({name: value.contiguous() for name, value in tensors.items()})
+
+
+def _unpack(body: bytes) -> Solution:
+    tensors = safetensors.torch.load(body)
+    bound = tensors.pop("bound", None)
+    return Solution({name.removeprefix("parts/"): parts for name, parts in tensors.items()}, bound)
+
+
+def _key(problem: Problem, solver: str, site: Batch) -> str:
+    """A hash of the sites, the settings, the code, and how the problem behaves on a probe."""
+    settings = sorted(problem.settings.items())
+    versions = torch.__version__, np.__version__
+    digest = hashlib.sha256(repr((_FORMAT, problem.name, settings, solver, versions)).encode())
+    sources = sorted(Path(calo.__file__).parent.rglob("*.py"))
+    sources += _source(problem.objective) + _source(problem.solvers.get(solver))
+    for path in sources:
+        digest.update(path.read_bytes())
+
+    # The probe catches changes that no hashed file shows, such as a constant read from elsewhere.
+    some = take(site, slice(64))
+    width = sum(problem._logit_counts(problem._sizes(site)))
+    logits = torch.randn(len(next(iter(some.values()))), width, generator=torch.Generator())
+    probe = problem.decode(some, logits)
+    for values in (*site.values(), *probe.values(), problem._score(some, probe)):
+        digest.update(repr(tuple(values.shape)).encode() + values.detach().numpy().tobytes())
+    return digest.hexdigest()[:32]
+
+
+def _source(function: object) -> list[Path]:
+    while isinstance(function, partial):
+        function = function.func
+    code = getattr(inspect.unwrap(function) if callable(function) else None, "__code__", None)
+    paths = [Path(code.co_filename)] if isinstance(code, CodeType) else []
+    return [path for path in paths if path.is_file()]

@@ -1,0 +1,109 @@
+"""The LightningModule: one training step, and what each epoch records."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from lightning.pytorch.loggers import TensorBoardLogger
+from torch import Tensor
+
+from calo.core.batch import count
+from calo.core.errors import CaloError
+from calo.core.scenario import stream
+from calo.learning.data import Examples
+from calo.learning.losses import loss_and_score
+from calo.solvers.policy import Policy
+
+CHECKPOINT_VERSION = 1
+_WARM_UP = 0.05
+
+
+class Learner(LightningModule):
+    def __init__(self, policy: Policy, seed: int, steps_per_epoch: int) -> None:
+        super().__init__()
+        self.policy, self.recipe, self.seed = policy, policy.recipe, seed
+        self.total_steps = steps_per_epoch * self.recipe.epochs
+        self.history: list[dict[str, float]] = []
+        # Lightning's closures and logging would cost more than a small network's whole step.
+        self.automatic_optimization = False
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.policy.parameters(), self.recipe.learning_rate, fused=True)
+
+    def on_train_epoch_start(self) -> None:
+        self.rng = stream(self.seed, "estimates", self.current_epoch)
+        torch.manual_seed(int(self.rng.integers(2**62)))  # For a problem's network with dropout.
+        self.sums = dict.fromkeys(("train_loss", "train_score", "train_sites", "val_loss"), 0.0)
+        self.scores: list[Tensor] = []
+        self.gains: list[Tensor] = []
+
+    def training_step(self, batch: Examples, batch_index: int) -> None:
+        recipe, done = self.recipe, self.global_step / self.total_steps
+        loss, score = loss_and_score(self.policy, batch, recipe.spread * (1 - done) ** 2, self.rng)
+        self._require_finite("loss", loss.item())
+        optimizer: Any = self.optimizers()
+        if recipe.schedule == "one_cycle":
+            rise = min(1.0, (self.global_step + 1) / (_WARM_UP * self.total_steps))
+            fall = (1 + math.cos(math.pi * done)) / 2
+            optimizer.param_groups[0]["lr"] = recipe.learning_rate * rise * fall
+        optimizer.zero_grad()
+        loss.backward()
+        if recipe.clip_norm is not None:
+            torch.nn.utils.clip_grad_norm_(self.policy.parameters(), recipe.clip_norm, foreach=True)
+        optimizer.step()
+        self.sums["train_loss"] += loss.item() * len(score)
+        self.sums["train_score"] += score.sum().item()
+        self.sums["train_sites"] += len(score)
+
+    def validation_step(self, batch: Examples, batch_index: int) -> None:
+        loss, score = loss_and_score(self.policy, batch)
+        problem = self.policy.problem
+        if problem.estimate is not None or not self.recipe.straight_through:
+            score = problem._sign * problem.evaluate(batch.site, self.policy(batch.site))
+        self.sums["val_loss"] += loss.item() * count(batch.site)
+        self.scores.append(score)
+        if batch.reference_score is not None:
+            self.gains.append(score - batch.reference_score)
+
+    def on_train_epoch_end(self) -> None:
+        sums, scores, sign = self.sums, torch.cat(self.scores), self.policy.problem._sign
+        record = {
+            "train_loss": sums["train_loss"] / sums["train_sites"],
+            "train_objective": sign * sums["train_score"] / sums["train_sites"],
+            "val_loss": sums["val_loss"] / len(scores),
+            "val_objective": sign * scores.mean().item(),
+        }
+        self._require_finite("validation loss", record["val_loss"] + record["val_objective"])
+        if self.gains:
+            record["val_gain"] = torch.cat(self.gains).mean().item()
+        self.history.append(record)
+        if isinstance(self.logger, TensorBoardLogger):
+            epoch = len(self.history)
+            self.logger.log_metrics({k.replace("_", "/"): v for k, v in record.items()}, epoch)
+            if self.gains:
+                self.logger.experiment.add_histogram("val/gains", torch.cat(self.gains), epoch)
+
+    def best_epoch(self) -> int:
+        """The first epoch, counted from 1, with the best validation objective."""
+        scores = [self.policy.problem._sign * record["val_objective"] for record in self.history]
+        return scores.index(max(scores)) + 1
+
+    def _require_finite(self, what: str, value: float) -> None:
+        if not math.isfinite(value):
+            raise CaloError(
+                f"The {what} is {value} in epoch {self.current_epoch + 1}, so training stopped. "
+                "Lower model.learning_rate, and check that the objective and its gradient are "
+                "finite for every feasible allocation."
+            )
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["calo"] = {
+            "format_version": CHECKPOINT_VERSION,
+            "recipe": asdict(self.recipe),
+            "history": self.history,
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.history = checkpoint["calo"]["history"]

@@ -1,0 +1,86 @@
+"""From data and a recipe to a trained policy."""
+
+import logging
+import signal
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+from lightning.pytorch.plugins.environments import LightningEnvironment
+
+from calo.core.batch import take
+from calo.learning.callbacks import Keeper, Progress, SafeCheckpointIO
+from calo.learning.data import SiteData
+from calo.learning.module import Learner
+from calo.solvers.network import fit_scaling
+from calo.solvers.policy import Policy
+
+
+def new_learner(data: SiteData, seed: int) -> Learner:
+    scaling = fit_scaling(data.problem, data.recipe, data.train_sites)
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        policy = Policy(data.problem, data.recipe, scaling, data.ranges)
+        policy.logits(take(data.train_sites, slice(2)))  # Checks the network's output shape.
+    return Learner(policy, seed, data.steps_per_epoch)
+
+
+def train(
+    learner: Learner,
+    data: SiteData,
+    checkpoints: Path | None = None,
+    logger: TensorBoardLogger | None = None,
+    progress: bool = True,
+) -> Policy:
+    """Fit, resuming from `checkpoints` if it has any. Returns the best epoch's policy."""
+    keeper, io = Keeper(learner, checkpoints), SafeCheckpointIO()
+    last = None
+    if checkpoints is not None and (checkpoints / "last.ckpt").exists():
+        last = checkpoints / "last.ckpt"
+        best = io.load_checkpoint(checkpoints / "best.ckpt")["state_dict"]
+        keeper.best_weights = {name.removeprefix("policy."): value for name, value in best.items()}
+    with _quiet_lightning(), torch.random.fork_rng(devices=[]):
+        trainer = Trainer(
+            accelerator="cpu",
+            devices=1,
+            max_epochs=learner.recipe.epochs,
+            logger=logger or False,
+            callbacks=[keeper, Progress(learner)] if progress else [keeper],
+            # Each Slurm job is a plain process; Lightning must not requeue or coordinate it.
+            plugins=[io, LightningEnvironment()],
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            num_sanity_val_steps=0,
+            inference_mode=False,
+        )
+        try:
+            trainer.fit(learner, datamodule=data, ckpt_path=last)
+        except SIGTERMException:
+            raise SystemExit(128 + signal.SIGTERM) from None  # Lightning's own exit code is 0.
+        except SystemExit:
+            # Lightning turns Ctrl-C into an exit, and leaves later ones ignored.
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+            raise KeyboardInterrupt from None
+    learner.policy.load_state_dict(keeper.best_weights)
+    return learner.policy.eval()
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Hide Lightning's banners and tips, none of which applies to these small CPU fits."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)

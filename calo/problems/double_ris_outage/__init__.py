@@ -1,0 +1,40 @@
+"""The double-RIS link under shadowing: maximise the mean rate of the worst 5% of draws."""
+
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from calo import Parameter, Problem
+from calo.files.conf import read_conf
+from calo.problems.double_ris import declaration as link
+from calo.problems.double_ris.exact import exact
+from calo.problems.double_ris.physics import Batch
+from calo.problems.double_ris_outage.shadowing import DEVIATIONS, estimate, outage_rate
+
+
+def _features(site: Batch) -> Tensor:
+    deviations_db = torch.stack([site[name] for name in DEVIATIONS], -1)
+    return torch.cat([link.features(site), deviations_db], -1)
+
+
+def problem() -> Problem:
+    links = read_conf("scenarios/double_ris")
+    shadowing = read_conf("scenarios/double_ris_outage")
+    return Problem(
+        "double_ris_outage",
+        [*link.PARAMETERS, *(Parameter(name, unit="dB", low=0, high=10) for name in DEVIATIONS)],
+        link.BUDGETS,
+        outage_rate,
+        objective_name="rate_bps_hz",
+        estimate=estimate,
+        scenarios={name: links[name] | deviations for name, deviations in shadowing.items()},
+        features=_features,
+        starts=link.STARTS,
+        baselines={"no-shadowing optimum": lambda site: exact(site).allocation},
+        outputs=link.outputs,
+        notes=link.notes,
+        default_site=link.DEFAULT_SITE | shadowing["urban"],
+        sensitivity={"shadow3_db": range(11), "distance_m": range(20, 201, 20)},
+        model=Path(__file__).parent / "model",
+    )

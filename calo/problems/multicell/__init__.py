@@ -1,0 +1,33 @@
+"""Power control for K interfering links, the benchmark of Sun et al., IEEE TSP 2018."""
+
+from functools import partial
+from pathlib import Path
+
+from calo import Budget, Exponential, Parameter, Problem
+from calo.files.conf import read_conf
+from calo.problems.multicell.network import LinkNetwork
+from calo.problems.multicell.rates import sum_rate, wmmse
+
+
+def problem() -> Problem:
+    gain = Parameter(
+        "gain",
+        Exponential(1),
+        shape=("links", "links"),
+        low=0,
+        high=1e15,
+        hint="gains are linear power ratios over the noise, not dB",
+    )
+    return Problem(
+        "multicell",
+        [gain],
+        [Budget("p", "links", maximum=1)],
+        sum_rate,
+        objective_name="rate_bps_hz",
+        scenarios=read_conf("scenarios/multicell"),
+        features=lambda site: site["gain"],
+        network=LinkNetwork,
+        solvers={"wmmse": wmmse},
+        polish=partial(wmmse, iterations=10),
+        model=Path(__file__).parent / "model",
+    )

@@ -1,0 +1,1 @@
+"""Solvers that work on any problem: the learned one and the generic search."""

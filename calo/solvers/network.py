@@ -1,0 +1,89 @@
+"""The default network, and the scaling of its inputs."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from calo.core.batch import Batch
+from calo.core.errors import CaloError
+from calo.core.problem import Problem
+from calo.solvers.recipe import Recipe
+
+_DECADES_RATIO = 30.0
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """What a network is fed.
+
+    Args:
+        parameters: those it sees, or None for the problem's own features.
+        log_floors: the parameters that it sees as logarithms, each with the least value it takes.
+        mean, std: of each input over the training sites; empty for a problem's own network.
+    """
+
+    parameters: list[str] | None
+    log_floors: dict[str, float]
+    mean: list[float]
+    std: list[float]
+
+    def features(self, problem: Problem, site: Batch) -> Tensor:
+        if self.parameters is None:
+            assert problem.features is not None
+            return problem.features(site)
+        logs = {name: site[name].clamp(min=floor).log() for name, floor in self.log_floors.items()}
+        values = [logs.get(name, site[name]) for name in self.parameters]
+        return torch.cat([value[..., None].flatten(1) for value in values], -1)
+
+
+def has_own_network(problem: Problem, recipe: Recipe) -> bool:
+    return recipe.inputs == "problem" and problem.network is not None
+
+
+def fit_scaling(problem: Problem, recipe: Recipe, site: Batch) -> Scaling:
+    parameters, floors = None, {}
+    if recipe.inputs == "raw" or problem.features is None:
+        # An optional parameter that never varies, such as a switched-off limit, is no input.
+        parameters = [
+            p.name for p in problem.parameters if p.default is None or site[p.name].diff(dim=0).any()
+        ] or [p.name for p in problem.parameters]
+    if parameters and recipe.inputs == "problem" and problem.network is None:
+        spans = {name: (site[name].min().item(), site[name].max().item()) for name in parameters}
+        floors = {k: low / 10 for k, (low, high) in spans.items() if 0 < low < high / _DECADES_RATIO}
+    features = Scaling(parameters, floors, [], []).features(problem, site)
+    sites = len(next(iter(site.values())))
+    if not (isinstance(features, Tensor) and features.ndim > 1 and len(features) == sites):
+        raise CaloError("features must return a tensor of shape (sites, features).")
+    if not features.isfinite().all():
+        raise CaloError("features returned NaN or infinite values on the training sites.")
+    if has_own_network(problem, recipe):
+        return Scaling(parameters, floors, [], [])
+    std, mean = torch.std_mean(features.flatten(1).double(), 0, correction=0)
+    std = torch.where(std > 1e-9 * mean.abs(), std, mean.abs() + (mean == 0))
+    return Scaling(parameters, floors, mean.tolist(), std.tolist())
+
+
+class Perceptron(nn.Module):
+    """Standardised features in, logits of shape (sites, candidates, logits) out."""
+
+    def __init__(self, recipe: Recipe, inputs: int, logits: int, starts: list[Tensor]) -> None:
+        super().__init__()
+        self.candidates = recipe.candidates
+        activation = nn.ReLU if recipe.activation == "relu" else nn.SiLU
+        widths = [inputs] + [recipe.width] * recipe.depth + [recipe.candidates * logits]
+        *hidden, head = linear = [nn.Linear(*pair) for pair in pairwise(widths)]
+        for layer in linear:
+            # The defaults of Keras, which the paper used.
+            nn.init.xavier_uniform_(layer.weight)
+            nn.init.zeros_(layer.bias)
+        if recipe.candidates > 1:
+            for bias, start in zip(head.bias.data.split(logits), starts, strict=False):
+                bias.copy_(start)
+        self.layers = nn.Sequential(
+            *(module for layer in hidden for module in (layer, activation(inplace=True))), head
+        )
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.layers(features).unflatten(-1, (self.candidates, -1))

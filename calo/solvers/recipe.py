@@ -1,0 +1,50 @@
+"""How a network is shaped and trained."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from calo.core.errors import CaloError, require_choice, require_count, require_flag, require_number
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The `model` section of a config. conf/model/base.yaml explains each key."""
+
+    depth: int
+    width: int
+    activation: str
+    candidates: int
+    inputs: str
+    loss: str
+    spread: float
+    straight_through: bool
+    learning_rate: float
+    schedule: str
+    clip_norm: float | None
+    batch_size: int
+    epochs: int
+    fresh_steps: int | None
+
+    def __post_init__(self) -> None:
+        for name in ("depth", "width", "candidates", "batch_size", "epochs"):
+            require_count(f"model.{name}", getattr(self, name))
+        if self.fresh_steps is not None:
+            require_count("model.fresh_steps", self.fresh_steps)
+        require_choice("model.activation", self.activation, ["relu", "silu"])
+        require_choice("model.inputs", self.inputs, ["raw", "problem"])
+        require_choice("model.loss", self.loss, ["hinge", "direct", "imitation"])
+        require_choice("model.schedule", self.schedule, ["constant", "one_cycle"])
+        require_flag("model.straight_through", self.straight_through)
+        require_number("model.learning_rate", self.learning_rate, above=0)
+        if self.clip_norm is not None:
+            require_number("model.clip_norm", self.clip_norm, above=0)
+        require_number("model.spread", self.spread)
+        if not 0 <= self.spread <= 1:
+            raise CaloError(f"model.spread must be from 0 to 1, not {self.spread}.")
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> "Recipe":
+        for key in values:
+            require_choice("model setting", key, [field.name for field in fields(cls)])
+        return cls(**values)

@@ -1,0 +1,7 @@
+train: null               # a scenario or a site file; null: the problem's choice
+test: null                # a list of scenarios or site files; null: the problem's choice
+train_sites: 10000        # drawn from a scenario, validation included
+validation_fraction: 0.2
+test_sites: 2000          # drawn from each test scenario
+seed: 0                   # of the sites; the top-level seed is that of the weights
+cache: outputs/cache      # of solvers' answers, shared between runs; null turns it off

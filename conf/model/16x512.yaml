@@ -1,0 +1,3 @@
+defaults: [paper, _self_]
+depth: 16
+width: 512

@@ -1,0 +1,3 @@
+defaults: [paper, _self_]
+depth: 6
+width: 64

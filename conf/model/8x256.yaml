@@ -1,0 +1,3 @@
+defaults: [paper, _self_]
+depth: 8
+width: 256
