@@ -94,6 +94,10 @@ class Scenario:
             )
         return site
 
+    @property
+    def varies_size(self) -> bool:
+        return any(size.low != size.high for size in self.sizes.values())
+
     def ranges(self) -> Ranges:
         """What a model trained on this scenario has seen."""
         return {key: _range(source) for key, source in (self.sources | self.sizes).items()}
@@ -110,3 +114,9 @@ def named_scenario(problem: Problem, name: str | None) -> Scenario:
     name = next(iter(scenarios)) if name is None else name
     require_choice("scenario", name, scenarios)
     return Scenario(problem, name, scenarios[name])
+
+
+def fixed_size_scenarios(problem: Problem) -> list[str]:
+    """The scenarios that one table of sites can stand for."""
+    scenarios = [named_scenario(problem, name) for name in problem.scenarios or ["default"]]
+    return [scenario.name for scenario in scenarios if not scenario.varies_size]

@@ -10,5 +10,10 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 
 
 def read_conf(name: str) -> dict[str, Any]:
-    """One config file as plain values, without Hydra."""
-    return yaml.safe_load((CONF / f"{name}.yaml").read_text(encoding="utf-8"))
+    """One config file as plain values, over those that it builds on, without Hydra."""
+    path = CONF / f"{name}.yaml"
+    own = yaml.safe_load(path.read_text(encoding="utf-8"))
+    group, values = name.partition("/")[0], {}
+    for base in own.pop("defaults", []):
+        values |= {} if base == "_self_" else read_conf(f"{group}/{base}")
+    return values | own

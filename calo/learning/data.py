@@ -85,7 +85,7 @@ class SiteData(LightningDataModule):
             tables = {name: values.numpy() for name, values in self.train_sites.items()}
             self.scenario = Scenario(problem, "training sites", tables)
         self.ranges = self.scenario.ranges()
-        if any(self.ranges[size][0] != self.ranges[size][1] for size in problem._size_names):
+        if self.scenario.varies_size:
             if recipe.fresh_steps is None:
                 raise CaloError("A scenario that varies a size needs model.fresh_steps.")
             each = max(1, held // _SIZE_DRAWS)

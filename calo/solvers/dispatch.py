@@ -22,7 +22,7 @@ def solver_names(problem: Problem) -> list[str]:
     return [*SHARED_SOLVERS, *problem.solvers]
 
 
-def needs_model(name: str, keep: object) -> bool:
+def needs_model(name: object, keep: object) -> bool:
     return name == "net" or (name == "auto" and not keep)
 
 
@@ -53,13 +53,14 @@ def _resolve(problem: Problem, name: str, policy: Policy | None, keep: Batch | N
     if needs_model(name, keep):
         assert policy is not None
         return torch.no_grad()(partial(_net if name == "net" else _auto, policy))
-    name = _fallback(problem) if name == "auto" else name
+    name = fallback(problem) if name == "auto" else name
     if keep and name == "exact" and "keep" not in inspect.signature(problem.solvers[name]).parameters:
         name = "search"
     return partial(search, problem) if name == "search" else problem.solvers[name]
 
 
-def _fallback(problem: Problem) -> str:
+def fallback(problem: Problem) -> str:
+    """The strongest solver that needs no model."""
     return "exact" if "exact" in problem.solvers else "search"
 
 
@@ -78,13 +79,14 @@ def _net(policy: Policy, site: Batch) -> Solution:
     return Solution(policy(site))
 
 
-def outside_ranges(policy: Policy, site: Batch) -> dict[str, Tensor]:
+def range_notes(policy: Policy, site: Batch) -> dict[str, Tensor]:
     """For each parameter and size, a mask of the sites that training did not cover."""
     sizes = {k: torch.full((count(site),), n) for k, n in policy.problem._sizes(site).items()}
     masks = {}
     for name, values in (site | sizes).items():
         low, high = policy.ranges[name]
-        masks[name] = ((values < low) | (values > high)).reshape(count(site), -1).any(-1)
+        outside = ((values < low) | (values > high)).reshape(count(site), -1).any(-1)
+        masks[f"{name} outside the trained range"] = outside
     return masks
 
 
@@ -92,7 +94,7 @@ def _auto(policy: Policy, site: Batch) -> Solution:
     """The best of the network's answer, its polished candidates and, off range, the fallback."""
     problem = policy.problem
     if not policy.fits(site):
-        return Solution(allocate(problem, _fallback(problem), site).allocation)
+        return Solution(allocate(problem, fallback(problem), site).allocation)
     logits = policy.logits(site)
     candidates = problem.decode(site, logits)
     answer = best_of(problem, site, candidates)
@@ -104,10 +106,10 @@ def _auto(policy: Policy, site: Batch) -> Solution:
         candidates = {name: parts.unflatten(0, (len(logits), -1)) for name, parts in flat.items()}
         polished = best_of(problem, site, candidates)
 
-    rows = torch.stack(list(outside_ranges(policy, site).values())).any(0).nonzero()[:, 0]
+    rows = torch.stack(list(range_notes(policy, site).values())).any(0).nonzero()[:, 0]
     if len(rows):
         some = take(site, rows)
-        classical = allocate(problem, _fallback(problem), some).allocation
+        classical = allocate(problem, fallback(problem), some).allocation
         for name, parts in best_of(problem, some, stack([classical, take(polished, rows)])).items():
             polished[name] = polished[name].index_put((rows,), parts)
 

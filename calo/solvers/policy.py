@@ -1,5 +1,7 @@
 """A network with its inputs and its decoding: sites in, feasible allocations out."""
 
+import copy
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -36,6 +38,12 @@ class Policy(nn.Module):
         logits = sum(problem._logit_counts(self.fixed_sizes))
         starts = problem._start_logits(self.fixed_sizes)
         self.network = Perceptron(recipe, len(scaling.mean), logits, starts)
+
+    def for_problem(self, problem: Problem) -> "Policy":
+        """The same weights, decoding and scoring for another variant of the problem."""
+        twin = copy.copy(self)
+        twin.problem = problem
+        return twin
 
     def trainable_parameters(self) -> int:
         return sum(weights.numel() for weights in self.parameters() if weights.requires_grad)

@@ -1,5 +1,5 @@
-train: null               # a scenario or a site file; null: the problem's choice
-test: null                # a list of scenarios or site files; null: the problem's choice
+train: null               # a scenario or a site file; null: the problem's first scenario
+test: null                # a list of scenarios or site files; null: all its scenarios of fixed size
 train_sites: 10000        # drawn from a scenario, validation included
 validation_fraction: 0.2
 test_sites: 2000          # drawn from each test scenario

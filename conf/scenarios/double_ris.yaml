@@ -1,13 +1,14 @@
 # {low, high} is uniform, with both ends for counts. {mean, std} is normal, in the column's unit.
 
-# What the shipped model is trained on.
-wide:
+# What the shipped model is trained on: the ranges of `wide`, with more of the small surfaces,
+# where one element more or less matters most.
+wide_training:
   distance_m: {low: 10, high: 400}
   antennas: {low: 1, high: 32}
   height_m: {low: 1, high: 10}
   ris_power_dbm: {low: 15, high: 33}
   bs_power_dbm: {low: 20, high: 40}
-  elements: {low: 20, high: 3000}
+  elements: {low: 20, high: 3000, log: true}
   ref_gain_db: {mean: -30, std: 4}
   noise_ris1_dbm: {mean: -72, std: 5}
   noise_ris2_dbm: {mean: -72, std: 5}
@@ -49,3 +50,15 @@ rural:
   noise_ris1_dbm: {mean: -68, std: 2}
   noise_ris2_dbm: {mean: -68, std: 2}
   noise_user_dbm: {mean: -78, std: 2}
+
+wide:
+  distance_m: {low: 10, high: 400}
+  antennas: {low: 1, high: 32}
+  height_m: {low: 1, high: 10}
+  ris_power_dbm: {low: 15, high: 33}
+  bs_power_dbm: {low: 20, high: 40}
+  elements: {low: 20, high: 3000}
+  ref_gain_db: {mean: -30, std: 4}
+  noise_ris1_dbm: {mean: -72, std: 5}
+  noise_ris2_dbm: {mean: -72, std: 5}
+  noise_user_dbm: {mean: -82, std: 5}

@@ -9,7 +9,7 @@ from calo.problems.double_ris.blocks import solve_power
 from calo.problems.double_ris.branching import BranchAndBound
 from calo.problems.double_ris.patches import Free, Pinned
 from calo.problems.double_ris.physics import Batch, to_rate
-from calo.problems.double_ris.polish import move_one_element
+from calo.problems.double_ris.polish import move_elements
 from calo.problems.double_ris.scaled import N1, Point, Sites, to_allocation, with_parts
 
 TOLERANCE_BPS_HZ = 1e-5
@@ -42,7 +42,7 @@ def exact(
             n1 = point[N1, rows] if "elements" in keep else None
             point[:, rows], floor[rows] = _prove(sites.take(rows), point[:, rows], n1, max_boxes)
         point = descend(sites, point, keep)
-        point = point if "elements" in keep else move_one_element(sites, point)
+        point = point if "elements" in keep else move_elements(sites, point)
 
     reached = to_rate(torch.from_numpy(sites.noise(point)))
     bound = torch.maximum(to_rate(torch.from_numpy(floor)), reached) + _ROUNDING_BPS_HZ

@@ -7,24 +7,35 @@ from calo.problems.double_ris.physics import Batch
 from calo.problems.double_ris.scaled import N1, Point, Sites, to_allocation, with_parts
 
 _SWEEPS = 12
+_MOST_MOVES = 8
 # With more elements than this on each surface, moving one is worth next to nothing.
 _FEW_ELEMENTS = 100
 
 
 def polish(site: Batch, allocation: Batch, printed: bool = False) -> Batch:
     sites = Sites.of(site, printed)
-    point = descend(sites, with_parts(sites.equal_split(), site, allocation), sweeps=_SWEEPS)
+    point = descend(sites, with_parts(sites.equal_split(), site, allocation))
     few = np.flatnonzero(np.minimum(point[N1], sites.elements - point[N1]) < _FEW_ELEMENTS)
-    point[:, few] = move_one_element(sites.take(few), point[:, few])
+    point[:, few] = move_elements(sites.take(few), point[:, few])
     return to_allocation(point, site)
 
 
-def move_one_element(sites: Sites, point: Point) -> Point:
-    """Try N1 ± 1 with the other budgets following, a move that no single block can make."""
-    best = point
+def move_elements(sites: Sites, point: Point) -> Point:
+    """Step N1 up or down while that helps, with the other budgets following.
+
+    No single block can make this move, so BCD may stop short of it.
+    """
+    best = point.copy()
     for step in (-1, 1):
-        trial = point.copy()
-        trial[N1] = np.clip(point[N1] + step, 1, sites.elements - 1)
-        trial = descend(sites, trial, ["elements"], _SWEEPS)
-        best = np.where(sites.noise(trial) < sites.noise(best), trial, best)
+        active = np.arange(len(sites))
+        for _ in range(_MOST_MOVES):
+            some, trial = sites.take(active), best.take(active, axis=1)
+            noise = some.noise(trial)
+            trial[N1] = np.clip(trial[N1] + step, 1, some.elements - 1)
+            trial = descend(some, trial, ["elements"], _SWEEPS)
+            better = (some.noise(trial) < noise) & (trial[N1] != best[N1, active])
+            active = active[better]
+            best[:, active] = trial[:, better]
+            if len(active) == 0:
+                break
     return best

@@ -1,0 +1,5 @@
+import sys
+
+from calo.cli import main
+
+sys.exit(main())

@@ -1,0 +1,71 @@
+"""The `calo` command: its arguments, and how errors reach the user."""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from calo import __version__
+from calo.core.errors import CaloError
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="calo",
+        description="Fast, always-feasible solvers for budget-constrained problems.",
+        epilog="To train a model: python -m calo.train --help",
+    )
+    parser.add_argument("--version", action="version", version=f"calo {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str, takes_model: bool = True) -> argparse.ArgumentParser:
+        # No abbreviations, since a later flag could make one ambiguous.
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if takes_model:
+            sub.add_argument("--problem", metavar="NAME", help="a built-in problem, or FILE.py")
+            sub.add_argument("--model", metavar="DIR", help="a saved model, in place of the shipped one")
+        return sub
+
+    solve = command("solve", "Find an allocation for each site of a table.")
+    solve.add_argument("sites", nargs="?", type=Path, help="CSV, TSV, xlsx, JSON, JSON Lines, Parquet, npz or mat")
+    solve.add_argument("-o", "--output", type=Path, help="a file; its ending chooses the format")
+    solve.add_argument("--solver", default="auto", help="auto (default), net, search, or the problem's own, such as bcd or exact")
+    solve.add_argument("--set", nargs="+", action="extend", default=[], metavar="NAME=VALUE", help="one value of a column for all sites")
+    solve.add_argument("--keep", nargs="+", action="extend", default=[], metavar="BUDGET", help="take this budget from the file's result columns, and optimise the rest")
+    solve.add_argument("--encoding", help="of a text file that is not Unicode, such as cp1251")
+    solve.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, '.' or ',', if the file leaves it in doubt")
+
+    export = command("export", "Write a model as one ONNX file.")
+    export.add_argument("-o", "--output", type=Path, required=True, help="FILE.onnx")
+
+    bench = command("bench", "Set every solver's gap and speed side by side.")
+    bench.add_argument("--scenario", nargs="+", action="extend", help="those to draw sites from")
+    bench.add_argument("--sites", type=int, help="how many of each scenario")
+    bench.add_argument("--seed", type=int, default=0, help="of the sites")
+    bench.add_argument("-o", "--output", type=Path, help="also write the figures to this file")
+
+    report = command("report", "Make a page of tables and figures from a run or a sweep.", False)
+    report.add_argument("folder", type=Path, help="gets report/index.html")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    logging.basicConfig(format="calo: %(message)s")
+    try:
+        from calo import commands  # After parsing, so that --help need not wait for torch.
+
+        getattr(commands, arguments.command)(arguments)
+        sys.stdout.flush()
+    except CaloError as error:
+        print(f"calo: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        # The reader has left, as `head` does. Without this, Python complains again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return 0

@@ -1,0 +1,100 @@
+"""What each `calo` subcommand does. Each imports only what it needs."""
+
+import io
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+
+from calo.core.errors import CaloError
+from calo.core.scenario import fixed_size_scenarios
+from calo.files.conf import read_conf
+from calo.files.terminal import format_table
+from calo.files.writers import check_output, write_csv, write_table
+from calo.problems import built_in
+from calo.solvers import learned
+from calo.solvers.onnx import export_onnx
+
+
+def solve(arguments: Namespace) -> None:
+    values, keep, path = {}, [], arguments.sites
+    # These flags take several words, so they also swallow a file name that follows them.
+    for flag, words in (("set", arguments.set), ("keep", arguments.keep)):
+        for word in words:
+            name, equals, value = word.partition("=")
+            if path is None and not equals and Path(word).suffix:
+                path = Path(word)
+            elif flag == "keep":
+                keep += word.split(",")
+            elif not equals or name in values:
+                raise CaloError(f"--set takes NAME=VALUE, each name once, not {word!r}.")
+            else:
+                values[name] = value
+    if path is None and not values:
+        raise CaloError("Name a file of sites, or describe one site with --set NAME=VALUE ...")
+    if arguments.output:
+        check_output(arguments.output, path)
+    options = {key: getattr(arguments, key) for key in ("problem", "solver", "model", "encoding", "decimal")}
+    frame = learned.solve(path, set=values, keep=keep, **options)
+    if arguments.output:
+        write_table(frame, arguments.output)
+        noted = (frame["notes"] != "").sum()
+        print(f"Wrote {arguments.output}. Sites: {len(frame):,}; with notes: {noted:,}.", file=sys.stderr)
+    elif sys.stdout.isatty():
+        print(format_table(frame))
+    else:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace", newline="")
+        write_csv(frame, sys.stdout)
+
+
+def export(arguments: Namespace) -> None:
+    _, policy = learned.resolve(arguments.problem, arguments.model)
+    assert policy is not None
+    export_onnx(policy, arguments.output)
+    print(f"Wrote {arguments.output}.", file=sys.stderr)
+
+
+def bench(arguments: Namespace) -> None:
+    from calo.evaluation import bench as measure
+
+    if arguments.output:
+        check_output(arguments.output)
+    torch.set_num_threads(1)
+    problem, policy = learned.resolve(arguments.problem, arguments.model)
+    assert policy is not None
+    plan = read_conf(f"bench/{problem.name if problem.name in built_in() else 'base'}")
+    scenarios = arguments.scenario or plan["scenarios"] or fixed_size_scenarios(problem)
+    sites = plan["sites"] if arguments.sites is None else arguments.sites
+    for scenario in scenarios:
+        problem.sample(sites, scenario, arguments.seed)  # Refuses bad arguments before any work.
+
+    solvers: dict[str, tuple[Any, Any]] = {"net": ("net", policy), "auto": ("auto", policy)}
+    for name, scenario in plan["train"].items():
+        from calo.learning.fit import fit
+
+        rival = fit(problem, scenario=scenario, **read_conf(f"model/{name}"))
+        solvers[name] = ("net", rival._policy)
+    solvers |= {name: (name, None) for name in [*problem.solvers, *["search"] * plan["search"]]}
+    solvers |= {name: (run, None) for name, run in problem.baselines.items() if plan["baselines"]}
+    try:
+        session = measure.onnx_session(policy)
+    except CaloError as error:
+        session = None
+        print(f"calo: leaving out ONNX. {error}", file=sys.stderr)
+
+    frames = []
+    for scenario in scenarios:
+        frames.append(measure.bench(problem, scenario, solvers, sites, arguments.seed, session))
+        print(measure.describe(frames[-1], sites), flush=True)
+    if arguments.output:
+        write_table(pd.concat(frames), arguments.output)
+
+
+def report(arguments: Namespace) -> None:
+    from calo.report.page import write_report
+
+    print(write_report(arguments.folder))

@@ -1,0 +1,1 @@
+"""Judging solvers: gaps, paired statistics, sensitivity and speed."""

@@ -1,0 +1,74 @@
+"""Solvers side by side on the same sites."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import pandas as pd
+
+from calo.core.batch import count
+from calo.core.errors import CaloError
+from calo.core.problem import Problem, Solver
+from calo.evaluation.metrics import best_score, quality, score, timed
+from calo.evaluation.statistics import paired_statistics
+from calo.files.sites import SitesLike, read_sites
+from calo.problems import get_problem
+from calo.solvers.dispatch import allocate, fallback, needs_model
+from calo.solvers.learned import LearnedSolver, resolve
+
+Entry = str | LearnedSolver | Solver
+
+
+def compare(
+    problem: Problem | str,
+    solvers: Sequence[Entry] | Mapping[str, Entry],
+    sites: SitesLike | int = 1000,
+) -> pd.DataFrame:
+    """A row for each solver: feasibility, objective, gap, speed and paired statistics.
+
+    Gaps are to the problem's exact solver if it has one, and else to the best answer of any
+    listed solver and the search; `gap_to` says which. Gains and statistics are against the
+    problem's reference solver, named in `gain_over`. A gain is positive where a solver is better.
+
+    Args:
+        solvers: a list, or a dict by label. Each is a solver's name, a function from sites to an
+            allocation, or a trained solver, which stands for its network alone. "net" and "auto"
+            use the first trained solver listed, or else the problem's own model.
+        sites: a site table, or how many to draw from the training distribution.
+    """
+    problem = get_problem(problem)
+    site = problem.sample(sites) if isinstance(sites, int) else read_sites(problem, sites).site
+    entries = _labelled(solvers)
+    trained = next((entry for entry in entries.values() if isinstance(entry, LearnedSolver)), None)
+    solutions, seconds = {}, {}
+    for label, entry in entries.items():
+        solver, model = ("net", entry) if isinstance(entry, LearnedSolver) else (entry, trained)
+        policy = resolve(problem, model)[1] if needs_model(solver, None) else None
+        solutions[label], seconds[label] = timed(partial(allocate, problem, solver, site, policy))
+
+    named = {entry: solutions[label] for label, entry in entries.items() if isinstance(entry, str)}
+    for name in (problem._reference, fallback(problem)):
+        named[name] = named.get(name) or allocate(problem, name, site)
+    best, gap_to = best_score(problem, site, [*solutions.values(), *named.values()])
+    reference = score(problem, site, named[problem._reference]).numpy()
+    rows = {
+        label: {
+            **quality(problem, site, solution, best),
+            "gap_to": gap_to,
+            "us_per_site": 1e6 * seconds[label] / count(site),
+            "gain_over": problem._reference,
+            **paired_statistics(score(problem, site, solution).numpy(), reference),
+        }
+        for label, solution in solutions.items()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("solver")
+
+
+def _labelled(solvers: Sequence[Entry] | Mapping[str, Entry]) -> dict[str, Entry]:
+    if isinstance(solvers, str | LearnedSolver) or not solvers:
+        raise CaloError('solvers must be a list or dict of solvers, such as [solver, "search"].')
+    if isinstance(solvers, Mapping):
+        return dict(solvers)
+    labels = [entry if isinstance(entry, str) else getattr(entry, "__name__", "net") for entry in solvers]
+    if len(set(labels)) < len(labels):
+        raise CaloError(f"Two solvers share a label in {labels}. Pass a dict of labelled solvers.")
+    return dict(zip(labels, solvers, strict=True))

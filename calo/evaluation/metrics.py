@@ -1,0 +1,58 @@
+"""Gaps to the best that is known, and the time that a solver takes."""
+
+import time
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from calo.core.batch import Batch
+from calo.core.problem import Problem
+from calo.core.solution import Solution
+
+Result = TypeVar("Result")
+PROVEN, BEST_KNOWN = "proven optimum", "best known"
+_PROOF_TOLERANCE = 1e-5
+
+
+def score(problem: Problem, site: Batch, solution: Solution) -> Tensor:
+    """The objective, signed so that higher is better."""
+    return problem._sign * problem.evaluate(site, solution.allocation)
+
+
+def best_score(problem: Problem, site: Batch, solutions: Iterable[Solution]) -> tuple[Tensor, str]:
+    """Each site's best feasible score, and whether bounds prove all of them optimal."""
+    scores, bounds = [], []
+    for solution in solutions:
+        value = score(problem, site, solution)
+        valid = problem.feasible(site, solution.allocation) & value.isfinite()
+        scores.append(torch.where(valid, value, -torch.inf))
+        if solution.bound is not None:
+            bounds.append(problem._sign * solution.bound)
+    best = torch.stack(scores).amax(0)
+    # A bound that some allocation passes is wrong, and proves nothing.
+    proven = bounds and ((torch.stack(bounds).amin(0) - best).abs() <= _PROOF_TOLERANCE).all()
+    return best, PROVEN if proven else BEST_KNOWN
+
+
+def quality(problem: Problem, site: Batch, solution: Solution, best: Tensor) -> dict[str, float]:
+    value = score(problem, site, solution)
+    gap = best - value
+    return {
+        "feasible_fraction": problem.feasible(site, solution.allocation).double().mean().item(),
+        "mean_objective": problem._sign * value.mean().item(),
+        "mean_gap": gap.mean().item(),
+        "p99_gap": gap.quantile(0.99).item(),
+        "worst_gap": gap.max().item(),
+    }
+
+
+def timed(function: Callable[[], Result], budget_s: float = 0.2) -> tuple[Result, float]:
+    """The result, and the least seconds of a call. Quick calls repeat until `budget_s` is spent."""
+    times_s: list[float] = []
+    while not times_s or sum(times_s) < budget_s:
+        start_s = time.perf_counter()
+        result = function()
+        times_s.append(time.perf_counter() - start_s)
+    return result, min(times_s)

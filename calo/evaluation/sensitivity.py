@@ -1,0 +1,26 @@
+"""The objective as one parameter moves away from the problem's default site."""
+
+from typing import Any
+
+from calo.evaluation.metrics import best_score
+from calo.files.sites import read_sites
+from calo.solvers.dispatch import allocate, fallback
+from calo.solvers.policy import Policy
+
+
+def sensitivity(policy: Policy) -> dict[str, dict[str, Any]]:
+    """For each varied parameter: its values, and the network's, reference's and best objective."""
+    problem, curves = policy.problem, {}
+    for name, values in problem.sensitivity.items():
+        site = read_sites(problem, {**problem.default_site, name: list(values)}).site
+        solvers = {"net", problem._reference, fallback(problem)}
+        solved = {solver: allocate(problem, solver, site, policy) for solver in solvers}
+        best, gap_to = best_score(problem, site, solved.values())
+        curves[name] = {
+            "values": site[name].tolist(),
+            "net": problem.evaluate(site, solved["net"].allocation).tolist(),
+            "reference": problem.evaluate(site, solved[problem._reference].allocation).tolist(),
+            "best": (problem._sign * best).tolist(),
+            "gap_to": gap_to,
+        }
+    return curves

@@ -1,0 +1,90 @@
+"""From cells to numbers, without guessing what a comma or a point means."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from calo.core.errors import CaloError, require_choice
+from calo.files.table import TEXT
+
+_MINUS_SIGNS = str.maketrans(dict.fromkeys("−‒–—‐‑﹣", "-") | {"’": "'"})
+# Reads as a whole number with a thousands mark, and as a fraction with three decimals.
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_SPELLING = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[{other}' ]\d{{3}})+|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[eE][+-]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+def _tidy(cell: str) -> str:
+    if not cell.isascii():
+        # NFKC would turn 10³ into 103.
+        plain = "".join(c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in cell)
+        cell = "".join(c for c in plain if unicodedata.category(c) != "Cf").translate(_MINUS_SIGNS)
+    return cell.strip().removeprefix("'")
+
+
+def decimal_mark(columns: Sequence[Any], separator: str, given: str | None) -> str:
+    """The point or the comma, from the first cell that can be read in one way only."""
+    if given is not None:
+        require_choice("decimal mark", given, [".", ","])
+        return given
+    doubtful = None
+    for column in columns:
+        if getattr(column.dtype, "kind", "O") in "iufb":
+            continue
+        for cell in column:
+            if not (isinstance(cell, str) and ("," in cell or "." in cell)):
+                continue
+            cell = _tidy(cell)
+            fitting = [mark for mark in ".," if _SPELLING[mark].fullmatch(cell)]
+            if len(fitting) == 1:
+                return fitting[0]
+            # A point is in doubt only where semicolons hint at a decimal-comma locale.
+            if _EITHER.fullmatch(cell) and ("," in cell or separator == ";"):
+                doubtful = doubtful or cell
+    if doubtful:
+        raise CaloError(
+            f"{doubtful!r} is ambiguous: its mark could be a decimal or a thousands mark, and no "
+            "other cell tells. Name the decimal mark with --decimal . or --decimal ,"
+        )
+    return "."
+
+
+def to_numbers(column: Any, mark: str, unit: str = "") -> np.ndarray:
+    """float64, with NaN for each cell that is no number. A cell may repeat the column's unit."""
+    kind = getattr(column.dtype, "kind", "O")
+    if kind in "iuf":
+        numeric = column if isinstance(column, np.ndarray) else column.to_numpy(float, na_value=np.nan)
+        return numeric.astype(np.float64)
+    if column.dtype == TEXT and not _holds(column, "_", "," if mark == "." else "."):
+        try:
+            return (column if mark == "." else np.strings.replace(column, ",", ".")).astype(np.float64)
+        except ValueError:
+            pass
+    return np.fromiter((_to_number(cell, mark, unit) for cell in column), np.float64, len(column))
+
+
+def _holds(column: np.ndarray, *characters: str) -> bool:
+    return any((np.strings.find(column, character) >= 0).any() for character in characters)
+
+
+def _to_number(cell: Any, mark: str, unit: str) -> float:
+    if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
+        return float(cell) if abs(cell) < 1e300 else np.nan
+    if not isinstance(cell, str):
+        return np.nan
+    text = _tidy(cell)
+    if unit and text.casefold().endswith(unit.casefold()):
+        text = text[: -len(unit)].rstrip()
+    if not _SPELLING[mark].fullmatch(text):
+        return np.nan
+    return float(re.sub(rf"[^\d{mark}eE+-]", "", text).replace(",", "."))

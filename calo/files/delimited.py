@@ -1,0 +1,86 @@
+"""Reading CSV and TSV: the encoding, the separator and the header row."""
+
+import codecs
+import contextlib
+import csv
+import io
+import itertools
+import logging
+from pathlib import Path
+
+from calo.core.errors import CaloError
+from calo.files.table import HEADER_SEARCH_ROWS, TEXT, Recognise, Table, find_header, from_rows
+
+log = logging.getLogger(__name__)
+_SEPARATORS = ",;\t| "
+_SAMPLE_CHARACTERS = 2**20
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def text_encoding(path: Path, given: str | None) -> str:
+    """The encoding that the file marks, or else the one given, or else the likeliest."""
+    with path.open("rb") as file:
+        head = file.read(4096)
+    if marked := next((name for mark, name in _MARKS if head.startswith(mark)), None):
+        return marked
+    if given is not None:
+        try:
+            "".encode(given)
+        except LookupError:
+            raise CaloError(f"Unknown encoding {given!r}. Try utf-8, cp1252 or cp1251.") from None
+        return given
+    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1", b"\x1f\x8b", b"%PDF")):
+        raise CaloError("It is not text. If it is a workbook or Parquet, give it the right ending.")
+    if head.count(0) > len(head) / 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        with path.open(encoding="utf-8") as text:
+            while text.read(_SAMPLE_CHARACTERS):
+                pass
+    except UnicodeDecodeError:
+        # Code pages cannot be told apart, but they all agree on digits.
+        log.warning(
+            "%s is not UTF-8, so it was read as Windows-1252. Numbers are safe; if its text looks "
+            "wrong in the result, name the code page with --encoding.",
+            path.name,
+        )
+        return "cp1252"
+    return "utf-8"
+
+
+def read_delimited(path: Path, recognise: Recognise, encoding: str | None) -> Table:
+    with path.open(encoding=text_encoding(path, encoding), newline="") as file:
+        sample = file.read(_SAMPLE_CHARACTERS)
+        if "\0" in sample:
+            raise CaloError("It holds binary data, not text. Save it as CSV in UTF-8.")
+        found = {mark: find_header(_first_rows(sample, mark), recognise) for mark in _SEPARATORS}
+        separator = max(found, key=lambda mark: found[mark][0])
+        file.seek(0)
+        reader = csv.reader(file, **_dialect(separator), strict=True)
+        try:
+            table = from_rows(reader, found[separator][1], TEXT)
+        except csv.Error as error:
+            raise CaloError(
+                f"Line {reader.line_num} is not valid CSV ({error}). Look for a stray or unclosed "
+                "quotation mark at or before it."
+            ) from error
+    table.separator = separator
+    return table
+
+
+def _dialect(separator: str) -> dict:
+    return {"delimiter": separator, "skipinitialspace": separator == " "}
+
+
+def _first_rows(sample: str, separator: str) -> list[list[str]]:
+    rows: list[list[str]] = []
+    reader = csv.reader(io.StringIO(sample, newline=""), **_dialect(separator))
+    with contextlib.suppress(csv.Error):  # A wrong separator can make one endless cell.
+        rows.extend(itertools.islice(reader, HEADER_SEARCH_ROWS))
+    return rows

@@ -1,0 +1,109 @@
+"""Reading JSON and JSON Lines, and tables that are already in memory."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calo.core.errors import CaloError
+from calo.core.problem import Problem
+from calo.files.delimited import text_encoding
+from calo.files.table import Table, check_size
+
+
+def read_json(path: Path, problem: Problem, encoding: str | None) -> Table:
+    """A list of sites, one site a line, one site, or an object of columns."""
+    text = path.read_text(encoding=text_encoding(path, encoding))
+    decoder = json.JSONDecoder(object_pairs_hook=_unique_keys)
+    values, end = [], len(text) - len(text.lstrip())
+    try:
+        while end < len(text):
+            value, end = decoder.raw_decode(text, end)
+            values.append(value)
+            while end < len(text) and text[end].isspace():
+                end += 1
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise CaloError(f"It is not valid JSON: {error}.") from error
+    content = values[0] if len(values) == 1 else values
+    if isinstance(content, dict):
+        wrapped = [v for v in content.values() if isinstance(v, list) and v and type(v[0]) is dict]
+        if len(wrapped) == 1:  # {"sites": [...]}
+            content = wrapped[0]
+        elif {"columns", "data"} <= content.keys():  # pandas' "split" form
+            content = [dict(zip(content["columns"], row, strict=True)) for row in content["data"]]
+        elif content and all(isinstance(column, dict) for column in content.values()):
+            content = pd.DataFrame(content, dtype=object)  # pandas' default form
+    return from_memory(content, problem)
+
+
+def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    content = dict(pairs)
+    if len(content) < len(pairs):
+        keys = [key for key, _ in pairs]
+        twice = next(key for key in keys if keys.count(key) > 1)
+        raise CaloError(f"An object has the key {twice!r} twice. Remove one.")
+    return content
+
+
+def from_memory(sites: Any, problem: Problem) -> Table:
+    """A table from a DataFrame, a dict of columns or single values, or a list of dicts."""
+    index = sites.index if isinstance(sites, pd.DataFrame) else None
+    if isinstance(sites, pd.DataFrame):
+        named = [(header, column.array) for header, column in sites.items()]
+    elif isinstance(sites, Mapping | pd.Series):
+        named = list(sites.items())
+    elif isinstance(sites, list) and all(isinstance(record, Mapping) for record in sites):
+        headers = dict.fromkeys(key for record in sites for key in record)
+        check_size(len(sites), len(headers))
+        named = [(key, _objects([record.get(key) for record in sites])) for key in headers]
+    else:
+        raise CaloError(
+            "Sites must be a path, a DataFrame, a dict of columns or a list of dicts, "
+            f"not this {type(sites).__name__}."
+        )
+    columns = [pair for header, values in named for pair in _columns(header, values, problem)]
+    lengths = {len(values) for _, values in columns if np.ndim(values)}
+    if len(lengths) > 1:
+        raise CaloError(f"The columns differ in length: {sorted(lengths)}.")
+    rows = lengths.pop() if lengths else int(bool(columns))
+    check_size(rows, len(columns))
+    arrays = [values if np.ndim(values) else np.repeat(values, rows) for _, values in columns]
+    return Table([header for header, _ in columns], arrays, np.arange(1, rows + 1), index=index)
+
+
+def _objects(values: Any) -> np.ndarray:
+    return np.fromiter(values, dtype=object, count=len(values))
+
+
+def _columns(header: Any, values: Any, problem: Problem) -> list[tuple[Any, Any]]:
+    """One column, or one for each entry of an array parameter."""
+    if hasattr(values, "detach"):
+        values = values.detach().numpy()
+    parameter = next((p for p in problem.parameters if p.shape and p.name == header), None)
+    if parameter is None:
+        if isinstance(values, pd.Series):
+            return [(header, values.array)]
+        if isinstance(values, list | tuple | range) or np.ndim(values) > 1:
+            values = _objects(values)  # Keeps 7 and "007" as they are.
+        return [(header, values)]
+    try:
+        ragged = getattr(getattr(values, "dtype", None), "kind", "") == "O"
+        array = np.array(_nested(values) if ragged else values)
+        shape = array.shape[array.ndim - len(parameter.shape) :]
+        if array.ndim - len(parameter.shape) not in (0, 1):
+            raise ValueError(f"it has shape {array.shape}")
+    except ValueError as error:
+        raise CaloError(
+            f"{header} must have the shape {parameter.shape} for one site, or {('sites', *parameter.shape)}: {error}"
+        ) from error
+    check_size(0, int(np.prod(shape)))
+    flat = array.reshape(*array.shape[: -len(shape)], int(np.prod(shape)))
+    return list(zip(parameter.columns(shape), np.moveaxis(flat, -1, 0), strict=True))
+
+
+def _nested(values: Any) -> Any:
+    """Lists, from arrays of arrays as Parquet and pandas hold them."""
+    return [_nested(value) for value in values] if np.iterable(values) and not isinstance(values, str) else values

@@ -1,0 +1,159 @@
+"""Writing result tables, whole or not at all, with text that stays text."""
+
+import csv
+import datetime
+import json
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from calo.core.errors import CaloError, import_extra, require_choice
+from calo.files.atomic import replacing
+
+_CELLS_AT_ONCE = 200_000
+_SHEET_ROWS, _SHEET_COLUMNS, _SHEET_CELL_CHARACTERS = 1_048_575, 16_384, 32_767
+_FORMULA = re.compile(r"[\t\r]|\s*(?:[=@]|[+-](?!(?:[\d.,]+(?:[eE][+-]?\d+)?)?\s*$))")
+_EXTRAS = {".xlsx": ("openpyxl", "excel"), ".parquet": ("pyarrow", "parquet")}
+
+
+def check_output(path: Path, *inputs: Path | None) -> None:
+    """Refuse a destination before any work goes into its content."""
+    require_choice("output ending", path.suffix.lower(), _WRITERS)
+    if any(source and source.exists() and path.exists() and path.samefile(source) for source in inputs):
+        raise CaloError(f"{path} is the input, which is never overwritten. Choose another name.")
+    if path.suffix.lower() in _EXTRAS:
+        import_extra(*_EXTRAS[path.suffix.lower()])
+
+
+def write_table(frame: pd.DataFrame, path: Path) -> None:
+    check_output(path)
+    if path.suffix.lower() not in (".csv", ".tsv", ".xlsx") and frame.columns.has_duplicates:
+        twice = frame.columns[frame.columns.duplicated()][0]
+        raise CaloError(f"{path.suffix} cannot hold two columns called {twice!r}. Rename one.")
+    with replacing(path) as draft:
+        _WRITERS[path.suffix.lower()](frame, draft)
+
+
+def _rows(frame: pd.DataFrame, convert: Callable[[Any], Any]) -> Iterator[tuple[Any, ...]]:
+    """Rows of plain values. `convert` sees each cell that is neither a plain number nor missing."""
+    step = max(1, _CELLS_AT_ONCE // frame.shape[1])
+    with tqdm(desc="Writing", total=len(frame), unit="row", delay=1, leave=False, disable=None) as bar:
+        for start in range(0, len(frame), step):
+            block = frame.iloc[start : start + step]
+            yield from zip(*(_cells(column, convert) for _, column in block.items()), strict=True)
+            bar.update(len(block))
+
+
+def _cells(column: pd.Series, convert: Callable[[Any], Any]) -> list[Any]:
+    missing = column.isna()
+    if column.dtype.kind in "iuf" and not missing.any() and np.isfinite(column).all():
+        return column.tolist()
+    return [None if gone else convert(cell) for cell, gone in zip(column.tolist(), missing, strict=True)]
+
+
+def _plain(cell: Any) -> Any:
+    """The cell as JSON has it."""
+    cell = cell.tolist() if isinstance(cell, np.ndarray | np.generic) else cell
+    finite = not isinstance(cell, float) or np.isfinite(cell)
+    return cell if finite and isinstance(cell, str | int | float | list | dict) else str(cell)
+
+
+def _flat(cell: Any) -> Any:
+    cell = _plain(cell)
+    return json.dumps(cell, ensure_ascii=False, default=_plain) if isinstance(cell, list | dict) else cell
+
+
+def _inert(cell: Any) -> Any:
+    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    cell = cell if type(cell) is str else _flat(cell)
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def write_csv(frame: pd.DataFrame, stream: TextIO, separator: str = ",") -> None:
+    # With \r\n as its line end the csv module quotes both of them; files then get a plain \n.
+    writer = csv.writer(_UnixLines(stream), delimiter=separator)
+    writer.writerow(map(_inert, frame.columns))
+    writer.writerows(_rows(frame, _inert))
+
+
+class _UnixLines:
+    def __init__(self, stream: TextIO) -> None:
+        self.stream = stream
+
+    def write(self, line: str) -> None:
+        self.stream.write(line[:-2] + "\n")
+
+
+def _write_delimited(frame: pd.DataFrame, path: Path) -> None:
+    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+        write_csv(frame, file, "\t" if path.suffix.lower() == ".tsv" else ",")
+
+
+def _write_json(frame: pd.DataFrame, path: Path) -> None:
+    start, between, end = ("[\n", ",\n", "\n]\n") if path.suffix.lower() == ".json" else ("", "\n", "\n")
+    headers = list(map(str, frame.columns))
+    with path.open("w", encoding="utf-8", errors="backslashreplace") as file:
+        for number, row in enumerate(_rows(frame, _plain)):
+            record = dict(zip(headers, row, strict=True))
+            file.write(between if number else start)
+            file.write(json.dumps(record, ensure_ascii=False, default=_plain))
+        file.write(end)
+
+
+def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    if len(frame) > _SHEET_ROWS or frame.shape[1] > _SHEET_COLUMNS:
+        raise CaloError("The result is too large for a worksheet. Write .csv or .parquet.")
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("sites")
+
+    def typed(value: Any) -> Any:
+        if isinstance(value, datetime.date | datetime.time) and not getattr(value, "tzinfo", None):
+            return value
+        value = _flat(value)
+        if not isinstance(value, str):
+            return value
+        if len(value) > _SHEET_CELL_CHARACTERS or ILLEGAL_CHARACTERS_RE.search(value):
+            sheet.close()
+            raise CaloError(f"A worksheet cannot hold the text {value[:40]!r}. Write .csv instead.")
+        cell = WriteOnlyCell(sheet, value)
+        cell.data_type = "s"  # Never a formula.
+        return cell
+
+    def exact(value: Any) -> Any:
+        if type(value) is not float:
+            return value
+        cell = WriteOnlyCell(sheet, repr(value))  # openpyxl itself keeps only 16 digits.
+        cell.data_type = "n"
+        return cell
+
+    sheet.append([typed(str(header)) for header in frame.columns])
+    for row in _rows(frame, typed):
+        sheet.append([exact(value) for value in row])
+    book.save(path)
+
+
+def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
+    frame = frame.rename(columns=str)
+    for header, column in frame.items():
+        if column.dtype == object and pd.api.types.infer_dtype(column).startswith("mixed"):
+            # A Parquet column has one type.
+            frame[header] = _cells(column, lambda cell: str(_flat(cell)))
+    frame.to_parquet(path, index=False)
+
+
+_WRITERS = {
+    ".csv": _write_delimited,
+    ".tsv": _write_delimited,
+    ".xlsx": _write_workbook,
+    ".json": _write_json,
+    ".jsonl": _write_json,
+    ".parquet": _write_parquet,
+}

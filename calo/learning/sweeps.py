@@ -1,0 +1,39 @@
+"""Folder names that depend only on the overrides, so that a repeated sweep finds its own work."""
+
+import hashlib
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig
+
+from calo.files.formats import read_document, write_document
+
+# These choose where and how jobs run, not what they compute.
+_NOT_IN_NAMES = re.compile(r"[+~]*(hydra[./]|launcher=|data\.cache=)")
+
+
+def folder_name(overrides: Iterable[str]) -> str:
+    """Readable, free of '/' and '=', and unique through a short hash."""
+    kept = [text for text in overrides if not _NOT_IN_NAMES.match(text)]
+    kept.sort(key=lambda text: text.partition("=")[0])
+    short = (re.sub(r"^\W*(\w+\.)*(model=)?", "", text) for text in kept)
+    readable = "_".join(re.sub(r"[^\w.]+", "-", text).strip("-") for text in short)
+    digest = hashlib.sha256(" ".join(kept).encode()).hexdigest()[:6]
+    return f"{readable[:70] or 'default'}_{digest}"
+
+
+class Plan(Callback):
+    """Lists a sweep's jobs in sweep.json before any starts, so that a report can miss them."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        overrides = OverridesParser.create().parse_overrides(list(config.hydra.overrides.task))
+        path = Path(config.hydra.sweep.dir) / "sweep.json"
+        jobs = read_document(path, "sweep")["jobs"] if path.exists() else {}
+        for job in BasicSweeper.split_arguments(overrides, None)[0]:
+            jobs[folder_name(job)] = " ".join(job)
+        write_document(path, "sweep", {"jobs": jobs})

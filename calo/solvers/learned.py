@@ -1,0 +1,117 @@
+"""Solving site tables, and the trained solver as users hold it."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from tqdm import tqdm
+
+from calo.core.batch import Batch, count
+from calo.core.errors import CaloError, require_choice
+from calo.core.problem import Problem
+from calo.files.results import result_frame
+from calo.files.sites import SitesLike, read_sites
+from calo.problems import DEFAULT, get_problem
+from calo.solvers.dispatch import allocate, needs_model, range_notes, solver_names
+from calo.solvers.onnx import export_onnx
+from calo.solvers.policy import Policy
+from calo.solvers.storage import load_policy, save_policy
+
+PathLike = str | os.PathLike
+
+
+class LearnedSolver:
+    """A trained network for one problem. `calo.fit` and `calo.load` return one."""
+
+    def __init__(self, policy: Policy) -> None:
+        self._policy = policy
+
+    @property
+    def problem(self) -> Problem:
+        return self._policy.problem
+
+    def solve(self, sites: SitesLike | None = None, **options: Any) -> pd.DataFrame:
+        """`calo.solve` with this model."""
+        return solve(sites, model=self, **options)
+
+    def allocate(self, site: Batch) -> Batch:
+        """The network alone, from tensors to tensors, with no checks: the fast path."""
+        return allocate(self.problem, "net", site, self._policy).allocation
+
+    def save(self, folder: PathLike) -> None:
+        save_policy(self._policy, Path(folder))
+
+    def export(self, path: PathLike) -> None:
+        """Write one ONNX file from raw site columns to an allocation and its objective."""
+        export_onnx(self._policy, Path(path))
+
+    def __repr__(self) -> str:
+        weights = self._policy.trainable_parameters()
+        return f"<LearnedSolver for {self.problem.name}, {weights:,} weights>"
+
+
+def load(folder: PathLike, problem: Problem | str | None = None) -> LearnedSolver:
+    """A saved model. Its problem must be built in, given, or already declared in this program."""
+    return LearnedSolver(load_policy(Path(folder), problem))
+
+
+def resolve(
+    problem: Problem | str | None, model: LearnedSolver | PathLike | None, needed: bool = True
+) -> tuple[Problem, Policy | None]:
+    """The problem and its network, from whichever of the two the user named."""
+    if isinstance(model, LearnedSolver):
+        given = model.problem if problem in (None, model.problem.name) else get_problem(problem)
+        if given.name != model.problem.name:
+            raise CaloError(f"The model is for {model.problem.name!r}, not {given.name!r}.")
+        return given, model._policy.for_problem(given)
+    if model is not None:
+        policy = load_policy(Path(model), problem)
+        return policy.problem, policy
+    problem = get_problem(problem or DEFAULT)
+    if not needed:
+        return problem, None
+    if problem.model is None:
+        raise CaloError(
+            f"No model comes with this variant of {problem.name}. Train one and name it with "
+            f"--model, or choose a solver from: {', '.join(solver_names(problem)[2:])}."
+        )
+    return problem, load_policy(problem.model, problem)
+
+
+def solve(
+    sites: SitesLike | None = None,
+    *,
+    problem: Problem | str | None = None,
+    solver: str = "auto",
+    model: LearnedSolver | PathLike | None = None,
+    set: Mapping[str, Any] | None = None,
+    keep: Sequence[str] = (),
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> pd.DataFrame:
+    """A feasible allocation for each site: the input's columns, then the results.
+
+    Args:
+        sites: a path, a DataFrame, a dict of columns or a list of dicts.
+        problem: a Problem, or a name as `get_problem` takes it. By default the model's.
+        solver: "net" is the network alone. "auto" polishes that, and also runs a classical
+            solver outside the trained ranges. Or "search", or one of the problem's own.
+        model: a trained solver or its folder. By default the one that comes with the problem.
+        set: columns with one value for all sites. They replace the input's own.
+        keep: budgets whose parts come from the input's result columns and stay fixed.
+        encoding, decimal: of a text file that leaves its code page or decimal mark in doubt.
+    """
+    keep = [keep] if isinstance(keep, str) else keep
+    if keep and solver == "net":
+        raise CaloError("The network cannot keep budgets fixed. Use the solver auto.")
+    problem, policy = resolve(problem, model, needs_model(solver, keep))
+    require_choice("solver", solver, solver_names(problem))
+    table = read_sites(problem, sites, set, keep, encoding, decimal)
+    total = count(table.site)
+    with tqdm(desc="Solving", total=total, unit="site", delay=1, leave=False, disable=None) as bar:
+        solution = allocate(problem, solver, table.site, policy, table.kept, bar.update)
+    if policy is not None and needs_model(solver, keep):
+        solution.notes |= range_notes(policy, table.site)
+    return result_frame(problem, table, solution)

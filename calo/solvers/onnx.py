@@ -1,0 +1,148 @@
+"""One ONNX file from raw site columns to a feasible allocation and its objective."""
+
+import json
+import logging
+import os
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from calo.core.batch import Batch
+from calo.core.errors import CaloError, import_extra
+from calo.core.problem import Problem
+from calo.files.atomic import replacing
+from calo.solvers.policy import Policy
+
+_ARITHMETIC = {"add", "sub", "rsub", "mul", "div", "truediv", "rtruediv", "rdiv", "radd", "rmul", "pow", "rpow"}
+_AGREEMENT = 1e-4
+
+
+def open_session(model: Path | bytes) -> Any:
+    """An ONNX Runtime session on one thread, which is quickest for few sites."""
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+    runtime = import_extra("onnxruntime", "onnx")
+    options = runtime.SessionOptions()
+    options.intra_op_num_threads = 1
+    options.log_severity_level = 3
+    return runtime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+
+
+class _ExactLiterals(TorchFunctionMode):
+    """The exporter cuts Python floats to float32. As float64 tensors they keep every digit."""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        double = any(isinstance(arg, Tensor) and arg.dtype == torch.float64 for arg in args)
+        if double and getattr(func, "__name__", "").strip("_") in _ARITHMETIC:
+            args = [torch.tensor(a, dtype=torch.float64) if isinstance(a, float) else a for a in args]
+        return func(*args, **(kwargs or {}))
+
+
+class _Graph(nn.Module):
+    def __init__(self, policy: Policy) -> None:
+        super().__init__()
+        self.policy = policy
+
+    def forward(self, site: Batch) -> tuple[Tensor, ...]:
+        problem = self.policy.problem
+        with _ExactLiterals():
+            allocation = self.policy(site)
+            objective = problem.objective(site, allocation)
+        outputs: list[Tensor] = []
+        for budget in problem.budgets:
+            parts = allocation[budget.name]
+            outputs += [parts] if isinstance(budget.parts, str) else [parts[:, i] for i in range(budget.length({}))]
+        return (*outputs, objective)
+
+
+def _output_names(problem: Problem) -> list[str]:
+    names = [[b.name] if isinstance(b.parts, str) else b.columns({}) for b in problem.budgets]
+    return [name for some in names for name in some] + [problem.objective_name]
+
+
+def export_onnx(policy: Policy, path: Path) -> None:
+    if path.suffix.lower() != ".onnx":
+        raise CaloError(f"The name of the exported file must end in .onnx, not {path.name!r}.")
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+    import_extra("onnxscript", "onnx")
+    problem = policy.problem
+    axes = {name: torch.export.Dim(name) for name in ["sites", *problem._size_names]}
+    free = set(problem._size_names) - set(policy.fixed_sizes)
+    shapes = {
+        p.name: {0: axes["sites"]} | {i + 1: axes[s] for i, s in enumerate(p.shape) if s in free}
+        for p in problem.parameters
+    }
+    logger = logging.getLogger("torch.onnx")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"), torch.no_grad():
+            program = torch.onnx.export(
+                _Graph(policy).eval(),
+                (),
+                kwargs={"site": _probe(policy, 37)},
+                input_names=list(shapes),
+                output_names=_output_names(problem),
+                dynamic_shapes={"site": shapes},
+                external_data=False,
+                verbose=False,
+            )
+    except torch.onnx.OnnxExporterError as error:
+        cause = str(error.__cause__ or error).strip().splitlines()[0]
+        raise CaloError(
+            "The problem uses an operation that does not export to ONNX, such as a Python branch "
+            f"on a tensor or a call to NumPy: {cause}"
+        ) from error
+    finally:
+        logger.setLevel(level)
+    assert program is not None
+    model = program.model_proto
+    _finish(model, policy)
+    content = model.SerializeToString()
+    _verify(content, policy)
+    with replacing(path) as draft:
+        draft.write_bytes(content)
+
+
+def _probe(policy: Policy, sites: int) -> Batch:
+    """Sites at the middle of the trained ranges, give or take a little."""
+    problem, rng = policy.problem, np.random.default_rng(0)
+    sizes = {name: round(sum(policy.ranges[name]) / 2) for name in problem._size_names}
+    site = {}
+    for parameter in problem.parameters:
+        low, high = policy.ranges[parameter.name]
+        values = low + (high - low) * rng.uniform(0.4, 0.6, (sites, *parameter.shape_for(sizes)))
+        site[parameter.name] = torch.from_numpy(values.round() if parameter.integer else values)
+    return site
+
+
+def _finish(model: Any, policy: Policy) -> None:
+    """Record the trained ranges, and drop the source paths that the exporter notes."""
+    graph = model.graph
+    for item in (graph, *graph.node, *graph.input, *graph.output, *graph.value_info, *graph.initializer):
+        del item.metadata_props[:]
+    model.metadata_props.add(key="problem", value=policy.problem.name)
+    model.metadata_props.add(key="trained_ranges", value=json.dumps(policy.ranges))
+
+
+@torch.no_grad()
+def _verify(content: bytes, policy: Policy) -> None:
+    """Refuse a file that does not run, or that disagrees with torch."""
+    site = _probe(policy, 9)
+    try:
+        found = open_session(content).run(None, {k: v.numpy() for k, v in site.items()})[-1]
+    except CaloError:
+        raise
+    except Exception as error:
+        raise CaloError(f"ONNX Runtime cannot run one of the problem's operations: {error}") from error
+    expected = policy.problem.objective(site, policy(site)).numpy()
+    # The median, since float32 noise may tip an integer part or a candidate at a rare site.
+    if np.median(np.abs(found - expected)) > _AGREEMENT * np.abs(expected).max():
+        raise CaloError("The exported model disagrees with torch, so nothing was written.")

@@ -1,0 +1,6 @@
+# What `calo bench` measures. A built-in problem has a file of its own name beside this one.
+scenarios: null  # null: all of the problem's
+sites: 500
+train: {}        # recipes to train and add, each with its training scenario
+search: true
+baselines: true

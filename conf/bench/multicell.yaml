@@ -1,0 +1,2 @@
+defaults: [base]
+sites: 2000

@@ -1,0 +1,4 @@
+defaults: [base, _self_]
+candidates: 2
+batch_size: 64
+fresh_steps: 1000
