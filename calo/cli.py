@@ -25,17 +25,44 @@ def _parser() -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if takes_model:
             sub.add_argument("--problem", metavar="NAME", help="a built-in problem, or FILE.py")
-            sub.add_argument("--model", metavar="DIR", help="a saved model, in place of the shipped one")
+            sub.add_argument(
+                "--model", metavar="DIR", help="a saved model, in place of the shipped one"
+            )
         return sub
 
     solve = command("solve", "Find an allocation for each site of a table.")
-    solve.add_argument("sites", nargs="?", type=Path, help="CSV, TSV, xlsx, JSON, JSON Lines, Parquet, npz or mat")
+    solve.add_argument(
+        "sites", nargs="?", type=Path, help="CSV, TSV, xlsx, JSON, JSON Lines, Parquet, npz or mat"
+    )
     solve.add_argument("-o", "--output", type=Path, help="a file; its ending chooses the format")
-    solve.add_argument("--solver", default="auto", help="auto (default), net, search, or the problem's own, such as bcd or exact")
-    solve.add_argument("--set", nargs="+", action="extend", default=[], metavar="NAME=VALUE", help="one value of a column for all sites")
-    solve.add_argument("--keep", nargs="+", action="extend", default=[], metavar="BUDGET", help="take this budget from the file's result columns, and optimise the rest")
+    solve.add_argument(
+        "--solver",
+        default="auto",
+        help="auto (default), net, search, or the problem's own, such as bcd or exact",
+    )
+    solve.add_argument(
+        "--set",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME=VALUE",
+        help="one value of a column for all sites",
+    )
+    solve.add_argument(
+        "--keep",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="BUDGET",
+        help="take this budget from the file's result columns, and optimise the rest",
+    )
     solve.add_argument("--encoding", help="of a text file that is not Unicode, such as cp1251")
-    solve.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, '.' or ',', if the file leaves it in doubt")
+    solve.add_argument(
+        "--decimal",
+        choices=[".", ","],
+        metavar="MARK",
+        help="the decimal mark, '.' or ',', if the file leaves it in doubt",
+    )
 
     export = command("export", "Write a model as one ONNX file.")
     export.add_argument("-o", "--output", type=Path, required=True, help="FILE.onnx")

@@ -37,12 +37,18 @@ def solve(arguments: Namespace) -> None:
         raise CaloError("Name a file of sites, or describe one site with --set NAME=VALUE ...")
     if arguments.output:
         check_output(arguments.output, path)
-    options = {key: getattr(arguments, key) for key in ("problem", "solver", "model", "encoding", "decimal")}
+    options = {
+        key: getattr(arguments, key)
+        for key in ("problem", "solver", "model", "encoding", "decimal")
+    }
     frame = learned.solve(path, set=values, keep=keep, **options)
     if arguments.output:
         write_table(frame, arguments.output)
         noted = (frame["notes"] != "").sum()
-        print(f"Wrote {arguments.output}. Sites: {len(frame):,}; with notes: {noted:,}.", file=sys.stderr)
+        print(
+            f"Wrote {arguments.output}. Sites: {len(frame):,}; with notes: {noted:,}.",
+            file=sys.stderr,
+        )
     elif sys.stdout.isatty():
         print(format_table(frame))
     else:

@@ -8,7 +8,7 @@ from torch import Tensor
 Batch = dict[str, Tensor]
 
 # About this many input values at a time keep a solver's intermediates in the CPU's cache.
-_CHUNK_VALUES = 50_000
+_CHUNK_VALUES = 100_000
 
 
 def count(batch: Batch) -> int:

@@ -91,7 +91,7 @@ class Budget:
             value = torch.as_tensor(amount(site), dtype=torch.float64)
         else:
             value = torch.as_tensor(amount, dtype=torch.float64).reshape(1, -1)
-        shaped = value.reshape(-1, 1) if value.ndim < 2 else value
+        shaped = torch.atleast_1d(value)[:, None] if value.ndim < 2 else value
         fits = shaped.ndim == 2 and shaped.shape[1] in (1, width)
         if not fits or shaped.shape[0] not in (count(site), 1):
             raise CaloError(
@@ -99,7 +99,7 @@ class Budget:
                 f"{count(site)} sites. Give one number a site"
                 + (f", or one for each of its {width} parts." if width > 1 else ".")
             )
-        return shaped.expand(-1, width)
+        return shaped if shaped.shape[1] == width else shaped.expand(-1, width)
 
     def conflicts(self, limits: Limits) -> dict[str, Tensor]:
         """Why no allocation exists, each with a mask of the sites where that is so."""

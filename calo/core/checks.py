@@ -34,6 +34,10 @@ def check_problem(problem: Problem, site: Batch) -> None:
         if problem.estimate is not None:
             value = _checked_value("estimate", problem._score, site, allocation)
         _check_gradient(value, site, allocation)
+    if problem.broadcasts:
+        twice = problem._score(site, {k: torch.stack([v, v]) for k, v in allocation.items()})
+        if twice.shape != (2, _PROBE_SITES) or not torch.allclose(twice[1].abs(), value.abs()):
+            raise CaloError("The objective does not take a candidate axis. Drop `broadcasts`.")
 
 
 def _checked_value(

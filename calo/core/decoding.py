@@ -1,5 +1,7 @@
 """From any finite logits to parts that meet a budget."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,7 @@ from calo.core.budget import Budget, Limits
 
 # No share falls below exp(-60), so that objectives may divide by a part, with finite gradients.
 _LOGIT_SPAN = 60.0
+_LEAST_SHARE = math.exp(-_LOGIT_SPAN)
 _BISECTIONS = 20
 _TINY = 2.0**-120
 _GRID = 2.0**24
@@ -18,13 +21,14 @@ def decode(budget: Budget, limits: Limits, logits: Tensor, relaxed: bool = False
     Integers are rounded with a straight-through gradient, or left real if `relaxed`.
     """
     total, low, high = limits
+    from_zero = isinstance(budget.minimum, int | float) and budget.minimum == 0
     if total is None:
         assert high is not None
         extra = (high - low) * _logistic(logits)
     else:
-        free = (total - low.sum(-1, keepdim=True)).clamp(min=0)
+        free = total if from_zero else (total - low.sum(-1, keepdim=True)).clamp(min=0)
         if high is None:
-            extra = free * _softmax(logits)
+            extra = _softmax(logits) * free
         else:
             room = torch.minimum(high - low, free)
             if budget.at_most:
@@ -33,14 +37,23 @@ def decode(budget: Budget, limits: Limits, logits: Tensor, relaxed: bool = False
         if budget.at_most:
             extra = extra[..., :-1]
     if budget.integer and not relaxed:
-        whole = extra.detach().round() if total is None else _round_running_sum(extra.detach())
+        if total is None:
+            whole = extra.detach().round()
+        elif low.shape[-1] == 2 and not budget.at_most:  # The paper's rule, which is quicker.
+            first = extra.detach()[..., :1].round()
+            whole = torch.cat([first, free - first], -1)
+        else:
+            whole = _round_running_sum(extra.detach())
         extra = whole + (extra - extra.detach()) if extra.requires_grad else whole
-    return low + extra if high is None else torch.minimum(low + extra, high)
+    parts = extra if from_zero else extra + low
+    return parts if high is None else torch.minimum(parts, high)
 
 
 def _softmax(logits: Tensor) -> Tensor:
-    weights = (logits - logits.detach().amax(-1, keepdim=True)).clamp(min=-_LOGIT_SPAN).exp()
-    return weights / weights.sum(-1, keepdim=True)
+    if torch.compiler.is_exporting():
+        return logits.softmax(-1).clamp(min=_LEAST_SHARE)
+    # Over the first axis torch vectorises across sites; over a short last axis it cannot.
+    return logits.movedim(-1, 0).softmax(0).clamp(min=_LEAST_SHARE).movedim(0, -1)
 
 
 def _logistic(logits: Tensor) -> Tensor:

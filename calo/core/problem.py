@@ -37,6 +37,8 @@ class Problem:
 
     Args:
         objective_name, bound_name: result columns of the objective and of a proven bound.
+        broadcasts: whether the objective also takes allocations of shape (candidates, sites,
+            parts), which saves repeating the work that depends on the site alone.
         scenarios: named sets of distributions, {scenario: {parameter or size: distribution}}.
             The first is the one to train on. What one leaves out, its parameter supplies.
         features: site -> the network's input, of shape (sites, ...).
@@ -67,6 +69,7 @@ class Problem:
     maximize: bool = True
     objective_name: str = "objective"
     bound_name: str = "bound"
+    broadcasts: bool = False
     scenarios: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     features: Callable[[Batch], Tensor] | None = None
     network: Callable[[int, int, int], nn.Module] | None = None

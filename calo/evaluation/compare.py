@@ -68,7 +68,9 @@ def _labelled(solvers: Sequence[Entry] | Mapping[str, Entry]) -> dict[str, Entry
         raise CaloError('solvers must be a list or dict of solvers, such as [solver, "search"].')
     if isinstance(solvers, Mapping):
         return dict(solvers)
-    labels = [entry if isinstance(entry, str) else getattr(entry, "__name__", "net") for entry in solvers]
+    labels = [
+        entry if isinstance(entry, str) else getattr(entry, "__name__", "net") for entry in solvers
+    ]
     if len(set(labels)) < len(labels):
         raise CaloError(f"Two solvers share a label in {labels}. Pass a dict of labelled solvers.")
     return dict(zip(labels, solvers, strict=True))

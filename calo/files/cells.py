@@ -27,7 +27,9 @@ _SPELLING = {
 def _tidy(cell: str) -> str:
     if not cell.isascii():
         # NFKC would turn 10³ into 103.
-        plain = "".join(c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in cell)
+        plain = "".join(
+            c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in cell
+        )
         cell = "".join(c for c in plain if unicodedata.category(c) != "Cf").translate(_MINUS_SIGNS)
     return cell.strip().removeprefix("'")
 
@@ -63,11 +65,15 @@ def to_numbers(column: Any, mark: str, unit: str = "") -> np.ndarray:
     """float64, with NaN for each cell that is no number. A cell may repeat the column's unit."""
     kind = getattr(column.dtype, "kind", "O")
     if kind in "iuf":
-        numeric = column if isinstance(column, np.ndarray) else column.to_numpy(float, na_value=np.nan)
+        numeric = (
+            column if isinstance(column, np.ndarray) else column.to_numpy(float, na_value=np.nan)
+        )
         return numeric.astype(np.float64)
     if column.dtype == TEXT and not _holds(column, "_", "," if mark == "." else "."):
         try:
-            return (column if mark == "." else np.strings.replace(column, ",", ".")).astype(np.float64)
+            return (column if mark == "." else np.strings.replace(column, ",", ".")).astype(
+                np.float64
+            )
         except ValueError:
             pass
     return np.fromiter((_to_number(cell, mark, unit) for cell in column), np.float64, len(column))

@@ -31,18 +31,26 @@ def find_inputs(
             )
         if not match.unit_fits:
             known = ", ".join(units.alternatives(parameter.unit)) or parameter.unit or "no unit"
-            faults.add(f"Column {header!r}: {match.unit!r} is not a unit of {parameter.name}. Use: {known}.")
+            faults.add(
+                f"Column {header!r}: {match.unit!r} is not a unit of {parameter.name}. Use: {known}."
+            )
         for size, position in zip(parameter.shape, match.index, strict=True):
             if isinstance(size, str):
                 sizes[size] = max(sizes[size], position)
             if position < 1 or (isinstance(size, int) and position > size):
-                faults.add(f"Column {header!r} is outside the shape {parameter.shape}, counted from 1.")
+                faults.add(
+                    f"Column {header!r} is outside the shape {parameter.shape}, counted from 1."
+                )
 
     others = [header for place, header in enumerate(headers) if place not in matches]
     for parameter in problem.parameters:
         shape = parameter.shape_for(sizes)
         check_size(0, math.prod(shape))
-        found = {parameter.name + "".join(f"_{i}" for i in index) for name, index in first if name == parameter.name}
+        found = {
+            parameter.name + "".join(f"_{i}" for i in index)
+            for name, index in first
+            if name == parameter.name
+        }
         missing = [column for column in parameter.columns(shape) if column not in found]
         if missing:
             _report_missing(parameter, missing, bool(found), others, matcher, faults)

@@ -50,7 +50,9 @@ def read_table(path: Path, problem: Problem, encoding: str | None = None) -> Tab
             "save it as UTF-8."
         ) from error
     except (OSError, ValueError) as error:
-        raise CaloError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}") from error
+        raise CaloError(
+            f"Cannot read {path}: {getattr(error, 'strerror', None) or error}"
+        ) from error
 
 
 def _read_binary(path: Path, problem: Problem) -> Table:
@@ -122,7 +124,9 @@ def _read_matlab(path: Path, problem: Problem) -> Table:
             arrays[name] = array.squeeze()
         elif array.ndim > len(shape) and _has_shape(array.shape[:-1], shape):
             if _has_shape(array.shape[1:], shape):
-                log.warning("%s has shape %s. Its first axis was read as the sites.", name, array.shape)
+                log.warning(
+                    "%s has shape %s. Its first axis was read as the sites.", name, array.shape
+                )
             else:
                 arrays[name] = np.moveaxis(array, -1, 0)  # MATLAB's habit: sites last.
     return from_memory(arrays, problem)

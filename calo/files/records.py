@@ -106,4 +106,8 @@ def _columns(header: Any, values: Any, problem: Problem) -> list[tuple[Any, Any]
 
 def _nested(values: Any) -> Any:
     """Lists, from arrays of arrays as Parquet and pandas hold them."""
-    return [_nested(value) for value in values] if np.iterable(values) and not isinstance(values, str) else values
+    return (
+        [_nested(value) for value in values]
+        if np.iterable(values) and not isinstance(values, str)
+        else values
+    )

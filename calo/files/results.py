@@ -53,7 +53,9 @@ def _note_texts(notes: dict[str, Tensor], sites: int) -> np.ndarray:
     for note, mask in notes.items():
         if mask.any():
             codes, kinds = pd.factorize(2 * codes + mask.numpy())
-            texts = ["; ".join(filter(None, [texts[kind // 2], note * (kind % 2)])) for kind in kinds]
+            texts = [
+                "; ".join(filter(None, [texts[kind // 2], note * (kind % 2)])) for kind in kinds
+            ]
     return np.array(texts, dtype=object)[codes]
 
 

@@ -57,11 +57,15 @@ def read_sites(
     kept_places = _find_kept(problem, table, keep, sizes, faults)
 
     places = [*matches, *(place for some in kept_places.values() for place in some)]
-    mark = decimal_mark([table.columns[p] for p in places if p not in given], table.separator, decimal)
+    mark = decimal_mark(
+        [table.columns[p] for p in places if p not in given], table.separator, decimal
+    )
     parts: dict[str, dict[tuple[int, ...], np.ndarray]] = {p.name: {} for p in problem.parameters}
     for place, match in matches.items():
         if match.unit_fits:
-            parts[match.parameter.name][match.index] = _read_input(table, place, match, mark, faults)
+            parts[match.parameter.name][match.index] = _read_input(
+                table, place, match, mark, faults
+            )
     kept = {
         name: [_read_numbers(table, place, mark, "", faults) for place in some]
         for name, some in kept_places.items()
@@ -72,7 +76,11 @@ def read_sites(
     for parameter in problem.parameters:
         shape, found = (len(table.rows), *parameter.shape_for(sizes)), parts.pop(parameter.name)
         columns = [found[index] for index in sorted(found)]
-        array = np.stack(columns, -1).reshape(shape) if found else np.full(shape, parameter.default, float)
+        array = (
+            np.stack(columns, -1).reshape(shape)
+            if found
+            else np.full(shape, parameter.default, float)
+        )
         site[parameter.name] = torch.from_numpy(array)
     result = SiteTable(site, {k: torch.from_numpy(np.stack(v, -1)) for k, v in kept.items()}, table)
     for budget in problem.budgets:
@@ -92,18 +100,28 @@ def _add_values(
     for header, column in zip(added.headers, added.columns, strict=True):
         match = matcher(header)
         if match is None and not (keep and _is_part(problem, header)):
-            require_choice("site column", header, [p.name for p in problem.parameters if not p.shape])
+            require_choice(
+                "site column", header, [p.name for p in problem.parameters if not p.shape]
+            )
         for place in reversed(range(own)):
             other = matcher(table.headers[place])
-            if (other and other[:2] == match[:2]) if match else words(table.headers[place]) == words(header):
-                log.warning("Using the set value of %s, not the column %r.", header, table.headers[place])
+            if (
+                (other and other[:2] == match[:2])
+                if match
+                else words(table.headers[place]) == words(header)
+            ):
+                log.warning(
+                    "Using the set value of %s, not the column %r.", header, table.headers[place]
+                )
                 del table.headers[place], table.columns[place]
                 own -= 1
         # Typed on a command line, so it is read apart from the file's conventions.
         mark = decimal_mark([column], "", None)
         number = to_numbers(column, mark, match.unit if match else "")
         if not np.isfinite(number).all():
-            raise CaloError(f"The value {str(column[0])!r} that is set for {header} is not a number.")
+            raise CaloError(
+                f"The value {str(column[0])!r} that is set for {header} is not a number."
+            )
         table.headers.append(header)
         table.columns.append(np.repeat(_plain(number), len(table.rows)))
     return range(own, len(table.headers))
@@ -138,7 +156,9 @@ def _read_numbers(table: Table, place: int, mark: str, unit: str, faults: Faults
         where, text = _where(table, row, place), str(cells[row])
         if cells[row] is None or not text.strip():
             return f"{where}: the cell is empty."
-        style = f" The file's decimal mark is {mark!r}." if ({",", "."} - {mark}) & set(text) else ""
+        style = (
+            f" The file's decimal mark is {mark!r}." if ({",", "."} - {mark}) & set(text) else ""
+        )
         return f"{where}: {text[:40]!r} is not a finite real number.{style}"
 
     faults.add_each(~np.isfinite(numbers), describe)
@@ -162,10 +182,16 @@ def _read_input(table: Table, place: int, match: Match, mark: str, faults: Fault
     def describe(row: int) -> str:
         ends = units.convert(np.array([parameter.low, parameter.high]), parameter.unit, match.unit)
         converted = words(match.unit) != words(parameter.unit)
-        hint = f"is it really in {match.unit}? If it is in {parameter.unit}, call the column {parameter.name}" if converted else parameter.hint
+        hint = (
+            f"is it really in {match.unit}? If it is in {parameter.unit}, call the column {parameter.name}"
+            if converted
+            else parameter.hint
+        )
         span = f"{ends[0]:g} to {ends[1]:g} {match.unit}".strip()
         cause = f"; {hint}." if hint else "."
-        return f"{_where(table, row, place)}: {given[row]:g} is outside the valid range, {span}{cause}"
+        return (
+            f"{_where(table, row, place)}: {given[row]:g} is outside the valid range, {span}{cause}"
+        )
 
     faults.add_each(np.isfinite(given) & ~valid, describe)
     if parameter.integer:

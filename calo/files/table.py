@@ -17,7 +17,9 @@ HEADER_SEARCH_ROWS = 100
 TEXT = np.dtypes.StringDType()  # A quarter of the memory of Python strings.
 _CELLS_AT_ONCE = 100_000
 
-Recognise = Callable[[object], object]  # Truthy for a header that names one of the problem's inputs.
+Recognise = Callable[
+    [object], object
+]  # Truthy for a header that names one of the problem's inputs.
 
 
 @dataclass

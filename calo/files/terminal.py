@@ -18,7 +18,9 @@ def format_table(frame: pd.DataFrame, width: int | None = None) -> str:
         lines = [shown.to_string(line_width=width or shutil.get_terminal_size().columns)]
     lines += [f"Note on site {number}: {text}" for number, text in notes.items() if text]
     if len(frame) > _MOST_ROWS:
-        lines.append(f"... and {len(frame) - _MOST_ROWS:,} more sites. Write them all with -o FILE.")
+        lines.append(
+            f"... and {len(frame) - _MOST_ROWS:,} more sites. Write them all with -o FILE."
+        )
     return "\n".join(lines)
 
 

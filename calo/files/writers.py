@@ -24,7 +24,9 @@ _EXTRAS = {".xlsx": ("openpyxl", "excel"), ".parquet": ("pyarrow", "parquet")}
 def check_output(path: Path, *inputs: Path | None) -> None:
     """Refuse a destination before any work goes into its content."""
     require_choice("output ending", path.suffix.lower(), _WRITERS)
-    if any(source and source.exists() and path.exists() and path.samefile(source) for source in inputs):
+    if any(
+        source and source.exists() and path.exists() and path.samefile(source) for source in inputs
+    ):
         raise CaloError(f"{path} is the input, which is never overwritten. Choose another name.")
     if path.suffix.lower() in _EXTRAS:
         import_extra(*_EXTRAS[path.suffix.lower()])
@@ -42,7 +44,9 @@ def write_table(frame: pd.DataFrame, path: Path) -> None:
 def _rows(frame: pd.DataFrame, convert: Callable[[Any], Any]) -> Iterator[tuple[Any, ...]]:
     """Rows of plain values. `convert` sees each cell that is neither a plain number nor missing."""
     step = max(1, _CELLS_AT_ONCE // frame.shape[1])
-    with tqdm(desc="Writing", total=len(frame), unit="row", delay=1, leave=False, disable=None) as bar:
+    with tqdm(
+        desc="Writing", total=len(frame), unit="row", delay=1, leave=False, disable=None
+    ) as bar:
         for start in range(0, len(frame), step):
             block = frame.iloc[start : start + step]
             yield from zip(*(_cells(column, convert) for _, column in block.items()), strict=True)
@@ -53,7 +57,9 @@ def _cells(column: pd.Series, convert: Callable[[Any], Any]) -> list[Any]:
     missing = column.isna()
     if column.dtype.kind in "iuf" and not missing.any() and np.isfinite(column).all():
         return column.tolist()
-    return [None if gone else convert(cell) for cell, gone in zip(column.tolist(), missing, strict=True)]
+    return [
+        None if gone else convert(cell) for cell, gone in zip(column.tolist(), missing, strict=True)
+    ]
 
 
 def _plain(cell: Any) -> Any:
@@ -65,7 +71,11 @@ def _plain(cell: Any) -> Any:
 
 def _flat(cell: Any) -> Any:
     cell = _plain(cell)
-    return json.dumps(cell, ensure_ascii=False, default=_plain) if isinstance(cell, list | dict) else cell
+    return (
+        json.dumps(cell, ensure_ascii=False, default=_plain)
+        if isinstance(cell, list | dict)
+        else cell
+    )
 
 
 def _inert(cell: Any) -> Any:
@@ -95,7 +105,9 @@ def _write_delimited(frame: pd.DataFrame, path: Path) -> None:
 
 
 def _write_json(frame: pd.DataFrame, path: Path) -> None:
-    start, between, end = ("[\n", ",\n", "\n]\n") if path.suffix.lower() == ".json" else ("", "\n", "\n")
+    start, between, end = (
+        ("[\n", ",\n", "\n]\n") if path.suffix.lower() == ".json" else ("", "\n", "\n")
+    )
     headers = list(map(str, frame.columns))
     with path.open("w", encoding="utf-8", errors="backslashreplace") as file:
         for number, row in enumerate(_rows(frame, _plain)):

@@ -141,4 +141,6 @@ class SiteData(LightningDataModule):
     def transfer_batch_to_device(
         self, batch: Examples, device: torch.device, dataloader_idx: int
     ) -> Examples:
-        return batch  # Training runs on the CPU, and walking the batch would cost a tenth of a step.
+        return (
+            batch  # Training runs on the CPU, and walking the batch would cost a tenth of a step.
+        )

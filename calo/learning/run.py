@@ -20,7 +20,9 @@ from calo.solvers.storage import save_policy
 log = logging.getLogger(__name__)
 
 
-def run(config: dict[str, Any], folder: Path, on_start: Callable[[], None] | None = None) -> dict[str, Any]:
+def run(
+    config: dict[str, Any], folder: Path, on_start: Callable[[], None] | None = None
+) -> dict[str, Any]:
     """Returns the metrics. `on_start` is called once the folder is known to be new."""
     settings = check_settings(config)
     folder.mkdir(parents=True, exist_ok=True)
@@ -52,7 +54,9 @@ def _claim(folder: Path, settings: Settings) -> bool:
         write_document(folder / "run.json", "run", record)
         return True
     ours, theirs = flatten(record), flatten(read_document(folder / "run.json", "run"))
-    changed = [k for k in ours | theirs if ours.get(k) != theirs.get(k) and k != "config.data.cache"]
+    changed = [
+        k for k in ours | theirs if ours.get(k) != theirs.get(k) and k != "config.data.cache"
+    ]
     if changed:
         names = ", ".join(key.removeprefix("config.") for key in changed)
         raise CaloError(
@@ -91,7 +95,10 @@ def _train_and_test(settings: Settings, folder: Path) -> dict[str, Any]:
             log.info("Testing on %s.", name)
             table, tests[name] = assess(policy, site, cache)
             write_table(table, folder / f"test_{name}.csv")
-            gains = table[problem.objective_name] - table[f"{problem._reference}_{problem.objective_name}"]
+            gains = (
+                table[problem.objective_name]
+                - table[f"{problem._reference}_{problem.objective_name}"]
+            )
             log_test(board, name, tests[name], problem._sign * gains, len(learner.history))
     finally:
         board.finalize("success")

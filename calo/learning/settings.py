@@ -45,7 +45,10 @@ def check_settings(config: dict[str, Any]) -> Settings:
 
     name = str(options.pop("name"))
     problem = get_problem(name, **options)
-    changed = {key: {**problem.scenarios.get(key, {}), **specs} for key, specs in config["scenarios"].items()}
+    changed = {
+        key: {**problem.scenarios.get(key, {}), **specs}
+        for key, specs in config["scenarios"].items()
+    }
     problem = replace(problem, scenarios={**(problem.scenarios or {"default": {}}), **changed})
     usable = fixed_size_scenarios(problem)  # This also checks every scenario.
     hashes = {}
@@ -67,7 +70,9 @@ def check_settings(config: dict[str, Any]) -> Settings:
     data["test"], tests = [], {}
     for number, entry in enumerate(entries):
         entry, test = source_of(entry, f"test {number}")
-        label = re.sub(r"[^\w.-]", "_", test.name if isinstance(test, Scenario) else Path(entry).stem)
+        label = re.sub(
+            r"[^\w.-]", "_", test.name if isinstance(test, Scenario) else Path(entry).stem
+        )
         if label in tests:
             raise CaloError(f"data.test has two entries called {label!r}. Rename one.")
         if isinstance(test, Scenario):

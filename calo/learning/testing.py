@@ -19,7 +19,9 @@ def assess(policy: Policy, site: Batch, cache: Path | None) -> tuple[pd.DataFram
     problem = policy.problem
     ours, seconds = timed(partial(allocate, problem, "net", site, policy))
     ours.notes |= range_notes(policy, site)
-    known = {name: solved(problem, name, site, cache) for name in {problem._reference, fallback(problem)}}
+    known = {
+        name: solved(problem, name, site, cache) for name in {problem._reference, fallback(problem)}
+    }
     baselines = {label: allocate(problem, run, site) for label, run in problem.baselines.items()}
     best, gap_to = best_score(problem, site, [ours, *known.values(), *baselines.values()])
     value, reference = score(problem, site, ours), score(problem, site, known[problem._reference])

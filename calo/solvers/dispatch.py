@@ -15,7 +15,7 @@ from calo.solvers.policy import Policy, best_of, stack
 from calo.solvers.search import improve, search
 
 # Iterative solvers pay a fixed cost for their slowest site, so they get larger chunks.
-_CLASSICAL_SCALE = 16
+_CLASSICAL_SCALE = 8
 
 
 def solver_names(problem: Problem) -> list[str]:
@@ -54,7 +54,11 @@ def _resolve(problem: Problem, name: str, policy: Policy | None, keep: Batch | N
         assert policy is not None
         return torch.no_grad()(partial(_net if name == "net" else _auto, policy))
     name = fallback(problem) if name == "auto" else name
-    if keep and name == "exact" and "keep" not in inspect.signature(problem.solvers[name]).parameters:
+    if (
+        keep
+        and name == "exact"
+        and "keep" not in inspect.signature(problem.solvers[name]).parameters
+    ):
         name = "search"
     return partial(search, problem) if name == "search" else problem.solvers[name]
 

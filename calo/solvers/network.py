@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -47,11 +48,15 @@ def fit_scaling(problem: Problem, recipe: Recipe, site: Batch) -> Scaling:
     if recipe.inputs == "raw" or problem.features is None:
         # An optional parameter that never varies, such as a switched-off limit, is no input.
         parameters = [
-            p.name for p in problem.parameters if p.default is None or site[p.name].diff(dim=0).any()
+            p.name
+            for p in problem.parameters
+            if p.default is None or site[p.name].diff(dim=0).any()
         ] or [p.name for p in problem.parameters]
     if parameters and recipe.inputs == "problem" and problem.network is None:
         spans = {name: (site[name].min().item(), site[name].max().item()) for name in parameters}
-        floors = {k: low / 10 for k, (low, high) in spans.items() if 0 < low < high / _DECADES_RATIO}
+        floors = {
+            k: low / 10 for k, (low, high) in spans.items() if 0 < low < high / _DECADES_RATIO
+        }
     features = Scaling(parameters, floors, [], []).features(problem, site)
     sites = len(next(iter(site.values())))
     if not (isinstance(features, Tensor) and features.ndim > 1 and len(features) == sites):
@@ -71,19 +76,27 @@ class Perceptron(nn.Module):
     def __init__(self, recipe: Recipe, inputs: int, logits: int, starts: list[Tensor]) -> None:
         super().__init__()
         self.candidates = recipe.candidates
-        activation = nn.ReLU if recipe.activation == "relu" else nn.SiLU
+        self.activation = (nn.ReLU if recipe.activation == "relu" else nn.SiLU)(inplace=True)
         widths = [inputs] + [recipe.width] * recipe.depth + [recipe.candidates * logits]
-        *hidden, head = linear = [nn.Linear(*pair) for pair in pairwise(widths)]
+        linear = [nn.Linear(*pair) for pair in pairwise(widths)]
         for layer in linear:
             # The defaults of Keras, which the paper used.
             nn.init.xavier_uniform_(layer.weight)
             nn.init.zeros_(layer.bias)
         if recipe.candidates > 1:
-            for bias, start in zip(head.bias.data.split(logits), starts, strict=False):
+            for bias, start in zip(linear[-1].bias.data.split(logits), starts, strict=False):
                 bias.copy_(start)
-        self.layers = nn.Sequential(
-            *(module for layer in hidden for module in (layer, activation(inplace=True))), head
-        )
+        self.layers = nn.ModuleList(linear)
 
     def forward(self, features: Tensor) -> Tensor:
-        return self.layers(features).unflatten(-1, (self.candidates, -1))
+        *hidden, head = self.layers
+        for layer in hidden:
+            features = self.activation(_affine(layer, features))
+        return _affine(head, features).unflatten(-1, (self.candidates, -1))
+
+
+def _affine(layer: Any, inputs: Tensor) -> Tensor:
+    if torch.compiler.is_exporting():
+        return layer(inputs)
+    # With sites adjacent in memory, narrow layers run about twice as fast as through nn.Linear.
+    return (layer.weight @ inputs.T).add_(layer.bias[:, None]).T

@@ -17,9 +17,22 @@ from calo.core.batch import Batch
 from calo.core.errors import CaloError, import_extra
 from calo.core.problem import Problem
 from calo.files.atomic import replacing
-from calo.solvers.policy import Policy
+from calo.solvers.policy import Policy, score_each
 
-_ARITHMETIC = {"add", "sub", "rsub", "mul", "div", "truediv", "rtruediv", "rdiv", "radd", "rmul", "pow", "rpow"}
+_ARITHMETIC = {
+    "add",
+    "sub",
+    "rsub",
+    "mul",
+    "div",
+    "truediv",
+    "rtruediv",
+    "rdiv",
+    "radd",
+    "rmul",
+    "pow",
+    "rpow",
+}
 _AGREEMENT = 1e-4
 
 
@@ -39,9 +52,14 @@ class _ExactLiterals(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
+        if func is Tensor.unbind:  # Picking takes one node a part; the exporter's unbind, two.
+            axis = args[1] if len(args) > 1 else (kwargs or {}).get("dim", 0)
+            return tuple(args[0].select(axis, i) for i in range(args[0].shape[axis]))
         double = any(isinstance(arg, Tensor) and arg.dtype == torch.float64 for arg in args)
         if double and getattr(func, "__name__", "").strip("_") in _ARITHMETIC:
-            args = [torch.tensor(a, dtype=torch.float64) if isinstance(a, float) else a for a in args]
+            args = [
+                torch.tensor(a, dtype=torch.float64) if isinstance(a, float) else a for a in args
+            ]
         return func(*args, **(kwargs or {}))
 
 
@@ -53,13 +71,24 @@ class _Graph(nn.Module):
     def forward(self, site: Batch) -> tuple[Tensor, ...]:
         problem = self.policy.problem
         with _ExactLiterals():
-            allocation = self.policy(site)
-            objective = problem.objective(site, allocation)
-        outputs: list[Tensor] = []
-        for budget in problem.budgets:
-            parts = allocation[budget.name]
-            outputs += [parts] if isinstance(budget.parts, str) else [parts[:, i] for i in range(budget.length({}))]
-        return (*outputs, objective)
+            candidates = problem.decode(site, self.policy.logits(site))
+            scores = score_each(problem, site, candidates)
+            # One table for all budgets and the score: every node counts in a single site's time.
+            table = torch.cat([*candidates.values(), scores[..., None]], -1)
+            winner = scores.argmax(0, keepdim=True)[..., None].expand(1, -1, table.shape[-1])
+            best, outputs, start = table.gather(0, winner)[0], [], 0
+            allocation = {}
+            for budget in problem.budgets:
+                parts = candidates[budget.name].shape[-1]
+                allocation[budget.name] = best[:, start : start + parts]
+                if isinstance(budget.parts, str):
+                    outputs.append(allocation[budget.name])
+                else:
+                    outputs += [best[:, start + part] for part in range(parts)]
+                start += parts
+            if problem.estimate is not None:
+                return (*outputs, problem.objective(site, allocation))
+            return (*outputs, best[:, -1] if problem.maximize else -best[:, -1])
 
 
 def _output_names(problem: Problem) -> list[str]:
@@ -126,7 +155,14 @@ def _probe(policy: Policy, sites: int) -> Batch:
 def _finish(model: Any, policy: Policy) -> None:
     """Record the trained ranges, and drop the source paths that the exporter notes."""
     graph = model.graph
-    for item in (graph, *graph.node, *graph.input, *graph.output, *graph.value_info, *graph.initializer):
+    for item in (
+        graph,
+        *graph.node,
+        *graph.input,
+        *graph.output,
+        *graph.value_info,
+        *graph.initializer,
+    ):
         del item.metadata_props[:]
     model.metadata_props.add(key="problem", value=policy.problem.name)
     model.metadata_props.add(key="trained_ranges", value=json.dumps(policy.ranges))
@@ -141,7 +177,9 @@ def _verify(content: bytes, policy: Policy) -> None:
     except CaloError:
         raise
     except Exception as error:
-        raise CaloError(f"ONNX Runtime cannot run one of the problem's operations: {error}") from error
+        raise CaloError(
+            f"ONNX Runtime cannot run one of the problem's operations: {error}"
+        ) from error
     expected = policy.problem.objective(site, policy(site)).numpy()
     # The median, since float32 noise may tip an integer part or a candidate at a rare site.
     if np.median(np.abs(found - expected)) > _AGREEMENT * np.abs(expected).max():

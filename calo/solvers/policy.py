@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from calo.core.batch import Batch, count, repeat
+from calo.core.batch import Batch, count, repeat, take
 from calo.core.errors import CaloError
 from calo.core.problem import Problem
 from calo.core.scenario import Ranges
@@ -82,6 +82,8 @@ def score_each(
     problem: Problem, site: Batch, candidates: Batch, rng: np.random.Generator | None = None
 ) -> Tensor:
     """Scores of shape (candidates, sites) for parts of shape (candidates, sites, parts)."""
+    if problem.broadcasts:
+        return problem._score(site, candidates, rng)
     times = count(candidates)
     flat = {name: parts.flatten(0, 1) for name, parts in candidates.items()}
     return problem._score(repeat(site, times), flat, rng).unflatten(0, (times, -1))
@@ -89,16 +91,14 @@ def score_each(
 
 def best_of(problem: Problem, site: Batch, candidates: Batch) -> Batch:
     """For each site the best candidate; the earlier one if they tie."""
-    best = {name: parts[0] for name, parts in candidates.items()}
     if count(candidates) == 1:
-        return best
-    scores = score_each(problem, site, candidates)
-    top = scores[0]
-    for index in range(1, count(candidates)):
-        better = (scores[index] > top) | top.isnan()
-        top = torch.where(better, scores[index], top)
-        best = {k: torch.where(better[:, None], candidates[k][index], best[k]) for k in best}
-    return best
+        return take(candidates, 0)
+    scores = score_each(problem, site, candidates).nan_to_num(-torch.inf)
+    winner = scores.max(0).indices[None, None]
+    return {
+        name: parts.movedim(-1, 0).gather(1, winner.expand(parts.shape[-1], 1, -1))[:, 0].T
+        for name, parts in candidates.items()
+    }
 
 
 def stack(allocations: list[Batch]) -> Batch:

@@ -18,10 +18,12 @@ def search(problem: Problem, site: Batch, keep: Batch | None = None) -> Batch:
     sizes = problem._sizes(site)
     width = sum(problem._logit_counts(sizes))
     starts = 2 * torch.randn(_STARTS, width, generator=torch.Generator().manual_seed(0))
-    for row, start in zip(starts, [*problem._start_logits(sizes), torch.zeros(width)], strict=False):
+    for row, start in zip(
+        starts, [*problem._start_logits(sizes), torch.zeros(width)], strict=False
+    ):
         row.copy_(start)
     found = []
-    for rows in chunks(site, 4 / _STARTS):
+    for rows in chunks(site, 2 / _STARTS):
         some = take(site, rows)
         logits = starts[:, None].expand(-1, count(some), -1)
         found.append(improve(problem, some, logits, take(keep or {}, rows), _STEPS))

@@ -48,7 +48,9 @@ def load_policy(folder: Path, problem: Problem | str | None = None) -> Policy:
     try:
         weights = (folder / WEIGHTS).read_bytes()
     except OSError as error:
-        raise CaloError(f"The model in {folder} is damaged: {WEIGHTS}: {error.strerror}.") from error
+        raise CaloError(
+            f"The model in {folder} is damaged: {WEIGHTS}: {error.strerror}."
+        ) from error
     if content.pop("sha256", None) != _checksum(content, weights):
         raise CaloError(
             f"The model in {folder} is damaged: its files were cut, edited or mixed with another "
@@ -79,7 +81,11 @@ def _problem_for(saved: dict[str, Any], given: Problem | str | None, folder: Pat
         )
     else:
         problem = declared[name] if given is None else get_problem(given)
-        if isinstance(given, str) and problem.name == name and problem.settings != saved["settings"]:
+        if (
+            isinstance(given, str)
+            and problem.name == name
+            and problem.settings != saved["settings"]
+        ):
             problem = get_problem(given, **saved["settings"])
     if problem.name != name:
         raise CaloError(f"The model in {folder} is for the problem {name!r}, not {problem.name!r}.")

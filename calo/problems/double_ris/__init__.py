@@ -39,6 +39,7 @@ def problem(
         partial(rate, printed=printed_snr),
         objective_name="rate_bps_hz",
         bound_name="upper_bound_bps_hz",
+        broadcasts=True,
         scenarios=read_conf("scenarios/double_ris"),
         features=declaration.features,
         starts=declaration.STARTS,

@@ -89,7 +89,9 @@ class _Boxes:
         def error(x1_at: Array, t_at: Array, x1_far: Array, t_far: Array) -> Array:
             under = patch.hop_noise(sites, x1, t, x1_at, t_at)
             far = patch.hop_noise(sites, x1_far, t_far, x1_far, t_far)
-            total = refused * np.abs(patch.middle(sites, x1_far, t_far) - patch.middle(sites, x1, t))
+            total = refused * np.abs(
+                patch.middle(sites, x1_far, t_far) - patch.middle(sites, x1, t)
+            )
             for i in range(3):
                 total += weights[i] * (r[i] - under[i])
                 total += (high[i] - low[i]) * np.maximum(r[i] - far[i], 0)

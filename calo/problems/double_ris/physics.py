@@ -36,10 +36,11 @@ def to_watts(level_dbm: Tensor) -> Tensor:
 
 def link_of(site: Batch) -> Link:
     gain_db = site["ref_gain_db"]
+    watt_dbm = gain_db + 30  # What arrives of one watt after one metre.
     return Link(
         from_db(site["noise_ris1_dbm"] - site["bs_power_dbm"] - gain_db) / site["antennas"],
-        to_watts(site["noise_ris2_dbm"] - gain_db),
-        to_watts(site["noise_user_dbm"] - gain_db),
+        from_db(site["noise_ris2_dbm"] - watt_dbm),
+        from_db(site["noise_user_dbm"] - watt_dbm),
         site["height_m"] * site["height_m"],
     )
 

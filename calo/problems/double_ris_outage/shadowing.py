@@ -56,5 +56,7 @@ def _worst(columns: Tensor, draws: Tensor) -> Tensor:
         return _noise(columns, draws).topk(tail).indices
     pieces = columns.split(max(1, _VALUES_AT_ONCE // draws.shape[1]), 1)
     # NumPy's selection is several times quicker than torch.topk.
-    worst = [np.argpartition(_noise(piece, draws).numpy(), -tail)[:, -tail:].copy() for piece in pieces]
+    worst = [
+        np.argpartition(_noise(piece, draws).numpy(), -tail)[:, -tail:].copy() for piece in pieces
+    ]
     return torch.from_numpy(np.concatenate(worst))

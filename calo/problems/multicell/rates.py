@@ -33,11 +33,15 @@ def wmmse(site: Batch, start: Batch | None = None, iterations: int = 100) -> Bat
 
     Each one raises the sum rate or keeps it, toward a local optimum.
     """
-    direct, cross = (values.movedim(0, -1).contiguous().numpy() for values in split_gains(site["gain"]))
+    direct, cross = (
+        values.movedim(0, -1).contiguous().numpy() for values in split_gains(site["gain"])
+    )
     power = np.ones_like(direct) if start is None else start["p"].T.numpy().copy()
     for rows in range(0, power.shape[1], step := max(16, _VALUES_AT_ONCE // len(direct) ** 2)):
         some = slice(rows, rows + step)
-        power[:, some] = _iterate(direct[:, some].copy(), cross[..., some].copy(), power[:, some], iterations)
+        power[:, some] = _iterate(
+            direct[:, some].copy(), cross[..., some].copy(), power[:, some], iterations
+        )
     return {"p": torch.from_numpy(power).T}
 
 

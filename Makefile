@@ -1,0 +1,54 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.installed
+
+# make paper SEEDS=0,1,2 adds seeds. OPTIONS go to every job.
+STUDY ?= outputs/multirun/paper
+MODELS ?= 16x512,8x256,6x64,4x16
+BATCHES ?= 64,128,512
+SEEDS ?= 0
+LAUNCHER ?= joblib
+FOCUS ?= model=8x256 model.batch_size=512
+SWEEP = $(BIN)/python -m calo.train -m launcher=$(LAUNCHER) hydra.sweep.dir=$(STUDY) seed=$(SEEDS) $(OPTIONS)
+PROBLEMS ?= double_ris double_ris_outage multicell
+
+.PHONY: install run test lint paper weights benchmarks
+
+install: $(READY)
+
+$(READY): pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
+	touch $@
+
+run: $(READY)
+	$(BIN)/python -m calo.train model=8x256 data=rural
+
+test: $(READY)
+	$(BIN)/pytest -n 2
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# A failed job stops neither the other sweeps nor the report, but make still ends in failure.
+paper: $(READY)
+	trap 'exit 130' INT; status=0; \
+	$(SWEEP) model=$(MODELS) model.batch_size=$(BATCHES) || status=1; \
+	$(SWEEP) $(FOCUS) model.loss=direct,imitation || status=1; \
+	$(SWEEP) $(FOCUS) problem.printed_snr=true || status=1; \
+	$(BIN)/calo report $(STUDY) && exit $$status
+
+# Trains the shipped models from the start, and puts them in the package.
+weights: $(READY)
+	for name in $(PROBLEMS); do \
+	  rm -rf outputs/weights/$$name && \
+	  $(BIN)/python -m calo.train problem=$$name experiment=tuned hydra.run.dir=outputs/weights/$$name && \
+	  cp -R outputs/weights/$$name/model calo/problems/$$name/ || exit 1; \
+	done
+
+benchmarks: $(READY)
+	$(BIN)/python tests/benchmarks/training.py
+	$(BIN)/python tests/benchmarks/scale.py

@@ -1,0 +1,174 @@
+"""The report's figures, each one column of a two-column paper wide."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from calo.report.study import Study, best_of
+
+STYLE: Any = {
+    "font.size": 8,
+    "legend.fontsize": 7,
+    "axes.grid": True,
+    "grid.alpha": 0.25,
+    "axes.axisbelow": True,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-3, 5),
+    "lines.linewidth": 1.2,
+    "lines.markersize": 3,
+    "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
+    "text.parse_math": False,  # A $ in a user's name is a dollar sign.
+}
+_UNITS = {"_bps_hz": "bit/s/Hz", "_dbm": "dBm", "_db": "dB", "_m": "m", "_w": "W"}
+_COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"]  # Okabe and Ito's.
+_MARKERS = "osD^vP"
+
+
+@dataclass
+class Plot:
+    name: str
+    caption: str
+    figure: Figure
+
+
+def axis_label(column: str, word: str | None = None) -> str:
+    """ris_power_dbm becomes "ris power (dBm)"; `word` takes the place of its name."""
+    suffix = next((suffix for suffix in _UNITS if column.endswith(suffix)), "")
+    word = word or column.removesuffix(suffix).replace("_", " ")
+    return f"{word} ({_UNITS[suffix]})" if suffix else word
+
+
+def _new(x_label: str, y_label: str) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(3.5, 2.6), layout="constrained")
+    return figure, figure.add_subplot(xlabel=x_label, ylabel=y_label)
+
+
+def _series(index: int) -> dict[str, Any]:
+    return {"color": _COLOURS[index % len(_COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
+
+
+def _legend(figure: Figure) -> None:
+    figure.legend(loc="outside upper center", ncols=3, frameon=False, columnspacing=1)
+
+
+def _gain_label(study: Study) -> str:
+    return axis_label(study.problem["objective_name"], f"gain over {study.problem['reference']}")
+
+
+def training_curves(study: Study) -> Iterator[Plot]:
+    figure, axes = _new("epoch", "loss")
+    history = study.selected.best_run.metrics["history"]
+    for index, (key, label) in enumerate(
+        {"train_loss": "training", "val_loss": "validation"}.items()
+    ):
+        losses = [record[key] for record in history]
+        axes.plot(range(1, len(losses) + 1), losses, label=label, **_series(index))
+    axes.locator_params(axis="x", integer=True)
+    losses = [record[key] for record in history for key in ("train_loss", "val_loss")]
+    if 0 < min(losses) < max(losses) / 10:
+        axes.set_yscale("log")
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter("")
+    _legend(figure)
+    yield Plot("training", "The selected model's loss in each epoch.", figure)
+
+
+def box_plots(study: Study) -> Iterator[Plot]:
+    run = study.selected.best_run
+    for scenario, table in run.tests.items():
+        figure, axes = _new("", axis_label(study.problem["objective_name"]))
+        labels = [study.problem["reference"], "network", run.metrics["test"][scenario]["gap_to"]]
+        columns = [table["reference"], table["net"], table["best"]]
+        axes.boxplot(
+            columns,
+            tick_labels=labels,
+            widths=0.5,
+            medianprops={"color": _COLOURS[0]},
+            flierprops={"markersize": 2},
+        )
+        yield Plot(f"box_{scenario}", f"{scenario}: the objective over the test sites.", figure)
+
+
+def histograms(study: Study) -> Iterator[Plot]:
+    run = study.selected.best_run
+    for scenario, table in run.tests.items():
+        figure, axes = _new(_gain_label(study), "sites")
+        axes.hist(
+            run.sign * (table["net"] - table["reference"]), bins=50, color=_COLOURS[0], log=True
+        )
+        axes.axvline(0, color="black", linewidth=0.8)
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter("")
+        axes.locator_params(axis="x", nbins=5)
+        caption = f"{scenario}: paired differences. Right of the line the network is better."
+        yield Plot(f"differences_{scenario}", caption, figure)
+
+
+def baseline_gains(study: Study) -> Iterator[Plot]:
+    tests = study.selected.best_run.metrics["test"]
+    published = study.published().get("statistics", {})
+    labels = list(next(iter(tests.values()))["gain_over"])
+    if not labels:
+        return
+    figure, axes = _new("", axis_label(study.problem["objective_name"], "mean gain"))
+    width = 0.8 / len(tests)
+    for index, (scenario, test) in enumerate(tests.items()):
+        places = [place - 0.4 + (index + 0.5) * width for place in range(len(labels))]
+        colour = _series(index)["color"]
+        bars = axes.bar(
+            places, list(test["gain_over"].values()), width, color=colour, label=scenario
+        )
+        axes.bar_label(bars, fmt="{:.2f}", fontsize=6, padding=1)
+        if scenario in published:
+            gain = published[scenario]["mean_gain"]
+            axes.axhline(
+                gain,
+                color=colour,
+                linestyle="--",
+                linewidth=0.8,
+                zorder=0.9,
+                label=f"paper, {scenario}",
+            )
+    axes.set_xticks(range(len(labels)), [label.replace(", ", "\n") for label in labels])
+    axes.axhline(0, color="black", linewidth=0.8)
+    axes.use_sticky_edges = False
+    axes.margins(y=0.1)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    yield Plot("baselines", "The selected model's mean gain over each baseline.", figure)
+
+
+def sensitivity_plots(study: Study) -> Iterator[Plot]:
+    """Each architecture is shown by its best run on validation."""
+    architectures = dict.fromkeys(group.architecture for group in study.main)
+    runs = {
+        a: best_of(g for g in study.main if g.architecture == a).best_run for a in architectures
+    }
+    chosen, reference = study.selected.best_run, study.problem["reference"]
+    for name, shared in chosen.metrics["sensitivity"].items():
+        for kind in ("objective", "gain"):
+            y_label = (
+                _gain_label(study)
+                if kind == "gain"
+                else axis_label(study.problem["objective_name"])
+            )
+            figure, axes = _new(axis_label(name), y_label)
+            lines = [
+                (label, run.metrics["sensitivity"][name]["net"], _series(i))
+                for i, (label, run) in enumerate(runs.items())
+            ]
+            lines.append(
+                (reference, shared["reference"], {"color": "grey", "linewidth": 3, "alpha": 0.5})
+            )
+            lines.append((shared["gap_to"], shared["best"], {"color": "black", "linestyle": ":"}))
+            for label, values, style in lines:
+                if kind == "gain":
+                    values = chosen.sign * (np.array(values) - shared["reference"])
+                axes.plot(shared["values"], values, label=label, **style)
+            _legend(figure)
+            yield Plot(f"{kind}_vs_{name}", f"The {kind} against {name}.", figure)

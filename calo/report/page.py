@@ -1,0 +1,88 @@
+"""Putting the report together: index.html, and each table and figure as files of its own."""
+
+import base64
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import jinja2
+import matplotlib
+
+from calo.files.atomic import replacing, write_text
+from calo.files.writers import write_table
+from calo.report import figures, tables
+from calo.report.figures import Plot
+from calo.report.study import Study
+from calo.report.tables import Table
+
+_LOSSES = ("hinge", "direct", "imitation")
+
+
+@dataclass
+class Section:
+    title: str
+    text: str = ""
+    tables: list[Table] = field(default_factory=list)
+    plots: Iterable[Plot] = ()
+
+
+def write_report(folder: Path) -> Path:
+    study, target = Study(folder), folder / "report"
+    with matplotlib.rc_context(figures.STYLE):
+        sections = [_saved(section, target) for section in (_sections(study) if study.main else [])]
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    page = environment.get_template("page.html").render(
+        study=study,
+        name=folder.resolve().name,
+        finished=sum(len(group.runs) for group in study.groups),
+        sections=[section for section in sections if section["tables"] or section["plots"]],
+    )
+    write_text(target / "index.html", page)
+    return target / "index.html"
+
+
+def _sections(study: Study) -> list[Section]:
+    absent = [
+        loss for loss in _LOSSES if loss not in {g.config["model.loss"] for g in study.by_loss()}
+    ]
+    to_add = f"Not run: {', '.join(absent)}. Sweep over model.loss to compare." if absent else ""
+    return [
+        Section(
+            "Test results",
+            "A gain is positive where the network is better. A gap is how far it falls short of "
+            "the best. With several seeds, figures are means over them, and the worst gap is the worst of all.",
+            [tables.scenario_table(study, scenario) for scenario in study.scenarios],
+        ),
+        Section("Training", "", [tables.training_table(study)], figures.training_curves(study)),
+        Section("Gain over baselines", study.problem["remark"], [], figures.baseline_gains(study)),
+        Section("Statistics", "", [tables.statistics_table(study)]),
+        Section("Distributions", "", [], [*figures.box_plots(study), *figures.histograms(study)]),
+        Section(
+            "Sensitivity",
+            "One parameter moves while the others stay at the problem's default site. Each "
+            "architecture is shown by its best run on validation.",
+            plots=figures.sensitivity_plots(study),
+        ),
+        Section("Losses", to_add, [tables.losses_table(study)]),
+        Section("Other runs", "", [tables.variants_table(study)]),
+    ]
+
+
+def _saved(section: Section, target: Path) -> dict[str, object]:
+    """Write the section's files, and return what the page shows of it."""
+    shown = [table for table in section.tables if table.rows]
+    for table in shown:
+        write_table(table.frame(), target / "tables" / f"{table.name}.csv")
+        write_text(target / "tables" / f"{table.name}.tex", table.latex())
+    plots = []
+    for plot in section.plots:
+        for ending in ("pdf", "png"):
+            with replacing(target / "figures" / f"{plot.name}.{ending}") as draft:
+                plot.figure.savefig(draft, dpi=300)
+        image = (target / "figures" / f"{plot.name}.png").read_bytes()
+        plots.append((plot, base64.b64encode(image).decode()))
+    return {"title": section.title, "text": section.text, "tables": shown, "plots": plots}

@@ -1,0 +1,189 @@
+"""The runs in a folder, grouped into those that can be compared."""
+
+import json
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import pandas as pd
+
+from calo.core.errors import CaloError
+from calo.files.conf import CONF, read_conf
+from calo.files.formats import flatten, read_document
+
+_NO_EFFECT = ("seed", "threads", "data.cache")
+_IN_OWN_COLUMNS = ("model.depth", "model.width", "model.batch_size")
+
+
+@dataclass
+class Run:
+    folder: Path
+    config: dict[str, Any]  # Flat, without the keys that only repeat an experiment.
+    metrics: dict[str, Any]
+    tests: dict[str, pd.DataFrame]
+
+    @property
+    def kept_epoch(self) -> dict[str, float]:
+        return self.metrics["history"][self.metrics["best_epoch"] - 1]
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.metrics["problem"]["maximize"] else -1
+
+    @property
+    def validation(self) -> float:
+        """Higher is better."""
+        return self.sign * self.kept_epoch["val_objective"]
+
+
+@dataclass
+class Group:
+    """Runs that differ only in their seed."""
+
+    runs: list[Run]
+
+    @property
+    def config(self) -> dict[str, Any]:
+        return self.runs[0].config
+
+    @property
+    def architecture(self) -> str:
+        return f"{self.config['model.depth']}x{self.config['model.width']}"
+
+    @property
+    def batch_size(self) -> int:
+        return self.config["model.batch_size"]
+
+    @property
+    def validation(self) -> float:
+        return self.mean(lambda run: run.validation)
+
+    @property
+    def best_run(self) -> Run:
+        return max(self.runs, key=lambda run: run.validation)
+
+    def mean(self, value: Callable[[Run], float]) -> float:
+        return fmean(map(value, self.runs))
+
+    def tested(self, scenario: str, key: str) -> list[float]:
+        return [run.metrics["test"][scenario][key] for run in self.runs]
+
+    def differences(self, other: "Group") -> dict[str, Any]:
+        keys = self.config | other.config
+        return {k: self.config.get(k) for k in keys if self.config.get(k) != other.config.get(k)}
+
+
+class Study:
+    """`main` holds the largest set of runs with one problem, one set of data and one loss."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.missing: list[tuple[str, str]] = []
+        runs = [run for path, label in _planned(folder).items() if (run := self._read(path, label))]
+        by_config = defaultdict(list)
+        for run in runs:
+            by_config[json.dumps(run.config, sort_keys=True)].append(run)
+        self.groups = [Group(runs) for runs in by_config.values()]
+        kinds = Counter(_kind(group) for group in self.groups)
+        self.groups.sort(key=lambda g: (g.runs[0].metrics["trainable_parameters"], g.batch_size))
+        self.main = [group for group in self.groups if _kind(group) == kinds.most_common(1)[0][0]]
+
+    def _read(self, folder: Path, label: str) -> Run | None:
+        if not (folder / "metrics.json").is_file():
+            log = folder / "train.log"
+            failed = log.is_file() and b"Traceback" in log.read_bytes()
+            state = "unfinished" if folder.is_dir() else "not started"
+            self.missing.append(
+                (label, f"failed: see {folder.name}/train.log" if failed else state)
+            )
+            return None
+        try:
+            config = flatten(read_document(folder / "run.json", "run")["config"])
+            metrics = read_document(folder / "metrics.json", "metrics")
+            problem = metrics["problem"]
+            name = problem["objective_name"]
+            columns = {
+                name: "net",
+                f"{problem['reference']}_{name}": "reference",
+                f"best_{name}": "best",
+            }
+            tests = {
+                scenario: pd.read_csv(
+                    folder / f"test_{scenario}.csv", usecols=list(columns), dtype=float
+                ).rename(columns=columns)
+                for scenario in metrics["test"]
+            }
+        except (OSError, ValueError, KeyError) as error:
+            self.missing.append((label, f"unreadable: {error}"))
+            return None
+        return Run(folder, {k: v for k, v in config.items() if k not in _NO_EFFECT}, metrics, tests)
+
+    @property
+    def selected(self) -> Group:
+        """Chosen on validation sites alone."""
+        return best_of(self.main)
+
+    @property
+    def problem(self) -> dict[str, Any]:
+        return self.selected.best_run.metrics["problem"]
+
+    @property
+    def scenarios(self) -> list[str]:
+        return list(self.selected.best_run.metrics["test"])
+
+    def by_loss(self) -> list[Group]:
+        """The most groups that differ in their loss alone."""
+        sets = [
+            [other for other in self.groups if set(other.differences(group)) <= {"model.loss"}]
+            for group in sorted(self.main, key=lambda group: -group.validation)
+        ]
+        return max(sets, key=len)
+
+    def label(self, group: Group) -> str:
+        """The architecture, and whatever else sets the group apart within the main runs."""
+        varied = {key for other in self.main for key in other.differences(group)}
+        extra = [
+            f"{key.removeprefix('model.')}={group.config[key]}"
+            for key in sorted(varied - {*_IN_OWN_COLUMNS})
+        ]
+        return ", ".join([group.architecture, *extra])
+
+    def published(self) -> dict[str, Any]:
+        """A paper's figures for this problem, if these runs follow its recipe."""
+        name = f"published/{self.problem['name']}"
+        if name not in {f"published/{path.stem}" for path in (CONF / "published").iterdir()}:
+            return {}
+        figures = read_conf(name)
+        recipe = figures["recipe"].items()
+        follows = all(group.config[f"model.{k}"] == v for k, v in recipe for group in self.main)
+        return figures if follows else {}
+
+
+def best_of(groups: Iterable[Group]) -> Group:
+    return max(groups, key=lambda group: group.validation)
+
+
+def _kind(group: Group) -> str:
+    shared = {
+        k: v for k, v in group.config.items() if not k.startswith("model.") or k == "model.loss"
+    }
+    return json.dumps(shared, sort_keys=True)
+
+
+def _planned(folder: Path) -> dict[Path, str]:
+    """Every run's folder, started or not, with a label for it."""
+    if (folder / "run.json").is_file():
+        return {folder: folder.resolve().name}
+    plan = folder / "sweep.json"
+    jobs = read_document(plan, "sweep")["jobs"] if plan.is_file() else {}
+    runs = {folder / name: label for name, label in jobs.items()}
+    for path in sorted(folder.glob("*/run.json")):
+        runs.setdefault(path.parent, path.parent.name)
+    if not runs:
+        raise CaloError(
+            f"{folder} is not a run or a sweep. Name a folder inside outputs/runs or outputs/multirun."
+        )
+    return runs
