@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -85,7 +85,7 @@ def _holds(column: np.ndarray, *characters: str) -> bool:
 
 def _to_number(cell: Any, mark: str, unit: str) -> float:
     if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
-        return float(cell) if abs(cell) < 1e300 else np.nan
+        return float(cell) if -1e300 < cast(float, cell) < 1e300 else np.nan
     if not isinstance(cell, str):
         return np.nan
     text = _tidy(cell)

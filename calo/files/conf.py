@@ -13,7 +13,8 @@ def read_conf(name: str) -> dict[str, Any]:
     """One config file as plain values, over those that it builds on, without Hydra."""
     path = CONF / f"{name}.yaml"
     own = yaml.safe_load(path.read_text(encoding="utf-8"))
-    group, values = name.partition("/")[0], {}
+    group = name.partition("/")[0]
+    values: dict[str, Any] = {}
     for base in own.pop("defaults", []):
         values |= {} if base == "_self_" else read_conf(f"{group}/{base}")
     return values | own

@@ -6,6 +6,7 @@ import csv
 import io
 import itertools
 import logging
+import re
 from pathlib import Path
 
 from calo.core.errors import CaloError
@@ -14,6 +15,8 @@ from calo.files.table import HEADER_SEARCH_ROWS, TEXT, Recognise, Table, find_he
 log = logging.getLogger(__name__)
 _SEPARATORS = ",;\t| "
 _SAMPLE_CHARACTERS = 2**20
+# A run of high bytes, as in Cyrillic or East Asian text; or UTF-8, in a file that mixes encodings.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|\xc3[\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]|(?:\x83.){2}")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -44,7 +47,7 @@ def text_encoding(path: Path, given: str | None) -> str:
             while text.read(_SAMPLE_CHARACTERS):
                 pass
     except UnicodeDecodeError:
-        # Code pages cannot be told apart, but they all agree on digits.
+        _require_western(path)
         log.warning(
             "%s is not UTF-8, so it was read as Windows-1252. Numbers are safe; if its text looks "
             "wrong in the result, name the code page with --encoding.",
@@ -52,6 +55,17 @@ def text_encoding(path: Path, given: str | None) -> str:
         )
         return "cp1252"
     return "utf-8"
+
+
+def _require_western(path: Path) -> None:
+    """Code pages cannot be told apart for sure, so refuse what is unlikely to be Windows-1252."""
+    with path.open("rb") as file:
+        for number, line in enumerate(file, 1):
+            if _NOT_WESTERN.search(line):
+                raise CaloError(
+                    f"It is not valid UTF-8, and line {number} does not look like Western European "
+                    "text. Save it as UTF-8, or name its code page, as in --encoding cp1251."
+                )
 
 
 def read_delimited(path: Path, recognise: Recognise, encoding: str | None) -> Table:

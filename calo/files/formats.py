@@ -37,7 +37,7 @@ def read_document(path: Path, kind: str) -> dict[str, Any]:
 
 def flatten(document: dict[str, Any]) -> dict[str, Any]:
     """Nested keys joined by points, as a command line spells them."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in document.items():
         nested = flatten(value) if isinstance(value, dict) else None
         flat |= {key: value} if nested is None else {f"{key}.{k}": v for k, v in nested.items()}

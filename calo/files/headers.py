@@ -14,7 +14,7 @@ _INDEXED = re.compile(r"(.*?)((?:_[0-9]{1,6})+)(_[^\W\d_]+)?")
 
 class Match(NamedTuple):
     parameter: Parameter
-    index: tuple[int, ...]  # Counted from 1; empty for a scalar.
+    entry: tuple[int, ...]  # Counted from 1; empty for a scalar.
     unit: str  # As the header gives it, or the parameter's own.
 
     @property

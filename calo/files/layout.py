@@ -23,7 +23,7 @@ def find_inputs(
     sizes = dict.fromkeys(problem._size_names, 1)
     for place, match in matches.items():
         header, parameter = headers[place], match.parameter
-        earlier = first.setdefault((parameter.name, match.index), place)
+        earlier = first.setdefault((parameter.name, match.entry), place)
         if earlier != place:
             faults.add(
                 f"The columns {headers[earlier]!r} and {header!r} both give {parameter.name}. "
@@ -32,9 +32,9 @@ def find_inputs(
         if not match.unit_fits:
             known = ", ".join(units.alternatives(parameter.unit)) or parameter.unit or "no unit"
             faults.add(
-                f"Column {header!r}: {match.unit!r} is not a unit of {parameter.name}. Use: {known}."
+                f"Column {header!r}: {match.unit!r} is not a unit of {parameter.name} ({known})."
             )
-        for size, position in zip(parameter.shape, match.index, strict=True):
+        for size, position in zip(parameter.shape, match.entry, strict=True):
             if isinstance(size, str):
                 sizes[size] = max(sizes[size], position)
             if position < 1 or (isinstance(size, int) and position > size):

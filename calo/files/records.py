@@ -97,7 +97,8 @@ def _columns(header: Any, values: Any, problem: Problem) -> list[tuple[Any, Any]
             raise ValueError(f"it has shape {array.shape}")
     except ValueError as error:
         raise CaloError(
-            f"{header} must have the shape {parameter.shape} for one site, or {('sites', *parameter.shape)}: {error}"
+            f"{header} must have the shape {parameter.shape} for one site, with the sites "
+            f"as a further, first axis for several: {error}"
         ) from error
     check_size(0, int(np.prod(shape)))
     flat = array.reshape(*array.shape[: -len(shape)], int(np.prod(shape)))

@@ -27,7 +27,7 @@ def site_columns(problem: Problem, site: Batch) -> dict[str, np.ndarray]:
 
 def result_columns(problem: Problem, site: Batch, solution: Solution) -> dict[str, np.ndarray]:
     allocation, sizes = solution.allocation, problem._sizes(site)
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for budget in problem.budgets:
         parts = allocation[budget.name].long() if budget.integer else allocation[budget.name]
         columns |= dict(zip(budget.columns(sizes), parts.T.numpy(), strict=True))
@@ -60,7 +60,7 @@ def _note_texts(notes: dict[str, Tensor], sites: int) -> np.ndarray:
 
 
 def result_frame(problem: Problem, sites: SiteTable, solution: Solution) -> pd.DataFrame:
-    """Results from an earlier solve are replaced. Any other column with a result's name is renamed."""
+    """An earlier solve's results are replaced. Other columns with a result's name are renamed."""
     table, results = sites.table, result_columns(problem, sites.site, solution)
     sound = problem.feasible(sites.site, solution.allocation).numpy()
     for values in results.values():

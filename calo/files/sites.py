@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ from calo.files.records import from_memory
 from calo.files.table import TEXT, Table
 
 log = logging.getLogger(__name__)
-SitesLike = str | os.PathLike | pd.DataFrame | Mapping[str, Any] | list
+SitesLike: TypeAlias = str | os.PathLike | pd.DataFrame | Mapping[str, Any] | list
 
 
 @dataclass
@@ -63,7 +63,7 @@ def read_sites(
     parts: dict[str, dict[tuple[int, ...], np.ndarray]] = {p.name: {} for p in problem.parameters}
     for place, match in matches.items():
         if match.unit_fits:
-            parts[match.parameter.name][match.index] = _read_input(
+            parts[match.parameter.name][match.entry] = _read_input(
                 table, place, match, mark, faults
             )
     kept = {
@@ -181,12 +181,9 @@ def _read_input(table: Table, place: int, match: Match, mark: str, faults: Fault
 
     def describe(row: int) -> str:
         ends = units.convert(np.array([parameter.low, parameter.high]), parameter.unit, match.unit)
-        converted = words(match.unit) != words(parameter.unit)
-        hint = (
-            f"is it really in {match.unit}? If it is in {parameter.unit}, call the column {parameter.name}"
-            if converted
-            else parameter.hint
-        )
+        hint = parameter.hint
+        if words(match.unit) != words(parameter.unit):
+            hint = f"is it really in {match.unit}? If not, call the column {parameter.name}"
         span = f"{ends[0]:g} to {ends[1]:g} {match.unit}".strip()
         cause = f"; {hint}." if hint else "."
         return (

@@ -33,7 +33,8 @@ class Progress(Callback):
     def on_train_end(self, *args: Any) -> None:
         self.bar.close()
 
-    on_exception = on_train_end
+    def on_exception(self, *args: Any) -> None:
+        self.bar.close()
 
 
 class Keeper(Checkpoint):

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
@@ -38,7 +39,7 @@ def job(config: DictConfig) -> None:
     except Exception as error:
         # In a sweep Hydra goes on to the next job, and would leave this one's log empty.
         log.exception("The run in %s failed.", folder, extra={"log_file_only": True})
-        if hydra.mode.name == "MULTIRUN":
+        if hydra.mode == RunMode.MULTIRUN:
             print(f"The job in {folder} failed: {error}", file=sys.stderr)
         raise
 

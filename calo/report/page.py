@@ -54,7 +54,8 @@ def _sections(study: Study) -> list[Section]:
         Section(
             "Test results",
             "A gain is positive where the network is better. A gap is how far it falls short of "
-            "the best. With several seeds, figures are means over them, and the worst gap is the worst of all.",
+            "the best. With several seeds, figures are means over them, and the "
+            "worst gap is the worst of all.",
             [tables.scenario_table(study, scenario) for scenario in study.scenarios],
         ),
         Section("Training", "", [tables.training_table(study)], figures.training_curves(study)),

@@ -184,6 +184,6 @@ def _planned(folder: Path) -> dict[Path, str]:
         runs.setdefault(path.parent, path.parent.name)
     if not runs:
         raise CaloError(
-            f"{folder} is not a run or a sweep. Name a folder inside outputs/runs or outputs/multirun."
+            f"{folder} is not a run or a sweep. Look in outputs/runs or outputs/multirun."
         )
     return runs

@@ -195,5 +195,5 @@ def variants_table(study: Study) -> Table:
             "Batch": (group.batch_size, "d"),
         }
         rows.append(model | _outcomes(group))
-    caption = "Runs on another problem variant, other data or another loss. Each is judged in its own terms."
+    caption = "Runs on another variant, other data or another loss, each judged in its own terms."
     return Table("variants", caption, rows)

@@ -24,7 +24,7 @@ DESCRIPTION, WEIGHTS = "model.json", "weights.safetensors"
 def save_policy(policy: Policy, folder: Path) -> None:
     problem = policy.problem
     weights = safetensors.torch.save({k: v.contiguous() for k, v in policy.state_dict().items()})
-    content = {
+    content: dict[str, Any] = {
         "problem": {"name": problem.name, "settings": dict(problem.settings), **_outline(problem)},
         "recipe": asdict(policy.recipe),
         "scaling": asdict(policy.scaling),

@@ -77,7 +77,7 @@ def matrix_model(row: Mapping[str, Any], wavelength_m: float = 0.1) -> MatrixMod
     gain2 = math.sqrt(row["p2_w"] / (_power(signal2) + _power(through1) * noise1_w + n2 * noise2_w))
     through2 = last * (gain2 * np.exp(1j * phases2))
     noise_w = _power(through2 @ through1) * noise1_w + _power(through2) * noise2_w + noise_user_w
-    rate = math.log2(1 + _power(through2 @ signal2) / noise_w)
+    rate = math.log1p(_power(through2 @ signal2) / noise_w) / math.log(2)
     return MatrixModel(first, middle, last, beamformer, phases1, phases2, gain1, gain2, rate)
 
 

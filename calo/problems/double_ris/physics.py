@@ -70,7 +70,7 @@ def inverse_snr(
 
 def to_rate(noise: Tensor) -> Tensor:
     """log2(1 + SNR) in bit/s/Hz, from 1/SNR."""
-    return torch.log(1 + noise.reciprocal()) * (1 / math.log(2))
+    return noise.reciprocal().log1p() * (1 / math.log(2))
 
 
 def allocated_noise(site: Batch, allocation: Batch) -> tuple[Tensor, Tensor, Tensor]:

@@ -25,7 +25,7 @@ def sum_rate(site: Batch, allocation: Batch) -> Tensor:
     direct, cross = split_gains(site["gain"])
     power = allocation["p"]
     sinr = direct * power / (1 + (cross * power[:, None]).sum(-1))
-    return torch.log(1 + sinr).sum(-1) * (1 / math.log(2))
+    return sinr.log1p().sum(-1) * (1 / math.log(2))
 
 
 def wmmse(site: Batch, start: Batch | None = None, iterations: int = 100) -> Batch:

@@ -1,0 +1,58 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+from hypothesis import settings
+
+import calo
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+EXAMPLE = ROOT / "examples" / "sites.csv"
+TINY = ["model=4x16", "model.epochs=2", "data.train_sites=400", "data.test_sites=40"]
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("quick")
+torch.set_num_threads(1)
+os.environ["OMP_NUM_THREADS"] = "1"
+
+
+def python(*arguments, cwd, code=0):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], cwd=cwd, capture_output=True, text=True
+    )
+    assert done.returncode == code, done.stderr
+    return done
+
+
+def train(*overrides, cwd, code=0):
+    return python("-m", "calo.train", *overrides, cwd=cwd, code=code)
+
+
+def tensors(frame):
+    """The site and the allocation in a table of double-RIS results."""
+    frame = frame.assign(min_spacing_m=frame.get("min_spacing_m", 0.0))
+    problem = calo.get_problem()
+    site = {p.name: torch.tensor(frame[p.name].to_numpy(float)) for p in problem.parameters}
+    return site, {
+        b.name: torch.tensor(frame[list(b.parts)].to_numpy(float)) for b in problem.budgets
+    }
+
+
+@pytest.fixture(scope="session")
+def link():
+    return calo.get_problem("double_ris")
+
+
+@pytest.fixture(scope="session")
+def best_known():
+    return pd.read_csv(DATA / "best_known.csv")
+
+
+@pytest.fixture
+def sites():
+    return pd.read_csv(EXAMPLE, dtype={"id": str})

@@ -1,0 +1,57 @@
+import ast
+import re
+
+import pytest
+from conftest import ROOT
+
+import calo
+from calo.problems import built_in
+
+LAYERS = ["core", "files", "problems", "solvers", "evaluation", "learning", "report"]
+SOURCES = [path.relative_to(ROOT / "calo") for path in sorted((ROOT / "calo").rglob("*.py"))]
+
+
+def imports(source):
+    for node in ast.walk(ast.parse((ROOT / "calo" / source).read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            for alias in node.names:
+                public = node.module == "calo" and alias.name in calo.__all__
+                yield (
+                    getattr(calo, alias.name).__module__
+                    if public
+                    else f"{node.module}.{alias.name}"
+                )
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_only_down(layer):
+    names = {name for source in SOURCES if source.parts[0] == layer for name in imports(source)}
+    used = {name.split(".")[1] for name in names if name.startswith("calo.")}
+    assert used and used <= set(LAYERS[: LAYERS.index(layer) + 1])
+    assert layer == "learning" or not any(name.startswith(("lightning", "hydra")) for name in names)
+
+
+def test_no_shared_code_names_a_problem():
+    shared = [source for source in SOURCES if source.parts[0] != "problems"]
+    assert len(built_in()) == 3
+    assert not [
+        s for s in shared if re.search("|".join(built_in()), (ROOT / "calo" / s).read_text())
+    ]
+
+
+def test_built_in_problems_use_nothing_private():
+    for source in (
+        source for source in SOURCES if source.parts[0] == "problems" and len(source.parts) > 2
+    ):
+        text = (ROOT / "calo" / source).read_text()
+        assert not re.search(r"from calo\.(?!problems|files\.conf)|(problem|budget)\._", text), (
+            source
+        )
+
+
+def test_the_docs_show_the_example_as_it_is():
+    assert (ROOT / "examples" / "water_filling.py").read_text() in (
+        ROOT / "docs" / "tutorial.md"
+    ).read_text()
