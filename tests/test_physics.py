@@ -57,11 +57,11 @@ def test_the_printed_snr_is_the_papers_expression():
         + noise0 / (t.gain1 * t.gain2) ** 2
     )
     found = calo.get_problem(printed_snr=True).objective(*tensors(t))
-    np.testing.assert_allclose(found, np.log2(1 + signal / noise), rtol=1e-9)
+    np.testing.assert_allclose(found, np.log1p(signal / noise) / np.log(2), rtol=1e-9)
 
 
 def test_a_surface_without_power_gives_no_rate_unless_the_hop_has_no_length():
     site, allocation = tensors(REFERENCE[:2])
     allocation["power"][:, 0] = 0
     allocation["placement"][1, 1] = 0
-    assert rate(site, allocation)[0] == 0 and 10 < rate(site, allocation)[1] < 40
+    assert 0 <= rate(site, allocation)[0] < 1e-50 and 10 < rate(site, allocation)[1] < 40

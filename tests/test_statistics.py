@@ -64,6 +64,11 @@ FROM_R = {
 }
 
 
+def walsh_averages(values):
+    kept = np.array([value for value in values if value] or [0], float)
+    return ((kept[:, None] + kept) / 2)[np.triu_indices(len(kept))]
+
+
 def of(differences):
     return paired_statistics(np.asarray(differences, float), np.zeros(len(differences)))
 
@@ -78,14 +83,14 @@ def test_agrees_with_r(name):
     assert found["wilcoxon_p"] == pytest.approx(wilcoxon_p, rel=1e-8, abs=0)
     assert [found["shift_low"], found["shift_high"]] == pytest.approx([low, high], abs=1e-8)
     # On large samples R stops anywhere between the two middle Walsh averages; we take their mean.
-    assert found["shift"] == pytest.approx(shift, abs=1e-4)
+    averages = np.sort(walsh_averages(SAMPLES[name]))
+    middle_gap = averages[len(averages) // 2] - averages[(len(averages) - 1) // 2]
+    assert found["shift"] == pytest.approx(shift, abs=middle_gap / 2 + 1e-8)
 
 
 @given(st.lists(st.one_of(st.integers(-3, 3), st.floats(-5, 5, width=32)), min_size=1, max_size=70))
 def test_the_shift_is_the_median_walsh_average(values):
-    kept = np.array([value for value in values if value] or [0], float)
-    averages = ((kept[:, None] + kept) / 2)[np.triu_indices(len(kept))]
-    assert of(values)["shift"] == pytest.approx(np.median(averages), abs=1e-12)
+    assert of(values)["shift"] == pytest.approx(np.median(walsh_averages(values)), abs=1e-12)
 
 
 def test_all_positive_differences_give_the_papers_effect_size():

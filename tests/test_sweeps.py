@@ -40,17 +40,8 @@ def test_parallel_launchers_share_the_cache(tmp_path, launcher):
 
 
 def test_the_slurm_config_composes(tmp_path):
-    printed = train(
-        "launcher=slurm",
-        "threads=3",
-        "--cfg",
-        "hydra",
-        "-p",
-        "hydra.launcher",
-        "--resolve",
-        cwd=tmp_path,
-    ).stdout
-    assert "SlurmLauncher" in printed and "cpus_per_task: 3" in printed
+    printed = train("launcher=slurm", "--cfg", "hydra", "-p", "hydra.launcher", cwd=tmp_path).stdout
+    assert "SlurmLauncher" in printed and "array_parallelism: 12" in printed
 
 
 def edit(path, change):

@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import pandas as pd
@@ -21,7 +22,7 @@ from calo.solvers.policy import Policy
 _MOST_TIMED_SITES = 65_536
 _SINGLE_SITES = 9
 _ROUNDS = 5
-_CALL_S = 0.3
+_CALL_S = 1.0
 
 
 def bench(
@@ -34,42 +35,38 @@ def bench(
 ) -> pd.DataFrame:
     """A row for each labelled (solver, policy). Times cover the allocation, not its scoring.
 
-    Gaps are on `sites` fresh sites. Batched time is on as many as take a fraction of a second,
-    up to 65,536. Solvers take turns and each keeps its best round, so that a busy moment of the
-    machine does not tilt the ratios.
+    Gaps are on `sites` fresh sites. Batched time is on up to 65,536 others, fewer for slow solvers.
     """
     site = problem.sample(sites, scenario, seed)
-    many = problem.sample(min(_MOST_TIMED_SITES, 4_000_000 // _values(site)), scenario, seed + 1)
+    values = sum(column[0].numel() for column in site.values())
+    many = problem.sample(min(_MOST_TIMED_SITES, 4_000_000 // values + 1), scenario, seed + 1)
+    singles = [take(site, slice(row, row + 1)) for row in range(min(sites, _SINGLE_SITES))]
     runs: dict[str, Callable[[Batch], Solution]] = {
         label: partial(allocate, problem, solver, policy=policy)
         for label, (solver, policy) in solvers.items()
     }
+    single_calls = {label: [partial(run, one) for one in singles] for label, run in runs.items()}
+    if onnx is not None:
+        runs["net, ONNX"] = partial(_from_onnx, problem, onnx)
+        single_calls["net, ONNX"] = [partial(onnx.run, None, _feed(one)) for one in singles]
+
     solutions, batches = {}, {}
     for label, run in tqdm(runs.items(), desc=f"Solving {scenario}", leave=False, disable=None):
         solutions[label], seconds = timed(partial(run, site), 0.05)
         batches[label] = take(many, slice(max(32, int(_CALL_S * sites / seconds))))
-        if seconds / sites < 2e-5:
-            batches[label] = many
-    best, gap_to = best_score(problem, site, solutions.values())
 
-    singles = [take(site, slice(row, row + 1)) for row in range(min(sites, _SINGLE_SITES))]
-    calls = {label: [partial(run, one) for one in singles] for label, run in runs.items()}
-    rows: dict[str, dict[str, Any]] = {
-        label: quality(problem, site, solution, best) for label, solution in solutions.items()
-    }
-    if onnx is not None:
-        feeds = [{name: values.numpy() for name, values in one.items()} for one in singles]
-        calls["net, ONNX"] = [partial(onnx.run, None, feed) for feed in feeds]
-        rows["net, ONNX"] = quality(problem, site, _from_onnx(problem, onnx, site), best)
-        runs["net, ONNX"], batches["net, ONNX"] = partial(_from_onnx, problem, onnx), site
-
+    # Solvers take turns, so that a busy spell of the machine slows all of them alike.
+    times = []
     for _ in tqdm(range(_ROUNDS), desc=f"Timing {scenario}", leave=False, disable=None):
-        for label, row in rows.items():
-            batched_s = timed(partial(runs[label], batches[label]))[1] / count(batches[label])
-            single_s = pd.Series([timed(call, 0.005)[1] for call in calls[label]]).median()
-            for key, seconds in (("batched_us", batched_s), ("single_us", single_s)):
-                row[key] = min(row.get(key, torch.inf), 1e6 * seconds)
-    frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("solver").reset_index()
+        for label, run in runs.items():
+            batched_s = timed(partial(run, batches[label]))[1] / count(batches[label])
+            single_s = median(timed(call, 0.005)[1] for call in single_calls[label])
+            times.append((label, 1e6 * batched_s, 1e6 * single_s))
+    speeds = pd.DataFrame(times, columns=["solver", "batched_us", "single_us"])
+
+    best, gap_to = best_score(problem, site, solutions.values())
+    rows = [{"solver": k, **quality(problem, site, one, best)} for k, one in solutions.items()]
+    frame = pd.DataFrame(rows).join(speeds.groupby("solver").median(), on="solver")
     return frame.assign(scenario=scenario, gap_to=gap_to)
 
 
@@ -96,13 +93,13 @@ def onnx_session(policy: Policy) -> Any:
         return open_session(path.read_bytes())
 
 
-def _values(site: Batch) -> int:
-    return sum(values[0].numel() for values in site.values())
+def _feed(site: Batch) -> dict[str, Any]:
+    return {name: values.numpy() for name, values in site.items()}
 
 
 def _from_onnx(problem: Problem, session: Any, site: Batch) -> Solution:
     def run(some: Batch) -> Batch:
-        outputs = iter(session.run(None, {name: values.numpy() for name, values in some.items()}))
+        outputs = iter(session.run(None, _feed(some)))
         allocation = {}
         for budget in problem.budgets:
             columns = 1 if isinstance(budget.parts, str) else budget.length({})

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable
+from statistics import median
 from typing import TypeVar
 
 import torch
@@ -49,10 +50,10 @@ def quality(problem: Problem, site: Batch, solution: Solution, best: Tensor) -> 
 
 
 def timed(function: Callable[[], Result], budget_s: float = 0.2) -> tuple[Result, float]:
-    """The result, and the least seconds of a call. Quick calls repeat until `budget_s` is spent."""
+    """The result, and the median seconds of a call. Quick calls repeat until `budget_s` is spent."""
     times_s: list[float] = []
     while not times_s or sum(times_s) < budget_s:
         start_s = time.perf_counter()
         result = function()
         times_s.append(time.perf_counter() - start_s)
-    return result, min(times_s)
+    return result, median(times_s)

@@ -7,6 +7,6 @@ hydra:
   launcher:
     partition: null  # your cluster's, as hydra.launcher.partition=NAME
     timeout_min: 60
-    cpus_per_task: ${threads}
+    cpus_per_task: 1  # raise it together with `threads`
     mem_gb: 4
     array_parallelism: 12

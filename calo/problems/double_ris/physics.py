@@ -6,7 +6,6 @@ The functions on `Link` use arithmetic only, so they serve tensors, arrays and f
 import math
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 Batch = dict[str, Tensor]
