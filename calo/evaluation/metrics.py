@@ -50,7 +50,7 @@ def quality(problem: Problem, site: Batch, solution: Solution, best: Tensor) -> 
 
 
 def timed(function: Callable[[], Result], budget_s: float = 0.2) -> tuple[Result, float]:
-    """The result, and the median seconds of a call. Quick calls repeat until `budget_s` is spent."""
+    """The result, and the median seconds of a call. Quick calls repeat for `budget_s`."""
     times_s: list[float] = []
     while not times_s or sum(times_s) < budget_s:
         start_s = time.perf_counter()

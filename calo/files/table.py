@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 from calo.core.errors import CaloError
 
@@ -55,7 +56,8 @@ def find_header(rows: Sequence[Sequence[Any]], recognise: Recognise) -> tuple[in
 
 def from_rows(rows: Iterator[Sequence[Any]], header_index: int, dtype: Any) -> Table:
     """A table from all of a sheet's rows. Blank rows, and blank columns with no header, go."""
-    numbered = itertools.islice(enumerate(rows, 1), header_index, None)
+    shown = tqdm(rows, desc="Reading", unit="row", delay=1, leave=False, disable=None)
+    numbered = itertools.islice(enumerate(shown, 1), header_index, None)
     headers = ["" if cell is None else str(cell).strip() for cell in next(numbered, (0, []))[1]]
     width, padding = len(headers), [""] if dtype == TEXT else [None]
     check_size(0, width)

@@ -9,19 +9,28 @@ from torch.utils.tensorboard.summary import hparams
 
 from calo.learning.settings import Settings
 
+KEPT_METRIC = "val/best_objective"
 _TEST_METRICS = ("mean_gain", "mean_gap")
 
 
 def open_board(folder: Path, settings: Settings) -> TensorBoardLogger:
     """Declares the metrics before fitting, and the same keys in every run, as the tab needs."""
     logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
-    config = settings.config
-    values = {**config["model"], **settings.problem.settings, "seed": config["seed"]}
-    values |= {"problem": settings.problem.name, "train": config["data"]["train"]}
+    problem, recipe = settings.problem, dict(settings.config["model"])
+    variant = [name for name, value in problem.settings.items() if value is True]
+    # The tab opens with the first five keys in alphabetical order, so these are the telling ones.
+    shown = {
+        "architecture": f"{recipe['depth']}x{recipe['width']}",
+        "batch_size": recipe.pop("batch_size"),
+        "loss": recipe.pop("loss"),
+        "problem": ", ".join([problem.name, *variant]),
+        "seed": settings.config["seed"],
+    }
+    others = recipe | {"train": settings.config["data"]["train"], "problem": dict(problem.settings)}
     # A column has one type, so keys that may be null are always text.
-    numbers = {"depth", "width", "candidates", "batch_size", "epochs", "learning_rate", "seed"}
-    shown = {key: value if key in numbers else str(value) for key, value in values.items()}
-    metrics = ["val/objective", "val/loss"]
+    numbers = {"depth", "width", "candidates", "epochs", "learning_rate"}
+    shown |= {f"setting/{k}": v if k in numbers else str(v) for k, v in others.items()}
+    metrics = [KEPT_METRIC]
     metrics += [f"{name}/{metric}" for name in settings.tests for metric in _TEST_METRICS]
     for summary in hparams(shown, dict.fromkeys(metrics, 0)):
         logger.experiment.file_writer.add_summary(summary)

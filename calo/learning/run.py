@@ -68,7 +68,7 @@ def _claim(folder: Path, settings: Settings) -> bool:
 
 def _train_and_test(settings: Settings, folder: Path) -> dict[str, Any]:
     # Lightning takes seconds to import, which a refused or finished run need not wait for.
-    from calo.learning.board import log_test, open_board
+    from calo.learning.board import KEPT_METRIC, log_test, open_board
     from calo.learning.data import SiteData
     from calo.learning.trainer import new_learner, train
 
@@ -90,6 +90,8 @@ def _train_and_test(settings: Settings, folder: Path) -> dict[str, Any]:
     try:
         policy = train(learner, data, folder / "checkpoints", board)
         save_policy(policy, folder / "model")
+        kept = learner.history[learner.best_epoch() - 1]
+        board.log_metrics({KEPT_METRIC: kept["val_objective"]}, len(learner.history))
         tests = {}
         for name, site in settings.tests.items():
             log.info("Testing on %s.", name)

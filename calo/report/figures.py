@@ -19,7 +19,7 @@ STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
-    "axes.formatter.limits": (-3, 5),
+    "axes.formatter.limits": (-5, 6),
     "lines.linewidth": 1.2,
     "lines.markersize": 3,
     "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
@@ -58,7 +58,7 @@ def _legend(figure: Figure) -> None:
 
 
 def _gain_label(study: Study) -> str:
-    return axis_label(study.problem["objective_name"], f"gain over {study.problem['reference']}")
+    return axis_label(study.problem["objective_name"], f"gain over {study.reference}")
 
 
 def training_curves(study: Study) -> Iterator[Plot]:
@@ -83,7 +83,7 @@ def box_plots(study: Study) -> Iterator[Plot]:
     run = study.selected.best_run
     for scenario, table in run.tests.items():
         figure, axes = _new("", axis_label(study.problem["objective_name"]))
-        labels = [study.problem["reference"], "network", run.metrics["test"][scenario]["gap_to"]]
+        labels = [study.reference, "network", run.metrics["test"][scenario]["gap_to"]]
         columns = [table["reference"], table["net"], table["best"]]
         axes.boxplot(
             columns,
@@ -124,7 +124,8 @@ def baseline_gains(study: Study) -> Iterator[Plot]:
         bars = axes.bar(
             places, list(test["gain_over"].values()), width, color=colour, label=scenario
         )
-        axes.bar_label(bars, fmt="{:.2f}", fontsize=6, padding=1)
+        backing = {"facecolor": "white", "linewidth": 0, "pad": 0.3}
+        axes.bar_label(bars, fmt="{:.3f}", fontsize=5.5, padding=2, bbox=backing)
         if scenario in published:
             gain = published[scenario]["mean_gain"]
             axes.axhline(
@@ -149,7 +150,7 @@ def sensitivity_plots(study: Study) -> Iterator[Plot]:
     runs = {
         a: best_of(g for g in study.main if g.architecture == a).best_run for a in architectures
     }
-    chosen, reference = study.selected.best_run, study.problem["reference"]
+    chosen, reference = study.selected.best_run, study.reference
     for name, shared in chosen.metrics["sensitivity"].items():
         for kind in ("objective", "gain"):
             y_label = (
@@ -171,4 +172,4 @@ def sensitivity_plots(study: Study) -> Iterator[Plot]:
                     values = chosen.sign * (np.array(values) - shared["reference"])
                 axes.plot(shared["values"], values, label=label, **style)
             _legend(figure)
-            yield Plot(f"{kind}_vs_{name}", f"The {kind} against {name}.", figure)
+            yield Plot(f"{kind}_vs_{name}", f"The {kind} against {axis_label(name)}.", figure)

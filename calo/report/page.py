@@ -65,7 +65,8 @@ def _sections(study: Study) -> list[Section]:
         Section(
             "Sensitivity",
             "One parameter moves while the others stay at the problem's default site. Each "
-            "architecture is shown by its best run on validation.",
+            "architecture is shown by its best run on validation. Where the curves on the left "
+            "overlap, the gains on the right tell them apart.",
             plots=figures.sensitivity_plots(study),
         ),
         Section("Losses", to_add, [tables.losses_table(study)]),

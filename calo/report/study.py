@@ -131,6 +131,12 @@ class Study:
         return self.selected.best_run.metrics["problem"]
 
     @property
+    def reference(self) -> str:
+        """The reference solver's name in print, where a short one is taken for an acronym."""
+        name = self.problem["reference"]
+        return name.upper() if len(name) <= 5 and name != "exact" else name
+
+    @property
     def scenarios(self) -> list[str]:
         return list(self.selected.best_run.metrics["test"])
 

@@ -140,8 +140,8 @@ def scenario_table(study: Study, scenario: str) -> Table:
     test = study.selected.best_run.metrics["test"][scenario]
     caption = (
         f"{scenario}, {test['sites']:,} sites. Time is for one site in a batch. Gain is over "
-        f"{study.problem['reference']}. Gaps are to the {test['gap_to']}; the mean gap of "
-        f"{study.problem['reference']} itself is {test['reference_mean_gap']:.2g}."
+        f"{study.reference}. Gaps are to the {test['gap_to']}; the mean gap of "
+        f"{study.reference} itself is {test['reference_mean_gap']:.2g}."
     )
     return _per_group(study, f"test_{scenario}", caption, row)
 
@@ -153,12 +153,14 @@ def statistics_table(study: Study) -> Table:
         for scenario, test in study.selected.best_run.metrics["test"].items():
             row[scenario] = (test | test["statistics"])[key], style
             if scenario in published:
-                row[f"Paper: {scenario}"] = published[scenario][key], style
+                row[f"Paper: {scenario}"] = published[scenario][key], "p" if style == "p" else "g"
         rows.append(row)
     caption = (
-        f"The selected model against {study.problem['reference']}, paired by site. A dash marks "
+        f"The selected model against {study.reference}, paired by site. A dash marks "
         "what the sample is too small or too uniform to give."
     )
+    if published:
+        caption += " The paper's figures are for the model that it selected."
     return Table("statistics", caption, rows)
 
 

@@ -1,5 +1,7 @@
 """The mean rate over the worst draws of log-normal shadowing on the three hops."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from scipy.special import ndtri
@@ -11,7 +13,7 @@ DEVIATIONS = ["shadow1_db", "shadow2_db", "shadow3_db"]
 TAIL = 0.05
 _ESTIMATE_DRAWS = 1000
 _EVALUATION_DRAWS = 20_000
-_EVALUATION_SEED = 0x5EED_E7A1  # Used for nothing else, so nothing is fitted to these draws.
+_EVALUATION_SEED = 0x5EED_E7A1
 _VALUES_AT_ONCE = 2**16
 # Powers of 1/g, where g⁴ = g + 1: steps that fill a cube evenly (a Kronecker sequence).
 _STEPS = 1.2207440846057596 ** -np.arange(1.0, 4.0)
@@ -24,21 +26,34 @@ def normal_draws(draws: int, rng: np.random.Generator) -> Tensor:
 
 
 def estimate(site: Batch, allocation: Batch, rng: np.random.Generator) -> Tensor:
-    return tail_rate(site, allocation, normal_draws(_ESTIMATE_DRAWS, rng))
+    return _tail_rate(_columns(site, allocation), normal_draws(_ESTIMATE_DRAWS, rng))
 
 
 def outage_rate(site: Batch, allocation: Batch) -> Tensor:
-    """The rate that is reported, in bit/s/Hz, on draws that no solver optimises on."""
-    rng = np.random.default_rng(_EVALUATION_SEED)
-    return tail_rate(site, allocation, normal_draws(_EVALUATION_DRAWS, rng))
+    """The rate that is reported, in bit/s/Hz, on draws that training and the search never see."""
+    draws = normal_draws(_EVALUATION_DRAWS, np.random.default_rng(_EVALUATION_SEED))
+    pieces = _pieces(_columns(site, allocation), round(TAIL * _EVALUATION_DRAWS))
+    return torch.cat([_tail_rate(piece, draws) for piece in pieces])
 
 
-def tail_rate(site: Batch, allocation: Batch, draws: Tensor) -> Tensor:
-    """The mean rate over the worst TAIL of these standard normal draws, shape (sites,)."""
+def _columns(site: Batch, allocation: Batch) -> Tensor:
+    """Shape (8, sites, 1): r1, r2, r3, N1, N2 and the three deviations."""
     hops = [*allocated_noise(site, allocation), *allocation["elements"].unbind(-1)]
-    columns = torch.stack(hops + [site[name] for name in DEVIATIONS])[..., None]
+    return torch.stack(hops + [site[name] for name in DEVIATIONS])[..., None]
+
+
+def _pieces(columns: Tensor, draws: int) -> Sequence[Tensor]:
+    """Few enough sites at a time for their draws to stay in the CPU's cache."""
+    whole = torch.compiler.is_exporting()
+    return [columns] if whole else columns.split(max(1, _VALUES_AT_ONCE // draws), 1)
+
+
+def _tail_rate(columns: Tensor, draws: Tensor) -> Tensor:
+    """The mean rate over the worst TAIL of these standard normal draws, shape (sites,)."""
     # Ranking needs neither gradients nor float64, and only the tail then needs either.
-    worst = _worst(columns.detach().float(), draws.float())
+    rough, tail = draws.float(), round(TAIL * draws.shape[1])
+    pieces = _pieces(columns.detach().float(), draws.shape[1])
+    worst = torch.cat([_highest(_noise(piece, rough), tail) for piece in pieces])
     return to_rate(_noise(columns, draws[:, worst])).mean(-1)
 
 
@@ -49,14 +64,9 @@ def _noise(columns: Tensor, draws: Tensor) -> Tensor:
     return inverse_snr(r1 * fade1, r2 * fade2, r3 * fade3, n1, n2)
 
 
-def _worst(columns: Tensor, draws: Tensor) -> Tensor:
-    """For each site, the indices of its worst draws."""
-    tail = round(TAIL * draws.shape[1])
+def _highest(values: Tensor, count: int) -> Tensor:
+    """The indices of each row's highest values."""
     if torch.compiler.is_exporting():
-        return _noise(columns, draws).topk(tail).indices
-    pieces = columns.split(max(1, _VALUES_AT_ONCE // draws.shape[1]), 1)
-    # NumPy's selection is several times quicker than torch.topk.
-    worst = [
-        np.argpartition(_noise(piece, draws).numpy(), -tail)[:, -tail:].copy() for piece in pieces
-    ]
-    return torch.from_numpy(np.concatenate(worst))
+        return values.topk(count).indices
+    # NumPy's selection is quicker than torch.topk.
+    return torch.from_numpy(np.argpartition(values.numpy(), -count)[:, -count:].copy())
