@@ -12,6 +12,7 @@ import torch
 from calo.core.errors import CaloError
 from calo.core.scenario import fixed_size_scenarios
 from calo.files.conf import read_conf
+from calo.files.headers import HeaderMatcher
 from calo.files.terminal import format_table
 from calo.files.writers import check_output, write_csv, write_table
 from calo.problems import built_in
@@ -37,11 +38,17 @@ def solve(arguments: Namespace) -> None:
         raise CaloError("Name a file of sites, or describe one site with --set NAME=VALUE ...")
     if arguments.output:
         check_output(arguments.output, path)
-    options = {
-        key: getattr(arguments, key)
-        for key in ("problem", "solver", "model", "encoding", "decimal")
-    }
-    frame = learned.solve(path, set=values, keep=keep, **options)
+    problem, policy = learned.resolve(arguments.problem, arguments.model, needed=False)
+    frame = learned.solve(
+        path,
+        problem=problem,
+        solver=arguments.solver,
+        model=None if policy is None else learned.LearnedSolver(policy),
+        set=values,
+        keep=keep,
+        encoding=arguments.encoding,
+        decimal=arguments.decimal,
+    )
     if arguments.output:
         write_table(frame, arguments.output)
         noted = (frame["notes"] != "").sum()
@@ -50,7 +57,9 @@ def solve(arguments: Namespace) -> None:
             file=sys.stderr,
         )
     elif sys.stdout.isatty():
-        print(format_table(frame))
+        # The inputs would push the results off the screen, and the user has them already.
+        is_input = HeaderMatcher(problem)
+        print(format_table(frame.loc[:, [not is_input(header) for header in frame.columns]]))
     else:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace", newline="")

@@ -24,6 +24,7 @@ def problem() -> Problem:
         [Budget("p", "links", maximum=1)],
         sum_rate,
         objective_name="rate_bps_hz",
+        broadcasts=True,
         scenarios=read_conf("scenarios/multicell"),
         features=lambda site: site["gain"],
         network=LinkNetwork,

@@ -16,15 +16,15 @@ _VALUES_AT_ONCE = 2**16
 def split_gains(gain: Tensor) -> tuple[Tensor, Tensor]:
     """The direct gains (sites, K), and the matrix of cross gains with a zero diagonal."""
     links = torch.arange(gain.shape[-1])
-    own = links[:, None] == links
-    return torch.where(own, gain, 0).sum(-1), torch.where(own, 0, gain)
+    return gain.diagonal(dim1=1, dim2=2), gain * (links[:, None] != links).to(gain.dtype)
 
 
 def sum_rate(site: Batch, allocation: Batch) -> Tensor:
-    """Σ_k log2(1 + SINR_k) in bit/s/Hz, for powers `p` of shape (sites, K)."""
+    """Σ_k log2(1 + SINR_k) in bit/s/Hz, for powers `p` of shape (..., sites, K)."""
     direct, cross = split_gains(site["gain"])
     power = allocation["p"]
-    sinr = direct * power / (1 + (cross * power[:, None]).sum(-1))
+    columns = power.reshape(-1, *direct.shape).permute(1, 2, 0).contiguous()  # (sites, K, ...)
+    sinr = direct * power / (1 + (cross @ columns).permute(2, 0, 1).reshape(power.shape))
     return sinr.log1p().sum(-1) * (1 / math.log(2))
 
 
