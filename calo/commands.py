@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 
 from calo.core.errors import CaloError
-from calo.core.scenario import fixed_size_scenarios
+from calo.core.scenario import scenarios_to_test
 from calo.files.conf import read_conf
 from calo.files.headers import HeaderMatcher
 from calo.files.terminal import format_table
@@ -82,7 +82,7 @@ def bench(arguments: Namespace) -> None:
     problem, policy = learned.resolve(arguments.problem, arguments.model)
     assert policy is not None
     plan = read_conf(f"bench/{problem.name if problem.name in built_in() else 'base'}")
-    scenarios = arguments.scenario or plan["scenarios"] or fixed_size_scenarios(problem)
+    scenarios = arguments.scenario or plan["scenarios"] or scenarios_to_test(problem)
     sites = plan["sites"] if arguments.sites is None else arguments.sites
     for scenario in scenarios:
         problem.sample(sites, scenario, arguments.seed)  # Refuses bad arguments before any work.

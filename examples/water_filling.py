@@ -19,4 +19,4 @@ if __name__ == "__main__":
     solver.save("outputs/water_filling")
     print(solver.solve({"gain": [8, 4, 2, 1, 1, 0.5, 0.2, 0.1], "power_w": 3}).iloc[0])
     table = calo.compare(problem, [solver, "auto", "search"], sites=500)
-    print(table[["feasible_fraction", "mean_objective", "mean_gap", "gap_to", "us_per_site"]])
+    print(table[["feasible_fraction", "mean_gap", "gap_to", "us_per_site"]])

@@ -105,6 +105,17 @@ def test_each_loss_minimises_with_search_as_the_reference(loss):
     assert (solver.solve(site, solver="net").objective - least_cost(site)).mean() < 0.03
 
 
+def test_a_labelled_loss_runs_the_reference_once_not_at_every_step():
+    calls = []
+
+    def even(site):
+        calls.append(len(site["cap"]))
+        return {"z": site["cap"][:, None].expand(-1, 3) / 2}
+
+    calo.fit(cost(solvers={"even": even}), loss="hinge", **QUICK)
+    assert calls == [2000, 8000]
+
+
 def test_compare_says_what_its_gaps_are_to(link):
     def nothing(site):
         return {"z": torch.zeros_like(site["target"])}

@@ -104,6 +104,8 @@ class Problem:
                 raise CaloError(f"Problem {self.name}: the name {name!r} is taken. Choose another.")
         declared[self.name] = self
 
+    # Members with an underscore serve the rest of calo, but are no promise to users.
+
     @property
     def _size_names(self) -> list[str]:
         return sorted({s for p in self.parameters for s in p.shape if isinstance(s, str)})

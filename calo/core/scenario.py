@@ -116,7 +116,7 @@ def named_scenario(problem: Problem, name: str | None) -> Scenario:
     return Scenario(problem, name, scenarios[name])
 
 
-def fixed_size_scenarios(problem: Problem) -> list[str]:
-    """The scenarios that one table of sites can stand for."""
+def scenarios_to_test(problem: Problem) -> list[str]:
+    """Those of fixed size, which one table of sites can stand for; failing that, the first."""
     scenarios = [named_scenario(problem, name) for name in problem.scenarios or ["default"]]
-    return [scenario.name for scenario in scenarios if not scenario.varies_size]
+    return [one.name for one in scenarios if not one.varies_size] or [scenarios[0].name]

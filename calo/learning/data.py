@@ -93,15 +93,17 @@ class SiteData(LightningDataModule):
         self.validation_sites = validation
         check_problem(problem, site)
         self.validation: list[Examples] = []
+        # Labelling at every step would take far longer than training, so labels come from a set.
+        needs_labels, passes = recipe.loss != "direct", recipe.fresh_steps is None
+        self.fresh = self.scenario.varies_size or not (needs_labels or passes)
+        # A problem's own solver is cheap, and with its labels every loss logs its gain.
+        self.labelled = needs_labels or (passes and bool(problem.solvers))
 
     def setup(self, stage: str | None = None) -> None:
         if self.validation:
             return
-        # A fixed set is labelled whenever that is cheap, so that every loss logs its gain.
-        fixed = self.recipe.fresh_steps is None
-        self.labelled = self.recipe.loss != "direct" or (fixed and bool(self.problem.solvers))
         self.validation = [self._label(site, self.cache) for site in self.validation_sites]
-        if fixed:
+        if not self.fresh:
             self.training = self._label(self.train_sites, self.cache)
 
     def _label(self, site: Batch, cache: Path | None) -> Examples:
@@ -124,9 +126,13 @@ class SiteData(LightningDataModule):
             yield from (shuffled.take(rows) for rows in slices(len(order), size))
             return
         for _ in range(self.recipe.fresh_steps):
-            site = self.scenario.draw(size, rng)
-            check_budgets(self.problem, site)
-            yield self._label(site, None)
+            if self.fresh:
+                site = self.scenario.draw(size, rng)
+                check_budgets(self.problem, site)
+                yield self._label(site, None)
+            else:
+                rows = rng.integers(count(self.train_sites), size=size)
+                yield self.training.take(torch.from_numpy(rows))
 
     def train_dataloader(self) -> _Batches:
         def current_epoch() -> Iterator[Examples]:

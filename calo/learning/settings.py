@@ -10,7 +10,7 @@ from calo.core.batch import Batch
 from calo.core.checks import check_budgets
 from calo.core.errors import CaloError, require_choice, require_count
 from calo.core.problem import Problem
-from calo.core.scenario import Scenario, fixed_size_scenarios, named_scenario, stream
+from calo.core.scenario import Scenario, named_scenario, scenarios_to_test, stream
 from calo.files.conf import read_conf
 from calo.files.sites import read_sites
 from calo.problems import get_problem
@@ -50,7 +50,7 @@ def check_settings(config: dict[str, Any]) -> Settings:
         for key, specs in config["scenarios"].items()
     }
     problem = replace(problem, scenarios={**(problem.scenarios or {"default": {}}), **changed})
-    usable = fixed_size_scenarios(problem)  # This also checks every scenario.
+    usable = scenarios_to_test(problem)  # This also checks every scenario.
     hashes = {}
     stem, suffix, variable = name.rpartition(".py")
     if suffix:
@@ -66,7 +66,7 @@ def check_settings(config: dict[str, Any]) -> Settings:
 
     data["train"], source = source_of(data["train"], "train")
     entries = data["test"] if isinstance(data["test"], list) else [data["test"]]
-    entries = (usable or [next(iter(problem.scenarios))]) if data["test"] is None else entries
+    entries = usable if data["test"] is None else entries
     data["test"], tests = [], {}
     for number, entry in enumerate(entries):
         entry, test = source_of(entry, f"test {number}")

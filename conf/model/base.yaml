@@ -12,4 +12,5 @@ schedule: one_cycle      # or constant
 clip_norm: 1.0           # of the gradient, or null
 batch_size: 256
 epochs: 20
-fresh_steps: 400         # steps an epoch, each on new sites; null: passes over data.train_sites
+fresh_steps: 400         # steps an epoch, each on a new draw: from the distribution, or from
+                         # data.train_sites if the loss needs labels; null: one pass over those
