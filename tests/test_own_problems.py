@@ -154,6 +154,18 @@ def test_fit_repeats_and_a_saved_model_needs_its_problem(tmp_path):
     )
 
 
+def test_onnx_keeps_a_minimised_objective_and_its_literals_exact(tmp_path):
+    problem = cost(objective=lambda site, x: (0.1 * x["z"] - site["target"] / 0.7).square().sum(-1))
+    solver, site = calo.fit(problem, candidates=3, **QUICK), problem.sample(50)
+    solver.export(tmp_path / "a.onnx")
+    feed = {name: values.numpy() for name, values in site.items()}
+    *parts, objective = open_session(tmp_path / "a.onnx").run(None, feed)
+    allocation = {"z": torch.tensor(np.column_stack(parts))}
+    assert problem.feasible(site, allocation).all()
+    np.testing.assert_allclose(objective, problem.evaluate(site, allocation), rtol=1e-13)
+    np.testing.assert_allclose(objective, solver.solve(site, solver="net").objective, rtol=1e-5)
+
+
 def test_tables_of_samples_are_drawn_row_by_row():
     caps = np.arange(3.0, 13)
     problem = cost(

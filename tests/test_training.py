@@ -112,6 +112,12 @@ def test_a_bad_setting_is_refused_by_name(tmp_path, override, message):
     assert not (tmp_path / "checkpoints").exists()
 
 
+def test_a_folder_with_no_work_in_it_takes_the_corrected_run(tmp_path):
+    with pytest.raises(calo.CaloError):
+        run(config(*TINY, "data.validation_fraction=1"), tmp_path)
+    assert run(config(*TINY, "data.cache=null"), tmp_path)["trainable_parameters"] == 1111
+
+
 def test_the_command_reports_a_bad_name_without_a_traceback(tmp_path):
     error = train("model=9x9", cwd=tmp_path, code=2).stderr
     assert "9x9" in error and "8x256" in error and "Traceback" not in error

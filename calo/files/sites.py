@@ -1,7 +1,7 @@
 """From a file or a table in memory to checked sites, in the problem's own units."""
 
-import logging
 import os
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -16,16 +16,16 @@ from calo.core.batch import Batch
 from calo.core.budget import Budget
 from calo.core.errors import CaloError, require_choice
 from calo.core.problem import Problem
-from calo.files import units
-from calo.files.cells import decimal_mark, to_numbers
+from calo.files.cells import decimal_mark
+from calo.files.columns import read_input, read_numbers
+from calo.files.constants import set_constants
 from calo.files.faults import Faults
-from calo.files.headers import HeaderMatcher, Match, words
+from calo.files.headers import words
 from calo.files.layout import find_inputs
 from calo.files.readers import read_table
 from calo.files.records import from_memory
-from calo.files.table import TEXT, Table
+from calo.files.table import Table
 
-log = logging.getLogger(__name__)
 SitesLike: TypeAlias = str | os.PathLike | pd.DataFrame | Mapping[str, Any] | list
 
 
@@ -52,84 +52,40 @@ def read_sites(
         faults = Faults("The input")
     if len(table.rows) == 0:
         raise CaloError(f"{faults.source} holds no sites. It needs a header row, and a row a site.")
-    given = _add_values(problem, table, values or {}, keep)
+    if values:
+        set_constants(problem, table, values, decimal)
     matches, sizes = find_inputs(problem, table.headers, faults)
     kept_places = _find_kept(problem, table, keep, sizes, faults)
 
     places = [*matches, *(place for some in kept_places.values() for place in some)]
-    mark = decimal_mark(
-        [table.columns[p] for p in places if p not in given], table.separator, decimal
-    )
-    parts: dict[str, dict[tuple[int, ...], np.ndarray]] = {p.name: {} for p in problem.parameters}
+    mark = decimal_mark([table.columns[place] for place in places], table.separator, decimal)
+    entries: dict[str, dict[tuple[int, ...], np.ndarray]] = defaultdict(dict)
     for place, match in matches.items():
         if match.unit_fits:
-            parts[match.parameter.name][match.entry] = _read_input(
-                table, place, match, mark, faults
-            )
+            column = read_input(table, place, match, mark, faults)
+            entries[match.parameter.name][match.entry] = column
     kept = {
-        name: [_read_numbers(table, place, mark, "", faults) for place in some]
+        name: _stacked([read_numbers(table, place, mark, "", faults) for place in some])
         for name, some in kept_places.items()
     }
     faults.raise_any()
 
     site = {}
     for parameter in problem.parameters:
-        shape, found = (len(table.rows), *parameter.shape_for(sizes)), parts.pop(parameter.name)
-        columns = [found[index] for index in sorted(found)]
-        array = (
-            np.stack(columns, -1).reshape(shape)
-            if found
-            else np.full(shape, parameter.default, float)
-        )
-        site[parameter.name] = torch.from_numpy(array)
-    result = SiteTable(site, {k: torch.from_numpy(np.stack(v, -1)) for k, v in kept.items()}, table)
+        shape = len(table.rows), *parameter.shape_for(sizes)
+        if found := entries.pop(parameter.name, None):
+            site[parameter.name] = _stacked([found[key] for key in sorted(found)]).reshape(shape)
+        else:
+            site[parameter.name] = torch.from_numpy(np.full(shape, parameter.default, float))
+    result = SiteTable(site, kept, table)
     for budget in problem.budgets:
         _check_budget(budget, result, sizes, faults)
     faults.raise_any()
     return result
 
 
-def _add_values(
-    problem: Problem, table: Table, values: Mapping[str, Any], keep: Sequence[str]
-) -> range:
-    """Append a column for each value, in place of any for the same input. Returns their places."""
-    matcher, added = HeaderMatcher(problem), from_memory(values, problem)
-    if values and len(added.rows) != 1:
-        raise CaloError("Each set value must be one site's. Put lists in the sites themselves.")
-    own = len(table.headers)
-    for header, column in zip(added.headers, added.columns, strict=True):
-        match = matcher(header)
-        if match is None and not (keep and _is_part(problem, header)):
-            require_choice(
-                "site column", header, [p.name for p in problem.parameters if not p.shape]
-            )
-        for place in reversed(range(own)):
-            other = matcher(table.headers[place])
-            if (
-                (other and other[:2] == match[:2])
-                if match
-                else words(table.headers[place]) == words(header)
-            ):
-                log.warning(
-                    "Using the set value of %s, not the column %r.", header, table.headers[place]
-                )
-                del table.headers[place], table.columns[place]
-                own -= 1
-        # Typed on a command line, so it is read apart from the file's conventions.
-        mark = decimal_mark([column], "", None)
-        number = to_numbers(column, mark, match.unit if match else "")
-        if not np.isfinite(number).all():
-            raise CaloError(
-                f"The value {str(column[0])!r} that is set for {header} is not a number."
-            )
-        table.headers.append(header)
-        table.columns.append(np.repeat(_plain(number), len(table.rows)))
-    return range(own, len(table.headers))
-
-
-def _is_part(problem: Problem, header: str) -> bool:
-    sizes = dict.fromkeys(problem._size_names, 1000)
-    return any(header in budget.columns(sizes) for budget in problem.budgets)
+def _stacked(columns: list[np.ndarray]) -> torch.Tensor:
+    return torch.from_numpy(np.stack(columns, -1))
 
 
 def _find_kept(
@@ -146,61 +102,6 @@ def _find_kept(
         else:
             faults.add(f"Keeping {name} needs the columns {', '.join(columns)}, once each.")
     return places
-
-
-def _read_numbers(table: Table, place: int, mark: str, unit: str, faults: Faults) -> np.ndarray:
-    cells = table.columns[place]
-    numbers = to_numbers(cells, mark, unit)
-
-    def describe(row: int) -> str:
-        where, text = _where(table, row, place), str(cells[row])
-        if cells[row] is None or not text.strip():
-            return f"{where}: the cell is empty."
-        style = (
-            f" The file's decimal mark is {mark!r}." if ({",", "."} - {mark}) & set(text) else ""
-        )
-        return f"{where}: {text[:40]!r} is not a finite real number.{style}"
-
-    faults.add_each(~np.isfinite(numbers), describe)
-    if cells.dtype == TEXT or getattr(cells.dtype, "kind", "O") in "OU":
-        table.columns[place] = _plain(numbers)
-    return numbers
-
-
-def _plain(numbers: np.ndarray) -> np.ndarray:
-    """Whole numbers as integers, so that 4 is written back as 4."""
-    whole = (np.abs(numbers) < 2**53).all() and (numbers == numbers.round()).all()
-    return numbers.astype(np.int64) if whole else numbers
-
-
-def _read_input(table: Table, place: int, match: Match, mark: str, faults: Faults) -> np.ndarray:
-    parameter = match.parameter
-    given = _read_numbers(table, place, mark, match.unit, faults)
-    values = units.convert(given, match.unit, parameter.unit)
-    valid = np.isfinite(values) & (values >= parameter.low) & (values <= parameter.high)
-
-    def describe(row: int) -> str:
-        ends = units.convert(np.array([parameter.low, parameter.high]), parameter.unit, match.unit)
-        hint = parameter.hint
-        if words(match.unit) != words(parameter.unit):
-            hint = f"is it really in {match.unit}? If not, call the column {parameter.name}"
-        span = f"{ends[0]:g} to {ends[1]:g} {match.unit}".strip()
-        cause = f"; {hint}." if hint else "."
-        return (
-            f"{_where(table, row, place)}: {given[row]:g} is outside the valid range, {span}{cause}"
-        )
-
-    faults.add_each(np.isfinite(given) & ~valid, describe)
-    if parameter.integer:
-        faults.add_each(
-            valid & (values != values.round()),
-            lambda row: f"{_where(table, row, place)}: {given[row]} must be a whole number.",
-        )
-    return values
-
-
-def _where(table: Table, row: int, place: int) -> str:
-    return f"Row {table.rows[row]}, column {table.headers[place]!r}"
 
 
 def _check_budget(budget: Budget, sites: SiteTable, sizes: dict[str, int], faults: Faults) -> None:

@@ -15,7 +15,7 @@ MAX_ROWS = 10_000_000
 MAX_COLUMNS = 20_000
 MAX_CELLS = 200_000_000
 HEADER_SEARCH_ROWS = 100
-TEXT = np.dtypes.StringDType()  # A quarter of the memory of Python strings.
+TEXT = np.dtypes.StringDType()  # Far smaller than Python strings.
 _CELLS_AT_ONCE = 100_000
 
 Recognise = Callable[

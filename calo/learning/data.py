@@ -148,5 +148,5 @@ class SiteData(LightningDataModule):
         self, batch: Examples, device: torch.device, dataloader_idx: int
     ) -> Examples:
         return (
-            batch  # Training runs on the CPU, and walking the batch would cost a tenth of a step.
+            batch  # Training runs on the CPU, so there is nothing to move.
         )

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 
 def run(
-    config: dict[str, Any], folder: Path, on_start: Callable[[], None] | None = None
+    config: dict[str, Any], folder: Path, on_start: Callable[[], None] = lambda: None
 ) -> dict[str, Any]:
     """Returns the metrics. `on_start` is called once the folder is known to be new."""
     settings = check_settings(config)
@@ -31,14 +31,13 @@ def run(
     except Timeout:
         raise CaloError(f"Another process is running in {folder}. Use another folder.") from None
     with lock:
-        if _claim(folder, settings) and on_start is not None:
-            on_start()
+        _claim(folder, settings, on_start)
         if (folder / "metrics.json").exists():
             log.info("%s is already finished.", folder)
             return read_document(folder / "metrics.json", "metrics")
         log.info("Running in %s. If it stops: python -m calo.train resume=%s", folder, folder)
         torch.set_num_threads(config["threads"])
-        torch.set_flush_denormal(True)  # Adam's fading averages otherwise slow the CPU tenfold.
+        torch.set_flush_denormal(True)  # Adam's fading averages turn denormal, which is slow.
         try:
             metrics = _train_and_test(settings, folder)
         finally:
@@ -47,12 +46,15 @@ def run(
         return metrics
 
 
-def _claim(folder: Path, settings: Settings) -> bool:
-    """Record whose folder this is, or refuse another run's. Returns whether it is new."""
+def _claim(folder: Path, settings: Settings, on_start: Callable[[], None]) -> None:
+    """Record whose folder this is, or refuse one that holds another run's work."""
     record = {"config": settings.config, "file_hashes": settings.file_hashes}
-    if not (folder / "run.json").exists():
+    if not any((folder / name).exists() for name in ("checkpoints", "model", "metrics.json")):
+        on_start()
         write_document(folder / "run.json", "run", record)
-        return True
+        return
+    if not (folder / "run.json").exists():
+        raise CaloError(f"{folder} holds files that a run would overwrite. Name another folder.")
     ours, theirs = flatten(record), flatten(read_document(folder / "run.json", "run"))
     changed = [
         k for k in ours | theirs if ours.get(k) != theirs.get(k) and k != "config.data.cache"
@@ -63,7 +65,6 @@ def _claim(folder: Path, settings: Settings) -> bool:
             f"{folder} holds a different run (changed: {names}). Name another folder with "
             "hydra.run.dir=... or hydra.sweep.dir=..., or delete this one."
         )
-    return False
 
 
 def _train_and_test(settings: Settings, folder: Path) -> dict[str, Any]:
@@ -97,10 +98,8 @@ def _train_and_test(settings: Settings, folder: Path) -> dict[str, Any]:
             log.info("Testing on %s.", name)
             table, tests[name] = assess(policy, site, cache)
             write_table(table, folder / f"test_{name}.csv")
-            gains = (
-                table[problem.objective_name]
-                - table[f"{problem._reference}_{problem.objective_name}"]
-            )
+            ours = problem.objective_name
+            gains = table[ours] - table[f"{problem._reference}_{ours}"]
             log_test(board, name, tests[name], problem._sign * gains, len(learner.history))
     finally:
         board.finalize("success")

@@ -13,7 +13,7 @@ from calo.core.problem import Problem
 from calo.core.scenario import Scenario, named_scenario, scenarios_to_test, stream
 from calo.files.conf import read_conf
 from calo.files.sites import read_sites
-from calo.problems import get_problem
+from calo.problems import get_problem, problem_file
 from calo.solvers.recipe import Recipe
 
 _SECTIONS = ["problem", "model", "data", "scenarios", "seed", "threads"]
@@ -43,48 +43,64 @@ def check_settings(config: dict[str, Any]) -> Settings:
     require_count("data.test_sites", data["test_sites"])
     recipe = Recipe.of(config["model"])
 
-    name = str(options.pop("name"))
-    problem = get_problem(name, **options)
-    changed = {
-        key: {**problem.scenarios.get(key, {}), **specs}
-        for key, specs in config["scenarios"].items()
-    }
-    problem = replace(problem, scenarios={**(problem.scenarios or {"default": {}}), **changed})
-    usable = scenarios_to_test(problem)  # This also checks every scenario.
-    hashes = {}
-    stem, suffix, variable = name.rpartition(".py")
-    if suffix:
-        hashes["problem"] = _hash(Path(stem + suffix))
-        name = f"{Path(stem + suffix).resolve()}{variable}"
+    name, hashes = str(options.pop("name")), {}
+    problem = _with_scenarios(get_problem(name, **options), config["scenarios"])
+    if location := problem_file(name):
+        path, variable = location
+        name, hashes["problem"] = f"{path.resolve()}:{variable}", _hash(path)
 
-    def source_of(entry: Any, role: str) -> tuple[Any, Scenario | Batch]:
-        if entry is None or entry in problem.scenarios or not Path(str(entry)).suffix:
-            return entry, named_scenario(problem, entry)
-        site = read_sites(problem, str(entry)).site
-        hashes[role] = _hash(Path(entry))
-        return str(Path(entry).resolve()), site
+    default_tests = scenarios_to_test(problem)  # This also checks every scenario.
+    entries = default_tests if data["test"] is None else data["test"]
+    entries = entries if isinstance(entries, list) else [entries]
+    data["train"], *data["test"] = (_absolute(problem, e) for e in [data["train"], *entries])
+    source, tests = _source(problem, data["train"]), _test_sites(problem, data)
+    for number, entry in enumerate([data["train"], *data["test"]]):
+        if _is_file(problem, entry):
+            hashes[f"sites {number}"] = _hash(Path(entry))
 
-    data["train"], source = source_of(data["train"], "train")
-    entries = data["test"] if isinstance(data["test"], list) else [data["test"]]
-    entries = usable if data["test"] is None else entries
-    data["test"], tests = [], {}
-    for number, entry in enumerate(entries):
-        entry, test = source_of(entry, f"test {number}")
-        label = re.sub(
-            r"[^\w.-]", "_", test.name if isinstance(test, Scenario) else Path(entry).stem
-        )
-        if label in tests:
-            raise CaloError(f"data.test has two entries called {label!r}. Rename one.")
-        if isinstance(test, Scenario):
-            test = test.draw(data["test_sites"], stream(data["seed"], f"test sites {label}"))
-        check_budgets(problem, test)
-        data["test"].append(entry)
-        tests[label] = test
-    if not tests:
-        raise CaloError("data.test is empty. Name at least one scenario or site file.")
     data["cache"] = data["cache"] and str(Path(str(data["cache"])).resolve())
     config = config | {"data": data, "problem": {"name": name, **options}}
     return Settings(config, problem, recipe, source, tests, hashes)
+
+
+def _with_scenarios(problem: Problem, changes: dict[str, Any]) -> Problem:
+    scenarios = dict(problem.scenarios or {"default": {}})
+    for name, specs in changes.items():
+        scenarios[name] = {**scenarios.get(name, {}), **specs}
+    return replace(problem, scenarios=scenarios)
+
+
+def _is_file(problem: Problem, entry: Any) -> bool:
+    """Whether an entry of data.train or data.test names a site file, rather than a scenario."""
+    return isinstance(entry, str) and entry not in problem.scenarios and bool(Path(entry).suffix)
+
+
+def _absolute(problem: Problem, entry: Any) -> Any:
+    return str(Path(entry).resolve()) if _is_file(problem, entry) else entry
+
+
+def _source(problem: Problem, entry: Any) -> Scenario | Batch:
+    if _is_file(problem, entry):
+        return read_sites(problem, entry).site
+    return named_scenario(problem, entry)
+
+
+def _test_sites(problem: Problem, data: dict[str, Any]) -> dict[str, Batch]:
+    """By a label that can stand in a file's name."""
+    if not data["test"]:
+        raise CaloError("data.test is empty. Name at least one scenario or site file.")
+    tests = {}
+    for entry in data["test"]:
+        source = _source(problem, entry)
+        name = source.name if isinstance(source, Scenario) else Path(entry).stem
+        label = re.sub(r"[^\w.-]", "_", name)
+        if label in tests:
+            raise CaloError(f"data.test has two entries called {label!r}. Rename one.")
+        if isinstance(source, Scenario):
+            source = source.draw(data["test_sites"], stream(data["seed"], f"test sites {label}"))
+        check_budgets(problem, source)
+        tests[label] = source
+    return tests
 
 
 def _hash(path: Path) -> str:

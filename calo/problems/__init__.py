@@ -35,17 +35,21 @@ def get_problem(name: str | Problem = DEFAULT, **settings: Any) -> Problem:
     return problem
 
 
-def _find(name: str) -> Problem | Callable[..., Problem]:
+def problem_file(name: str) -> tuple[Path, str] | None:
+    """The file and the variable that a name points to, if it is not a built-in one."""
     stem, suffix, variable = name.rpartition(".py")
-    if not suffix:
+    return (Path(stem + suffix), variable.removeprefix(":") or "problem") if suffix else None
+
+
+def _find(name: str) -> Problem | Callable[..., Problem]:
+    location = problem_file(name)
+    if location is None:
         require_choice("problem", name, [*built_in(), "FILE.py"])
         return importlib.import_module(f"{__name__}.{name}").problem
-    variable = variable.removeprefix(":") or "problem"
-    found: Any = getattr(_run_file(Path(stem + suffix)), variable, None)
+    path, variable = location
+    found: Any = getattr(_run_file(path), variable, None)
     if not (isinstance(found, Problem) or callable(found)):
-        raise CaloError(
-            f"{stem}.py has no calo.Problem called {variable!r}. Name yours: {stem}.py:VARIABLE"
-        )
+        raise CaloError(f"{path} has no Problem called {variable!r}. Name yours: {path}:VARIABLE")
     return found
 
 

@@ -37,7 +37,7 @@ def allocate(
     """Allocations from a named solver or a function. `keep` holds budgets fixed."""
     function = _resolve(problem, solver, policy, keep) if isinstance(solver, str) else solver
     scale = 1 if solver in SHARED_SOLVERS and not keep else _CLASSICAL_SCALE
-    if keep and "keep" not in inspect.signature(function).parameters:
+    if keep and not _keeps(function):
         raise CaloError(f"The solver {solver!r} cannot keep budgets fixed. Use auto.")
     solutions = []
     for rows in chunks(site, scale):
@@ -53,14 +53,13 @@ def _resolve(problem: Problem, name: str, policy: Policy | None, keep: Batch | N
     if needs_model(name, keep):
         assert policy is not None
         return torch.no_grad()(partial(_net if name == "net" else _auto, policy))
-    name = fallback(problem) if name == "auto" else name
-    if (
-        keep
-        and name == "exact"
-        and "keep" not in inspect.signature(problem.solvers[name]).parameters
-    ):
-        name = "search"
+    if name == "auto":  # With budgets to keep, which a network cannot do.
+        name = "exact" if "exact" in problem.solvers and _keeps(problem.solvers["exact"]) else "search"
     return partial(search, problem) if name == "search" else problem.solvers[name]
+
+
+def _keeps(solver: Solver) -> bool:
+    return "keep" in inspect.signature(solver).parameters
 
 
 def fallback(problem: Problem) -> str:

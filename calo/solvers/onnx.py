@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -19,20 +20,7 @@ from calo.core.problem import Problem
 from calo.files.atomic import replacing
 from calo.solvers.policy import Policy, score_each
 
-_ARITHMETIC = {
-    "add",
-    "sub",
-    "rsub",
-    "mul",
-    "div",
-    "truediv",
-    "rtruediv",
-    "rdiv",
-    "radd",
-    "rmul",
-    "pow",
-    "rpow",
-}
+_ARITHMETIC = re.compile(r"_*r?(add|sub|mul|div|truediv|pow)_*")
 _AGREEMENT = 1e-4
 
 
@@ -56,7 +44,7 @@ class _ExactLiterals(TorchFunctionMode):
             axis = args[1] if len(args) > 1 else (kwargs or {}).get("dim", 0)
             return tuple(args[0].select(axis, i) for i in range(args[0].shape[axis]))
         double = any(isinstance(arg, Tensor) and arg.dtype == torch.float64 for arg in args)
-        if double and getattr(func, "__name__", "").strip("_") in _ARITHMETIC:
+        if double and _ARITHMETIC.fullmatch(getattr(func, "__name__", "")):
             args = [
                 torch.tensor(a, dtype=torch.float64) if isinstance(a, float) else a for a in args
             ]
@@ -155,14 +143,8 @@ def _probe(policy: Policy, sites: int) -> Batch:
 def _finish(model: Any, policy: Policy) -> None:
     """Record the trained ranges, and drop the source paths that the exporter notes."""
     graph = model.graph
-    for item in (
-        graph,
-        *graph.node,
-        *graph.input,
-        *graph.output,
-        *graph.value_info,
-        *graph.initializer,
-    ):
+    values = *graph.input, *graph.output, *graph.value_info, *graph.initializer
+    for item in (graph, *graph.node, *values):
         del item.metadata_props[:]
     model.metadata_props.add(key="problem", value=policy.problem.name)
     model.metadata_props.add(key="trained_ranges", value=json.dumps(policy.ranges))
