@@ -147,6 +147,4 @@ class SiteData(LightningDataModule):
     def transfer_batch_to_device(
         self, batch: Examples, device: torch.device, dataloader_idx: int
     ) -> Examples:
-        return (
-            batch  # Training runs on the CPU, so there is nothing to move.
-        )
+        return batch  # Training runs on the CPU, so there is nothing to move.

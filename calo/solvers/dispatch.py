@@ -54,7 +54,9 @@ def _resolve(problem: Problem, name: str, policy: Policy | None, keep: Batch | N
         assert policy is not None
         return torch.no_grad()(partial(_net if name == "net" else _auto, policy))
     if name == "auto":  # With budgets to keep, which a network cannot do.
-        name = "exact" if "exact" in problem.solvers and _keeps(problem.solvers["exact"]) else "search"
+        name = (
+            "exact" if "exact" in problem.solvers and _keeps(problem.solvers["exact"]) else "search"
+        )
     return partial(search, problem) if name == "search" else problem.solvers[name]
 
 
