@@ -69,6 +69,14 @@ def test_two_links_reach_the_best_on_off_pattern_which_is_optimal(multicell):
     np.testing.assert_allclose(multicell.solve(site).rate_bps_hz, best, atol=1e-3)
 
 
+def test_float32_and_numpy_inputs_are_taken_as_float64(multicell):
+    gain = multicell.problem.sample(5, "k10")["gain"].float()
+    expected = multicell.allocate({"gain": gain.double()})["p"]
+    assert all(
+        torch.equal(multicell.allocate({"gain": g})["p"], expected) for g in (gain, gain.numpy())
+    )
+
+
 def test_relabelling_links_relabels_their_powers(multicell):
     gain, order = (
         multicell.problem.sample(50, "k10")["gain"],

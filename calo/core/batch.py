@@ -15,6 +15,10 @@ def count(batch: Batch) -> int:
     return next(iter(batch.values())).shape[0]
 
 
+def as_float64(batch: Batch) -> Batch:
+    return {name: torch.as_tensor(values, dtype=torch.float64) for name, values in batch.items()}
+
+
 def take(batch: Batch, rows: Tensor | slice | int) -> Batch:
     return {name: values[rows] for name, values in batch.items()}
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from calo.core.batch import Batch, chunks, count, take
+from calo.core.batch import Batch, as_float64, chunks, count, take
 from calo.core.budget import Budget
 from calo.core.decoding import decode
 from calo.core.errors import CaloError, require_choice
@@ -166,6 +166,7 @@ class Problem:
     @torch.no_grad()
     def evaluate(self, site: Batch, allocation: Batch) -> Tensor:
         """The objective, in bounded memory and without gradients."""
+        site, allocation = as_float64(site), as_float64(allocation)
         parts = [self.objective(take(site, rows), take(allocation, rows)) for rows in chunks(site)]
         return torch.cat(parts).double()
 

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 from tqdm import tqdm
 
-from calo.core.batch import Batch, count
+from calo.core.batch import Batch, as_float64, count
 from calo.core.errors import CaloError, require_choice
 from calo.core.problem import Problem
 from calo.files.results import result_frame
@@ -38,7 +38,7 @@ class LearnedSolver:
 
     def allocate(self, site: Batch) -> Batch:
         """The network alone, from tensors to tensors, with no checks: the fast path."""
-        return allocate(self.problem, "net", site, self._policy).allocation
+        return allocate(self.problem, "net", as_float64(site), self._policy).allocation
 
     def save(self, folder: PathLike) -> None:
         save_policy(self._policy, Path(folder))
