@@ -69,7 +69,7 @@ def training_curves(study: Study) -> Iterator[Plot]:
     ):
         losses = [record[key] for record in history]
         axes.plot(range(1, len(losses) + 1), losses, label=label, **_series(index))
-    axes.locator_params(axis="x", integer=True)
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     losses = [record[key] for record in history for key in ("train_loss", "val_loss")]
     if 0 < min(losses) < max(losses) / 10:
         axes.set_yscale("log")
@@ -99,9 +99,9 @@ def histograms(study: Study) -> Iterator[Plot]:
     run = study.selected.best_run
     for scenario, table in run.tests.items():
         figure, axes = _new(_gain_label(study), "sites")
-        axes.hist(
-            run.sign * (table["net"] - table["reference"]), bins=50, color=_COLOURS[0], log=True
-        )
+        gains = run.sign * (table["net"] - table["reference"])
+        # With many sites, the few that lie far out show only on a logarithmic scale.
+        axes.hist(gains, bins=50, color=_COLOURS[0], log=len(gains) > 500)
         axes.axvline(0, color="black", linewidth=0.8)
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter("")
