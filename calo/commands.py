@@ -17,7 +17,7 @@ from calo.files.terminal import format_table
 from calo.files.writers import check_output, write_csv, write_table
 from calo.problems import built_in
 from calo.solvers import learned
-from calo.solvers.onnx import export_onnx
+from calo.solvers.onnx import export_onnx, open_session, to_onnx
 
 
 def solve(arguments: Namespace) -> None:
@@ -96,7 +96,7 @@ def bench(arguments: Namespace) -> None:
     solvers |= {name: (name, None) for name in [*problem.solvers, *["search"] * plan["search"]]}
     solvers |= {name: (run, None) for name, run in problem.baselines.items() if plan["baselines"]}
     try:
-        session = measure.onnx_session(policy)
+        session = open_session(to_onnx(policy))
     except CaloError as error:
         session = None
         print(f"calo: leaving out ONNX. {error}", file=sys.stderr)

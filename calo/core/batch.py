@@ -36,7 +36,11 @@ def slices(rows: int, step: int) -> Iterator[slice]:
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 
+def values_per_site(batch: Batch) -> int:
+    return sum(values[0].numel() for values in batch.values())
+
+
 def chunks(batch: Batch, scale: float = 1) -> Iterator[slice]:
     """Slices of cache-friendly size, or `scale` times that."""
-    values_per_site = sum(values[0].numel() for values in batch.values())
-    return slices(count(batch), max(1, int(scale * max(64, _CHUNK_VALUES / values_per_site))))
+    sites = max(64, _CHUNK_VALUES / values_per_site(batch))
+    return slices(count(batch), max(1, int(scale * sites)))

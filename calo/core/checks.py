@@ -26,7 +26,7 @@ def check_problem(problem: Problem, site: Batch) -> None:
     """Try the budgets, the objective and its gradient on these sites."""
     check_budgets(problem, site)
     site = take(site, torch.arange(_PROBE_SITES) % count(site))
-    width = sum(problem._logit_counts(problem._sizes(site)))
+    width = problem._logit_width(problem._sizes(site))
     logits = torch.randn(_PROBE_SITES, width, generator=torch.Generator().manual_seed(0))
     allocation = {k: parts.requires_grad_() for k, parts in problem.decode(site, logits).items()}
     with torch.enable_grad():

@@ -127,8 +127,8 @@ class Problem:
             if isinstance(size, str)
         }
 
-    def _logit_counts(self, sizes: Mapping[str, int]) -> list[int]:
-        return [budget.logits(sizes) for budget in self.budgets]
+    def _logit_width(self, sizes: Mapping[str, int]) -> int:
+        return sum(budget.logits(sizes) for budget in self.budgets)
 
     def _start_logits(self, sizes: Mapping[str, int]) -> list[Tensor]:
         zeros = {budget.name: [0.0] * budget.logits(sizes) for budget in self.budgets}
@@ -157,7 +157,7 @@ class Problem:
         Integers are rounded with a straight-through gradient, or left real if `relaxed`.
         """
         sizes = self._sizes(site)
-        groups = logits.double().split(self._logit_counts(sizes), -1)
+        groups = logits.double().split([budget.logits(sizes) for budget in self.budgets], -1)
         return {
             budget.name: decode(budget, budget.limits(site, sizes), group, relaxed)
             for budget, group in zip(self.budgets, groups, strict=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from calo.core.batch import Batch, concat
+from calo.core.batch import Batch, concat, count
 
 
 @dataclass
@@ -30,7 +30,7 @@ def join(solutions: Sequence[Solution]) -> Solution:
     texts = dict.fromkeys(text for part in solutions for text in part.notes)
     masks = []
     for part in solutions:
-        nowhere = torch.zeros(len(next(iter(part.allocation.values()))), dtype=torch.bool)
+        nowhere = torch.zeros(count(part.allocation), dtype=torch.bool)
         masks.append({text: part.notes.get(text, nowhere) for text in texts})
     return Solution(
         concat([part.allocation for part in solutions]),

@@ -1,9 +1,7 @@
 """Every solver's gap and speed, measured in one run on one thread."""
 
-import tempfile
 from collections.abc import Callable, Mapping
 from functools import partial
-from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -11,12 +9,12 @@ import pandas as pd
 import torch
 from tqdm import tqdm
 
-from calo.core.batch import Batch, concat, count, slices, take
+from calo.core.batch import Batch, concat, count, slices, take, values_per_site
 from calo.core.problem import Problem
 from calo.core.solution import Solution
 from calo.evaluation.metrics import best_score, quality, timed
 from calo.solvers.dispatch import allocate
-from calo.solvers.onnx import export_onnx, open_session
+from calo.solvers.onnx import as_feed
 from calo.solvers.policy import Policy
 
 _MOST_TIMED_SITES = 65_536
@@ -38,8 +36,8 @@ def bench(
     Gaps are on `sites` fresh sites. Batched time is on up to 65,536 others, fewer for slow solvers.
     """
     site = problem.sample(sites, scenario, seed)
-    values = sum(column[0].numel() for column in site.values())
-    many = problem.sample(min(_MOST_TIMED_SITES, 4_000_000 // values + 1), scenario, seed + 1)
+    timed_sites = min(_MOST_TIMED_SITES, 4_000_000 // values_per_site(site) + 1)
+    many = problem.sample(timed_sites, scenario, seed + 1)
     singles = [take(site, slice(row, row + 1)) for row in range(min(sites, _SINGLE_SITES))]
     runs: dict[str, Callable[[Batch], Solution]] = {
         label: partial(allocate, problem, solver, policy=policy)
@@ -48,7 +46,7 @@ def bench(
     single_calls = {label: [partial(run, one) for one in singles] for label, run in runs.items()}
     if onnx is not None:
         runs["net, ONNX"] = partial(_from_onnx, problem, onnx)
-        single_calls["net, ONNX"] = [partial(onnx.run, None, _feed(one)) for one in singles]
+        single_calls["net, ONNX"] = [partial(onnx.run, None, as_feed(one)) for one in singles]
 
     solutions, batches = {}, {}
     for label, run in tqdm(runs.items(), desc=f"Solving {scenario}", leave=False, disable=None):
@@ -86,20 +84,9 @@ def describe(frame: pd.DataFrame, sites: int) -> str:
     return f"{scenario}: {sites:,} fresh sites, gaps to the {gap_to}, one thread\n{table}\n"
 
 
-def onnx_session(policy: Policy) -> Any:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "solver.onnx"
-        export_onnx(policy, path)
-        return open_session(path.read_bytes())
-
-
-def _feed(site: Batch) -> dict[str, Any]:
-    return {name: values.numpy() for name, values in site.items()}
-
-
 def _from_onnx(problem: Problem, session: Any, site: Batch) -> Solution:
     def run(some: Batch) -> Batch:
-        outputs = iter(session.run(None, _feed(some)))
+        outputs = iter(session.run(None, as_feed(some)))
         allocation = {}
         for budget in problem.budgets:
             columns = 1 if isinstance(budget.parts, str) else budget.length({})

@@ -13,7 +13,7 @@ import torch
 from filelock import FileLock
 
 import calo
-from calo.core.batch import Batch, take
+from calo.core.batch import Batch, count, take
 from calo.core.problem import Problem
 from calo.core.solution import Solution
 from calo.files.atomic import replacing
@@ -69,8 +69,8 @@ def _key(problem: Problem, solver: str, site: Batch) -> str:
 
     # The probe catches changes that no hashed file shows, such as a constant read from elsewhere.
     some = take(site, slice(64))
-    width = sum(problem._logit_counts(problem._sizes(site)))
-    logits = torch.randn(len(next(iter(some.values()))), width, generator=torch.Generator())
+    width = problem._logit_width(problem._sizes(site))
+    logits = torch.randn(count(some), width, generator=torch.Generator())
     probe = problem.decode(some, logits)
     for values in (*site.values(), *probe.values(), problem._score(some, probe)):
         digest.update(repr(tuple(values.shape)).encode() + values.detach().numpy().tobytes())

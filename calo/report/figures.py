@@ -112,7 +112,7 @@ def histograms(study: Study) -> Iterator[Plot]:
 
 def baseline_gains(study: Study) -> Iterator[Plot]:
     tests = study.selected.best_run.metrics["test"]
-    published = study.published().get("statistics", {})
+    published = study.published.get("statistics", {})
     labels = list(next(iter(tests.values()))["gain_over"])
     if not labels:
         return

@@ -14,8 +14,7 @@ from calo.report import figures, tables
 from calo.report.figures import Plot
 from calo.report.study import Study
 from calo.report.tables import Table
-
-_LOSSES = ("hinge", "direct", "imitation")
+from calo.solvers.recipe import LOSSES
 
 
 @dataclass
@@ -46,9 +45,8 @@ def write_report(folder: Path) -> Path:
 
 
 def _sections(study: Study) -> list[Section]:
-    absent = [
-        loss for loss in _LOSSES if loss not in {g.config["model.loss"] for g in study.by_loss()}
-    ]
+    tried = {group.config["model.loss"] for group in study.by_loss()}
+    absent = [loss for loss in LOSSES if loss not in tried]
     to_add = f"Not run: {', '.join(absent)}. Sweep over model.loss to compare." if absent else ""
     return [
         Section(

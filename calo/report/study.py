@@ -2,8 +2,9 @@
 
 import json
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -20,7 +21,6 @@ _IN_OWN_COLUMNS = ("model.depth", "model.width", "model.batch_size")
 
 @dataclass
 class Run:
-    folder: Path
     config: dict[str, Any]  # Flat, without the keys that only repeat an experiment.
     metrics: dict[str, Any]
     tests: dict[str, pd.DataFrame]
@@ -39,7 +39,7 @@ class Run:
         return self.sign * self.kept_epoch["val_objective"]
 
 
-@dataclass
+@dataclass(eq=False)
 class Group:
     """Runs that differ only in their seed."""
 
@@ -59,14 +59,11 @@ class Group:
 
     @property
     def validation(self) -> float:
-        return self.mean(lambda run: run.validation)
+        return fmean(run.validation for run in self.runs)
 
     @property
     def best_run(self) -> Run:
         return max(self.runs, key=lambda run: run.validation)
-
-    def mean(self, value: Callable[[Run], float]) -> float:
-        return fmean(map(value, self.runs))
 
     def tested(self, scenario: str, key: str) -> list[float]:
         return [run.metrics["test"][scenario][key] for run in self.runs]
@@ -80,7 +77,6 @@ class Study:
     """`main` holds the largest set of runs with one problem, one set of data and one loss."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
         self.missing: list[tuple[str, str]] = []
         runs = [run for path, label in _planned(folder).items() if (run := self._read(path, label))]
         by_config = defaultdict(list)
@@ -119,7 +115,7 @@ class Study:
         except (OSError, ValueError, KeyError) as error:
             self.missing.append((label, f"unreadable: {error}"))
             return None
-        return Run(folder, {k: v for k, v in config.items() if k not in _NO_EFFECT}, metrics, tests)
+        return Run({k: v for k, v in config.items() if k not in _NO_EFFECT}, metrics, tests)
 
     @property
     def selected(self) -> Group:
@@ -157,6 +153,7 @@ class Study:
         ]
         return ", ".join([group.architecture, *extra])
 
+    @cached_property
     def published(self) -> dict[str, Any]:
         """A paper's figures for this problem, if these runs follow its recipe."""
         name = f"published/{self.problem['name']}"

@@ -91,7 +91,7 @@ def _model(study: Study, group: Group) -> Row:
 
 
 def _published(study: Study, group: Group) -> dict[str, Any]:
-    return study.published().get("models", {}).get(group.architecture, {}).get(group.batch_size, {})
+    return study.published.get("models", {}).get(group.architecture, {}).get(group.batch_size, {})
 
 
 def _per_group(study: Study, name: str, caption: str, row: Callable[[Group], Row]) -> Table:
@@ -147,7 +147,7 @@ def scenario_table(study: Study, scenario: str) -> Table:
 
 
 def statistics_table(study: Study) -> Table:
-    published, rows = study.published().get("statistics", {}), []
+    published, rows = study.published.get("statistics", {}), []
     for key, (title, style) in _STATISTICS.items():
         row: Row = {"Statistic": (title, "")}
         for scenario, test in study.selected.best_run.metrics["test"].items():

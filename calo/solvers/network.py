@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from calo.core.batch import Batch
+from calo.core.batch import Batch, count
 from calo.core.errors import CaloError
 from calo.core.problem import Problem
 from calo.solvers.recipe import Recipe
@@ -58,8 +58,7 @@ def fit_scaling(problem: Problem, recipe: Recipe, site: Batch) -> Scaling:
             k: low / 10 for k, (low, high) in spans.items() if 0 < low < high / _DECADES_RATIO
         }
     features = Scaling(parameters, floors, [], []).features(problem, site)
-    sites = len(next(iter(site.values())))
-    if not (isinstance(features, Tensor) and features.ndim > 1 and len(features) == sites):
+    if not (isinstance(features, Tensor) and features.ndim > 1 and len(features) == count(site)):
         raise CaloError("features must return a tensor of shape (sites, features).")
     if not features.isfinite().all():
         raise CaloError("features returned NaN or infinite values on the training sites.")

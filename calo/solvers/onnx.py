@@ -34,6 +34,10 @@ def open_session(model: Path | bytes) -> Any:
     return runtime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
 
 
+def as_feed(site: Batch) -> dict[str, np.ndarray]:
+    return {name: values.numpy() for name, values in site.items()}
+
+
 class _ExactLiterals(TorchFunctionMode):
     """The exporter cuts Python floats to float32. As float64 tensors they keep every digit."""
 
@@ -87,6 +91,13 @@ def _output_names(problem: Problem) -> list[str]:
 def export_onnx(policy: Policy, path: Path) -> None:
     if path.suffix.lower() != ".onnx":
         raise CaloError(f"The name of the exported file must end in .onnx, not {path.name!r}.")
+    content = to_onnx(policy)
+    with replacing(path) as draft:
+        draft.write_bytes(content)
+
+
+def to_onnx(policy: Policy) -> bytes:
+    """The serialised model, checked against torch."""
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"
     import_extra("onnxscript", "onnx")
     problem = policy.problem
@@ -124,8 +135,7 @@ def export_onnx(policy: Policy, path: Path) -> None:
     _finish(model, policy)
     content = model.SerializeToString()
     _verify(content, policy)
-    with replacing(path) as draft:
-        draft.write_bytes(content)
+    return content
 
 
 def _probe(policy: Policy, sites: int) -> Batch:
@@ -155,7 +165,7 @@ def _verify(content: bytes, policy: Policy) -> None:
     """Refuse a file that does not run, or that disagrees with torch."""
     site = _probe(policy, 9)
     try:
-        found = open_session(content).run(None, {k: v.numpy() for k, v in site.items()})[-1]
+        found = open_session(content).run(None, as_feed(site))[-1]
     except CaloError:
         raise
     except Exception as error:

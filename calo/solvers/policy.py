@@ -35,7 +35,7 @@ class Policy(nn.Module):
                     "varies it. Fix the size, or use the problem's own network."
                 )
             self.fixed_sizes[size] = round(ranges[size][0])
-        logits = sum(problem._logit_counts(self.fixed_sizes))
+        logits = problem._logit_width(self.fixed_sizes)
         starts = problem._start_logits(self.fixed_sizes)
         self.network = Perceptron(recipe, len(scaling.mean), logits, starts)
 
@@ -62,7 +62,7 @@ class Policy(nn.Module):
         if self.scaling.mean:
             features = (features.flatten(1) - self.mean) / self.std
         logits = self.network(features.float())
-        width = sum(self.problem._logit_counts(self.problem._sizes(site)))
+        width = self.problem._logit_width(self.problem._sizes(site))
         if logits.shape != (count(site), self.recipe.candidates, width):
             raise CaloError(
                 f"The network returned shape {tuple(logits.shape)}, but must return (sites, "

@@ -6,6 +6,8 @@ from typing import Any
 
 from calo.core.errors import CaloError, require_choice, require_count, require_flag, require_number
 
+LOSSES = ("hinge", "direct", "imitation")
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -33,7 +35,7 @@ class Recipe:
             require_count("model.fresh_steps", self.fresh_steps)
         require_choice("model.activation", self.activation, ["relu", "silu"])
         require_choice("model.inputs", self.inputs, ["raw", "problem"])
-        require_choice("model.loss", self.loss, ["hinge", "direct", "imitation"])
+        require_choice("model.loss", self.loss, LOSSES)
         require_choice("model.schedule", self.schedule, ["constant", "one_cycle"])
         require_flag("model.straight_through", self.straight_through)
         require_number("model.learning_rate", self.learning_rate, above=0)

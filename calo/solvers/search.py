@@ -16,7 +16,7 @@ _MOST_MOVES = 200
 def search(problem: Problem, site: Batch, keep: Batch | None = None) -> Batch:
     """The best of several local optima. It proves nothing, but every answer is feasible."""
     sizes = problem._sizes(site)
-    width = sum(problem._logit_counts(sizes))
+    width = problem._logit_width(sizes)
     starts = 2 * torch.randn(_STARTS, width, generator=torch.Generator().manual_seed(0))
     for row, start in zip(
         starts, [*problem._start_logits(sizes), torch.zeros(width)], strict=False

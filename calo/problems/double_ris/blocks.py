@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from calo.problems.double_ris.physics import coupled_noise, hop_noise
+from calo.problems.double_ris.physics import coupled_noise, coupled_slopes, hop_noise
 from calo.problems.double_ris.scaled import N1, PLACEMENT, POWER, Point, Sites
 
 # While r1 and r3 stay under this, the placement step contracts to a single minimum.
@@ -80,9 +80,10 @@ def _step_placement(sites: Sites, point: Point) -> np.ndarray:
     link, (p1, p2), n1 = sites.link, point[POWER], point[N1]
     r1, r2, r3 = sites.hop_noise(point)
     beamformed = 1 if sites.printed else sites.elements - n1
-    slope1, slope3 = beamformed + r3 + r2 * (1 + r3), n1 + r1 + r2 * (1 + r1)
-    ease1, ease3 = 1 / (link.hop1 * slope1), p2 / (link.hop3 * slope3)
-    ease2 = p1 / (link.hop2 * (1 + r1) * (1 + r3))
+    slope1, slope2, slope3 = coupled_slopes(r1, r2, r3)
+    ease1 = 1 / (link.hop1 * (beamformed + slope1))
+    ease2 = p1 / (link.hop2 * slope2)
+    ease3 = p2 / (link.hop3 * (n1 + slope3))
     outer = ease1 + ease3
     scale = np.minimum(1 / (outer + ease2), (1 - sites.spacing) / outer)
     point[PLACEMENT] = ease1 * scale, np.maximum(ease2 * scale, sites.spacing), ease3 * scale

@@ -1,12 +1,10 @@
 """Branch and bound on 1/SNR over a patch, all sites' boxes in one array. See docs/exact.md."""
 
-from typing import Any
-
 import numpy as np
 
 from calo.problems.double_ris.blocks import best_count, element_weights
 from calo.problems.double_ris.patches import Array, Patch
-from calo.problems.double_ris.physics import coupled_noise
+from calo.problems.double_ris.physics import coupled_noise, coupled_slopes
 from calo.problems.double_ris.scaled import Point, Sites
 
 
@@ -62,7 +60,7 @@ class _Boxes:
         exact = patch.hop_noise(sites, *corners, *corners)
         self.least = l1, l2, l3 = [r.min(axis=(0, 1)) for r in exact]
         r1, r2, r3 = patch.hop_noise(sites, *corners, self.x1_mid, self.t_mid)
-        s1, s2, s3 = _slopes(l1, l2, l3)
+        s1, s2, s3 = coupled_slopes(l1, l2, l3)
         base = coupled_noise(l1, l2, l3)
         linear = base + s1 * (r1 - l1) + s2 * (r2 - l2) + s3 * (r3 - l3)
         at_corners = _least_noise(sites, r1, r3, linear, n1)[0].reshape(4, -1)
@@ -82,7 +80,7 @@ class _Boxes:
         patch, sites, x1, t = self.patch, self.sites.take(index), self.x1[index], self.t[index]
         n1, r = self.n1[index], [values[index] for values in self.r]
         n2 = sites.elements - n1
-        low, high = _slopes(*(values[index] for values in self.least)), _slopes(*r)
+        low, high = coupled_slopes(*(values[index] for values in self.least)), coupled_slopes(*r)
         weights = low[0] + (1 if sites.printed else n2), low[1], low[2] + n1
         refused = ~self.allowed[index] * self.noise[index] * n1 * n2
 
@@ -99,11 +97,6 @@ class _Boxes:
 
         from_x1 = error(self.x1_mid[index], t, self.x1_far[index], t)
         return from_x1 > error(x1, self.t_mid[index], x1, self.t_far[index])
-
-
-def _slopes(r1: Any, r2: Any, r3: Any) -> tuple[Array, Array, Array]:
-    """The gradient of `coupled_noise`."""
-    return r3 + r2 * (1 + r3), (1 + r1) * (1 + r3), r1 + r2 * (1 + r1)
 
 
 def _least_noise(

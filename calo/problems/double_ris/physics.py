@@ -60,6 +60,11 @@ def coupled_noise(r1: Values, r2: Values, r3: Values) -> Values:
     return r1 * r3 + r2 * (1 + r1) * (1 + r3)
 
 
+def coupled_slopes(r1: Values, r2: Values, r3: Values) -> tuple[Values, Values, Values]:
+    """The gradient of `coupled_noise`."""
+    return r3 + r2 * (1 + r3), (1 + r1) * (1 + r3), r1 + r2 * (1 + r1)
+
+
 def inverse_snr(
     r1: Values, r2: Values, r3: Values, n1: Values, n2: Values, printed: bool = False
 ) -> Values:
