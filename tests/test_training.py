@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import pandas as pd
 import pytest
@@ -18,6 +19,7 @@ from calo.files.conf import CONF, read_conf
 from calo.learning import labels
 from calo.learning.run import run
 from calo.learning.settings import check_settings
+from calo.learning.testing import assess
 from calo.report.page import write_report
 
 
@@ -211,3 +213,10 @@ def test_other_problems_train_and_report(tmp_path, problem, test):
     )
     assert "best known" in done.stdout and "100.00%" in done.stdout
     assert "Gaps are to the best known" in write_report(tmp_path / "run").read_text()
+
+
+def test_an_objectives_name_never_replaces_another_metric(link):
+    policy, site = calo.load(link.model)._policy, link.sample(20, "rural")
+    renamed = policy.for_problem(replace(link, objective_name="gap_db"))
+    metrics = assess(renamed, site, None)[1]
+    assert metrics["mean_gap"] < 1e-4 and metrics["mean_objective"] > 20

@@ -29,8 +29,6 @@ def assess(policy: Policy, site: Batch, cache: Path | None) -> tuple[pd.DataFram
     statistics = paired_statistics(value.numpy(), reference.numpy())
     metrics: dict[str, Any] = {"sites": count(site), **quality(problem, site, ours, best)}
     metrics |= {
-        # Also under the objective's own word, such as mean_rate.
-        f"mean_{problem.objective_name.partition('_')[0]}": metrics["mean_objective"],
         "mean_gain": statistics.pop("mean_gain"),
         "gain_over": {
             label: (value - score(problem, site, other)).mean().item()
@@ -41,6 +39,9 @@ def assess(policy: Policy, site: Batch, cache: Path | None) -> tuple[pd.DataFram
         "us_per_site": 1e6 * seconds / count(site),
         "statistics": statistics,
     }
+    # Also under the objective's own word, such as mean_rate, unless that is another figure's.
+    word = problem.objective_name.partition("_")[0]
+    metrics.setdefault(f"mean_{word}", metrics["mean_objective"])
     columns = site_columns(problem, site) | result_columns(problem, site, ours)
     for name, values in ((problem._reference, reference), ("best", best)):
         columns[f"{name}_{problem.objective_name}"] = problem._sign * values.numpy()
