@@ -9,7 +9,7 @@ defaults:
 problem:
   name: ${hydra:runtime.choices.problem}
 scenarios: {}
-seed: 0     # of the weights and the batches
+seed: 0     # of the first weights
 threads: 1  # of each run, so that parallel jobs never compete and results repeat exactly
 
 hydra:
