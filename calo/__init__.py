@@ -4,6 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from calo.api.compare import compare as compare
+    from calo.api.fit import fit as fit
+    from calo.api.solver import LearnedSolver as LearnedSolver
+    from calo.api.solver import load as load
+    from calo.api.solver import solve as solve
     from calo.core.budget import Budget as Budget
     from calo.core.distributions import Exponential as Exponential
     from calo.core.distributions import Normal as Normal
@@ -12,29 +17,24 @@ if TYPE_CHECKING:
     from calo.core.parameter import Parameter as Parameter
     from calo.core.problem import Problem as Problem
     from calo.core.solution import Solution as Solution
-    from calo.evaluation.compare import compare as compare
-    from calo.learning.fit import fit as fit
     from calo.problems import get_problem as get_problem
-    from calo.solvers.learned import LearnedSolver as LearnedSolver
-    from calo.solvers.learned import load as load
-    from calo.solvers.learned import solve as solve
 
 # Names load on first use, so that solving never pays for importing Lightning.
 _HOMES = {
     "Budget": "core.budget",
     "CaloError": "core.errors",
     "Exponential": "core.distributions",
-    "LearnedSolver": "solvers.learned",
+    "LearnedSolver": "api.solver",
     "Normal": "core.distributions",
     "Parameter": "core.parameter",
     "Problem": "core.problem",
     "Solution": "core.solution",
     "Uniform": "core.distributions",
-    "compare": "evaluation.compare",
-    "fit": "learning.fit",
+    "compare": "api.compare",
+    "fit": "api.fit",
     "get_problem": "problems",
-    "load": "solvers.learned",
-    "solve": "solvers.learned",
+    "load": "api.solver",
+    "solve": "api.solver",
 }
 __all__ = list(_HOMES)
 __version__ = "0.1.0"

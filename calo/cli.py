@@ -5,10 +5,10 @@ import logging
 import os
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 
 from calo import __version__
-from calo.core.errors import CaloError
+from calo.core.errors import CaloError, interface
+from calo.files.paths import as_path
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -32,9 +32,12 @@ def _parser() -> argparse.ArgumentParser:
 
     solve = command("solve", "Find an allocation for each site of a table.")
     solve.add_argument(
-        "sites", nargs="?", type=Path, help="CSV, TSV, xlsx, JSON, JSON Lines, Parquet, npz or mat"
+        "sites",
+        nargs="?",
+        type=as_path,
+        help="CSV, TSV, xlsx, JSON, JSONL, Parquet, npy, npz or mat",
     )
-    solve.add_argument("-o", "--output", type=Path, help="a file; its ending chooses the format")
+    solve.add_argument("-o", "--output", type=as_path, help="a file; its ending chooses the format")
     solve.add_argument(
         "--solver",
         default="auto",
@@ -65,22 +68,23 @@ def _parser() -> argparse.ArgumentParser:
     )
 
     export = command("export", "Write a model as one ONNX file.")
-    export.add_argument("-o", "--output", type=Path, required=True, help="FILE.onnx")
+    export.add_argument("-o", "--output", type=as_path, required=True, help="FILE.onnx")
 
     bench = command("bench", "Set every solver's gap and speed side by side.")
     bench.add_argument("--scenario", nargs="+", action="extend", help="those to draw sites from")
     bench.add_argument("--sites", type=int, help="how many of each scenario")
     bench.add_argument("--seed", type=int, default=0, help="of the sites")
-    bench.add_argument("-o", "--output", type=Path, help="also write the figures to this file")
+    bench.add_argument("-o", "--output", type=as_path, help="also write the figures to this file")
 
     report = command("report", "Make a page of tables and figures from a run or a sweep.", False)
-    report.add_argument("folder", type=Path, help="gets report/index.html")
+    report.add_argument("folder", type=as_path, help="gets report/index.html")
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     logging.basicConfig(format="calo: %(message)s")
+    token = interface.set("command")
     try:
         from calo import commands  # After parsing, so that --help need not wait for torch.
 
@@ -95,4 +99,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The reader has left, as `head` does. Without this, Python complains again at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+    finally:
+        interface.reset(token)
     return 0

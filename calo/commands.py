@@ -3,21 +3,24 @@
 import io
 import sys
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import torch
 
+from calo.api import solver as learned
 from calo.core.errors import CaloError
 from calo.core.scenario import scenarios_to_test
 from calo.files.conf import read_conf
 from calo.files.headers import HeaderMatcher
+from calo.files.paths import as_path
 from calo.files.terminal import format_table
 from calo.files.writers import check_output, write_csv, write_table
 from calo.problems import built_in
-from calo.solvers import learned
 from calo.solvers.onnx import export_onnx, open_session, to_onnx
+from calo.solvers.search import search
 
 
 def solve(arguments: Namespace) -> None:
@@ -27,7 +30,7 @@ def solve(arguments: Namespace) -> None:
         for word in words:
             name, equals, value = word.partition("=")
             if path is None and not equals and Path(word).suffix:
-                path = Path(word)
+                path = as_path(word)
             elif flag == "keep":
                 keep += word.split(",")
             elif not equals or name in values:
@@ -89,11 +92,14 @@ def bench(arguments: Namespace) -> None:
 
     solvers: dict[str, tuple[Any, Any]] = {"net": ("net", policy), "auto": ("auto", policy)}
     for name, scenario in plan["train"].items():
-        from calo.learning.fit import fit
+        from calo.api.fit import fit
 
         rival = fit(problem, scenario=scenario, **read_conf(f"model/{name}"))
         solvers[name] = ("net", rival._policy)
     solvers |= {name: (name, None) for name in [*problem.solvers, *["search"] * plan["search"]]}
+    for starts, steps in plan["short_searches"]:
+        short = partial(search, problem, starts=starts, steps=steps)
+        solvers[f"search, {starts} × {steps} steps"] = (short, None)
     solvers |= {name: (run, None) for name, run in problem.baselines.items() if plan["baselines"]}
     try:
         session = open_session(to_onnx(policy))

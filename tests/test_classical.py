@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,9 @@ from hypothesis import strategies as st
 import calo
 from calo.core.batch import take
 from calo.problems.double_ris.blocks import solve_placement
+from calo.problems.double_ris.physics import Link
 from calo.problems.double_ris.scaled import Sites
+from calo.problems.double_ris.slsqp import _loss
 
 
 def weak_sites(link, sites, seed):
@@ -149,3 +153,24 @@ def test_every_solver_honours_the_least_spacing(sites, solver):
     found = calo.solve(sites.assign(min_spacing_m=spacing_m), solver=solver)
     assert (found.x2_m >= spacing_m).all()
     np.testing.assert_allclose(found.x1_m + found.x2_m + found.x3_m, sites.distance_m, rtol=1e-12)
+
+
+def test_exact_finds_an_optimum_that_rests_on_the_least_spacing(link):
+    site = {"D": 326.3, "M": 29, "H": 3.715, "P_F": 22.964, "P_B": 32.549, "N": 2555}
+    site |= {"beta": -28.087, "delta1": -64.16, "delta2": -64.407, "delta0": -93.47}
+    exact, search = (
+        calo.solve(site, set={"min_spacing_m": 2}, solver=s) for s in ("exact", "search")
+    )
+    assert (
+        exact.x2_m[0] == pytest.approx(2) and exact.upper_bound_bps_hz[0] >= search.rate_bps_hz[0]
+    )
+    assert exact.rate_bps_hz[0] == pytest.approx(search.rate_bps_hz[0], abs=1e-4)
+
+
+def test_slsqps_gradient_matches_finite_differences(link):
+    *hops, _, elements = Sites.of(link.sample(1, "wide"), False).rows[:, 0].tolist()
+    shares = np.array([0.2, 0.5, 0.3, 0.6, 0.4, 0.3, 0.7])
+    for printed in (False, True):
+        loss = partial(_loss, link=Link(*hops), elements=elements, printed=printed)
+        slopes = [(loss(shares + h)[0] - loss(shares - h)[0]) / 2e-6 for h in 1e-6 * np.eye(7)]
+        np.testing.assert_allclose(loss(shares)[1], slopes, atol=1e-7)

@@ -72,7 +72,7 @@ def test_a_spelling_gives_the_clean_result(solve, clean, name):
 def test_a_code_page_is_named_or_announced(solve, caplog):
     assert solve(TEXT.replace("farm", "ферма").encode("cp1251"), encoding="cp1251").id[2] == "ферма"
     assert solve(TEXT.replace("farm", "café").encode("cp1252")).id[2] == "café"
-    assert "--encoding" in caplog.text
+    assert "encoding=" in caplog.text
 
 
 def test_other_units_are_converted(sites, clean):
@@ -102,7 +102,7 @@ def test_other_units_are_converted(sites, clean):
         (TEXT.replace(",750,", ",NaN,"), "'NaN' is not a finite"),
         (TEXT.replace(",750,", ",7_50,"), "'7_50' is not a finite"),
         (TEXT.replace(",750,", ",10³,"), "'10³' is not a finite"),
-        (TEXT.replace("antennas", "x"), "--set antennas=VALUE"),
+        (TEXT.replace("antennas", "x"), "set=.'antennas': VALUE"),
         (TEXT.replace("id,", "D,"), "both give distance_m"),
         (TEXT.replace("distance_m", "distance (dBm)"), "not a unit of distance_m"),
         (TEXT.replace("id,", "min_spacing_yd,"), "Is it 'min_spacing_yd'"),
@@ -111,9 +111,9 @@ def test_other_units_are_converted(sites, clean):
         (EUROPEAN.replace("6,5", "6.5"), "decimal mark is ','"),
         (
             f"{HEADER}\na,1.250,4,2,26,30,750,-30,-70,-70,-80".replace(",", ";"),
-            "ambiguous.*--decimal",
+            "ambiguous.*decimal=",
         ),
-        (TEXT.replace("farm", "ферма").encode("cp1251"), "line 4.*--encoding"),
+        (TEXT.replace("farm", "ферма").encode("cp1251"), "line 4.*encoding="),
         (TEXT.replace("farm", "café").encode() + b"\xeb", "not valid UTF-8"),
         (HEADER, "holds no sites"),
         (b"", "holds no sites"),

@@ -7,7 +7,7 @@ from conftest import ROOT
 import calo
 from calo.problems import built_in
 
-LAYERS = ["core", "files", "problems", "solvers", "evaluation", "learning", "report"]
+LAYERS = ["core", "files", "problems", "solvers", "evaluation", "learning", "report", "api"]
 SOURCES = [path.relative_to(ROOT / "calo") for path in sorted((ROOT / "calo").rglob("*.py"))]
 
 

@@ -189,6 +189,9 @@ def test_tables_of_samples_are_drawn_row_by_row():
         ({"objective": lambda s, x: (0 * x["z"]).sqrt().sum(-1)}, "gradient.*NaN"),
         ({"objective": lambda s, x: (s["cap"] * x["z"]).sum(-1)}, r"\[:, None\]"),
         ({"objective": lambda s, x: (x["z"] / x["z"].sum()).sum(-1)}, "other sites"),
+        ({"objective": lambda s, x: x["z"].min(-1)}, "Add .values"),
+        ({"objective": lambda s, x: x["z"].max(-1).sqrt()}, "use .amin or .amax"),
+        ({"objective": lambda s, x: x["z"] @ torch.ones(3)}, "dtype=torch.float64.$"),
         ({"budgets": [calo.Budget("z", 3, "cap", minimum=1.2)]}, "minimums that add up to more"),
         ({"budgets": [calo.Budget("z", 3, "cap", maximum=1)]}, "maximums add up to less"),
         ({"budgets": [calo.Budget("z", 3, "cap", integer=True)]}, "fractional total"),
@@ -210,3 +213,13 @@ def test_a_mistake_is_explained_before_training(changes, message):
 def test_a_loss_that_is_not_finite_stops_training():
     with pytest.raises(calo.CaloError, match="loss is nan in epoch 1"):
         calo.fit(cost(), learning_rate=1e30, **QUICK)
+
+
+def test_a_shape_is_not_taken_for_the_names_of_parts():
+    with pytest.raises(calo.CaloError, match="list of column names"):
+        calo.Budget("p", (8, 4), 1)
+
+
+def test_advice_is_spelt_for_python_callers():
+    with pytest.raises(calo.CaloError, match=r"set=\{'cap': VALUE\}"):
+        calo.solve({"target": [1, 2, 3]}, problem=cost(), solver="search")

@@ -91,7 +91,9 @@ def test_relabelling_links_relabels_their_powers(multicell):
 def test_wmmse_equals_the_textbook_iteration(multicell):
     site = multicell.problem.sample(5, "k10")
     for gain, found in zip(
-        site["gain"].numpy(), multicell.problem.solvers["wmmse"](site)["p"], strict=True
+        site["gain"].numpy(),
+        multicell.problem.solvers["wmmse"](site, None, 100, -1)["p"],
+        strict=True,
     ):
         v, h = np.ones(10), np.sqrt(np.diag(gain))
         for _ in range(100):
@@ -99,3 +101,26 @@ def test_wmmse_equals_the_textbook_iteration(multicell):
             w = 1 / (1 - u * h * v)
             v = np.clip(w * u * h / (gain.T @ (w * u**2)), 0, 1)
         np.testing.assert_allclose(found, v**2, atol=1e-8)
+
+
+def test_greedy_equals_the_rule_written_out(multicell):
+    def rate(gain, on):
+        return sum(np.log2(1 + gain[k, k] / (1 + sum(gain[k, j] for j in on - {k}))) for k in on)
+
+    def grow(gain, on):
+        best = max((on | {k} for k in range(10)), key=lambda more: rate(gain, more))
+        return rate(gain, on) if best == on else grow(gain, best)
+
+    site = multicell.problem.sample(30, "k10")
+    expected = [
+        max(grow(g, {k}) for k in np.argsort(np.diag(g))[-4:]) for g in site["gain"].numpy()
+    ]
+    np.testing.assert_allclose(multicell.solve(site, solver="greedy").rate_bps_hz, expected)
+
+
+def test_auto_is_at_no_site_worse_than_a_classical_rule(multicell):
+    site = multicell.problem.sample(300, "k20", seed=4)
+    auto, *others = (
+        multicell.solve(site, solver=s).rate_bps_hz for s in ("auto", "greedy", "wmmse")
+    )
+    assert all((auto >= other - 1e-12).all() for other in others)

@@ -90,7 +90,7 @@ def test_the_terminal_table_fits_and_lists_notes():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "newer calo"),
+        ({"format_version": 99}, "newer calo"),
         ({"format": "other"}, "not a calo model"),
         ({"ranges": {}}, "damaged"),
         ("model.json", "damaged"),

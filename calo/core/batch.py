@@ -1,9 +1,13 @@
 """Batches: dictionaries of float64 tensors whose first axis runs over sites."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from calo.core.errors import CaloError
 
 Batch = dict[str, Tensor]
 
@@ -16,7 +20,20 @@ def count(batch: Batch) -> int:
 
 
 def as_float64(batch: Batch) -> Batch:
-    return {name: torch.as_tensor(values, dtype=torch.float64) for name, values in batch.items()}
+    return {name: as_tensor(name, values) for name, values in batch.items()}
+
+
+def as_tensor(name: str, values: Any) -> Tensor:
+    """float64, from a tensor or from anything that NumPy reads."""
+    if not isinstance(values, Tensor):
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufc":
+            raise CaloError(f"{name} must hold numbers, not {array.dtype}.")
+        # torch takes no reversed, read-only or byte-swapped view.
+        values = torch.from_numpy(array.astype(complex if array.dtype.kind == "c" else float, "C"))
+    if values.is_complex():
+        raise CaloError(f"{name} must be real, but is complex.")
+    return values.double()
 
 
 def take(batch: Batch, rows: Tensor | slice | int) -> Batch:

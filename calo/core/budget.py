@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from calo.core.batch import Batch, count
-from calo.core.errors import CaloError, require_choice, require_count
+from calo.core.batch import Batch, as_tensor, count
+from calo.core.errors import CaloError, require_choice, require_count, require_flag
 
 Amount = float | Sequence[float] | str | Callable[[Batch], Tensor]
 
@@ -54,6 +54,13 @@ class Budget:
         if not isinstance(self.parts, str):
             length = len(self.parts) if isinstance(self.parts, Sequence) else self.parts
             require_count(f"The number of parts of budget {self.name!r}", length)
+            if isinstance(self.parts, Sequence) and not all(isinstance(p, str) for p in self.parts):
+                raise CaloError(
+                    f"The parts of budget {self.name!r} must be a number, a size's name or a list "
+                    f"of column names, not {self.parts!r}. A budget has one axis."
+                )
+        for flag in ("integer", "at_most"):
+            require_flag(f"{flag} of budget {self.name!r}", getattr(self, flag))
         if self.total is None and self.maximum is None:
             raise CaloError(f"Budget {self.name!r} needs a total, a maximum or both.")
 
@@ -88,9 +95,9 @@ class Budget:
             require_choice(f"parameter (the {field} of budget {self.name!r})", amount, site)
             value = site[amount]
         elif callable(amount):
-            value = torch.as_tensor(amount(site), dtype=torch.float64)
+            value = as_tensor(f"The {field} of budget {self.name!r}", amount(site))
         else:
-            value = torch.as_tensor(amount, dtype=torch.float64).reshape(1, -1)
+            value = as_tensor(f"The {field} of budget {self.name!r}", amount).reshape(1, -1)
         shaped = torch.atleast_1d(value)[:, None] if value.ndim < 2 else value
         fits = shaped.ndim == 2 and shaped.shape[1] in (1, width)
         if not fits or shaped.shape[0] not in (count(site), 1):

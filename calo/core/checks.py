@@ -1,5 +1,6 @@
 """Find the mistakes in a problem's declaration before any time goes into training."""
 
+import re
 from collections.abc import Callable
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from calo.core.batch import Batch, count, take
 from calo.core.errors import CaloError
 from calo.core.problem import Problem
+from calo.core.state import seeded_logits
 
 # A prime, so that a sum over the wrong axis is unlikely to have the right length by chance.
 _PROBE_SITES = 61
@@ -27,7 +29,7 @@ def check_problem(problem: Problem, site: Batch) -> None:
     check_budgets(problem, site)
     site = take(site, torch.arange(_PROBE_SITES) % count(site))
     width = problem._logit_width(problem._sizes(site))
-    logits = torch.randn(_PROBE_SITES, width, generator=torch.Generator().manual_seed(0))
+    logits = seeded_logits(_PROBE_SITES, width)
     allocation = {k: parts.requires_grad_() for k, parts in problem.decode(site, logits).items()}
     with torch.enable_grad():
         value = _checked_value("objective", problem.objective, site, allocation)
@@ -36,7 +38,7 @@ def check_problem(problem: Problem, site: Batch) -> None:
         _check_gradient(value, site, allocation)
     if problem.broadcasts:
         twice = problem._score(site, {k: torch.stack([v, v]) for k, v in allocation.items()})
-        if twice.shape != (2, _PROBE_SITES) or not torch.allclose(twice[1].abs(), value.abs()):
+        if twice.shape != (2, _PROBE_SITES) or not _close(twice[1].abs(), value.abs()):
             raise CaloError("The objective does not take a candidate axis. Drop `broadcasts`.")
 
 
@@ -48,9 +50,14 @@ def _checked_value(
     except Exception as error:
         raise CaloError(
             f"The {what} raised {type(error).__name__}: {error}\nIt was given the site "
-            f"{_shapes(site)} and the allocation {_shapes(allocation)}, as torch tensors. "
-            "To broadcast a scalar parameter over parts, write site[name][:, None]."
+            f"{_shapes(site)} and the allocation {_shapes(allocation)}, as torch tensors."
+            + _likely_cause(error)
         ) from error
+    if isinstance(value, tuple) and hasattr(value, "values"):
+        raise CaloError(
+            f"The {what} returned the pair (values, indices) of .{type(value).__name__}(axis). "
+            "Add .values, or use .amin or .amax."
+        )
     if not isinstance(value, Tensor) or not value.is_floating_point():
         kind = getattr(value, "dtype", type(value).__name__)
         raise CaloError(f"The {what} must return a torch tensor of real numbers, not {kind}.")
@@ -66,12 +73,29 @@ def _checked_value(
         )
     half = slice(_PROBE_SITES // 2)
     again = function(take(site, half), take(allocation, half))
-    if not torch.allclose(again, value[half], rtol=1e-4, atol=1e-6 * value.abs().max().item()):
+    if not _close(again, value[half]):
         raise CaloError(
             f"The {what} of a site changes from call to call, or with the other sites in the "
             "batch. Reduce over the last axes only, and put random draws in `estimate`."
         )
     return value
+
+
+def _likely_cause(error: Exception) -> str:
+    text = str(error)
+    if "torch.return_types" in text:
+        return " .min(axis) and .max(axis) return (values, indices): use .amin or .amax."
+    if re.search(r"dtype|scalar type|\bdouble\b", text, re.IGNORECASE):
+        return " They are float64: make your own tensors with dtype=torch.float64."
+    if re.search(r"numpy", text, re.IGNORECASE):
+        return " Gradients need torch's functions, not NumPy's. Wrap arrays in torch.as_tensor."
+    if re.search(r"size of tensor|broadcast|expanded size", text):
+        return " To broadcast a scalar parameter over parts, write site[name][:, None]."
+    return ""
+
+
+def _close(found: Tensor, expected: Tensor) -> bool:
+    return torch.allclose(found, expected, rtol=1e-4, atol=1e-6 * expected.abs().max().item())
 
 
 def _check_gradient(value: Tensor, site: Batch, allocation: Batch) -> None:

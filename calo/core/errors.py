@@ -3,6 +3,7 @@
 import difflib
 import math
 from collections.abc import Iterable
+from contextvars import ContextVar
 from importlib import import_module
 from numbers import Integral, Real
 from types import ModuleType
@@ -10,6 +11,16 @@ from types import ModuleType
 
 class CaloError(ValueError):
     """A mistake in input or settings. The message gives the cause and the remedy."""
+
+
+# How calo is being used: "python", "command" or "training". Each spells its options differently.
+interface: ContextVar[str] = ContextVar("interface", default="python")
+
+
+def advice(sentence: str, *, command: str, python: str) -> str:
+    """`sentence` with the caller's spelling of an option for {}. Training has no such options."""
+    option = {"command": command, "python": python}.get(interface.get())
+    return "" if option is None else sentence.format(option)
 
 
 def require_choice(what: str, value: object, choices: Iterable[str]) -> None:

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from calo.core.distributions import as_source
-from calo.core.errors import CaloError, require_count
+from calo.core.errors import CaloError, require_count, require_flag
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +54,9 @@ class Parameter:
             if not isinstance(size, str):
                 require_count(f"Each size in the shape of {self.name}", size)
         object.__setattr__(self, "shape", shape)
+        if isinstance(self.aliases, str):
+            object.__setattr__(self, "aliases", [self.aliases])
+        require_flag(f"integer of parameter {self.name}", self.integer)
 
     def shape_for(self, sizes: Mapping[str, int]) -> tuple[int, ...]:
         return tuple(sizes[size] if isinstance(size, str) else size for size in self.shape)

@@ -11,12 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from calo.core.batch import Batch, as_float64, chunks, count, take
+from calo.core.batch import Batch, as_float64, as_tensor, chunks, count, take
 from calo.core.budget import Budget
 from calo.core.decoding import decode
-from calo.core.errors import CaloError, require_choice
+from calo.core.errors import CaloError, require_choice, require_flag
 from calo.core.parameter import Parameter
 from calo.core.solution import Solution
+from calo.core.state import own_state
 
 Solver = Callable[..., Batch | Solution]
 SHARED_SOLVERS = ("auto", "net", "search")
@@ -53,6 +54,7 @@ class Problem:
             that takes `keep`, an allocation of some budgets, must hold those fixed.
         baselines: further solvers, by label, that a run reports its gain over.
         polish: (site, allocation) -> a better allocation nearby, in place of generic descent.
+        rivals: names of quick `solvers` that `auto` also runs, so that it never does worse.
         outputs: (site, allocation) -> further result columns by name.
         notes: (site, allocation) -> {remark: mask of the sites that it applies to}.
         default_site, sensitivity: a site, and {parameter: values} to vary it by, for reports.
@@ -78,6 +80,7 @@ class Problem:
     solvers: Mapping[str, Solver] = field(default_factory=dict)
     baselines: Mapping[str, Solver] = field(default_factory=dict)
     polish: Callable[[Batch, Batch], Batch] | None = None
+    rivals: Sequence[str] = ()
     outputs: Callable[[Batch, Batch], Batch] | None = None
     notes: Callable[[Batch, Batch], Batch] | None = None
     default_site: Mapping[str, Any] = field(default_factory=dict)
@@ -91,6 +94,9 @@ class Problem:
             items = getattr(self, what)
             if not (isinstance(items, Sequence) and items and all(type(i) is kind for i in items)):
                 raise CaloError(f"{what} must be a list of one or more calo.{kind.__name__}.")
+        require_flag("maximize", self.maximize)
+        for name in self.rivals:
+            require_choice("solver in rivals", name, self.solvers)
         for budget in self.budgets:
             if isinstance(budget.parts, str):
                 require_choice(f"size (budget {budget.name!r})", budget.parts, self._size_names)
@@ -137,7 +143,9 @@ class Problem:
             if len(logits) != len(zeros[name]):
                 raise CaloError(f"A start for budget {name!r} needs {len(zeros[name])} logits.")
         return [
-            torch.tensor([float(logit) for name in zeros for logit in start.get(name, zeros[name])])
+            torch.tensor(
+                [z for name in zeros for z in start.get(name, zeros[name])], dtype=torch.float32
+            )
             for start in self.starts
         ]
 
@@ -156,13 +164,15 @@ class Problem:
 
         Integers are rounded with a straight-through gradient, or left real if `relaxed`.
         """
+        site, logits = as_float64(site), as_tensor("logits", logits)
         sizes = self._sizes(site)
-        groups = logits.double().split([budget.logits(sizes) for budget in self.budgets], -1)
+        groups = logits.split([budget.logits(sizes) for budget in self.budgets], -1)
         return {
             budget.name: decode(budget, budget.limits(site, sizes), group, relaxed)
             for budget, group in zip(self.budgets, groups, strict=True)
         }
 
+    @own_state()
     @torch.no_grad()
     def evaluate(self, site: Batch, allocation: Batch) -> Tensor:
         """The objective, in bounded memory and without gradients."""
@@ -170,8 +180,10 @@ class Problem:
         parts = [self.objective(take(site, rows), take(allocation, rows)) for rows in chunks(site)]
         return torch.cat(parts).double()
 
+    @own_state()
     def feasible(self, site: Batch, allocation: Batch) -> Tensor:
         """For each site, whether the allocation meets every budget."""
+        site, allocation = as_float64(site), as_float64(allocation)
         sizes = self._sizes(site)
         valid = torch.ones(count(site), dtype=torch.bool)
         for budget in self.budgets:
@@ -180,6 +192,7 @@ class Problem:
                 valid &= ~broken
         return valid
 
+    @own_state()
     def sample(self, sites: int, scenario: str | None = None, seed: int = 0) -> Batch:
         """Seeded sites from a named scenario, or else from the training distribution."""
         from calo.core.scenario import named_scenario, stream

@@ -72,7 +72,7 @@ def describe(frame: pd.DataFrame, sites: int) -> str:
     """One scenario's rows as text, with batched time also as a speed-up over the slowest solver."""
     shown = {
         "feasible": frame["feasible_fraction"].map("{:.1%}".format),
-        "mean objective": frame["mean_objective"].map("{:.5f}".format),
+        "mean objective": frame["mean_objective"].map("{:#.7g}".format),
         "mean gap": frame["mean_gap"].map("{:.1e}".format),
         "worst gap": frame["worst_gap"].map("{:.1e}".format),
         "batched µs": frame["batched_us"].map("{:,.2f}".format),

@@ -33,7 +33,9 @@ def best_score(problem: Problem, site: Batch, solutions: Iterable[Solution]) -> 
             bounds.append(problem._sign * solution.bound)
     best = torch.stack(scores).amax(0)
     # A bound that some allocation passes is wrong, and proves nothing.
-    proven = bounds and ((torch.stack(bounds).amin(0) - best).abs() <= _PROOF_TOLERANCE).all()
+    size = best.abs().mean().item()  # In a tiny unit, any bound would be within 1e-5.
+    tolerance = min(max(_PROOF_TOLERANCE, 1e-7 * size), 1e-4 * size)
+    proven = bounds and ((torch.stack(bounds).amin(0) - best).abs() <= tolerance).all()
     return best, PROVEN if proven else BEST_KNOWN
 
 

@@ -2,9 +2,10 @@
 
 import json
 import os
+import stat
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,14 +21,21 @@ def replacing(path: Path) -> Iterator[Path]:
     draft = path.with_name(f".{uuid.uuid4().hex}.part{path.suffix}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        old = path.stat() if path.exists() else None
+        if old is not None:
+            draft.touch(0o600)  # What replaces a private file is never readable by others.
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
+        if old is not None:
+            with suppress(OSError, AttributeError):  # Not every user or system may set a group.
+                os.chown(draft, -1, old.st_gid)
+            draft.chmod(stat.S_IMODE(old.st_mode))
         draft.replace(path)
     except OSError as error:
         raise CaloError(f"Cannot write {path}: {error.strerror or error}.") from error
     finally:
-        if draft.exists():
+        with suppress(OSError):
             draft.unlink()
 
 

@@ -9,7 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from calo.core.errors import CaloError, require_choice
+from calo.core.errors import CaloError, advice, require_choice
 from calo.files.table import TEXT
 
 _MINUS_SIGNS = str.maketrans(dict.fromkeys("−‒–—‐‑﹣", "-") | {"’": "'"})
@@ -56,7 +56,12 @@ def decimal_mark(columns: Sequence[Any], separator: str, given: str | None) -> s
     if doubtful:
         raise CaloError(
             f"{doubtful!r} is ambiguous: its mark could be a decimal or a thousands mark, and no "
-            "other cell tells. Name the decimal mark with --decimal . or --decimal ,"
+            "other cell tells."
+            + advice(
+                " Name the decimal mark with {}",
+                command="--decimal . or --decimal ,",
+                python='decimal="." or decimal=","',
+            )
         )
     return "."
 

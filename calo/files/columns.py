@@ -1,12 +1,17 @@
 """Reading one column of a table as checked numbers."""
 
+import re
+from typing import Any
+
 import numpy as np
 
 from calo.files import units
 from calo.files.cells import to_numbers
 from calo.files.faults import Faults
 from calo.files.headers import Match, words
-from calo.files.table import TEXT, Table
+from calo.files.table import MAX_DEPTH, TEXT, Table, as_objects
+
+_SURROGATE = re.compile("[\ud800-\udfff]")
 
 
 def read_numbers(table: Table, place: int, mark: str, unit: str, faults: Faults) -> np.ndarray:
@@ -15,7 +20,7 @@ def read_numbers(table: Table, place: int, mark: str, unit: str, faults: Faults)
     numbers = to_numbers(cells, mark, unit)
 
     def describe(row: int) -> str:
-        where, text = _where(table, row, place), str(cells[row])
+        where, text = _where(table, row, place), _flaw(cells[row]) or str(cells[row])
         if cells[row] is None or not text.strip():
             return f"{where}: the cell is empty."
         style = (
@@ -60,6 +65,28 @@ def read_input(table: Table, place: int, match: Match, mark: str, faults: Faults
             lambda row: f"{_where(table, row, place)}: {given[row]} must be a whole number.",
         )
     return values
+
+
+def check_passing(table: Table, place: int, faults: Faults) -> None:
+    """Refuse, in a column that passes through, what no output could hold."""
+    cells = table.columns[place]
+    if _flaw(table.headers[place]):
+        faults.add(f"The header {table.headers[place]!r} {_flaw(table.headers[place])}.")
+    if cells.dtype != TEXT and cells.dtype.kind in "OU":
+        flaws = as_objects([_flaw(cell) for cell in cells])
+        faults.add_each(flaws != "", lambda row: f"{_where(table, row, place)} {flaws[row]}.")
+
+
+def _flaw(cell: Any, depth: int = 0) -> str:
+    if isinstance(cell, str):
+        whole = cell.isascii() or not _SURROGATE.search(cell)
+        return "" if whole else "holds half of a UTF-16 pair, which is not text"
+    if not isinstance(cell, list | dict | tuple):
+        return ""
+    if depth >= MAX_DEPTH:
+        return f"holds lists that are nested more than {MAX_DEPTH} deep"
+    items = [*cell, *cell.values()] if isinstance(cell, dict) else cell
+    return next(filter(None, (_flaw(item, depth + 1) for item in items)), "")
 
 
 def _where(table: Table, row: int, place: int) -> str:

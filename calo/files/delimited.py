@@ -9,7 +9,7 @@ import logging
 import re
 from pathlib import Path
 
-from calo.core.errors import CaloError
+from calo.core.errors import CaloError, advice
 from calo.files.table import HEADER_SEARCH_ROWS, TEXT, Recognise, Table, find_header, from_rows
 
 log = logging.getLogger(__name__)
@@ -49,12 +49,16 @@ def text_encoding(path: Path, given: str | None) -> str:
     except UnicodeDecodeError:
         _require_western(path)
         log.warning(
-            "%s is not UTF-8, so it was read as Windows-1252. Numbers are safe; if its text looks "
-            "wrong in the result, name the code page with --encoding.",
+            "%s is not UTF-8, so it was read as Windows-1252. Numbers are safe.%s",
             path.name,
+            _name_code_page(" If its text looks wrong, name the code page, as in {}."),
         )
         return "cp1252"
     return "utf-8"
+
+
+def _name_code_page(sentence: str) -> str:
+    return advice(sentence, command="--encoding cp1251", python='encoding="cp1251"')
 
 
 def _require_western(path: Path) -> None:
@@ -64,7 +68,7 @@ def _require_western(path: Path) -> None:
             if _NOT_WESTERN.search(line):
                 raise CaloError(
                     f"It is not valid UTF-8, and line {number} does not look like Western European "
-                    "text. Save it as UTF-8, or name its code page, as in --encoding cp1251."
+                    "text. Save it as UTF-8." + _name_code_page(" Or name its code page, as in {}.")
                 )
 
 
@@ -78,7 +82,9 @@ def read_delimited(path: Path, recognise: Recognise, encoding: str | None) -> Ta
         file.seek(0)
         reader = csv.reader(file, **_dialect(separator), strict=True)
         try:
-            table = from_rows(reader, found[separator][1], TEXT)
+            table = from_rows(
+                itertools.islice(enumerate(reader, 1), found[separator][1], None), TEXT
+            )
         except csv.Error as error:
             raise CaloError(
                 f"Line {reader.line_num} is not valid CSV ({error}). Look for a stray or unclosed "

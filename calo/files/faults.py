@@ -11,8 +11,8 @@ _MOST_OF_A_KIND = 5
 
 
 class Faults:
-    def __init__(self, source: str) -> None:
-        self.source = source
+    def __init__(self, source: str, footer: str = "") -> None:
+        self.source, self.footer = source, footer
         self.lines: list[str] = []
         self.total = 0
 
@@ -33,4 +33,4 @@ class Faults:
             more = self.total - len(self.lines)
             lines = self.lines + ([f"... and {more:,} more."] if more else [])
             heading = f"{self.source} has {self.total:,} fault{'s' * (self.total > 1)}:"
-            raise CaloError("\n  ".join([heading, *lines]))
+            raise CaloError("\n  ".join(filter(None, [heading, *lines, self.footer])))

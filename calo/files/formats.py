@@ -1,37 +1,86 @@
-"""JSON documents that say what they are, and in which version."""
+"""JSON documents that say what they are, and in which version, and their migrations."""
 
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from calo.core.errors import CaloError
 from calo.files.atomic import write_json
 
-# To raise a version, add a migration to `read_document`, and keep the old sample in tests/data.
-VERSIONS = {"model": 1, "run": 1, "metrics": 1, "sweep": 1}
+Document = dict[str, Any]
+
+# What a recipe of version 1 meant by leaving out the keys that came later.
+_RECIPE_SINCE_1 = {"loss_unit": 1.0}
 
 
-def write_document(path: Path, kind: str, content: dict[str, Any]) -> None:
-    write_json(path, {"format": f"calo-{kind}", "format_version": VERSIONS[kind], **content})
+def _model_2(model: Document) -> Document:
+    """Version 1 recorded no limits, so such a model's outline has none to check."""
+    return model | {"recipe": _RECIPE_SINCE_1 | model["recipe"]}
 
 
-def read_document(path: Path, kind: str) -> dict[str, Any]:
+def _run_2(run: Document) -> Document:
+    config = run["config"] | {"model": _RECIPE_SINCE_1 | run["config"]["model"]}
+    return run | {"config": config, "added": [f"model.{key}" for key in _RECIPE_SINCE_1]}
+
+
+def _checkpoint_2(checkpoint: Document) -> Document:
+    """Version 1 did not describe its model: the run's settings have to."""
+    return {"model": None, "history": checkpoint["history"]}
+
+
+# For each format, the steps from version 1 up. Any new key needs a step, and a frozen sample.
+MIGRATIONS: dict[str, list[Callable[[Document], Document]]] = {
+    "model": [_model_2],
+    "run": [_run_2],
+    "checkpoint": [_checkpoint_2],
+    "metrics": [],
+    "sweep": [],
+}
+
+
+def stamped(kind: str, content: Document) -> Document:
+    return {"format": f"calo-{kind}", "format_version": len(MIGRATIONS[kind]) + 1, **content}
+
+
+def write_document(path: Path, kind: str, content: Document) -> None:
+    write_json(path, stamped(kind, content))
+
+
+def read_document(
+    path: Path, kind: str, verify: Callable[[Document], None] | None = None
+) -> Document:
+    """The content in today's version. `verify` sees it first as it was written."""
     try:
         content = json.loads(path.read_bytes())
     except OSError as error:
         raise CaloError(f"Cannot read {path}: {error.strerror}.") from error
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise CaloError(f"{path} is damaged: it is not valid JSON ({error}).") from error
-    if not isinstance(content, dict) or content.pop("format", None) != f"calo-{kind}":
+    if not isinstance(content, dict) or content.get("format") != f"calo-{kind}":
         raise CaloError(f"{path} is not a calo {kind} file.")
-    version = content.pop("format_version", None)
+    return migrated(path, kind, content, verify)
+
+
+def migrated(
+    path: Path, kind: str, stored: Document, verify: Callable[[Document], None] | None = None
+) -> Document:
+    version, steps = stored.get("format_version"), MIGRATIONS[kind]
     if type(version) is not int or version < 1:
         raise CaloError(f"{path} is damaged: it has no valid format version.")
-    if version > VERSIONS[kind]:
+    if version > len(steps) + 1:
         raise CaloError(
             f"{path} has format version {version}, from a newer calo; this one reads up to "
-            f"{VERSIONS[kind]}. Upgrade calo."
+            f"{len(steps) + 1}. Upgrade calo."
         )
+    content = {k: v for k, v in stored.items() if k not in ("format", "format_version")}
+    if verify is not None:
+        verify(content)
+    try:
+        for step in steps[version - 1 :]:
+            content = step(content)
+    except (KeyError, TypeError) as error:
+        raise CaloError(f"{path} is damaged: it lacks {error}.") from error
     return content
 
 

@@ -2,12 +2,14 @@
 
 import re
 import unicodedata
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from calo.core.parameter import Parameter
 from calo.core.problem import Problem
 from calo.files import units
 
+_LONGEST_HEADER = 200  # The patterns below take time that grows faster than the text.
 _BRACKETED = re.compile(r"(.*?)\s*[(\[](.*)[)\]]\s*")
 _INDEXED = re.compile(r"(.*?)((?:_[0-9]{1,6})+)(_[^\W\d_]+)?")
 
@@ -44,9 +46,20 @@ class HeaderMatcher:
 
     def __call__(self, header: object) -> Match | None:
         """None for a column that is none of the problem's. The match's unit may be a wrong one."""
-        text = unicodedata.normalize("NFKC", str(header)).strip()
-        if text in self.exact and not self.exact[text].shape:
-            return Match(self.exact[text], (), self.exact[text].unit)
+        return next(
+            (m for m in self._readings(header) if len(m.parameter.shape) == len(m.entry)), None
+        )
+
+    def whole(self, name: object) -> Match | None:
+        """The parameter that an array of this name gives in full."""
+        return next((match for match in self._readings(name) if not match.entry), None)
+
+    def _readings(self, header: object) -> Iterator[Match]:
+        if not isinstance(header, str) or len(header) > _LONGEST_HEADER:
+            return
+        text = unicodedata.normalize("NFKC", header).strip()
+        if text in self.exact:
+            yield Match(self.exact[text], (), self.exact[text].unit)
         name, bracket = words(text), ""
         split = _BRACKETED.fullmatch(text)
         if split and not re.fullmatch(r"[\d\s,\[\]]+", split[2]):
@@ -56,10 +69,8 @@ class HeaderMatcher:
             readings.append((indexed[1] + (indexed[3] or ""), indexed[2]))
         for name, digits in readings:
             index = tuple(int(number) for number in digits.split("_")[1:])
-            match = self._match(name, index, bracket)
-            if match and len(match.parameter.shape) == len(index):
-                return match
-        return None
+            if match := self._match(name, index, bracket):
+                yield match
 
     def _match(self, name: str, index: tuple[int, ...], bracket: str) -> Match | None:
         stem, _, suffix = name.rpartition("_")

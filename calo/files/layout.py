@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from calo.core.errors import advice
 from calo.core.parameter import Parameter
 from calo.core.problem import Problem
 from calo.files import units
@@ -73,7 +74,9 @@ def _report_missing(
         return
     names = ", ".join(missing[:4]) + (f" and {len(missing) - 4} more" if len(missing) > 4 else "")
     guess = f" Is it {similar[0]!r}? Then rename that." if similar else ""
-    faults.add(
-        f"Missing column {names}.{guess} Add it, or give all sites one value with "
-        f"--set {missing[0]}=VALUE."
+    other_way = advice(
+        " Add it, or give all sites one value with {}.",
+        command=f"--set {missing[0]}=VALUE",
+        python=f"set={{{missing[0]!r}: VALUE}}",
     )
+    faults.add(f"Missing column {names}.{guess}{other_way}")

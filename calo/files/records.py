@@ -1,6 +1,7 @@
 """Reading JSON and JSON Lines, and tables that are already in memory."""
 
 import json
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,8 @@ import pandas as pd
 from calo.core.errors import CaloError
 from calo.core.problem import Problem
 from calo.files.delimited import text_encoding
-from calo.files.table import Table, check_size
+from calo.files.headers import HeaderMatcher
+from calo.files.table import MAX_DEPTH, Table, as_objects, check_size
 
 
 def read_json(path: Path, problem: Problem, encoding: str | None) -> Table:
@@ -25,7 +27,9 @@ def read_json(path: Path, problem: Problem, encoding: str | None) -> Table:
             values.append(value)
             while end < len(text) and text[end].isspace():
                 end += 1
-    except (json.JSONDecodeError, RecursionError) as error:
+    except RecursionError as error:
+        raise CaloError(f"Its lists are nested more than {MAX_DEPTH} deep.") from error
+    except json.JSONDecodeError as error:
         raise CaloError(f"It is not valid JSON: {error}.") from error
     content = values[0] if len(values) == 1 else values
     if isinstance(content, dict):
@@ -33,17 +37,27 @@ def read_json(path: Path, problem: Problem, encoding: str | None) -> Table:
         if len(wrapped) == 1:  # {"sites": [...]}
             content = wrapped[0]
         elif {"columns", "data"} <= content.keys():  # pandas' "split" form
-            content = [dict(zip(content["columns"], row, strict=True)) for row in content["data"]]
+            try:
+                names = content["columns"]
+                content = [
+                    _unique_keys(list(zip(names, row, strict=True))) for row in content["data"]
+                ]
+            except TypeError as error:
+                raise CaloError(
+                    "Its columns must be names, and its data a list of rows."
+                ) from error
         elif content and all(isinstance(column, dict) for column in content.values()):
-            content = pd.DataFrame(content, dtype=object)  # pandas' default form
+            rows = dict.fromkeys(row for column in content.values() for row in column)
+            check_size(len(rows), len(content), sum(map(len, content.values())))
+            # pandas' default form
+            content = {k: as_objects(list(map(column.get, rows))) for k, column in content.items()}
     return from_memory(content, problem)
 
 
 def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     content = dict(pairs)
     if len(content) < len(pairs):
-        keys = [key for key, _ in pairs]
-        twice = next(key for key in keys if keys.count(key) > 1)
+        twice = Counter(key for key, _ in pairs).most_common(1)[0][0]
         raise CaloError(f"An object has the key {twice!r} twice. Remove one.")
     return content
 
@@ -57,38 +71,39 @@ def from_memory(sites: Any, problem: Problem) -> Table:
         named = list(sites.items())
     elif isinstance(sites, list) and all(isinstance(record, Mapping) for record in sites):
         headers = dict.fromkeys(key for record in sites for key in record)
-        check_size(len(sites), len(headers))
-        named = [(key, _objects([record.get(key) for record in sites])) for key in headers]
+        check_size(len(sites), len(headers), sum(map(len, sites)))
+        named = [(key, as_objects([record.get(key) for record in sites])) for key in headers]
     else:
         raise CaloError(
             "Sites must be a path, a DataFrame, a dict of columns or a list of dicts, "
             f"not this {type(sites).__name__}."
         )
-    columns = [pair for header, values in named for pair in _columns(header, values, problem)]
+    check_size(0, len(named))
+    matcher = HeaderMatcher(problem)
+    columns = [pair for header, values in named for pair in _columns(header, values, matcher)]
     lengths = {len(values) for _, values in columns if np.ndim(values)}
     if len(lengths) > 1:
         raise CaloError(f"The columns differ in length: {sorted(lengths)}.")
     rows = lengths.pop() if lengths else int(bool(columns))
-    check_size(rows, len(columns))
+    check_size(rows, len(columns), sum(np.size(values) for _, values in columns))
     arrays = [values if np.ndim(values) else np.repeat(values, rows) for _, values in columns]
     return Table([header for header, _ in columns], arrays, np.arange(1, rows + 1), index=index)
 
 
-def _objects(values: Any) -> np.ndarray:
-    return np.fromiter(values, dtype=object, count=len(values))
-
-
-def _columns(header: Any, values: Any, problem: Problem) -> list[tuple[Any, Any]]:
+def _columns(header: Any, values: Any, matcher: HeaderMatcher) -> list[tuple[Any, Any]]:
     """One column, or one for each entry of an array parameter."""
     if hasattr(values, "detach"):
-        values = values.detach().numpy()
-    parameter = next((p for p in problem.parameters if p.shape and p.name == header), None)
-    if parameter is None:
+        values = values.detach().resolve_conj().cpu().numpy()
+    match = matcher.whole(header)
+    if match is None or not match.parameter.shape:
         if isinstance(values, pd.Series):
             return [(header, values.array)]
         if isinstance(values, list | tuple | range) or np.ndim(values) > 1:
-            values = _objects(values)  # Keeps 7 and "007" as they are.
+            values = as_objects(values)  # Keeps 7 and "007" as they are.
+        elif isinstance(values, str | int | dict | None):
+            values = as_objects([values]).reshape(())
         return [(header, values)]
+    parameter = match.parameter
     try:
         ragged = getattr(getattr(values, "dtype", None), "kind", "") == "O"
         array = np.array(_nested(values) if ragged else values)
@@ -102,13 +117,14 @@ def _columns(header: Any, values: Any, problem: Problem) -> list[tuple[Any, Any]
         ) from error
     check_size(0, int(np.prod(shape)))
     flat = array.reshape(*array.shape[: -len(shape)], int(np.prod(shape)))
-    return list(zip(parameter.columns(shape), np.moveaxis(flat, -1, 0), strict=True))
+    unit = "" if match.unit == parameter.unit else f"_{match.unit}"
+    names = [column + unit for column in parameter.columns(shape)]
+    return list(zip(names, np.moveaxis(flat, -1, 0), strict=True))
 
 
-def _nested(values: Any) -> Any:
+def _nested(values: Any, depth: int = 0) -> Any:
     """Lists, from arrays of arrays as Parquet and pandas hold them."""
-    return (
-        [_nested(value) for value in values]
-        if np.iterable(values) and not isinstance(values, str)
-        else values
-    )
+    if depth > MAX_DEPTH:
+        raise ValueError(f"its lists are nested more than {MAX_DEPTH} deep")
+    listed = np.iterable(values) and not isinstance(values, str)
+    return [_nested(value, depth + 1) for value in values] if listed else values

@@ -85,6 +85,14 @@ def result_frame(problem: Problem, sites: SiteTable, solution: Solution) -> pd.D
                     header = f"input_{header}"
             named.append((header, column.astype(object) if column.dtype == TEXT else column))
     named += results.items()
-    frame = pd.DataFrame(dict(enumerate(column for _, column in named)), copy=False)
+    frame = pd.DataFrame(dict(enumerate(_unchanged(column) for _, column in named)), copy=False)
     frame.columns = [header for header, _ in named]
     return frame if table.index is None else frame.set_axis(table.index)
+
+
+def _unchanged(column: Any) -> Any:
+    """pandas would look for a type that fits all objects, and overflow on a vast integer."""
+    mixed = column.dtype == object and pd.api.types.infer_dtype(column).startswith(
+        ("mixed", "integer")
+    )
+    return pd.Series(column, dtype=object) if mixed else column

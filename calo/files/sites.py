@@ -5,7 +5,6 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,11 +16,12 @@ from calo.core.budget import Budget
 from calo.core.errors import CaloError, require_choice
 from calo.core.problem import Problem
 from calo.files.cells import decimal_mark
-from calo.files.columns import read_input, read_numbers
+from calo.files.columns import check_passing, read_input, read_numbers
 from calo.files.constants import set_constants
 from calo.files.faults import Faults
 from calo.files.headers import words
 from calo.files.layout import find_inputs
+from calo.files.paths import as_path
 from calo.files.readers import read_table
 from calo.files.records import from_memory
 from calo.files.table import Table
@@ -46,7 +46,8 @@ def read_sites(
 ) -> SiteTable:
     """Read and check sites. `values` gives columns with one value for all of them."""
     if isinstance(sites, str | os.PathLike):
-        table, faults = read_table(Path(sites), problem, encoding), Faults(str(sites))
+        table = read_table(as_path(sites), problem, encoding)
+        faults = Faults(str(sites), table.contents)
     else:
         table = Table([], [], np.ones(1, int)) if sites is None else from_memory(sites, problem)
         faults = Faults("The input")
@@ -68,6 +69,8 @@ def read_sites(
         name: _stacked([read_numbers(table, place, mark, "", faults) for place in some])
         for name, some in kept_places.items()
     }
+    for place in sorted(set(range(len(table.headers))) - set(places)):
+        check_passing(table, place, faults)
     faults.raise_any()
 
     site = {}

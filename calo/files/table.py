@@ -1,8 +1,10 @@
 """A file's cells before any of them is understood, and the limits on its size."""
 
 import itertools
+import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,8 @@ MAX_CELLS = 200_000_000
 HEADER_SEARCH_ROWS = 100
 TEXT = np.dtypes.StringDType()  # Far smaller than Python strings.
 _CELLS_AT_ONCE = 100_000
+_SPARSE_CELLS = 5_000_000
+MAX_DEPTH = 32  # Of lists within a cell.
 
 Recognise = Callable[
     [object], object
@@ -30,9 +34,22 @@ class Table:
     rows: np.ndarray  # Each site's row number, as the user's editor shows it.
     separator: str = ""
     index: Any = None  # A DataFrame's own.
+    contents: str = ""  # Of a file of arrays, to show with any fault.
 
 
-def check_size(rows: int, columns: int) -> None:
+def as_objects(values: Any) -> np.ndarray:
+    """One cell a value, whatever each is."""
+    return np.fromiter(values, dtype=object, count=len(values))
+
+
+def check_unpacked_size(path: Path) -> None:
+    with zipfile.ZipFile(path) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > MAX_FILE_BYTES:
+            raise CaloError(f"Unpacked, it is over {MAX_FILE_BYTES >> 30} GiB. Split it.")
+
+
+def check_size(rows: int, columns: int, filled: int | None = None) -> None:
+    """`filled` counts the cells that the file gives, where a small file can imply a vast table."""
     for what, size, limit in (
         ("rows", rows, MAX_ROWS),
         ("columns", columns, MAX_COLUMNS),
@@ -40,6 +57,11 @@ def check_size(rows: int, columns: int) -> None:
     ):
         if size > limit:
             raise CaloError(f"The table has more than {limit:,} {what}. Split it into several.")
+    if filled is not None and rows * columns > max(_SPARSE_CELLS, 50 * filled):
+        raise CaloError(
+            f"The table has {rows:,} rows and {columns:,} columns, but nearly all of its cells are "
+            "empty. Give every site the same columns."
+        )
 
 
 def is_blank(cells: Iterable[Any]) -> bool:
@@ -54,18 +76,19 @@ def find_header(rows: Sequence[Sequence[Any]], recognise: Recognise) -> tuple[in
     return 0, next((index for index, row in enumerate(rows) if not is_blank(row)), 0)
 
 
-def from_rows(rows: Iterator[Sequence[Any]], header_index: int, dtype: Any) -> Table:
-    """A table from all of a sheet's rows. Blank rows, and blank columns with no header, go."""
-    shown = tqdm(rows, desc="Reading", unit="row", delay=1, leave=False, disable=None)
-    numbered = itertools.islice(enumerate(shown, 1), header_index, None)
+def from_rows(rows: Iterator[tuple[int, Sequence[Any]]], dtype: Any) -> Table:
+    """A table from numbered rows, the header first. Blank rows and unnamed blank columns go."""
+    numbered = iter(tqdm(rows, desc="Reading", unit="row", delay=1, leave=False, disable=None))
     headers = ["" if cell is None else str(cell).strip() for cell in next(numbered, (0, []))[1]]
     width, padding = len(headers), [""] if dtype == TEXT else [None]
     check_size(0, width)
+    height = given = 0
     pieces: list[list[np.ndarray]] = [[] for _ in headers]
     numbers = [np.empty(0, dtype=int)]
     while block := list(itertools.islice(numbered, max(1, _CELLS_AT_ONCE // max(width, 1)))):
-        check_size(block[-1][0] - header_index - 1, width)
         block = [(number, row) for number, row in block if not is_blank(row)]
+        height, given = height + len(block), given + sum(len(row) for _, row in block)
+        check_size(height, width, given)
         for place, (number, row) in enumerate(block):
             if len(row) != width:
                 if not is_blank(row[width:]):

@@ -14,10 +14,14 @@ from tqdm import tqdm
 
 from calo.core.errors import CaloError, import_extra, require_choice
 from calo.files.atomic import replacing
+from calo.files.parquet import write_parquet
+from calo.files.plain import flat, plain
 
 _CELLS_AT_ONCE = 200_000
 _SHEET_ROWS, _SHEET_COLUMNS, _SHEET_CELL_CHARACTERS = 1_048_575, 16_384, 32_767
 _FORMULA = re.compile(r"[\t\r]|\s*(?:[=@]|[+-](?!(?:[\d.,]+(?:[eE][+-]?\d+)?)?\s*$))")
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_SHEET_INTEGERS = 10**15  # Excel keeps 15 digits.
 _EXTRAS = {".xlsx": ("openpyxl", "excel"), ".parquet": ("pyarrow", "parquet")}
 
 
@@ -62,25 +66,9 @@ def _cells(column: pd.Series, convert: Callable[[Any], Any]) -> list[Any]:
     ]
 
 
-def _plain(cell: Any) -> Any:
-    """The cell as JSON has it."""
-    cell = cell.tolist() if isinstance(cell, np.ndarray | np.generic) else cell
-    finite = not isinstance(cell, float) or np.isfinite(cell)
-    return cell if finite and isinstance(cell, str | int | float | list | dict) else str(cell)
-
-
-def _flat(cell: Any) -> Any:
-    cell = _plain(cell)
-    return (
-        json.dumps(cell, ensure_ascii=False, default=_plain)
-        if isinstance(cell, list | dict)
-        else cell
-    )
-
-
 def _inert(cell: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
-    cell = cell if type(cell) is str else _flat(cell)
+    cell = cell if type(cell) is str else flat(cell)
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
@@ -110,16 +98,16 @@ def _write_json(frame: pd.DataFrame, path: Path) -> None:
     )
     headers = list(map(str, frame.columns))
     with path.open("w", encoding="utf-8", errors="backslashreplace") as file:
-        for number, row in enumerate(_rows(frame, _plain)):
+        for number, row in enumerate(_rows(frame, plain)):
             record = dict(zip(headers, row, strict=True))
             file.write(between if number else start)
-            file.write(json.dumps(record, ensure_ascii=False, default=_plain))
+            file.write(json.dumps(record, ensure_ascii=False))
         file.write(end)
 
 
 def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
     from openpyxl import Workbook
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+    from openpyxl.cell.cell import WriteOnlyCell
 
     if len(frame) > _SHEET_ROWS or frame.shape[1] > _SHEET_COLUMNS:
         raise CaloError("The result is too large for a worksheet. Write .csv or .parquet.")
@@ -127,12 +115,16 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
     sheet = book.create_sheet("sites")
 
     def typed(value: Any) -> Any:
-        if isinstance(value, datetime.date | datetime.time) and not getattr(value, "tzinfo", None):
+        timely = (
+            isinstance(value, datetime.date | datetime.time)
+            and getattr(value, "year", 1900) >= 1900
+        )
+        if timely and not getattr(value, "tzinfo", None):
             return value
-        value = _flat(value)
+        value = flat(value)
         if not isinstance(value, str):
             return value
-        if len(value) > _SHEET_CELL_CHARACTERS or ILLEGAL_CHARACTERS_RE.search(value):
+        if len(value) > _SHEET_CELL_CHARACTERS or _NOT_XML.search(value):
             sheet.close()
             raise CaloError(f"A worksheet cannot hold the text {value[:40]!r}. Write .csv instead.")
         cell = WriteOnlyCell(sheet, value)
@@ -140,6 +132,8 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
         return cell
 
     def exact(value: Any) -> Any:
+        if type(value) is int and abs(value) >= _SHEET_INTEGERS:
+            return str(value)
         if type(value) is not float:
             return value
         cell = WriteOnlyCell(sheet, repr(value))  # openpyxl itself keeps only 16 digits.
@@ -152,20 +146,11 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
     book.save(path)
 
 
-def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
-    frame = frame.rename(columns=str)
-    for header, column in frame.items():
-        if column.dtype == object and pd.api.types.infer_dtype(column).startswith("mixed"):
-            # A Parquet column has one type.
-            frame[header] = _cells(column, lambda cell: str(_flat(cell)))
-    frame.to_parquet(path, index=False)
-
-
 _WRITERS = {
     ".csv": _write_delimited,
     ".tsv": _write_delimited,
     ".xlsx": _write_workbook,
     ".json": _write_json,
     ".jsonl": _write_json,
-    ".parquet": _write_parquet,
+    ".parquet": write_parquet,
 }

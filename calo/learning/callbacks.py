@@ -10,9 +10,9 @@ from lightning.pytorch.callbacks import Callback, Checkpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 from tqdm import tqdm
 
-from calo.core.errors import CaloError
 from calo.files.atomic import replacing
-from calo.learning.module import CHECKPOINT_VERSION, Learner
+from calo.learning.module import Learner
+from calo.solvers.storage import read_checkpoint
 
 log = logging.getLogger(__name__)
 
@@ -71,14 +71,4 @@ class SafeCheckpointIO(TorchCheckpointIO):
             torch.save(checkpoint, draft)
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        try:
-            checkpoint = torch.load(path, weights_only=True)
-            version = checkpoint["calo"]["format_version"]
-        except Exception as error:
-            raise CaloError(
-                f"The checkpoint {path} is missing or damaged ({type(error).__name__}). Delete its "
-                "folder and resume, to train this run from the start."
-            ) from error
-        if version > CHECKPOINT_VERSION:
-            raise CaloError(f"The checkpoint {path} is from a newer calo. Upgrade calo.")
-        return checkpoint
+        return read_checkpoint(Path(path))

@@ -11,11 +11,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
-from calo.core.errors import CaloError
+from calo.core.errors import CaloError, interface
 from calo.files.atomic import write_text
-from calo.files.formats import read_document
-from calo.learning.run import run
-from calo.learning.sweeps import folder_name
+from calo.learning.run import run, stored_config
+from calo.learning.sweeps import end_with_sweep, folder_name
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +25,9 @@ OmegaConf.register_new_resolver("calo_job", folder_name, replace=True)
 def job(config: DictConfig) -> None:
     hydra = HydraConfig.get()
     folder = Path(hydra.runtime.output_dir)
+    interface.set("training")
+    if "joblib" in hydra.launcher._target_:
+        end_with_sweep()
 
     def save_hydra_files() -> None:
         # Hydra itself would write these before we know that the folder is not another run's.
@@ -35,7 +37,7 @@ def job(config: DictConfig) -> None:
 
     try:
         plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-        print(summary(run(plain, folder, save_hydra_files)))
+        print(summary(run(plain, folder, list(hydra.overrides.task), save_hydra_files)))
     except Exception as error:
         # In a sweep Hydra goes on to the next job, and would leave this one's log empty.
         log.exception("The run in %s failed.", folder, extra={"log_file_only": True})
@@ -51,7 +53,7 @@ def resume(folder: Path) -> None:
             f"{folder} holds no started run. To go on with a sweep, or a run that stopped before "
             "it began, repeat its command."
         )
-    config = read_document(folder / "run.json", "run")["config"]
+    config = stored_config(folder)
     handlers: list[logging.Handler] = [ConsoleHandler(), logging.FileHandler(folder / "train.log")]
     logging.basicConfig(level=logging.INFO, format="%(message)s", handlers=handlers)
     print(summary(run(config, folder)))
@@ -59,13 +61,21 @@ def resume(folder: Path) -> None:
 
 def summary(metrics: dict[str, Any]) -> str:
     problem, columns = metrics["problem"], {}
+    tests = metrics["test"].values()
+    # A baseline that equals the reference everywhere is the reference under a fuller name.
+    twins = set.intersection(
+        *(
+            {k for k, gain in test["gain_over"].items() if gain == test["mean_gain"]}
+            for test in tests
+        )
+    )
     for name, test in metrics["test"].items():
         gains = {problem["reference"]: test["mean_gain"]} | test["gain_over"]
-        if test["mean_gain"] in test["gain_over"].values():
+        if twins:
             del gains[problem["reference"]]
         columns[name] = {
             "feasible": f"{test['feasible_fraction']:.2%}",
-            f"mean {problem['objective_name']}": f"{test['mean_objective']:.4f}",
+            f"mean {problem['objective_name']}": f"{test['mean_objective']:#.6g}",
             **{f"gain over {label}": f"{gain:+.3g}" for label, gain in gains.items()},
             "gap to": test["gap_to"],
             "  mean": f"{test['mean_gap']:.3g}",

@@ -16,6 +16,7 @@ import calo
 from calo.core.batch import Batch, count, take
 from calo.core.problem import Problem
 from calo.core.solution import Solution
+from calo.core.state import seeded_logits
 from calo.files.atomic import replacing
 from calo.solvers.dispatch import allocate
 
@@ -70,7 +71,7 @@ def _key(problem: Problem, solver: str, site: Batch) -> str:
     # The probe catches changes that no hashed file shows, such as a constant read from elsewhere.
     some = take(site, slice(64))
     width = problem._logit_width(problem._sizes(site))
-    logits = torch.randn(count(some), width, generator=torch.Generator())
+    logits = seeded_logits(count(some), width)
     probe = problem.decode(some, logits)
     for values in (*site.values(), *probe.values(), problem._score(some, probe)):
         digest.update(repr(tuple(values.shape)).encode() + values.detach().numpy().tobytes())

@@ -4,9 +4,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from calo.core.batch import Batch
+from calo.core.batch import Batch, count, take
+from calo.core.problem import Problem
+from calo.core.state import seeded_logits
 from calo.learning.data import Examples
 from calo.solvers.policy import Policy, score_each
+from calo.solvers.recipe import Recipe
+
+_UNIT_SITES, _UNIT_ALLOCATIONS = 256, 8
+
+
+@torch.no_grad()
+def loss_unit(problem: Problem, recipe: Recipe, site: Batch) -> float:
+    """What to divide the loss by, so that Adam and clipping act alike in any unit.
+
+    That is how far random allocations spread the objective at a typical site.
+    """
+    if recipe.loss == "imitation":  # Shares have no unit.
+        return 1.0
+    if recipe.loss_unit is not None:
+        return recipe.loss_unit
+    site = take(site, slice(_UNIT_SITES))
+    width = problem._logit_width(problem._sizes(site))
+    candidates = problem.decode(site, seeded_logits(_UNIT_ALLOCATIONS, count(site), width))
+    scores = score_each(problem, site, candidates)
+    spread = scores.amax(0) - scores.amin(0)
+    spread = spread[spread.isfinite() & (spread > 0)]
+    return spread.median().item() if len(spread) else 1.0
 
 
 def loss_and_score(

@@ -1,7 +1,6 @@
 """The LightningModule: one training step, and what each epoch records."""
 
 import math
-from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -12,19 +11,22 @@ from torch import Tensor
 from calo.core.batch import count
 from calo.core.errors import CaloError
 from calo.core.scenario import stream
+from calo.files.formats import stamped
 from calo.learning.data import Examples
 from calo.learning.losses import loss_and_score
 from calo.solvers.policy import Policy
+from calo.solvers.storage import describe
 
-CHECKPOINT_VERSION = 1
 _WARM_UP = 0.05
 
 
 class Learner(LightningModule):
-    def __init__(self, policy: Policy, seed: int, steps_per_epoch: int) -> None:
+    def __init__(self, policy: Policy, seed: int, steps_per_epoch: int, loss_unit: float) -> None:
         super().__init__()
         self.policy, self.recipe, self.seed = policy, policy.recipe, seed
         self.total_steps = steps_per_epoch * self.recipe.epochs
+        self.loss_unit = loss_unit
+        self.model = stamped("model", describe(policy))  # With it, a checkpoint loads alone.
         self.history: list[dict[str, float]] = []
         # Lightning's closures and logging would cost more than a small network's whole step.
         self.automatic_optimization = False
@@ -49,7 +51,7 @@ class Learner(LightningModule):
             fall = (1 + math.cos(math.pi * done)) / 2
             optimizer.param_groups[0]["lr"] = recipe.learning_rate * rise * fall
         optimizer.zero_grad()
-        loss.backward()
+        (loss / self.loss_unit).backward()
         if recipe.clip_norm is not None:
             torch.nn.utils.clip_grad_norm_(self.policy.parameters(), recipe.clip_norm, foreach=True)
         optimizer.step()
@@ -99,11 +101,7 @@ class Learner(LightningModule):
             )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["calo"] = {
-            "format_version": CHECKPOINT_VERSION,
-            "recipe": asdict(self.recipe),
-            "history": self.history,
-        }
+        checkpoint["calo"] = stamped("checkpoint", {"model": self.model, "history": self.history})
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.history = checkpoint["calo"]["history"]

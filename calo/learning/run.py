@@ -1,27 +1,38 @@
 """One run: train, test and fill a folder. Run again, it does only what is missing."""
 
 import logging
-from collections.abc import Callable
+import shlex
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from filelock import FileLock, Timeout
 
 from calo.core.batch import take
 from calo.core.errors import CaloError
+from calo.core.problem import Problem
 from calo.evaluation.sensitivity import sensitivity
-from calo.files.formats import flatten, read_document, write_document
+from calo.files.formats import read_document, write_document
 from calo.files.writers import write_table
-from calo.learning.settings import Settings, check_settings
+from calo.learning.settings import Settings, check_settings, relocated, without_paths
 from calo.learning.testing import assess
-from calo.solvers.storage import save_policy
+from calo.problems import get_problem, problem_file
+from calo.solvers.recipe import Recipe
+from calo.solvers.storage import describe, problem_for, save_policy
+
+if TYPE_CHECKING:
+    from calo.learning.data import SiteData
 
 log = logging.getLogger(__name__)
 
 
 def run(
-    config: dict[str, Any], folder: Path, on_start: Callable[[], None] = lambda: None
+    config: dict[str, Any],
+    folder: Path,
+    overrides: Sequence[str] = (),
+    on_start: Callable[[], None] = lambda: None,
 ) -> dict[str, Any]:
     """Returns the metrics. `on_start` is called once the folder is known to be new."""
     settings = check_settings(config)
@@ -31,59 +42,99 @@ def run(
     except Timeout:
         raise CaloError(f"Another process is running in {folder}. Use another folder.") from None
     with lock:
-        _claim(folder, settings, on_start)
+        settings = _claim(folder, settings, overrides, on_start)
         if (folder / "metrics.json").exists():
             log.info("%s is already finished.", folder)
             return read_document(folder / "metrics.json", "metrics")
-        log.info("Running in %s. If it stops: python -m calo.train resume=%s", folder, folder)
+        again = shlex.quote(f"resume={folder}")
+        log.info("Running in %s. If it stops: python -m calo.train %s", folder, again)
         torch.set_num_threads(config["threads"])
         torch.set_flush_denormal(True)  # Adam's fading averages turn denormal, which is slow.
         try:
-            metrics = _train_and_test(settings, folder)
+            from calo.learning.trainer import alone
+
+            with alone():
+                metrics = _train_and_test(settings, folder)
         finally:
             torch.set_flush_denormal(False)
         write_document(folder / "metrics.json", "metrics", metrics)  # Last: it marks the end.
         return metrics
 
 
-def _claim(folder: Path, settings: Settings, on_start: Callable[[], None]) -> None:
+def stored_config(folder: Path) -> dict[str, Any]:
+    """The settings that a run was started with, and its files where they are now."""
+    stored = read_document(folder / "run.json", "run")
+    return relocated(stored["config"], stored["file_hashes"], folder)
+
+
+def _claim(
+    folder: Path, settings: Settings, overrides: Sequence[str], on_start: Callable[[], None]
+) -> Settings:
     """Record whose folder this is, or refuse one that holds another run's work."""
     record = {"config": settings.config, "file_hashes": settings.file_hashes}
     if not any((folder / name).exists() for name in ("checkpoints", "model", "metrics.json")):
         on_start()
         write_document(folder / "run.json", "run", record)
-        return
+        return settings
     if not (folder / "run.json").exists():
         raise CaloError(f"{folder} holds files that a run would overwrite. Name another folder.")
-    ours, theirs = flatten(record), flatten(read_document(folder / "run.json", "run"))
-    changed = [
-        k for k in ours | theirs if ours.get(k) != theirs.get(k) and k != "config.data.cache"
-    ]
+    stored = read_document(folder / "run.json", "run")
+    ours, theirs = without_paths(record), without_paths(stored)
+    changed = [key for key in ours | theirs if ours.get(key) != theirs.get(key)]
+    if "added" in stored:  # An earlier release's run: it cannot match keys that came later.
+        named = {text.partition("=")[0].lstrip("+~") for text in overrides}
+        known = theirs.keys() - set(stored["added"])
+        changed = [
+            k for k in changed if k in known or any(k.startswith(n) for n in named if "." in n)
+        ]
     if changed:
-        names = ", ".join(key.removeprefix("config.") for key in changed)
         raise CaloError(
-            f"{folder} holds a different run (changed: {names}). Name another folder with "
-            "hydra.run.dir=... or hydra.sweep.dir=..., or delete this one."
+            f"{folder} holds a different run (changed: {', '.join(changed)}). Name another folder "
+            "with hydra.run.dir=... or hydra.sweep.dir=..., or delete this one."
         )
+    return replace(settings, recipe=Recipe.of(stored["config"]["model"]))
 
 
-def _train_and_test(settings: Settings, folder: Path) -> dict[str, Any]:
-    # Lightning takes seconds to import, which a refused or finished run need not wait for.
-    from calo.learning.board import KEPT_METRIC, log_test, open_board
+def describe_model(folder: Path, problem: Problem | str | None) -> dict[str, Any]:
+    """The description of a run's model, for a checkpoint that lacks it. No named file is run."""
+    from calo.learning.trainer import new_learner
+
+    if not (folder / "run.json").is_file():
+        raise CaloError("A checkpoint of version 1 loads only from inside its run's folder.")
+    config = stored_config(folder)
+    options = dict(config["problem"])
+    name = options.pop("name")
+    if not problem_file(name):
+        problem = problem_for(name, options, problem, folder)
+    elif problem is None:
+        raise CaloError(f"The run in {folder} is for the problem in {name}. Name that as well.")
+    elif isinstance(problem, str):
+        problem = get_problem(problem, **options)
+    assert isinstance(problem, Problem)
+    return describe(new_learner(_site_data(check_settings(config, problem)), 0).policy)
+
+
+def _site_data(settings: Settings) -> "SiteData":
     from calo.learning.data import SiteData
-    from calo.learning.trainer import new_learner, train
 
-    problem, options = settings.problem, settings.config["data"]
-    cache = Path(options["cache"]) if options["cache"] else None
-    data = SiteData(
-        problem,
+    options = settings.config["data"]
+    return SiteData(
+        settings.problem,
         settings.recipe,
         settings.source,
         sites=options["train_sites"],
         validation_fraction=options["validation_fraction"],
         seed=options["seed"],
-        cache=cache,
+        cache=Path(options["cache"]) if options["cache"] else None,
     )
+
+
+def _train_and_test(settings: Settings, folder: Path) -> dict[str, Any]:
+    # Lightning takes seconds to import, which a refused or finished run need not wait for.
+    from calo.learning.board import KEPT_METRIC, log_test, open_board
+    from calo.learning.trainer import new_learner, train
+
+    problem, data = settings.problem, _site_data(settings)
     learner = new_learner(data, settings.config["seed"])
     for site in settings.tests.values():
         learner.policy.logits(take(site, slice(1)))  # Refuses sizes that the network cannot take.
@@ -96,7 +147,7 @@ def _train_and_test(settings: Settings, folder: Path) -> dict[str, Any]:
         tests = {}
         for name, site in settings.tests.items():
             log.info("Testing on %s.", name)
-            table, tests[name] = assess(policy, site, cache)
+            table, tests[name] = assess(policy, site, data.cache)
             write_table(table, folder / f"test_{name}.csv")
             ours = problem.objective_name
             gains = table[ours] - table[f"{problem._reference}_{ours}"]

@@ -1,22 +1,30 @@
 """A run's config, checked and turned into the objects that the run needs."""
 
 import hashlib
+import logging
+import os
 import re
+import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from calo.core.batch import Batch
+from calo.core.batch import Batch, count
 from calo.core.checks import check_budgets
 from calo.core.errors import CaloError, require_choice, require_count
 from calo.core.problem import Problem
 from calo.core.scenario import Scenario, named_scenario, scenarios_to_test, stream
 from calo.files.conf import read_conf
+from calo.files.formats import flatten
+from calo.files.paths import as_path
 from calo.files.sites import read_sites
 from calo.problems import get_problem, problem_file
 from calo.solvers.recipe import Recipe
 
-_SECTIONS = ["problem", "model", "data", "scenarios", "seed", "threads"]
+log = logging.getLogger(__name__)
+_GROUPS = ["problem", "model", "data", "scenarios"]
+_SECTIONS = [*_GROUPS, "seed", "threads"]
 
 
 @dataclass
@@ -31,7 +39,11 @@ class Settings:
     file_hashes: dict[str, str]
 
 
-def check_settings(config: dict[str, Any]) -> Settings:
+def check_settings(config: dict[str, Any], problem: Problem | None = None) -> Settings:
+    """`problem` stands in for the one that the config names."""
+    for key in _SECTIONS:
+        if key not in config or (key in _GROUPS and not isinstance(config[key], dict)):
+            raise CaloError(f"The setting {key} is missing, or was replaced by a single value.")
     data, options = dict(config["data"]), dict(config["problem"])
     for key in config:
         require_choice("setting", key, _SECTIONS)
@@ -44,8 +56,9 @@ def check_settings(config: dict[str, Any]) -> Settings:
     recipe = Recipe.of(config["model"])
 
     name, hashes = str(options.pop("name")), {}
-    problem = _with_scenarios(get_problem(name, **options), config["scenarios"])
-    if location := problem_file(name):
+    location = problem_file(name) if problem is None else None
+    problem = _with_scenarios(problem or get_problem(name, **options), config["scenarios"])
+    if location:
         path, variable = location
         name, hashes["problem"] = f"{path.resolve()}:{variable}", _hash(path)
 
@@ -58,7 +71,7 @@ def check_settings(config: dict[str, Any]) -> Settings:
         if _is_file(problem, entry):
             hashes[f"sites {number}"] = _hash(Path(entry))
 
-    data["cache"] = data["cache"] and str(Path(str(data["cache"])).resolve())
+    data["cache"] = data["cache"] and _usable_cache(as_path(str(data["cache"])).resolve())
     config = config | {"data": data, "problem": {"name": name, **options}}
     return Settings(config, problem, recipe, source, tests, hashes)
 
@@ -66,6 +79,8 @@ def check_settings(config: dict[str, Any]) -> Settings:
 def _with_scenarios(problem: Problem, changes: dict[str, Any]) -> Problem:
     scenarios = dict(problem.scenarios or {"default": {}})
     for name, specs in changes.items():
+        if not isinstance(specs, dict):
+            raise CaloError(f"scenarios.{name} must hold a distribution for each parameter.")
         scenarios[name] = {**scenarios.get(name, {}), **specs}
     return replace(problem, scenarios=scenarios)
 
@@ -76,12 +91,14 @@ def _is_file(problem: Problem, entry: Any) -> bool:
 
 
 def _absolute(problem: Problem, entry: Any) -> Any:
-    return str(Path(entry).resolve()) if _is_file(problem, entry) else entry
+    return str(as_path(entry).resolve()) if _is_file(problem, entry) else entry
 
 
 def _source(problem: Problem, entry: Any) -> Scenario | Batch:
     if _is_file(problem, entry):
-        return read_sites(problem, entry).site
+        site = read_sites(problem, entry).site
+        log.info("Read %s sites from %s.", f"{count(site):,}", entry)
+        return site
     return named_scenario(problem, entry)
 
 
@@ -101,6 +118,59 @@ def _test_sites(problem: Problem, data: dict[str, Any]) -> dict[str, Batch]:
         check_budgets(problem, source)
         tests[label] = source
     return tests
+
+
+def _usable_cache(folder: Path) -> str:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise CaloError(
+            f"data.cache: cannot write in the folder {folder} ({error.strerror}). Name another, "
+            "or turn the cache off with data.cache=null."
+        ) from error
+    return str(folder)
+
+
+def _with_files(
+    config: dict[str, Any], hashes: dict[str, str], change: Callable[[Path, str], object]
+) -> dict[str, Any]:
+    """The config with change(path, hash) for each file that it names."""
+    data, problem = config["data"], dict(config["problem"])
+    train, *test = (
+        str(change(Path(entry), hashes[key])) if (key := f"sites {number}") in hashes else entry
+        for number, entry in enumerate([data["train"], *data["test"]])
+    )
+    if "problem" in hashes and (location := problem_file(problem["name"])):
+        problem["name"] = f"{change(location[0], hashes['problem'])}:{location[1]}"
+    return config | {"problem": problem, "data": data | {"train": train, "test": test}}
+
+
+def without_paths(record: dict[str, Any]) -> dict[str, Any]:
+    """A run's flat settings, in which a file counts by its name and content, not its place."""
+    flat = flatten(
+        _with_files(
+            record["config"],
+            record["file_hashes"],
+            lambda path, hashed: f"{path.name} {hashed[:12]}",
+        )
+    )
+    return {key: value for key, value in flat.items() if key != "data.cache"}
+
+
+def relocated(config: dict[str, Any], hashes: dict[str, str], folder: Path) -> dict[str, Any]:
+    """Follow files that were moved along with the run's folder. Their hashes identify them."""
+    folder = folder.resolve()
+
+    def find(path: Path, hashed: str) -> Path:
+        tails = [Path(*path.parts[start:]) for start in range(1, len(path.parts))]
+        places = [path, *(base / tail for base in (folder, *folder.parents) for tail in tails)]
+        return next((p for p in places if os.path.isfile(p) and _hash(p) == hashed), path)  # noqa: PTH113
+
+    config = _with_files(config, hashes, find)
+    if config["data"]["cache"] and not Path(config["data"]["cache"]).is_dir():
+        config["data"]["cache"] = None
+    return config
 
 
 def _hash(path: Path) -> str:

@@ -1,12 +1,17 @@
 """Folder names that depend only on the overrides, so that a repeated sweep finds its own work."""
 
 import hashlib
+import os
 import re
+import threading
+import time
 from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
@@ -27,11 +32,30 @@ def folder_name(overrides: Iterable[str]) -> str:
     return f"{readable[:70] or 'default'}_{digest}"
 
 
+@cache
+def end_with_sweep() -> None:
+    """In a local worker: exit once the sweep's own process is gone, however that ended."""
+    sweep = int(os.environ.get("CALO_SWEEP_PID", os.getpid()))
+
+    def watch() -> None:
+        while os.getppid() == sweep:
+            time.sleep(0.2)
+        os._exit(1)  # A run survives a kill at any moment.
+
+    if sweep != os.getpid() and os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
+
+
 class Plan(Callback):
     """Lists a sweep's jobs in sweep.json before any starts, so that a report can miss them."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        overrides = OverridesParser.create().parse_overrides(list(config.hydra.overrides.task))
+        listed = config.hydra.sweeper.get("params") or {}
+        texts = [*(f"{key}={value}" for key, value in listed.items()), *config.hydra.overrides.task]
+        # The loader knows the choices that a glob stands for.
+        overrides = OverridesParser.create(GlobalHydra.instance().config_loader()).parse_overrides(
+            texts
+        )
         path = Path(config.hydra.sweep.dir) / "sweep.json"
         jobs = read_document(path, "sweep")["jobs"] if path.exists() else {}
         for job in BasicSweeper.split_arguments(overrides, None)[0]:

@@ -1,24 +1,32 @@
 """From data and a recipe to a trained policy."""
 
 import logging
+import os
+import re
 import signal
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from calo.core.batch import take
 from calo.learning.callbacks import Keeper, Progress, SafeCheckpointIO
 from calo.learning.data import SiteData
+from calo.learning.losses import loss_unit
 from calo.learning.module import Learner
 from calo.solvers.network import fit_scaling
 from calo.solvers.policy import Policy
+from calo.solvers.storage import checkpoint_weights
+
+_LAUNCHER_VARIABLE = re.compile(r"(SLURM|PL|JSM)_.*|((LOCAL|NODE|GROUP)_)?RANK|WORLD_SIZE")
 
 
 def new_learner(data: SiteData, seed: int) -> Learner:
@@ -27,7 +35,8 @@ def new_learner(data: SiteData, seed: int) -> Learner:
         torch.manual_seed(seed)
         policy = Policy(data.problem, data.recipe, scaling, data.ranges)
         policy.logits(take(data.train_sites, slice(2)))  # Checks the network's output shape.
-    return Learner(policy, seed, data.steps_per_epoch)
+    unit = loss_unit(data.problem, data.recipe, data.train_sites)
+    return Learner(policy, seed, data.steps_per_epoch, unit)
 
 
 def train(
@@ -42,16 +51,14 @@ def train(
     last = None
     if checkpoints is not None and (checkpoints / "last.ckpt").exists():
         last = checkpoints / "last.ckpt"
-        best = io.load_checkpoint(checkpoints / "best.ckpt")["state_dict"]
-        keeper.best_weights = {name.removeprefix("policy."): value for name, value in best.items()}
-    with _quiet_lightning(), torch.random.fork_rng(devices=[]):
+        keeper.best_weights = checkpoint_weights(io.load_checkpoint(checkpoints / "best.ckpt"))
+    with alone(), _quiet_lightning(), torch.random.fork_rng(devices=[]):
         trainer = Trainer(
             accelerator="cpu",
             devices=1,
             max_epochs=learner.recipe.epochs,
             logger=logger or False,
             callbacks=[keeper, Progress(learner)] if progress else [keeper],
-            # Each Slurm job is a plain process; Lightning must not requeue or coordinate it.
             plugins=[io, LightningEnvironment()],
             enable_progress_bar=False,
             enable_model_summary=False,
@@ -68,6 +75,22 @@ def train(
             raise KeyboardInterrupt from None
     learner.policy.load_state_dict(keeper.best_weights)
     return learner.policy.eval()
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Hide a launcher from Lightning, which would take a run for one rank of a larger job.
+
+    It would then log nothing, requeue itself, or resume from any hpc_ckpt file that it finds.
+    """
+    hidden = {k: os.environ.pop(k) for k in list(os.environ) if _LAUNCHER_VARIABLE.fullmatch(k)}
+    ranks: Any = rank_zero_only
+    rank, ranks.rank = ranks.rank, 0
+    try:
+        yield
+    finally:
+        ranks.rank = rank
+        os.environ.update(hidden)
 
 
 @contextmanager

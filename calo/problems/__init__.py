@@ -10,8 +10,12 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import cloudpickle
+
 from calo.core.errors import CaloError, require_choice
 from calo.core.problem import Problem
+from calo.core.state import own_state
+from calo.files.paths import as_path
 
 DEFAULT = "double_ris"
 
@@ -20,6 +24,7 @@ def built_in() -> list[str]:
     return [module.name for module in pkgutil.iter_modules(__path__) if module.ispkg]
 
 
+@own_state()
 def get_problem(name: str | Problem = DEFAULT, **settings: Any) -> Problem:
     """A built-in problem by name, or your own from `file.py` or `file.py:variable`.
 
@@ -38,7 +43,7 @@ def get_problem(name: str | Problem = DEFAULT, **settings: Any) -> Problem:
 def problem_file(name: str) -> tuple[Path, str] | None:
     """The file and the variable that a name points to, if it is not a built-in one."""
     stem, suffix, variable = name.rpartition(".py")
-    return (Path(stem + suffix), variable.removeprefix(":") or "problem") if suffix else None
+    return (as_path(stem + suffix), variable.removeprefix(":") or "problem") if suffix else None
 
 
 def _find(name: str) -> Problem | Callable[..., Problem]:
@@ -62,4 +67,5 @@ def _run_file(path: Path) -> ModuleType:
         sys.path.append(str(path.resolve().parent))
     module = sys.modules[spec.name] = module_from_spec(spec)
     spec.loader.exec_module(module)
+    cloudpickle.register_pickle_by_value(module)  # No other process can import it by this name.
     return module

@@ -13,9 +13,10 @@ import pandas as pd
 
 from calo.core.errors import CaloError
 from calo.files.conf import CONF, read_conf
-from calo.files.formats import flatten, read_document
+from calo.files.formats import read_document
+from calo.learning.settings import without_paths
 
-_NO_EFFECT = ("seed", "threads", "data.cache")
+_NO_EFFECT = ("seed", "threads")
 _IN_OWN_COLUMNS = ("model.depth", "model.width", "model.batch_size")
 
 
@@ -97,7 +98,7 @@ class Study:
             )
             return None
         try:
-            config = flatten(read_document(folder / "run.json", "run")["config"])
+            config = without_paths(read_document(folder / "run.json", "run"))
             metrics = read_document(folder / "metrics.json", "metrics")
             problem = metrics["problem"]
             name = problem["objective_name"]
@@ -112,7 +113,7 @@ class Study:
                 ).rename(columns=columns)
                 for scenario in metrics["test"]
             }
-        except (OSError, ValueError, KeyError) as error:
+        except (OSError, ValueError, KeyError, TypeError) as error:
             self.missing.append((label, f"unreadable: {error}"))
             return None
         return Run({k: v for k, v in config.items() if k not in _NO_EFFECT}, metrics, tests)

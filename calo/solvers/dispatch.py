@@ -110,6 +110,9 @@ def _auto(policy: Policy, site: Batch) -> Solution:
         flat = problem.polish(repeat(site, len(logits)), flat)
         candidates = {name: parts.unflatten(0, (len(logits), -1)) for name, parts in flat.items()}
         polished = best_of(problem, site, candidates)
+    if problem.rivals:
+        rivals = [allocate(problem, name, site).allocation for name in problem.rivals]
+        polished = best_of(problem, site, stack([polished, *rivals]))
 
     rows = torch.stack(list(range_notes(policy, site).values())).any(0).nonzero()[:, 0]
     if len(rows):

@@ -18,10 +18,12 @@ from calo.core.batch import Batch
 from calo.core.errors import CaloError, import_extra
 from calo.core.problem import Problem
 from calo.files.atomic import replacing
+from calo.solvers.outline import probe_sites
 from calo.solvers.policy import Policy, score_each
 
 _ARITHMETIC = re.compile(r"_*r?(add|sub|mul|div|truediv|pow)_*")
 _AGREEMENT = 1e-4
+_LEAST_TORCH = "2.13"
 
 
 def open_session(model: Path | bytes) -> Any:
@@ -99,6 +101,8 @@ def export_onnx(policy: Policy, path: Path) -> None:
 def to_onnx(policy: Policy) -> bytes:
     """The serialised model, checked against torch."""
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+    if torch.__version__ < _LEAST_TORCH:
+        raise CaloError(f"The export needs torch {_LEAST_TORCH} or later, not {torch.__version__}.")
     import_extra("onnxscript", "onnx")
     problem = policy.problem
     axes = {name: torch.export.Dim(name) for name in ["sites", *problem._size_names]}
@@ -115,7 +119,7 @@ def to_onnx(policy: Policy) -> bytes:
             program = torch.onnx.export(
                 _Graph(policy).eval(),
                 (),
-                kwargs={"site": _probe(policy, 37)},
+                kwargs={"site": probe_sites(policy.problem, policy.ranges, 37)},
                 input_names=list(shapes),
                 output_names=_output_names(problem),
                 dynamic_shapes={"site": shapes},
@@ -138,18 +142,6 @@ def to_onnx(policy: Policy) -> bytes:
     return content
 
 
-def _probe(policy: Policy, sites: int) -> Batch:
-    """Sites at the middle of the trained ranges, give or take a little."""
-    problem, rng = policy.problem, np.random.default_rng(0)
-    sizes = {name: round(sum(policy.ranges[name]) / 2) for name in problem._size_names}
-    site = {}
-    for parameter in problem.parameters:
-        low, high = policy.ranges[parameter.name]
-        values = low + (high - low) * rng.uniform(0.4, 0.6, (sites, *parameter.shape_for(sizes)))
-        site[parameter.name] = torch.from_numpy(values.round() if parameter.integer else values)
-    return site
-
-
 def _finish(model: Any, policy: Policy) -> None:
     """Record the trained ranges, and drop the source paths that the exporter notes."""
     graph = model.graph
@@ -163,7 +155,7 @@ def _finish(model: Any, policy: Policy) -> None:
 @torch.no_grad()
 def _verify(content: bytes, policy: Policy) -> None:
     """Refuse a file that does not run, or that disagrees with torch."""
-    site = _probe(policy, 9)
+    site = probe_sites(policy.problem, policy.ranges, 9)
     try:
         found = open_session(content).run(None, as_feed(site))[-1]
     except CaloError:

@@ -10,6 +10,7 @@ from calo.core.batch import Batch, count, repeat, take
 from calo.core.errors import CaloError
 from calo.core.problem import Problem
 from calo.core.scenario import Ranges
+from calo.core.state import float32_default
 from calo.solvers.network import Perceptron, Scaling, has_own_network
 from calo.solvers.recipe import Recipe
 
@@ -26,7 +27,8 @@ class Policy(nn.Module):
         self.fixed_sizes: dict[str, int] = {}
         if has_own_network(problem, recipe):
             assert problem.network is not None
-            self.network = problem.network(recipe.depth, recipe.width, recipe.candidates)
+            with float32_default():
+                self.network = problem.network(recipe.depth, recipe.width, recipe.candidates)
             return
         for size in problem._size_names:
             if ranges[size][0] != ranges[size][1]:
@@ -37,7 +39,8 @@ class Policy(nn.Module):
             self.fixed_sizes[size] = round(ranges[size][0])
         logits = problem._logit_width(self.fixed_sizes)
         starts = problem._start_logits(self.fixed_sizes)
-        self.network = Perceptron(recipe, len(scaling.mean), logits, starts)
+        with float32_default():
+            self.network = Perceptron(recipe, len(scaling.mean), logits, starts)
 
     def for_problem(self, problem: Problem) -> "Policy":
         """The same weights, decoding and scoring for another variant of the problem."""

@@ -19,6 +19,7 @@ class Recipe:
     candidates: int
     inputs: str
     loss: str
+    loss_unit: float | None
     spread: float
     straight_through: bool
     learning_rate: float
@@ -39,8 +40,9 @@ class Recipe:
         require_choice("model.schedule", self.schedule, ["constant", "one_cycle"])
         require_flag("model.straight_through", self.straight_through)
         require_number("model.learning_rate", self.learning_rate, above=0)
-        if self.clip_norm is not None:
-            require_number("model.clip_norm", self.clip_norm, above=0)
+        for name in ("clip_norm", "loss_unit"):
+            if getattr(self, name) is not None:
+                require_number(f"model.{name}", getattr(self, name), above=0)
         require_number("model.spread", self.spread)
         if not 0 <= self.spread <= 1:
             raise CaloError(f"model.spread must be from 0 to 1, not {self.spread}.")

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from calo.core.batch import Batch, chunks, concat, count, repeat, take
 from calo.core.problem import Problem
+from calo.core.state import seeded_logits
 from calo.solvers.policy import best_of, score_each
 
 _STARTS = 16
@@ -13,20 +14,26 @@ _POLISH_STEPS = 60
 _MOST_MOVES = 200
 
 
-def search(problem: Problem, site: Batch, keep: Batch | None = None) -> Batch:
+def search(
+    problem: Problem,
+    site: Batch,
+    keep: Batch | None = None,
+    starts: int = _STARTS,
+    steps: int = _STEPS,
+) -> Batch:
     """The best of several local optima. It proves nothing, but every answer is feasible."""
     sizes = problem._sizes(site)
     width = problem._logit_width(sizes)
-    starts = 2 * torch.randn(_STARTS, width, generator=torch.Generator().manual_seed(0))
+    points = 2 * seeded_logits(starts, width)
     for row, start in zip(
-        starts, [*problem._start_logits(sizes), torch.zeros(width)], strict=False
+        points, [*problem._start_logits(sizes), torch.zeros(width)], strict=False
     ):
         row.copy_(start)
     found = []
-    for rows in chunks(site, 2 / _STARTS):
+    for rows in chunks(site, 2 / starts):
         some = take(site, rows)
-        logits = starts[:, None].expand(-1, count(some), -1)
-        found.append(improve(problem, some, logits, take(keep or {}, rows), _STEPS))
+        logits = points[:, None].expand(-1, count(some), -1)
+        found.append(improve(problem, some, logits, take(keep or {}, rows), steps))
     return concat(found)
 
 

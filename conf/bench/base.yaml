@@ -3,4 +3,5 @@ scenarios: null  # null: all of the problem's
 sites: 500
 train: {}        # recipes to train and add, each with its training scenario
 search: true
+short_searches: []  # further searches, each as [starts, steps]
 baselines: true

@@ -5,6 +5,7 @@ activation: silu         # or relu
 candidates: 1            # allocations proposed for each site, of which the best is kept
 inputs: problem          # the problem's features and network; raw: a perceptron on the parameters
 loss: direct             # the objective; hinge: regret to the reference; imitation: its decisions
+loss_unit: null          # what the objective is divided by in training; null measures it
 spread: 0.05             # share of the loss that all candidates bear; it fades to 0
 straight_through: false  # round integers in training; false leaves them real until solving
 learning_rate: 1.0e-2    # of Adam; the peak under one_cycle

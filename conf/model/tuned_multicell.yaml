@@ -4,3 +4,4 @@ depth: 4
 width: 16
 batch_size: 128
 fresh_steps: 600
+loss_unit: 1.0

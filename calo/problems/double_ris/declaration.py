@@ -57,9 +57,13 @@ def _least_placement_m(site: Batch) -> Tensor:
     return (middle * site["min_spacing_m"]).T
 
 
+def _ris_power_w(site: Batch) -> Tensor:
+    return to_watts(site["ris_power_dbm"])
+
+
 BUDGETS = [
     Budget("placement", ["x1_m", "x2_m", "x3_m"], "distance_m", minimum=_least_placement_m),
-    Budget("power", ["p1_w", "p2_w"], lambda site: to_watts(site["ris_power_dbm"])),
+    Budget("power", ["p1_w", "p2_w"], _ris_power_w),
     Budget("elements", ["n1", "n2"], "elements", minimum=1, integer=True),
 ]
 

@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 
-from calo.problems.double_ris.physics import Batch, Link, hop_noise, inverse_snr
+from calo.problems.double_ris.physics import Batch, Link, coupled_slopes, hop_noise, inverse_snr
 from calo.problems.double_ris.scaled import N1, PLACEMENT, POWER, Sites, to_allocation
 
 _SUMS = np.array([[1, 1, 1, 0, 0, 0, 0], [0, 0, 0, 1, 1, 0, 0], [0, 0, 0, 0, 0, 1, 1]], float)
 _BUDGETS = {"type": "eq", "fun": lambda shares: _SUMS @ shares - 1, "jac": lambda _: _SUMS}
-_LEAST_POWER = 1e-9
+_LEAST_POWER = 1e-6
+# SLSQP's first step is the gradient itself. At full size it leaps into a corner, and may stay.
+_SCALE = 0.1
 
 
 def slsqp(site: Batch, printed: bool = False) -> Batch:
@@ -25,6 +27,7 @@ def slsqp(site: Batch, printed: bool = False) -> Batch:
             [*point[:N1, index], 0.5, 0.5],
             args=(Link(*link), elements, printed),
             method="SLSQP",
+            jac=True,
             bounds=[(low, 1) for low in lows],
             constraints=_BUDGETS,
             options={"ftol": 1e-9, "maxiter": 200},
@@ -40,7 +43,24 @@ def slsqp(site: Batch, printed: bool = False) -> Batch:
     return to_allocation(point, site)
 
 
-def _loss(shares: np.ndarray, link: Link, elements: float, printed: bool) -> float:
-    # Plain floats are the quickest form for one site. The logarithm keeps weak links well scaled.
-    *rest, n1, n2 = shares.tolist()
-    return math.log2(inverse_snr(*hop_noise(link, *rest), n1 * elements, n2 * elements, printed))
+def _loss(
+    shares: np.ndarray, link: Link, elements: float, printed: bool
+) -> tuple[float, np.ndarray]:
+    """A multiple of log2(1/SNR), which keeps weak links well scaled, and its gradient."""
+    x1, x2, x3, p1, p2, share1, share2 = shares.tolist()  # Plain floats are quickest for one site.
+    n1, n2 = share1 * elements, share2 * elements
+    r1, r2, r3 = hop_noise(link, x1, x2, x3, p1, p2)
+    noise = inverse_snr(r1, r2, r3, n1, n2, printed)
+    scale = _SCALE / (noise * n1 * n2 * math.log(2))
+    by_r1, by_r2, by_r3 = coupled_slopes(r1, r2, r3)
+    by_r1, by_r3 = by_r1 + (1 if printed else n2), by_r3 + n1
+    gradient = [
+        by_r1 * 2 * link.hop1 * x1,
+        by_r2 * 2 * link.hop2 * x2 / p1,
+        by_r3 * 2 * link.hop3 * x3 / p2,
+        -by_r2 * r2 / p1,
+        -by_r3 * r3 / p2,
+        elements * (r3 - noise * n2),
+        elements * ((0 if printed else r1) - noise * n1),
+    ]
+    return _SCALE * math.log2(noise), scale * np.array(gradient)

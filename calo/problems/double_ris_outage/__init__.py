@@ -8,6 +8,7 @@ from torch import Tensor
 from calo import Parameter, Problem
 from calo.files.conf import read_conf
 from calo.problems.double_ris import declaration as link
+from calo.problems.double_ris.bcd import bcd
 from calo.problems.double_ris.exact import exact
 from calo.problems.double_ris.physics import Batch
 from calo.problems.double_ris_outage.shadowing import DEVIATIONS, estimate, outage_rate
@@ -16,6 +17,16 @@ from calo.problems.double_ris_outage.shadowing import DEVIATIONS, estimate, outa
 def _features(site: Batch) -> Tensor:
     deviations_db = torch.stack([site[name] for name in DEVIATIONS], -1)
     return torch.cat([link.features(site), deviations_db], -1)
+
+
+def _ignore_shadowing(site: Batch) -> Batch:
+    return exact(site).allocation
+
+
+def _fade_margin(site: Batch) -> Batch:
+    """BCD as if every hop had faded by two deviations, about the mean of a normal's worst 5%."""
+    hops = zip(("noise_ris1_dbm", "noise_ris2_dbm", "noise_user_dbm"), DEVIATIONS, strict=True)
+    return bcd(site | {noise: site[noise] + 2 * site[deviation] for noise, deviation in hops})
 
 
 def problem() -> Problem:
@@ -31,7 +42,7 @@ def problem() -> Problem:
         scenarios={name: links[name] | deviations for name, deviations in shadowing.items()},
         features=_features,
         starts=link.STARTS,
-        baselines={"no-shadowing optimum": lambda site: exact(site).allocation},
+        baselines={"no-shadowing optimum": _ignore_shadowing, "BCD, fade margin": _fade_margin},
         outputs=link.outputs,
         notes=link.notes,
         default_site=link.DEFAULT_SITE | shadowing["urban"],

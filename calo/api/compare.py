@@ -3,21 +3,24 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
+from calo.api.solver import LearnedSolver, resolve
 from calo.core.batch import count
 from calo.core.errors import CaloError
 from calo.core.problem import Problem, Solver
+from calo.core.state import own_state
 from calo.evaluation.metrics import best_score, quality, score, timed
 from calo.evaluation.statistics import paired_statistics
 from calo.files.sites import SitesLike, read_sites
 from calo.problems import get_problem
 from calo.solvers.dispatch import allocate, fallback, needs_model
-from calo.solvers.learned import LearnedSolver, resolve
 
 Entry = str | LearnedSolver | Solver
 
 
+@own_state()
 def compare(
     problem: Problem | str,
     solvers: Sequence[Entry] | Mapping[str, Entry],
@@ -36,7 +39,11 @@ def compare(
         sites: a site table, or how many to draw from the training distribution.
     """
     problem = get_problem(problem)
-    site = problem.sample(sites) if isinstance(sites, int) else read_sites(problem, sites).site
+    site = (
+        problem.sample(int(sites))
+        if isinstance(sites, int | np.integer)
+        else read_sites(problem, sites).site
+    )
     entries = _labelled(solvers)
     trained = next((entry for entry in entries.values() if isinstance(entry, LearnedSolver)), None)
     solutions, seconds = {}, {}

@@ -1,25 +1,30 @@
 """Solving site tables, and the trained solver as users hold it."""
 
-import os
+import logging
+import pickle
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import pandas as pd
 from tqdm import tqdm
 
+from calo.api.loading import find_policy
 from calo.core.batch import Batch, as_float64, count
-from calo.core.errors import CaloError, require_choice
+from calo.core.errors import CaloError, advice, require_choice
 from calo.core.problem import Problem
+from calo.core.state import own_state
+from calo.files.paths import PathLike, as_path
 from calo.files.results import result_frame
 from calo.files.sites import SitesLike, read_sites
 from calo.problems import DEFAULT, get_problem
 from calo.solvers.dispatch import allocate, needs_model, range_notes, solver_names
 from calo.solvers.onnx import export_onnx
+from calo.solvers.outline import first_change, outline
 from calo.solvers.policy import Policy
 from calo.solvers.storage import load_policy, save_policy
 
-PathLike = str | os.PathLike
+log = logging.getLogger(__name__)
 
 
 class LearnedSolver:
@@ -36,25 +41,39 @@ class LearnedSolver:
         """`calo.solve` with this model."""
         return solve(sites, model=self, **options)
 
+    @own_state()
     def allocate(self, site: Batch) -> Batch:
         """The network alone, from tensors to tensors, with no checks: the fast path."""
         return allocate(self.problem, "net", as_float64(site), self._policy).allocation
 
+    @own_state()
     def save(self, folder: PathLike) -> None:
-        save_policy(self._policy, Path(folder))
+        save_policy(self._policy, as_path(folder))
 
+    @own_state()
     def export(self, path: PathLike) -> None:
         """Write one ONNX file from raw site columns to an allocation and its objective."""
-        export_onnx(self._policy, Path(path))
+        export_onnx(self._policy, as_path(path))
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(self._policy)  # Plain pickle refuses a problem's lambdas.
+
+    @own_state()
+    def __setstate__(self, state: bytes) -> None:
+        self._policy = pickle.loads(state)
 
     def __repr__(self) -> str:
         weights = self._policy.trainable_parameters()
         return f"<LearnedSolver for {self.problem.name}, {weights:,} weights>"
 
 
+@own_state()
 def load(folder: PathLike, problem: Problem | str | None = None) -> LearnedSolver:
-    """A saved model. Its problem must be built in, given, or already declared in this program."""
-    return LearnedSolver(load_policy(Path(folder), problem))
+    """A saved model, a run's folder or a checkpoint. An unfinished run gives its best epoch.
+
+    The problem must be built in, given, or already declared in this program.
+    """
+    return LearnedSolver(find_policy(as_path(folder), problem))
 
 
 def resolve(
@@ -65,21 +84,28 @@ def resolve(
         given = model.problem if problem in (None, model.problem.name) else get_problem(problem)
         if given.name != model.problem.name:
             raise CaloError(f"The model is for {model.problem.name!r}, not {given.name!r}.")
+        ranges = model._policy.ranges
+        if given is not model.problem and (
+            change := first_change(outline(model.problem, ranges), given, ranges)
+        ):
+            log.warning("The model was trained with %s, so it may be far from optimal.", change)
         return given, model._policy.for_problem(given)
     if model is not None:
-        policy = load_policy(Path(model), problem)
+        policy = find_policy(as_path(model), problem)
         return policy.problem, policy
     problem = get_problem(problem or DEFAULT)
     if not needed:
         return problem, None
     if problem.model is None:
         raise CaloError(
-            f"No model comes with this variant of {problem.name}. Train one and name it with "
-            f"--model, or choose a solver from: {', '.join(solver_names(problem)[2:])}."
+            f"No model comes with this variant of {problem.name}. Choose a solver from: "
+            f"{', '.join(solver_names(problem)[2:])}."
+            + advice(" Or train one, and name it with {}.", command="--model", python="model=")
         )
     return problem, load_policy(problem.model, problem)
 
 
+@own_state()
 def solve(
     sites: SitesLike | None = None,
     *,

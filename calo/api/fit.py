@@ -2,18 +2,20 @@
 
 from typing import Any
 
+from calo.api.solver import LearnedSolver
 from calo.core.errors import CaloError
 from calo.core.problem import Problem
 from calo.core.scenario import named_scenario
+from calo.core.state import own_state
 from calo.files.conf import read_conf
 from calo.files.sites import SitesLike, read_sites
 from calo.learning.data import SiteData
 from calo.learning.trainer import new_learner, train
 from calo.problems import get_problem
-from calo.solvers.learned import LearnedSolver
 from calo.solvers.recipe import Recipe
 
 
+@own_state()
 def fit(
     problem: Problem | str,
     sites: SitesLike | None = None,

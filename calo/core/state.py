@@ -1,0 +1,55 @@
+"""Keeping the caller's global torch and NumPy settings out of calo's results."""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+
+_IMPORTED_IN = os.getpid()
+
+
+@contextmanager
+def own_state() -> Iterator[None]:
+    """The libraries' defaults for the length of a call. It also serves as a decorator.
+
+    The default dtype stays, since a user's objective may rely on it; calo names its own dtypes.
+    """
+    if os.getpid() != _IMPORTED_IN:
+        torch.set_num_threads(1)  # A forked child hangs in its parent's thread pool.
+    with ExitStack() as stack:
+        stack.enter_context(np.errstate(all="warn", under="ignore"))
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+        if not torch.is_grad_enabled():
+            stack.enter_context(torch.enable_grad())
+        if torch.is_autocast_enabled("cpu"):
+            stack.enter_context(torch.autocast("cpu", enabled=False))
+        if torch.is_anomaly_enabled():
+            stack.enter_context(torch.autograd.set_detect_anomaly(False))
+        if torch.get_default_device().type != "cpu":
+            stack.enter_context(torch.device("cpu"))
+        matmul: Any = torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+        if (precision := matmul.fp32_precision) not in ("none", "ieee"):
+            stack.callback(setattr, matmul, "fp32_precision", precision)
+            matmul.fp32_precision = "ieee"
+        yield
+
+
+@contextmanager
+def float32_default() -> Iterator[None]:
+    """For building a network, whose first weights depend on the dtype that they are drawn in."""
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(before)
+
+
+def seeded_logits(*shape: int, seed: int = 0) -> torch.Tensor:
+    """Standard normal values that owe nothing to the global generator or dtype."""
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(shape, generator=generator, dtype=torch.float32).double()

@@ -1,0 +1,104 @@
+"""Results owe nothing to the objective's unit, or to the state of the calling program."""
+
+import multiprocessing
+import pickle
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+import torch
+
+import calo
+
+PROBLEMS = ["double_ris", "double_ris_outage", "multicell"]
+QUICK = {"epochs": 2, "fresh_steps": 20}
+
+
+def roots(unit=1.0, **options):
+    return calo.Problem(
+        "roots",
+        [calo.Parameter("gain", calo.Uniform(0.1, 10), shape=4)],
+        [calo.Budget("p", 4, total=1)],
+        lambda site, x: unit * (site["gain"] * x["p"].sqrt()).sum(-1),
+        **options,
+    )
+
+
+def closed_form(site):
+    return {"p": site["gain"] ** 2 / site["gain"].square().sum(-1, keepdim=True)}
+
+
+@pytest.mark.parametrize("loss", ["direct", "hinge", "imitation"])
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_the_objectives_unit_changes_nothing(loss, unit):
+    site, shares = roots().sample(200, seed=1), []
+    for factor in (1, unit):
+        problem = roots(factor, solvers={"closed": closed_form})
+        solver = calo.fit(problem, loss=loss, epochs=3, fresh_steps=100)
+        for name in ("net", "auto", "search"):
+            found = solver.solve(site, solver=name).objective / factor
+            shares.append((found / site["gain"].norm(dim=-1).numpy()).mean())
+    assert min(shares) > 0.995 and shares[3:] == pytest.approx(shares[:3], abs=1e-3)
+
+
+def test_a_tiny_unit_does_not_turn_a_loose_bound_into_a_proof():
+    def exact(site):
+        return calo.Solution(closed_form(site), bound=2e-9 * site["gain"].norm(dim=-1))
+
+    table = calo.compare(roots(1e-9, solvers={"exact": exact}), ["exact"], 20)
+    assert table.gap_to["exact"] == "best known"
+
+
+@contextmanager
+def float64_default():
+    torch.set_default_dtype(torch.float64)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+STATES = {
+    "float64": float64_default,
+    "inference mode": torch.inference_mode,
+    "no grad": torch.no_grad,
+    "autocast": lambda: torch.autocast("cpu"),
+    "numpy raises": lambda: np.errstate(all="raise"),
+}
+
+
+@pytest.mark.parametrize("state", STATES)
+def test_torch_and_numpy_settings_change_nothing(state):
+    def results():
+        for name in PROBLEMS:
+            site = calo.get_problem(name).sample(3)
+            yield calo.solve(site, problem=name).rate_bps_hz.tolist()
+        solver, site = calo.fit(roots(), **QUICK), roots().sample(3)
+        yield from (solver.solve(site, solver=s).objective.tolist() for s in ("net", "search"))
+
+    expected = list(results())
+    with STATES[state]():
+        assert list(results()) == expected
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_a_solver_survives_pickling(name):
+    solver = calo.load(calo.get_problem(name).model)
+    site = solver.problem.sample(3)
+    assert pickle.loads(pickle.dumps(solver)).solve(site).equals(solver.solve(site))
+
+
+@pytest.mark.parametrize("method", ["fork", "spawn"])
+def test_a_pool_maps_a_solver_whose_objective_is_a_lambda(method):
+    solver, sites = calo.fit(roots(), **QUICK), [{"gain": [1, 2, 3, n]} for n in (4, 5)]
+    with multiprocessing.get_context(method).Pool(1) as pool:
+        found = pool.map_async(solver.solve, sites).get(60)
+    assert all(one.equals(solver.solve(site)) for one, site in zip(found, sites, strict=True))
+
+
+def test_any_numpy_view_is_taken():
+    solver = calo.load(calo.get_problem("multicell").model)
+    gain = solver.problem.sample(5, "k10")["gain"].numpy()
+    expected = solver.allocate({"gain": gain})["p"]
+    for view in (gain[::-1].copy()[::-1], gain.astype(">f8"), np.broadcast_to(gain, gain.shape)):
+        assert torch.equal(solver.allocate({"gain": view})["p"], expected)
