@@ -13,7 +13,7 @@ FOCUS ?= model=8x256 model.batch_size=512
 SWEEP = $(BIN)/python -m calo.train -m launcher=$(LAUNCHER) hydra.sweep.dir=$(STUDY) seed=$(SEEDS) $(OPTIONS)
 PROBLEMS ?= double_ris double_ris_outage multicell
 
-.PHONY: install run test lint paper weights benchmarks
+.PHONY: install run test test-lowest test-slurm lint paper weights benchmarks
 
 install: $(READY)
 
@@ -27,6 +27,20 @@ run: $(READY)
 
 test: $(READY)
 	$(BIN)/pytest -n 2
+
+# The oldest versions that pyproject.toml allows: first without the ONNX extra, which needs a newer
+# torch, then with it.
+LOWEST := outputs/lowest/bin
+test-lowest:
+	$(PYTHON) -m venv --clear outputs/lowest
+	$(LOWEST)/pip install --quiet -e . hypothesis pytest-xdist $$($(PYTHON) tests/lowest.py excel parquet joblib slurm)
+	$(LOWEST)/pytest -n 2 -k "not onnx"
+	$(LOWEST)/pip install --quiet $$($(PYTHON) tests/lowest.py onnx)
+	$(LOWEST)/pytest -n 2 -k onnx
+
+# Needs root, and Debian's slurm-wlm and munge.
+test-slurm: $(READY)
+	tests/slurm.sh $(abspath $(BIN))
 
 lint: $(READY)
 	$(BIN)/ruff check .
