@@ -33,7 +33,7 @@ test: $(READY)
 LOWEST := outputs/lowest/bin
 test-lowest:
 	$(PYTHON) -m venv --clear outputs/lowest
-	$(LOWEST)/pip install --quiet -e . hypothesis pytest-xdist $$($(PYTHON) tests/lowest.py excel parquet joblib slurm)
+	$(LOWEST)/pip install --quiet -e . hypothesis pytest-xdist $$($(PYTHON) tests/lowest.py excel matlab parquet joblib slurm)
 	$(LOWEST)/pytest -n 2 -k "not onnx"
 	$(LOWEST)/pip install --quiet $$($(PYTHON) tests/lowest.py onnx)
 	$(LOWEST)/pytest -n 2 -k onnx

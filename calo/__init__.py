@@ -1,4 +1,4 @@
-"""Fast, always-feasible learned solvers for budget-constrained problems."""
+"""Fast, always-feasible learned solvers for allocation problems."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -9,7 +9,9 @@ if TYPE_CHECKING:
     from calo.api.solver import LearnedSolver as LearnedSolver
     from calo.api.solver import load as load
     from calo.api.solver import solve as solve
-    from calo.core.budget import Budget as Budget
+    from calo.api.solver import solve_arrays as solve_arrays
+    from calo.core.batch import Batch as Batch
+    from calo.core.distributions import ComplexNormal as ComplexNormal
     from calo.core.distributions import Exponential as Exponential
     from calo.core.distributions import Normal as Normal
     from calo.core.distributions import Uniform as Uniform
@@ -17,24 +19,40 @@ if TYPE_CHECKING:
     from calo.core.parameter import Parameter as Parameter
     from calo.core.problem import Problem as Problem
     from calo.core.solution import Solution as Solution
+    from calo.core.variable import Variable as Variable
     from calo.problems import get_problem as get_problem
+    from calo.variables.beam import Beam as Beam
+    from calo.variables.binary import Binary as Binary
+    from calo.variables.budget import Budget as Budget
+    from calo.variables.choice import Choice as Choice
+    from calo.variables.phase import Phase as Phase
+    from calo.variables.real import Real as Real
 
 # Names load on first use, so that solving never pays for importing Lightning.
 _HOMES = {
-    "Budget": "core.budget",
+    "Batch": "core.batch",
+    "Beam": "variables.beam",
+    "Binary": "variables.binary",
+    "Budget": "variables.budget",
     "CaloError": "core.errors",
+    "Choice": "variables.choice",
+    "ComplexNormal": "core.distributions",
     "Exponential": "core.distributions",
     "LearnedSolver": "api.solver",
     "Normal": "core.distributions",
     "Parameter": "core.parameter",
+    "Phase": "variables.phase",
     "Problem": "core.problem",
+    "Real": "variables.real",
     "Solution": "core.solution",
     "Uniform": "core.distributions",
+    "Variable": "core.variable",
     "compare": "api.compare",
     "fit": "api.fit",
     "get_problem": "problems",
     "load": "api.solver",
     "solve": "api.solver",
+    "solve_arrays": "api.solver",
 }
 __all__ = list(_HOMES)
 __version__ = "0.1.0"

@@ -14,7 +14,7 @@ from calo.files.paths import as_path
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="calo",
-        description="Fast, always-feasible solvers for budget-constrained problems.",
+        description="Fast, always-feasible solvers for allocation problems.",
         epilog="To train a model: python -m calo.train --help",
     )
     parser.add_argument("--version", action="version", version=f"calo {__version__}")
@@ -56,8 +56,11 @@ def _parser() -> argparse.ArgumentParser:
         nargs="+",
         action="extend",
         default=[],
-        metavar="BUDGET",
-        help="take this budget from the file's result columns, and optimise the rest",
+        metavar="VARIABLE",
+        help="take this variable from the file's result columns, and optimise the rest",
+    )
+    solve.add_argument(
+        "--steps", type=int, help="the most iterations of auto or an iterative solver"
     )
     solve.add_argument("--encoding", help="of a text file that is not Unicode, such as cp1251")
     solve.add_argument(

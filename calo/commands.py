@@ -12,14 +12,14 @@ import torch
 
 from calo.api import solver as learned
 from calo.core.errors import CaloError
-from calo.core.scenario import scenarios_to_test
+from calo.core.problem import scenarios_to_test
+from calo.export.onnx import export_onnx, open_session, to_onnx
 from calo.files.conf import read_conf
 from calo.files.headers import HeaderMatcher
 from calo.files.paths import as_path
 from calo.files.terminal import format_table
-from calo.files.writers import check_output, write_csv, write_table
+from calo.files.writers import ARRAYS, check_output, write_csv, write_table
 from calo.problems import built_in
-from calo.solvers.onnx import export_onnx, open_session, to_onnx
 from calo.solvers.search import search
 
 
@@ -42,7 +42,7 @@ def solve(arguments: Namespace) -> None:
     if arguments.output:
         check_output(arguments.output, path)
     problem, policy = learned.resolve(arguments.problem, arguments.model, needed=False)
-    frame = learned.solve(
+    results = learned.results(
         path,
         problem=problem,
         solver=arguments.solver,
@@ -51,12 +51,15 @@ def solve(arguments: Namespace) -> None:
         keep=keep,
         encoding=arguments.encoding,
         decimal=arguments.decimal,
+        steps=arguments.steps,
     )
+    as_arrays = arguments.output and arguments.output.suffix.lower() in ARRAYS
+    frame: Any = results.with_inputs() if as_arrays else results.frame()
     if arguments.output:
         write_table(frame, arguments.output)
         noted = (frame["notes"] != "").sum()
         print(
-            f"Wrote {arguments.output}. Sites: {len(frame):,}; with notes: {noted:,}.",
+            f"Wrote {arguments.output}. Sites: {len(frame['notes']):,}; with notes: {noted:,}.",
             file=sys.stderr,
         )
     elif sys.stdout.isatty():
@@ -91,14 +94,14 @@ def bench(arguments: Namespace) -> None:
         problem.sample(sites, scenario, arguments.seed)  # Refuses bad arguments before any work.
 
     solvers: dict[str, tuple[Any, Any]] = {"net": ("net", policy), "auto": ("auto", policy)}
-    for name, scenario in plan["train"].items():
+    for name, options in plan["train"].items():
         from calo.api.fit import fit
 
-        rival = fit(problem, scenario=scenario, **read_conf(f"model/{name}"))
-        solvers[name] = ("net", rival._policy)
+        rival = fit(problem, **read_conf(f"model/{name}") | options)
+        solvers[name] = ("net", learned.resolve(problem, rival)[1])
     solvers |= {name: (name, None) for name in [*problem.solvers, *["search"] * plan["search"]]}
     for starts, steps in plan["short_searches"]:
-        short = partial(search, problem, starts=starts, steps=steps)
+        short = partial(search, problem, steps=steps, rounds=(starts,))
         solvers[f"search, {starts} × {steps} steps"] = (short, None)
     solvers |= {name: (run, None) for name, run in problem.baselines.items() if plan["baselines"]}
     try:

@@ -131,5 +131,6 @@ def test_a_summary_has_no_gaps_when_a_baseline_ties_in_one_scenario():
 
     metrics = json.loads((DATA / "run_v1" / "metrics.json").read_text())
     rural = metrics["test"]["rural"]
+    rural["mean_gain"] = rural["gain_over"]["BCD, converged"]
     metrics["test"]["other"] = rural | {"mean_gain": 1.5}
     assert "NaN" not in summary(metrics)

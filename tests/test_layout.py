@@ -1,5 +1,6 @@
 import ast
 import re
+from collections import defaultdict
 
 import pytest
 from conftest import ROOT
@@ -7,7 +8,20 @@ from conftest import ROOT
 import calo
 from calo.problems import built_in
 
-LAYERS = ["core", "files", "problems", "solvers", "evaluation", "learning", "report", "api"]
+LAYERS = [
+    "core",
+    "variables",
+    "files",
+    "problems",
+    "networks",
+    "solvers",
+    "models",
+    "export",
+    "evaluation",
+    "learning",
+    "report",
+    "api",
+]
 SOURCES = [path.relative_to(ROOT / "calo") for path in sorted((ROOT / "calo").rglob("*.py"))]
 
 
@@ -55,3 +69,33 @@ def test_the_docs_show_the_example_as_it_is():
     assert (ROOT / "examples" / "water_filling.py").read_text() in (
         ROOT / "docs" / "tutorial.md"
     ).read_text()
+
+
+def private(name):
+    return name.startswith("_") and not name.startswith("__")
+
+
+def test_underscore_members_stay_inside_their_package():
+    defined, used = defaultdict(set), defaultdict(set)
+    for source in SOURCES:
+        package = source.parts[0]
+        for node in ast.walk(ast.parse((ROOT / "calo" / source).read_text())):
+            if isinstance(node, ast.Attribute):
+                (used if isinstance(node.ctx, ast.Load) else defined)[package].add(node.attr)
+            elif isinstance(node, ast.FunctionDef):
+                defined[package].add(node.name)
+        assert not [
+            name
+            for name in imports(source)
+            if name.startswith("calo") and private(name.split(".")[-1])
+        ]
+    ours = set(filter(private, set().union(*defined.values())))
+    assert ours and not {(k, name) for k in used for name in used[k] & ours - defined[k]}
+
+
+def test_nothing_outside_variables_asks_for_a_kind():
+    for source in SOURCES:
+        if source.parts[0] not in ("variables", "problems", "__init__.py"):
+            assert not [name for name in imports(source) if name.startswith("calo.variables")], (
+                source
+            )

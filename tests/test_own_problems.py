@@ -7,7 +7,7 @@ import torch
 from conftest import ROOT, python
 
 import calo
-from calo.solvers.onnx import open_session
+from calo.export.onnx import open_session
 
 EXAMPLE = ROOT / "examples" / "water_filling.py"
 QUICK = {"epochs": 2, "fresh_steps": 20}
@@ -72,7 +72,7 @@ def test_the_example_is_short_and_comes_within_a_thousandth_of_water_filling(tmp
     np.testing.assert_allclose(net.filter(regex=r"^p\d").sum(axis=1), site["power_w"], rtol=1e-12)
 
 
-def test_an_integer_budget_with_bounds_comes_within_a_thousandth_of_brute_force(tmp_path):
+def test_an_integer_budget_with_bounds_nears_brute_force_and_exports_to_onnx(tmp_path):
     problem = blocks()
     solver, site = calo.fit(problem), problem.sample(500, seed=5)
     optimum = brute_force(problem, site)
@@ -216,7 +216,7 @@ def test_a_loss_that_is_not_finite_stops_training():
 
 
 def test_a_shape_is_not_taken_for_the_names_of_parts():
-    with pytest.raises(calo.CaloError, match="list of column names"):
+    with pytest.raises(calo.CaloError, match="per="):
         calo.Budget("p", (8, 4), 1)
 
 

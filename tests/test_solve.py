@@ -9,8 +9,8 @@ from conftest import DATA, EXAMPLE, python
 
 import calo
 from calo.cli import main
+from calo.export.onnx import open_session
 from calo.files.terminal import format_table
-from calo.solvers.onnx import open_session
 
 
 @pytest.mark.parametrize("scenario", ["urban", "rural", "wide"])
@@ -152,7 +152,7 @@ def test_onnx_agrees_with_torch_at_any_batch_size(tmp_path, name, scenarios, tol
         )
 
 
-def test_bench_sets_solvers_side_by_side(tmp_path, capsys, monkeypatch):
+def test_bench_sets_solvers_and_onnx_side_by_side(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("calo.evaluation.bench._ROUNDS", 1)
     assert (
         main(["bench", "--sites", "20", "--scenario", "rural", "-o", str(tmp_path / "a.csv")]) == 0

@@ -5,17 +5,20 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
 from calo.api.solver import LearnedSolver, resolve
-from calo.core.batch import count
 from calo.core.errors import CaloError
 from calo.core.problem import Problem, Solver
+from calo.core.solution import Solution
 from calo.core.state import own_state
-from calo.evaluation.metrics import best_score, quality, score, timed
+from calo.evaluation.metrics import BEST_KNOWN, best_score, figures, score, timed
 from calo.evaluation.statistics import paired_statistics
 from calo.files.sites import SitesLike, read_sites
+from calo.networks.policy import Policy
 from calo.problems import get_problem
-from calo.solvers.dispatch import allocate, fallback, needs_model
+from calo.solvers.dispatch import allocate, fallback, needs_model, reference_solver
 
 Entry = str | LearnedSolver | Solver
 
@@ -39,34 +42,45 @@ def compare(
         sites: a site table, or how many to draw from the training distribution.
     """
     problem = get_problem(problem)
-    site = (
-        problem.sample(int(sites))
-        if isinstance(sites, int | np.integer)
-        else read_sites(problem, sites).site
-    )
-    entries = _labelled(solvers)
+    if isinstance(sites, int | np.integer):
+        groups = [problem.sample(int(sites))]
+    else:
+        groups = [group.site for group in read_sites(problem, sites).groups]
+    entries, reference = _labelled(solvers), reference_solver(problem)
     trained = next((entry for entry in entries.values() if isinstance(entry, LearnedSolver)), None)
+
+    def run(solver: str | Solver, policy: Policy | None = None) -> list[Solution]:
+        return [allocate(problem, solver, site, policy) for site in groups]
+
+    def scores(found: list[Solution]) -> Tensor:
+        return torch.cat([score(problem, *pair) for pair in zip(groups, found, strict=True)])
+
     solutions, seconds = {}, {}
     for label, entry in entries.items():
         solver, model = ("net", entry) if isinstance(entry, LearnedSolver) else (entry, trained)
         policy = resolve(problem, model)[1] if needs_model(solver, None) else None
-        solutions[label], seconds[label] = timed(partial(allocate, problem, solver, site, policy))
+        solutions[label], seconds[label] = timed(partial(run, solver, policy))
 
     named = {entry: solutions[label] for label, entry in entries.items() if isinstance(entry, str)}
-    for name in (problem._reference, fallback(problem)):
-        named[name] = named.get(name) or allocate(problem, name, site)
-    best, gap_to = best_score(problem, site, [*solutions.values(), *named.values()])
-    reference = score(problem, site, named[problem._reference]).numpy()
-    rows = {
-        label: {
-            **quality(problem, site, solution, best),
-            "gap_to": gap_to,
-            "us_per_site": 1e6 * seconds[label] / count(site),
-            "gain_over": problem._reference,
-            **paired_statistics(score(problem, site, solution).numpy(), reference),
+    for name in (reference, fallback(problem)):
+        named[name] = named.get(name) or run(name)
+    everything = zip(groups, *solutions.values(), *named.values(), strict=True)
+    bests, kinds = zip(
+        *(best_score(problem, site, found) for site, *found in everything), strict=True
+    )
+    best, theirs, rows = torch.cat(bests), scores(named[reference]).numpy(), {}
+    for label, found in solutions.items():
+        feasible = [
+            problem.feasible(site, one.allocation) for site, one in zip(groups, found, strict=True)
+        ]
+        ours = scores(found)
+        rows[label] = {
+            **figures(problem, torch.cat(feasible), ours, best),
+            "gap_to": BEST_KNOWN if BEST_KNOWN in kinds else kinds[0],
+            "us_per_site": 1e6 * seconds[label] / len(best),
+            "gain_over": reference,
+            **paired_statistics(ours.numpy(), theirs),
         }
-        for label, solution in solutions.items()
-    }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("solver")
 
 

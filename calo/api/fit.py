@@ -4,15 +4,14 @@ from typing import Any
 
 from calo.api.solver import LearnedSolver
 from calo.core.errors import CaloError
-from calo.core.problem import Problem
-from calo.core.scenario import named_scenario
+from calo.core.problem import Problem, named_scenario
 from calo.core.state import own_state
 from calo.files.conf import read_conf
 from calo.files.sites import SitesLike, read_sites
 from calo.learning.data import SiteData
 from calo.learning.trainer import new_learner, train
+from calo.networks.recipe import Recipe
 from calo.problems import get_problem
-from calo.solvers.recipe import Recipe
 
 
 @own_state()

@@ -6,8 +6,8 @@ from pathlib import Path
 from calo.core.errors import CaloError
 from calo.core.problem import Problem
 from calo.files.formats import migrated
-from calo.solvers import storage
-from calo.solvers.policy import Policy
+from calo.models import storage
+from calo.networks.policy import Policy
 
 log = logging.getLogger(__name__)
 

@@ -6,23 +6,25 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import cloudpickle
+import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
 from calo.api.loading import find_policy
-from calo.core.batch import Batch, as_float64, count
+from calo.core.batch import Batch
 from calo.core.errors import CaloError, advice, require_choice
-from calo.core.problem import Problem
+from calo.core.problem import Problem, as_site
 from calo.core.state import own_state
+from calo.export.onnx import export_onnx
 from calo.files.paths import PathLike, as_path
-from calo.files.results import result_frame
+from calo.files.results import Results
 from calo.files.sites import SitesLike, read_sites
+from calo.models.outline import first_change, outline
+from calo.models.storage import load_policy, save_policy
+from calo.networks.policy import Policy
 from calo.problems import DEFAULT, get_problem
-from calo.solvers.dispatch import allocate, needs_model, range_notes, solver_names
-from calo.solvers.onnx import export_onnx
-from calo.solvers.outline import first_change, outline
-from calo.solvers.policy import Policy
-from calo.solvers.storage import load_policy, save_policy
+from calo.solvers.auto import range_notes
+from calo.solvers.dispatch import allocate, needs_model, solver_names
 
 log = logging.getLogger(__name__)
 
@@ -41,10 +43,14 @@ class LearnedSolver:
         """`calo.solve` with this model."""
         return solve(sites, model=self, **options)
 
+    def solve_arrays(self, sites: SitesLike | None = None, **options: Any) -> dict[str, np.ndarray]:
+        """`calo.solve_arrays` with this model."""
+        return solve_arrays(sites, model=self, **options)
+
     @own_state()
     def allocate(self, site: Batch) -> Batch:
         """The network alone, from tensors to tensors, with no checks: the fast path."""
-        return allocate(self.problem, "net", as_float64(site), self._policy).allocation
+        return allocate(self.problem, "net", as_site(self.problem, site), self._policy).allocation
 
     @own_state()
     def save(self, folder: PathLike) -> None:
@@ -116,6 +122,7 @@ def solve(
     keep: Sequence[str] = (),
     encoding: str | None = None,
     decimal: str | None = None,
+    steps: int | None = None,
 ) -> pd.DataFrame:
     """A feasible allocation for each site: the input's columns, then the results.
 
@@ -126,18 +133,57 @@ def solve(
             solver outside the trained ranges. Or "search", or one of the problem's own.
         model: a trained solver or its folder. By default the one that comes with the problem.
         set: columns with one value for all sites. They replace the input's own.
-        keep: budgets whose parts come from the input's result columns and stay fixed.
+        keep: variables whose values come from the input's result columns and stay fixed.
         encoding, decimal: of a text file that leaves its code page or decimal mark in doubt.
+        steps: the most iterations of "auto", "search" or another iterative solver.
     """
+    return results(
+        sites,
+        problem=problem,
+        solver=solver,
+        model=model,
+        set=set,
+        keep=keep,
+        encoding=encoding,
+        decimal=decimal,
+        steps=steps,
+    ).frame()
+
+
+@own_state()
+def solve_arrays(sites: SitesLike | None = None, **options: Any) -> dict[str, np.ndarray]:
+    """`solve`, with each variable, the objective, other outputs and `notes` as arrays, sites first.
+
+    Where sites differ in size, absent entries are NaN, and each size's name gives its lengths.
+    """
+    return results(sites, **options).arrays()
+
+
+def results(
+    sites: SitesLike | None,
+    *,
+    problem: Problem | str | None = None,
+    solver: str = "auto",
+    model: LearnedSolver | PathLike | None = None,
+    set: Mapping[str, Any] | None = None,
+    keep: Sequence[str] = (),
+    encoding: str | None = None,
+    decimal: str | None = None,
+    steps: int | None = None,
+) -> Results:
     keep = [keep] if isinstance(keep, str) else keep
     if keep and solver == "net":
-        raise CaloError("The network cannot keep budgets fixed. Use the solver auto.")
+        raise CaloError("The network cannot keep variables fixed. Use the solver auto.")
     problem, policy = resolve(problem, model, needs_model(solver, keep))
     require_choice("solver", solver, solver_names(problem))
     table = read_sites(problem, sites, set, keep, encoding, decimal)
-    total = count(table.site)
+    total, solutions = len(table.table.rows), []
     with tqdm(desc="Solving", total=total, unit="site", delay=1, leave=False, disable=None) as bar:
-        solution = allocate(problem, solver, table.site, policy, table.kept, bar.update)
-    if policy is not None and needs_model(solver, keep):
-        solution.notes |= range_notes(policy, table.site)
-    return result_frame(problem, table, solution)
+        for group in table.groups:
+            solution = allocate(
+                problem, solver, group.site, policy, bar.update, keep=group.kept, steps=steps
+            )
+            if policy is not None and needs_model(solver, keep):
+                solution.notes |= range_notes(policy, group.site)
+            solutions.append(solution)
+    return Results(problem, table, solutions)

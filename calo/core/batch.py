@@ -1,6 +1,6 @@
-"""Batches: dictionaries of float64 tensors whose first axis runs over sites."""
+"""Batches: dictionaries of float64 or complex128 tensors whose first axis runs over sites."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,18 +19,20 @@ def count(batch: Batch) -> int:
     return next(iter(batch.values())).shape[0]
 
 
-def as_float64(batch: Batch) -> Batch:
-    return {name: as_tensor(name, values) for name, values in batch.items()}
+def as_double(batch: Batch, complex_names: Collection[str] = ()) -> Batch:
+    return {name: as_tensor(name, values, name in complex_names) for name, values in batch.items()}
 
 
-def as_tensor(name: str, values: Any) -> Tensor:
-    """float64, from a tensor or from anything that NumPy reads."""
+def as_tensor(name: str, values: Any, is_complex: bool = False) -> Tensor:
+    """float64 or complex128, from a tensor or from anything that NumPy reads."""
     if not isinstance(values, Tensor):
         array = np.asarray(values)
         if array.dtype.kind not in "biufc":
             raise CaloError(f"{name} must hold numbers, not {array.dtype}.")
         # torch takes no reversed, read-only or byte-swapped view.
         values = torch.from_numpy(array.astype(complex if array.dtype.kind == "c" else float, "C"))
+    if is_complex:
+        return values.to(torch.complex128).resolve_conj()
     if values.is_complex():
         raise CaloError(f"{name} must be real, but is complex.")
     return values.double()
@@ -47,6 +49,11 @@ def repeat(batch: Batch, times: int) -> Batch:
 
 def concat(batches: Sequence[Batch]) -> Batch:
     return {name: torch.cat([batch[name] for batch in batches]) for name in batches[0]}
+
+
+def stack(batches: Sequence[Batch]) -> Batch:
+    """Allocations as candidates."""
+    return {name: torch.stack([batch[name] for batch in batches]) for name in batches[0]}
 
 
 def slices(rows: int, step: int) -> Iterator[slice]:

@@ -2,44 +2,71 @@
 
 import re
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from calo.core.batch import Batch, count, take
+from calo.core.batch import Batch, count, stack, take
 from calo.core.errors import CaloError
-from calo.core.problem import Problem
+from calo.core.problem import Problem, space_at
+from calo.core.ranking import score
+from calo.core.space import Space
 from calo.core.state import seeded_logits
+from calo.core.variable import Variable
 
 # A prime, so that a sum over the wrong axis is unlikely to have the right length by chance.
 _PROBE_SITES = 61
 
 
-def check_budgets(problem: Problem, site: Batch) -> None:
-    """Refuse sites at which some budget cannot be met."""
-    sizes = problem._sizes(site)
-    for budget in problem.budgets:
-        for reason, mask in budget.conflicts(budget.limits(site, sizes)).items():
-            if mask.any():
-                raise CaloError(f"Budget {budget.name!r} {reason}, {_example(site, mask)}.")
+def check_limits(problem: Problem, site: Batch) -> None:
+    """Refuse sites at which some variable can have no value."""
+    for variable, reason, mask in space_at(problem, site).conflicts():
+        if mask.any():
+            raise CaloError(f"{_label(variable)} {reason}, {_example(site, mask)}.")
 
 
 def check_problem(problem: Problem, site: Batch) -> None:
-    """Try the budgets, the objective and its gradient on these sites."""
-    check_budgets(problem, site)
+    """Try the variables, the objective and its gradient on these sites."""
+    check_limits(problem, site)
     site = take(site, torch.arange(_PROBE_SITES) % count(site))
-    width = problem._logit_width(problem._sizes(site))
-    logits = seeded_logits(_PROBE_SITES, width)
-    allocation = {k: parts.requires_grad_() for k, parts in problem.decode(site, logits).items()}
+    space = space_at(problem, site)
+    logits = seeded_logits(_PROBE_SITES, space.width)
+    _check_decoding(space, logits)
+    _checked_value("objective", problem.objective, site, space.decode(logits))
+    # At exact zeros and ones, a gradient may rightly vanish or be infinite.
+    allocation = {k: values.requires_grad_() for k, values in space.decode(logits, True).items()}
     with torch.enable_grad():
-        value = _checked_value("objective", problem.objective, site, allocation)
-        if problem.estimate is not None:
-            value = _checked_value("estimate", problem._score, site, allocation)
+        what = "objective" if problem.estimate is None else "estimate"
+        function = problem.objective if problem.estimate is None else partial(score, problem)
+        value = _checked_value(what, function, site, allocation)
         _check_gradient(value, site, allocation)
     if problem.broadcasts:
-        twice = problem._score(site, {k: torch.stack([v, v]) for k, v in allocation.items()})
+        twice = score(problem, site, stack([allocation, allocation]))
         if twice.shape != (2, _PROBE_SITES) or not _close(twice[1].abs(), value.abs()):
             raise CaloError("The objective does not take a candidate axis. Drop `broadcasts`.")
+
+
+def _label(variable: Variable) -> str:
+    return f"{type(variable).__name__} {variable.name!r}"
+
+
+def _check_decoding(space: Space, logits: Tensor) -> None:
+    """For kinds that users write."""
+    allocation, shapes = space.decode(logits[None]), space.shapes(_PROBE_SITES)
+    for variable in space.variables:
+        value, dtype = (
+            allocation[variable.name],
+            torch.complex128 if variable.complex else torch.float64,
+        )
+        if (value.shape, value.dtype) != (shape := (1, *shapes[variable.name]), dtype):
+            raise CaloError(
+                f"{_label(variable)} decodes to {value.dtype} of shape {tuple(value.shape)}, but "
+                f"must give {dtype} of shape {shape}: candidates, sites, then its own shape."
+            )
+    for variable, reason, mask in space.violations(take(allocation, 0)):
+        if mask.any():
+            raise CaloError(f"{_label(variable)} decodes to a value that {reason}.")
 
 
 def _checked_value(
@@ -57,6 +84,11 @@ def _checked_value(
         raise CaloError(
             f"The {what} returned the pair (values, indices) of .{type(value).__name__}(axis). "
             "Add .values, or use .amin or .amax."
+        )
+    if isinstance(value, Tensor) and value.is_complex():
+        raise CaloError(
+            f"The {what} is complex, but must be real. For a power, take .abs() ** 2; where the "
+            "imaginary part is 0 anyway, take .real."
         )
     if not isinstance(value, Tensor) or not value.is_floating_point():
         kind = getattr(value, "dtype", type(value).__name__)
@@ -85,6 +117,11 @@ def _likely_cause(error: Exception) -> str:
     text = str(error)
     if "torch.return_types" in text:
         return " .min(axis) and .max(axis) return (values, indices): use .amin or .amax."
+    if re.search("complex", text, re.IGNORECASE):
+        return (
+            " torch neither orders complex numbers nor mixes them with real ones in a matrix "
+            "product: use .abs(), .real or .to(torch.complex128)."
+        )
     if re.search(r"dtype|scalar type|\bdouble\b", text, re.IGNORECASE):
         return " They are float64: make your own tensors with dtype=torch.float64."
     if re.search(r"numpy", text, re.IGNORECASE):
@@ -107,15 +144,15 @@ def _check_gradient(value: Tensor, site: Batch, allocation: Batch) -> None:
             )
         if gradient is None or not gradient.any():
             raise CaloError(
-                f"The objective has no gradient with respect to budget {name!r}. Compute it from "
+                f"The objective has no gradient with respect to {name!r}. Compute it from "
                 f"allocation[{name!r}] with torch, without .detach(), NumPy, rounding or "
                 "comparisons on the way."
             )
-        if not gradient.isfinite().all():
+        if (broken := ~gradient.isfinite().reshape(len(value), -1).all(-1)).any():
             raise CaloError(
-                f"The objective's gradient with respect to budget {name!r} is NaN or infinite, "
-                f"{_example(site, ~gradient.isfinite().all(-1))}. A root or logarithm of a part "
-                "that is 0 does this: give the budget a minimum, or add a small constant."
+                f"The objective's gradient with respect to {name!r} is NaN or infinite, "
+                f"{_example(site, broken)}. A root or logarithm of a part "
+                "that is 0 does this: give it a minimum, or add a small constant."
             )
 
 

@@ -1,14 +1,29 @@
 """Where a parameter's training and test values come from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 
 from calo.core.errors import CaloError, require_flag, require_number
 
 Shape = tuple[int, ...]
+Range = tuple[float, float]
+RANGE_SITES = 4096  # Drawn to learn the range of what has no formula for it.
+
+
+def _settle(distribution: Any, name: str, above: float = -np.inf) -> None:
+    """Check a field that is a number, or an array with one number for each entry."""
+    value = getattr(distribution, name)
+    if np.ndim(value) == 0:
+        require_number(name, value, above)
+        return
+    for number in np.asarray(value).ravel().tolist():
+        require_number(f"Each {name}", number, above)
+    object.__setattr__(distribution, name, np.asarray(value, dtype=float))
 
 
 @dataclass(frozen=True)
@@ -18,70 +33,125 @@ class Uniform:
     With `log`, the logarithm is uniform, which suits gains that span decades.
     """
 
-    low: float
-    high: float
+    low: Any
+    high: Any
     log: bool = False
 
     def __post_init__(self) -> None:
         require_flag("log", self.log)
-        require_number("low", self.low, above=0 if self.log else -np.inf)
-        require_number("high", self.high)
-        if self.low > self.high:
+        _settle(self, "low", above=0 if self.log else -np.inf)
+        _settle(self, "high")
+        if np.any(self.low > self.high):
             raise CaloError(f"the range is inverted: low {self.low} is above high {self.high}.")
 
     def _draw(self, rng: np.random.Generator, shape: Shape, integer: bool) -> np.ndarray:
         if self.log:
             return np.exp(rng.uniform(np.log(self.low), np.log(self.high), shape))
         if integer:
-            return rng.integers(round(self.low), round(self.high), shape, endpoint=True)
+            low, high = (np.round(end).astype(int) for end in (self.low, self.high))
+            return rng.integers(low, high, shape, endpoint=True)
         return rng.uniform(self.low, self.high, shape)
 
-    def _range(self) -> tuple[float, float]:
-        return self.low, self.high
+    def _range(self) -> Range:
+        return np.min(self.low), np.max(self.high)
 
 
 @dataclass(frozen=True)
 class Normal:
     """Gaussian. A model counts as trained within four deviations of the mean."""
 
-    mean: float
-    std: float
+    mean: Any
+    std: Any
 
     def __post_init__(self) -> None:
-        require_number("mean", self.mean)
-        require_number("std", self.std, above=0)
+        _settle(self, "mean")
+        _settle(self, "std", above=0)
 
     def _draw(self, rng: np.random.Generator, shape: Shape, integer: bool) -> np.ndarray:
         return rng.normal(self.mean, self.std, shape)
 
-    def _range(self) -> tuple[float, float]:
-        return self.mean - 4 * self.std, self.mean + 4 * self.std
+    def _range(self) -> Range:
+        return np.min(self.mean - 4 * self.std), np.max(self.mean + 4 * self.std)
 
 
 @dataclass(frozen=True)
 class Exponential:
     """The power gain of Rayleigh fading. A model counts as trained up to 20 times the mean."""
 
-    mean: float = 1.0
+    mean: Any = 1.0
 
     def __post_init__(self) -> None:
-        require_number("mean", self.mean, above=0)
+        _settle(self, "mean", above=0)
 
     def _draw(self, rng: np.random.Generator, shape: Shape, integer: bool) -> np.ndarray:
         return rng.exponential(self.mean, shape)
 
-    def _range(self) -> tuple[float, float]:
-        return 0.0, 20 * self.mean
+    def _range(self) -> Range:
+        return 0.0, 20 * np.max(self.mean)
 
 
-Distribution = Uniform | Normal | Exponential
+@dataclass(frozen=True)
+class ComplexNormal:
+    """CN(0, variance), the amplitude of Rayleigh fading. Its squared modulus is Exponential."""
+
+    variance: Any = 1.0
+
+    def __post_init__(self) -> None:
+        _settle(self, "variance", above=0)
+
+    def _draw(self, rng: np.random.Generator, shape: Shape, integer: bool) -> np.ndarray:
+        return rng.standard_normal((*shape, 2)).view(complex)[..., 0] * np.sqrt(self.variance / 2)
+
+    def _range(self) -> Range:
+        return 0.0, np.sqrt(20 * np.max(self.variance))
+
+
+class Foreign:
+    """A SciPy or torch distribution, drawn with calo's generator."""
+
+    def __init__(self, distribution: Any) -> None:
+        self.distribution = distribution
+        self.example = self._sample(np.random.default_rng(0), ())
+
+    def _sample(self, rng: np.random.Generator, times: Shape) -> np.ndarray:
+        source = self.distribution
+        if isinstance(source, torch.distributions.Distribution):
+            with torch.random.fork_rng(devices=[]):
+                torch.manual_seed(int(rng.integers(2**62)))
+                return source.sample(times).numpy()
+        if not hasattr(source, "rvs"):
+            return np.asarray(source.sample(times, rng=rng))
+        if not times:
+            one = np.asarray(source.rvs(random_state=rng))
+            return one if hasattr(source, "dist") else source.rvs(size=2, random_state=rng)[0]
+        # SciPy's univariate distributions want the whole shape, the others only the count.
+        whole = times + self.example.shape
+        size = whole if hasattr(source, "dist") else times
+        return np.reshape(source.rvs(size=size, random_state=rng), whole)
+
+    def _draw(self, rng: np.random.Generator, shape: Shape, integer: bool) -> np.ndarray:
+        values = self._sample(rng, shape[: len(shape) - self.example.ndim])
+        if values.shape != shape:
+            raise ValueError(f"it draws shape {values.shape}")
+        return values
+
+    @cached_property
+    def _seen(self) -> Range:
+        return likely_range(self._sample(np.random.default_rng(0), (RANGE_SITES,)))
+
+    def _range(self) -> Range:
+        return self._seen
+
+
+Distribution = Uniform | Normal | Exponential | ComplexNormal | Foreign
 Source = Distribution | np.ndarray  # An array is a table of samples, one a row.
 
-_BY_KEYS: dict[frozenset[str], type[Distribution]] = {
+_BY_KEYS: dict[frozenset[str], Any] = {
     frozenset({"low", "high"}): Uniform,
     frozenset({"low", "high", "log"}): Uniform,
     frozenset({"mean", "std"}): Normal,
     frozenset({"mean"}): Exponential,
+    frozenset({"variance"}): ComplexNormal,
 }
 
 
@@ -92,13 +162,52 @@ def as_source(what: str, spec: Any) -> Source:
     try:
         if isinstance(spec, Mapping):
             if frozenset(spec) not in _BY_KEYS:
-                raise CaloError(f"give low and high, mean and std, or mean alone, not {spec}.")
+                raise CaloError(
+                    f"give low and high, mean and std, mean alone, or variance alone, not {spec}."
+                )
             return _BY_KEYS[frozenset(spec)](**spec)
-        if np.iscomplexobj(spec):
-            raise CaloError("samples must be real; split complex values into two parameters.")
-        table = np.asarray(spec, dtype=np.float64)
+        if hasattr(spec, "rvs") or hasattr(spec, "icdf"):
+            return Foreign(spec)
+        if callable(spec):
+            raise CaloError("a function is no distribution. Give it as the problem's sampler=.")
+        table = np.asarray(spec, dtype=complex if np.iscomplexobj(spec) else float)
         if table.size == 0 or not np.isfinite(table).all():
             raise CaloError("samples must be finite numbers, and there must be some.")
-        return table if table.ndim else Uniform(float(table), float(table))
+        if table.ndim == 0 and np.isrealobj(table):
+            return Uniform(float(table), float(table))
+        return np.atleast_1d(table)
     except (TypeError, ValueError) as error:
         raise CaloError(f"{what}: {error}") from None
+
+
+def is_complex(source: Source) -> bool:
+    values = source.example if isinstance(source, Foreign) else source
+    return isinstance(source, ComplexNormal) or (
+        isinstance(values, np.ndarray) and np.iscomplexobj(values)
+    )
+
+
+def own_shape(source: Source) -> Shape:
+    """The shape that a source implies for a parameter that gives none."""
+    if isinstance(source, np.ndarray):
+        return source.shape[1:]
+    if isinstance(source, Foreign):
+        return source.example.shape
+    return np.broadcast_shapes(*(np.shape(getattr(source, f.name)) for f in fields(source)))
+
+
+def value_range(source: Source) -> Range:
+    """Of the modulus, where values are complex."""
+    if isinstance(source, np.ndarray):
+        source = np.abs(source) if np.iscomplexobj(source) else source
+        return float(source.min()), float(source.max())
+    low, high = source._range()
+    return float(low), float(high)
+
+
+def likely_range(samples: np.ndarray) -> Range:
+    """The samples' range, widened so that further draws seldom leave it."""
+    low, high = value_range(samples)
+    if low > 0:
+        return low * (low / high) ** 0.25, high * (high / low) ** 0.1
+    return low - (high - low) / 4 * (low < 0), high + (high - low) / 4

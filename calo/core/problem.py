@@ -1,5 +1,7 @@
 """The declaration that everything else is written against."""
 
+import functools
+import itertools
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -11,47 +13,71 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from calo.core.batch import Batch, as_float64, as_tensor, chunks, count, take
-from calo.core.budget import Budget
-from calo.core.decoding import decode
-from calo.core.errors import CaloError, require_choice, require_flag
-from calo.core.parameter import Parameter
+from calo.core.batch import Batch, as_double, as_tensor, chunks, take
+from calo.core.errors import CaloError, require_choice, require_count, require_flag
+from calo.core.parameter import Parameter, size_names
+from calo.core.scenario import Sampler, Scenario, stream
+from calo.core.sizes import Sizes
 from calo.core.solution import Solution
+from calo.core.space import Layout, Space
 from calo.core.state import own_state
+from calo.core.variable import Variable
 
 Solver = Callable[..., Batch | Solution]
 SHARED_SOLVERS = ("auto", "net", "search")
 
-# The latest problem of each name, so that a saved model finds its problem without importing code.
-declared: WeakValueDictionary[str, "Problem"] = WeakValueDictionary()
+# So that a saved model finds its problem without importing code.
+_declared: WeakValueDictionary[int, "Problem"] = WeakValueDictionary()
+_numbers = itertools.count()
+
+
+def _taking_budgets(init: Callable[..., None]) -> Callable[..., None]:
+    """`budgets=` is no field, so that `dataclasses.replace` works with either name."""
+
+    @functools.wraps(init)
+    def with_budgets(*args: Any, **kwargs: Any) -> None:
+        if "budgets" in kwargs:
+            if len(args) > 3 or type(kwargs.get("variables", _Held())) is not _Held:
+                raise CaloError("Give variables or budgets, not both: the list takes any kind.")
+            kwargs["variables"] = kwargs.pop("budgets")
+        init(*args, **kwargs)
+
+    return with_budgets
+
+
+class _Held(list):
+    """The variables of a problem that exists, as `dataclasses.replace` passes them on."""
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Maximise or minimise objective(site, allocation) subject to the budgets.
+    """Maximise or minimise objective(site, allocation) over the variables.
 
-    `site` maps each parameter's name to a float64 tensor of shape (sites, *shape), and
-    `allocation` each budget's name to one of shape (sites, parts). The objective returns shape
-    (sites,), treats each site on its own, and is differentiable in the allocation.
+    `site` maps each parameter's name to a tensor of shape (sites, *shape), and `allocation` each
+    variable's name likewise. They are float64, or complex128. The objective returns real values
+    of shape (sites,), treats each site on its own, and is differentiable in the allocation.
 
-    The other arguments are optional.
+    `budgets` is another name for `variables`. The other arguments are optional.
 
     Args:
+        sizes: for each named size, the number or the Uniform range to train on.
+        sampler: (numpy generator, sites, sizes) -> {parameter: array}, for parameters that are
+            drawn together. They need no distribution of their own.
         objective_name, bound_name: result columns of the objective and of a proven bound.
         broadcasts: whether the objective also takes allocations of shape (candidates, sites,
-            parts), which saves repeating the work that depends on the site alone.
+            ...), which saves repeating the work that depends on the site alone.
         scenarios: named sets of distributions, {scenario: {parameter or size: distribution}}.
             The first is the one to train on. What one leaves out, its parameter supplies.
         features: site -> the network's input, of shape (sites, ...).
         network: (depth, width, candidates) -> a module from float32 features to logits of shape
-            (sites, candidates, logits), the budgets' logits side by side in their order.
-        starts: logits, {budget: [logit, ...]}, of known regimes. Candidate i and start i of the
+            (sites, candidates, logits), the variables' logits side by side in their order.
+        starts: logits, {variable: [logit, ...]}, of known regimes. Candidate i and start i of the
             search begin at starts[i].
         estimate: (site, allocation, numpy generator) -> a Monte Carlo estimate of the objective.
             Training and solvers then optimise this, and the objective only scores.
         solvers: classical solvers by name, site -> allocation or Solution. The first is the
             reference for gains and the hinge loss. One named "exact" must return a bound. One
-            that takes `keep`, an allocation of some budgets, must hold those fixed.
+            that takes `keep`, an allocation of some variables, must hold those fixed.
         baselines: further solvers, by label, that a run reports its gain over.
         polish: (site, allocation) -> a better allocation nearby, in place of generic descent.
         rivals: names of quick `solvers` that `auto` also runs, so that it never does worse.
@@ -65,136 +91,165 @@ class Problem:
 
     name: str
     parameters: Sequence[Parameter]
-    budgets: Sequence[Budget]
+    variables: Sequence[Variable]
     objective: Callable[[Batch, Batch], Tensor]
     _: KW_ONLY
+    # The objective
     maximize: bool = True
-    objective_name: str = "objective"
-    bound_name: str = "bound"
     broadcasts: bool = False
+    estimate: Callable[[Batch, Batch, np.random.Generator], Tensor] | None = None
+    # Where sites come from
+    sizes: Mapping[str, Any] = field(default_factory=dict)
+    sampler: Sampler | None = None
     scenarios: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    # Help for the network
     features: Callable[[Batch], Tensor] | None = None
     network: Callable[[int, int, int], nn.Module] | None = None
     starts: Sequence[Mapping[str, Sequence[float]]] = ()
-    estimate: Callable[[Batch, Batch, np.random.Generator], Tensor] | None = None
+    # Classical methods
     solvers: Mapping[str, Solver] = field(default_factory=dict)
     baselines: Mapping[str, Solver] = field(default_factory=dict)
     polish: Callable[[Batch, Batch], Batch] | None = None
     rivals: Sequence[str] = ()
+    # Results and reports
+    objective_name: str = "objective"
+    bound_name: str = "bound"
     outputs: Callable[[Batch, Batch], Batch] | None = None
     notes: Callable[[Batch, Batch], Batch] | None = None
     default_site: Mapping[str, Any] = field(default_factory=dict)
     sensitivity: Mapping[str, Sequence[float]] = field(default_factory=dict)
     remark: str = ""
+    # Saved models
     settings: Mapping[str, Any] = field(default_factory=dict)
     model: Path | None = None
 
     def __post_init__(self) -> None:
-        for what, kind in (("parameters", Parameter), ("budgets", Budget)):
+        for what, kind in (("parameters", Parameter), ("variables", Variable)):
             items = getattr(self, what)
-            if not (isinstance(items, Sequence) and items and all(type(i) is kind for i in items)):
+            if not (
+                isinstance(items, Sequence) and items and all(isinstance(i, kind) for i in items)
+            ):
                 raise CaloError(f"{what} must be a list of one or more calo.{kind.__name__}.")
+        object.__setattr__(self, "variables", _Held(self.variables))
         require_flag("maximize", self.maximize)
         for name in self.rivals:
             require_choice("solver in rivals", name, self.solvers)
-        for budget in self.budgets:
-            if isinstance(budget.parts, str):
-                require_choice(f"size (budget {budget.name!r})", budget.parts, self._size_names)
-        sizes = dict.fromkeys(self._size_names, 1)
-        columns = [column for budget in self.budgets for column in budget.columns(sizes)]
+        self._check_sizes()
+        sizes = dict.fromkeys(size_names(self.parameters), 1) | constant_sizes(self)
+        columns = [column for variable in self.variables for column in variable.columns(sizes)]
         columns += [p.name for p in self.parameters] + [self.objective_name, "notes"]
-        budgets = [budget.name for budget in self.budgets]
-        for names in (columns, budgets, [*SHARED_SOLVERS, *self.solvers, *self.baselines]):
+        variables = [variable.name for variable in self.variables]
+        for names in (columns, variables, [*SHARED_SOLVERS, *self.solvers, *self.baselines]):
             name, uses = Counter(names).most_common(1)[0]
             if uses > 1:
                 raise CaloError(f"Problem {self.name}: the name {name!r} is taken. Choose another.")
-        declared[self.name] = self
+        _declared[next(_numbers)] = self
 
-    # Members with an underscore serve the rest of calo, but are no promise to users.
+    def _check_sizes(self) -> None:
+        if not isinstance(self.sizes, Mapping):
+            raise CaloError('sizes must be a dict, such as {"users": 8}.')
+        known = size_names(self.parameters)
+        used = [(v.name, size) for v in self.variables for size in v.shape if isinstance(size, str)]
+        for name, size in used:
+            require_choice(f"size (variable {name!r})", size, dict.fromkeys([*known, *self.sizes]))
+        for size, length in constant_sizes(self).items():
+            require_choice("size in sizes", size, dict.fromkeys(known + [size for _, size in used]))
+            require_count(f"No parameter has the size {size!r} in its shape, so it", length)
 
     @property
-    def _size_names(self) -> list[str]:
-        return sorted({s for p in self.parameters for s in p.shape if isinstance(s, str)})
-
-    @property
-    def _sign(self) -> int:
-        """Times the objective, this gives a score that is better when higher."""
-        return 1 if self.maximize else -1
-
-    @property
-    def _reference(self) -> str:
-        return next(iter(self.solvers), "search")
-
-    def _sizes(self, site: Batch) -> dict[str, int]:
-        return {
-            size: site[parameter.name].shape[axis + 1]
-            for parameter in self.parameters
-            for axis, size in enumerate(parameter.shape)
-            if isinstance(size, str)
-        }
-
-    def _logit_width(self, sizes: Mapping[str, int]) -> int:
-        return sum(budget.logits(sizes) for budget in self.budgets)
-
-    def _start_logits(self, sizes: Mapping[str, int]) -> list[Tensor]:
-        zeros = {budget.name: [0.0] * budget.logits(sizes) for budget in self.budgets}
-        for name, logits in (item for start in self.starts for item in start.items()):
-            require_choice("budget in starts", name, zeros)
-            if len(logits) != len(zeros[name]):
-                raise CaloError(f"A start for budget {name!r} needs {len(zeros[name])} logits.")
-        return [
-            torch.tensor(
-                [z for name in zeros for z in start.get(name, zeros[name])], dtype=torch.float32
-            )
-            for start in self.starts
-        ]
-
-    def _score(
-        self, site: Batch, allocation: Batch, rng: np.random.Generator | None = None
-    ) -> Tensor:
-        """What solvers maximise. Without `rng`, an estimate uses the same draws every time."""
-        if self.estimate is None:
-            value = self.objective(site, allocation)
-        else:
-            value = self.estimate(site, allocation, rng or np.random.default_rng(0))
-        return value if self.maximize else -value
+    def budgets(self) -> Sequence[Variable]:
+        return self.variables
 
     def decode(self, site: Batch, logits: Tensor, relaxed: bool = False) -> Batch:
         """A feasible allocation from logits of shape (..., sites, logits).
 
-        Integers are rounded with a straight-through gradient, or left real if `relaxed`.
+        Discrete values have a straight-through gradient, or stay smooth if `relaxed`.
         """
-        site, logits = as_float64(site), as_tensor("logits", logits)
-        sizes = self._sizes(site)
-        groups = logits.split([budget.logits(sizes) for budget in self.budgets], -1)
-        return {
-            budget.name: decode(budget, budget.limits(site, sizes), group, relaxed)
-            for budget, group in zip(self.budgets, groups, strict=True)
-        }
+        return space_at(self, as_site(self, site)).decode(as_tensor("logits", logits), relaxed)
 
     @own_state()
     @torch.no_grad()
     def evaluate(self, site: Batch, allocation: Batch) -> Tensor:
         """The objective, in bounded memory and without gradients."""
-        site, allocation = as_float64(site), as_float64(allocation)
+        site, allocation = as_site(self, site), as_allocation(self, allocation)
         parts = [self.objective(take(site, rows), take(allocation, rows)) for rows in chunks(site)]
-        return torch.cat(parts).double()
+        return as_tensor("The objective", torch.cat(parts))
 
     @own_state()
     def feasible(self, site: Batch, allocation: Batch) -> Tensor:
-        """For each site, whether the allocation meets every budget."""
-        site, allocation = as_float64(site), as_float64(allocation)
-        sizes = self._sizes(site)
-        valid = torch.ones(count(site), dtype=torch.bool)
-        for budget in self.budgets:
-            limits = budget.limits(site, sizes)
-            for broken in budget.violations(limits, allocation[budget.name]).values():
-                valid &= ~broken
-        return valid
+        """For each site, whether every variable has a value that its kind allows."""
+        allocation = as_allocation(self, {v.name: allocation[v.name] for v in self.variables})
+        return space_at(self, as_site(self, site)).feasible(allocation)
 
     @own_state()
     def sample(self, sites: int, scenario: str | None = None, seed: int = 0) -> Batch:
         """Seeded sites from a named scenario, or else from the training distribution."""
-        from calo.core.scenario import named_scenario, stream
-
         return named_scenario(self, scenario).draw(sites, stream(seed, f"sample {scenario}"))
+
+
+Problem.__init__ = _taking_budgets(Problem.__init__)  # type: ignore[method-assign]
+
+
+def declared(name: str) -> list[Problem]:
+    """This program's problems of that name, the latest first."""
+    return [
+        problem for _, problem in sorted(_declared.items(), reverse=True) if problem.name == name
+    ]
+
+
+def as_site(problem: Problem, site: Batch) -> Batch:
+    return as_double(site, [p.name for p in problem.parameters if p.complex])
+
+
+def as_allocation(problem: Problem, allocation: Batch) -> Batch:
+    return as_double(allocation, [v.name for v in problem.variables if v.complex])
+
+
+def constant_sizes(problem: Problem) -> dict[str, int]:
+    """Those that only variables have, so that no site can change them."""
+    if not problem.sizes:
+        return {}
+    known = size_names(problem.parameters)
+    return {name: length for name, length in problem.sizes.items() if name not in known}
+
+
+def sizes_at(problem: Problem, site: Batch) -> dict[str, int]:
+    return constant_sizes(problem) | {
+        size: site[parameter.name].shape[axis + 1]
+        for parameter in problem.parameters
+        for axis, size in enumerate(parameter.shape)
+        if isinstance(size, str)
+    }
+
+
+def space_at(problem: Problem, site: Batch) -> Space:
+    return Space(problem.variables, sizes_at(problem, site), site)
+
+
+def start_logits(problem: Problem, sizes: Sizes) -> list[Tensor]:
+    widths = Layout(problem.variables, sizes).widths
+    zeros = {v.name: [0.0] * width for v, width in zip(problem.variables, widths, strict=True)}
+    for name, logits in (item for start in problem.starts for item in start.items()):
+        require_choice("variable in starts", name, zeros)
+        if len(logits) != len(zeros[name]):
+            raise CaloError(f"A start for {name!r} needs {len(zeros[name])} logits.")
+    starts = (
+        [z for name in zeros for z in start.get(name, zeros[name])] for start in problem.starts
+    )
+    return [torch.tensor(start, dtype=torch.float32) for start in starts]
+
+
+def named_scenario(problem: Problem, name: str | None) -> Scenario:
+    """One of the problem's scenarios; without a name, the one to train on."""
+    scenarios = problem.scenarios or {"default": {}}
+    name = next(iter(scenarios)) if name is None else name
+    require_choice("scenario", name, scenarios)
+    constants = constant_sizes(problem)
+    specs = {k: v for k, v in problem.sizes.items() if k not in constants} | dict(scenarios[name])
+    return Scenario(problem.parameters, name, specs, problem.sampler, constants)
+
+
+def scenarios_to_test(problem: Problem) -> list[str]:
+    """Those of fixed size, which one table of sites can stand for; failing that, the first."""
+    scenarios = [named_scenario(problem, name) for name in problem.scenarios or ["default"]]
+    return [one.name for one in scenarios if not one.varies_size] or [scenarios[0].name]

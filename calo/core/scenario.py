@@ -1,19 +1,31 @@
 """Drawing sites. This stands apart from the problem, which only says what a site is."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
-from calo.core.batch import Batch
-from calo.core.distributions import Source, Uniform, as_source
+from calo.core.batch import Batch, as_tensor
+from calo.core.distributions import (
+    RANGE_SITES,
+    Exponential,
+    Normal,
+    Source,
+    Uniform,
+    as_source,
+    is_complex,
+    likely_range,
+    own_shape,
+    value_range,
+)
 from calo.core.errors import CaloError, require_choice, require_count
-from calo.core.parameter import Parameter
-from calo.core.problem import Problem
+from calo.core.parameter import Parameter, size_names
+from calo.core.sizes import Sizes
 
 Ranges = dict[str, tuple[float, float]]
+Sampler = Callable[[np.random.Generator, int, dict[str, int]], Mapping[str, Any]]
 
 
 def stream(seed: int, purpose: str, *counters: int) -> np.random.Generator:
@@ -23,75 +35,154 @@ def stream(seed: int, purpose: str, *counters: int) -> np.random.Generator:
 
 
 class Scenario:
-    """A source for each of a problem's parameters and named sizes."""
+    """A source for each parameter and named size.
 
-    def __init__(self, problem: Problem, name: str, specs: Mapping[str, Any]) -> None:
-        self.problem = problem
-        self.name = name
-        known = [parameter.name for parameter in problem.parameters] + problem._size_names
+    A parameter takes the first that it has of: its entry in `specs`, the sampler, its own
+    distribution, and its default.
+    """
+
+    def __init__(
+        self,
+        parameters: Sequence[Parameter],
+        name: str,
+        specs: Mapping[str, Any],
+        sampler: Sampler | None = None,
+        constants: Sizes | None = None,
+    ) -> None:
+        self.parameters, self.name, self.sampler = parameters, name, sampler
+        self.constants = dict(constants or {})
+        names = size_names(parameters)
         for key in specs:
-            require_choice(f"parameter in scenario {name!r}:", key, known)
-        self.sizes = {key: self._size(key, specs.get(key)) for key in problem._size_names}
-        self.sources = {p.name: self._source(p, specs.get(p.name)) for p in problem.parameters}
-        for parameter in problem.parameters:
-            self._fix_sizes(parameter)
+            require_choice(
+                f"parameter in scenario {name!r}:", key, [p.name for p in parameters] + names
+            )
+        self.sizes = {key: self._size(key, specs.get(key)) for key in names}
+        self.sources: dict[str, Source] = {}
+        for parameter in parameters:
+            choices = specs.get(parameter.name), parameter.distribution, parameter.default
+            if (spec := next((c for c in choices if c is not None), None)) is not None:
+                self.sources[parameter.name] = self._source(parameter, spec)
+                self._fix_sizes(parameter)
         for key, size in self.sizes.items():
             if size is None:
-                raise CaloError(f"Scenario {name!r} needs a value or a range for the size {key!r}.")
+                raise CaloError(
+                    f"Scenario {name!r} needs a value or a range for the size {key!r}. "
+                    f"Give the problem sizes={{{key!r}: 8}}, or a calo.Uniform."
+                )
+        rng = stream(0, "trial")
+        # Three sites, since a sampler that mixes up its axes may get away with one.
+        self.sampled = [
+            k for k in self._sample(rng, 3, self._draw_sizes(rng)) if specs.get(k) is None
+        ]
+        for parameter in parameters:
+            if parameter.name not in (*self.sources, *self.sampled):
+                raise CaloError(
+                    f"{name}.{parameter.name} has no distribution. Give it one or a table of "
+                    "samples, or return it from the problem's sampler."
+                )
 
     def _size(self, key: str, spec: Any) -> Any:
         size = None if spec is None else as_source(f"{self.name}.{key}", spec)
-        if size is not None and not (isinstance(size, Uniform) and size.low >= 1):
+        if size is not None and not (
+            isinstance(size, Uniform) and not own_shape(size) and size.low >= 1
+        ):
             raise CaloError(f"{self.name}.{key} must be a count, or a range of counts, from 1 up.")
         return size
 
     def _source(self, parameter: Parameter, spec: Any) -> Source:
         what = f"{self.name}.{parameter.name}"
-        specs = (spec, parameter.distribution, parameter.default)
-        spec = next((given for given in specs if given is not None), None)
-        if spec is None:
-            raise CaloError(f"{what} has no distribution. Give it one, or a table of samples.")
         source = as_source(what, spec)
-        if isinstance(source, np.ndarray | Uniform):
-            low, high = _range(source)
-        else:
-            low = high = source.mean
-        if low < parameter.low or high > parameter.high:
-            raise CaloError(
-                f"{what} reaches outside its valid range, {parameter.low:g} to {parameter.high:g}."
+        if is_complex(source) and not parameter.complex:
+            raise CaloError(f"{what} is complex. Declare the parameter with complex=True.")
+        if isinstance(source, np.ndarray | Uniform | Normal | Exponential):
+            unbounded = (
+                np.asarray(source.mean) if isinstance(source, Normal | Exponential) else None
             )
+            low, high = value_range(source if unbounded is None else unbounded)
+            if low < parameter.low or high > parameter.high:
+                raise CaloError(
+                    f"{what} reaches outside its valid range, "
+                    f"{parameter.low:g} to {parameter.high:g}."
+                )
         return source
 
     def _fix_sizes(self, parameter: Parameter) -> None:
-        """A table of samples settles the sizes in its parameter's shape."""
-        table = self.sources[parameter.name]
-        if not isinstance(table, np.ndarray):
-            return
-        found = table.shape[1:]
-        named = {s: n for s, n in zip(parameter.shape, found, strict=False) if isinstance(s, str)}
-        if len(found) != len(parameter.shape) or found != parameter.shape_for(named):
+        """A table of samples, or a mean for each user, settles the sizes that it spans."""
+        source = self.sources[parameter.name]
+        found, table = own_shape(source), isinstance(source, np.ndarray)
+        axes = (
+            parameter.shape
+            if table
+            else parameter.shape[max(0, len(parameter.shape) - len(found)) :]
+        )
+        pairs = [(size, n) for size, n in zip(axes, found, strict=False) if table or n > 1]
+        named = {size: n for size, n in pairs if isinstance(size, str)}
+        if len(found) != len(axes) or any(named.get(size, size) != n for size, n in pairs):
             raise CaloError(
-                f"The samples of {parameter.name} have shape {table.shape}, but each row must "
+                f"The samples of {parameter.name} have shape {found} for one site, but must "
                 f"have the parameter's shape {parameter.shape}."
             )
         self.sizes |= {size: Uniform(length, length) for size, length in named.items()}
 
+    def _draw_sizes(self, rng: np.random.Generator) -> dict[str, int]:
+        return {key: round(float(size._draw(rng, (), True))) for key, size in self.sizes.items()}
+
+    def _sample(self, rng: np.random.Generator, sites: int, sizes: Sizes) -> dict[str, np.ndarray]:
+        if self.sampler is None:
+            return {}
+        sizes = self.constants | dict(sizes)
+        try:
+            drawn = self.sampler(rng, sites, dict(sizes))
+        except Exception as error:
+            raise CaloError(
+                f"The sampler raised {type(error).__name__}: {error}\nIt was called with a NumPy "
+                f"generator, {sites} sites and the sizes {sizes}."
+            ) from error
+        if not isinstance(drawn, Mapping):
+            raise CaloError(
+                f"The sampler must return {{parameter: array}}, not {type(drawn).__name__}."
+            )
+        parameters, found = {p.name: p for p in self.parameters}, {}
+        for name, values in drawn.items():
+            require_choice("parameter from the sampler", name, parameters)
+            parameter = parameters[name]
+            values = as_tensor(
+                f"The sampler's {name}, declared without complex=True,"
+                if not parameter.complex
+                else name,
+                values,
+                parameter.complex,
+            )
+            if values.shape != (shape := (sites, *parameter.shape_for(sizes))):
+                raise CaloError(
+                    f"The sampler returned {name} with shape {tuple(values.shape)}, but it must "
+                    f"have {shape}: the sites, then {parameter.shape}."
+                )
+            if not values.isfinite().all():
+                raise CaloError(f"The sampler returned NaN or infinite values for {name}.")
+            found[name] = values.detach().numpy()
+        return found
+
     def draw(self, sites: int, rng: np.random.Generator) -> Batch:
-        """Sites that share one draw of the sizes. Values are clipped to their valid range."""
+        """Sites that share one draw of the sizes. Real values are clipped to their valid range."""
         require_count("The number of sites", sites)
-        sizes = {key: round(float(size._draw(rng, (), True))) for key, size in self.sizes.items()}
+        sizes = self._draw_sizes(rng)
+        sampled = self._sample(rng, sites, sizes) if self.sampled else {}
         rows: dict[int, np.ndarray] = {}
         site = {}
-        for parameter in self.problem.parameters:
-            source = self.sources[parameter.name]
-            if isinstance(source, np.ndarray):
+        for parameter in self.parameters:
+            if parameter.name in self.sampled:
+                values = sampled[parameter.name]
+            elif isinstance(source := self.sources[parameter.name], np.ndarray):
                 values = source[rows.setdefault(len(source), rng.integers(len(source), size=sites))]
             else:
                 values = source._draw(rng, (sites, *parameter.shape_for(sizes)), parameter.integer)
-            values = values.round() if parameter.integer else values
-            site[parameter.name] = torch.from_numpy(
-                values.astype(np.float64).clip(parameter.low, parameter.high)
-            )
+            if parameter.complex:
+                values = values.astype(complex)
+            else:
+                values = values.round() if parameter.integer else values
+                values = values.astype(float).clip(parameter.low, parameter.high)
+            site[parameter.name] = torch.from_numpy(values)
         return site
 
     @property
@@ -100,23 +191,14 @@ class Scenario:
 
     def ranges(self) -> Ranges:
         """What a model trained on this scenario has seen."""
-        return {key: _range(source) for key, source in (self.sources | self.sizes).items()}
-
-
-def _range(source: Source) -> tuple[float, float]:
-    low, high = (source.min(), source.max()) if isinstance(source, np.ndarray) else source._range()
-    return float(low), float(high)
-
-
-def named_scenario(problem: Problem, name: str | None) -> Scenario:
-    """One of the problem's scenarios; without a name, the one to train on."""
-    scenarios = problem.scenarios or {"default": {}}
-    name = next(iter(scenarios)) if name is None else name
-    require_choice("scenario", name, scenarios)
-    return Scenario(problem, name, scenarios[name])
-
-
-def scenarios_to_test(problem: Problem) -> list[str]:
-    """Those of fixed size, which one table of sites can stand for; failing that, the first."""
-    scenarios = [named_scenario(problem, name) for name in problem.scenarios or ["default"]]
-    return [one.name for one in scenarios if not one.varies_size] or [scenarios[0].name]
+        ranges = {key: value_range(source) for key, source in (self.sources | self.sizes).items()}
+        rng = stream(0, "ranges")
+        draws = [self.draw(RANGE_SITES // 16, rng) for _ in range(16 * bool(self.sampled))]
+        for name in self.sampled:
+            ranges[name] = likely_range(np.concatenate([d[name].numpy().ravel() for d in draws]))
+        for name in (p.name for p in self.parameters if p.complex):
+            ranges[name] = (
+                0.0,
+                max(map(abs, ranges[name])),
+            )  # Fading makes any small modulus normal.
+        return ranges

@@ -14,7 +14,7 @@ class Solution:
     """An allocation for each site. A solver with nothing more to say may return it bare.
 
     Args:
-        allocation: for each budget, its parts with shape (sites, parts).
+        allocation: each variable's value, with the sites first.
         bound: for each site, a proven limit that no allocation's objective passes.
         notes: remarks for the user, each with a mask of the sites that it applies to.
     """

@@ -6,16 +6,16 @@ from statistics import median
 from typing import Any
 
 import pandas as pd
-import torch
 from tqdm import tqdm
 
 from calo.core.batch import Batch, concat, count, slices, take, values_per_site
 from calo.core.problem import Problem
 from calo.core.solution import Solution
 from calo.evaluation.metrics import best_score, quality, timed
+from calo.export.graph import allocation_in
+from calo.export.onnx import as_feed
+from calo.networks.policy import Policy
 from calo.solvers.dispatch import allocate
-from calo.solvers.onnx import as_feed
-from calo.solvers.policy import Policy
 
 _MOST_TIMED_SITES = 65_536
 _SINGLE_SITES = 9
@@ -86,12 +86,6 @@ def describe(frame: pd.DataFrame, sites: int) -> str:
 
 def _from_onnx(problem: Problem, session: Any, site: Batch) -> Solution:
     def run(some: Batch) -> Batch:
-        outputs = iter(session.run(None, as_feed(some)))
-        allocation = {}
-        for budget in problem.budgets:
-            columns = 1 if isinstance(budget.parts, str) else budget.length({})
-            parts = [torch.from_numpy(next(outputs)) for _ in range(columns)]
-            allocation[budget.name] = torch.column_stack(parts)
-        return allocation
+        return allocation_in(session.run(None, as_feed(some)), problem, some)
 
     return Solution(concat([run(take(site, rows)) for rows in slices(count(site), 512)]))

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from calo.core.batch import Batch
 from calo.core.problem import Problem
+from calo.core.ranking import reported_score, sign
 from calo.core.solution import Solution
 
 Result = TypeVar("Result")
@@ -19,18 +20,16 @@ _PROOF_TOLERANCE = 1e-5
 
 def score(problem: Problem, site: Batch, solution: Solution) -> Tensor:
     """The objective, signed so that higher is better."""
-    return problem._sign * problem.evaluate(site, solution.allocation)
+    return sign(problem) * problem.evaluate(site, solution.allocation)
 
 
 def best_score(problem: Problem, site: Batch, solutions: Iterable[Solution]) -> tuple[Tensor, str]:
     """Each site's best feasible score, and whether bounds prove all of them optimal."""
     scores, bounds = [], []
     for solution in solutions:
-        value = score(problem, site, solution)
-        valid = problem.feasible(site, solution.allocation) & value.isfinite()
-        scores.append(torch.where(valid, value, -torch.inf))
+        scores.append(reported_score(problem, site, solution.allocation))
         if solution.bound is not None:
-            bounds.append(problem._sign * solution.bound)
+            bounds.append(sign(problem) * solution.bound)
     best = torch.stack(scores).amax(0)
     # A bound that some allocation passes is wrong, and proves nothing.
     size = best.abs().mean().item()  # In a tiny unit, any bound would be within 1e-5.
@@ -40,11 +39,16 @@ def best_score(problem: Problem, site: Batch, solutions: Iterable[Solution]) -> 
 
 
 def quality(problem: Problem, site: Batch, solution: Solution, best: Tensor) -> dict[str, float]:
-    value = score(problem, site, solution)
+    return figures(
+        problem, problem.feasible(site, solution.allocation), score(problem, site, solution), best
+    )
+
+
+def figures(problem: Problem, feasible: Tensor, value: Tensor, best: Tensor) -> dict[str, float]:
     gap = best - value
     return {
-        "feasible_fraction": problem.feasible(site, solution.allocation).double().mean().item(),
-        "mean_objective": problem._sign * value.mean().item(),
+        "feasible_fraction": feasible.double().mean().item(),
+        "mean_objective": sign(problem) * value.mean().item(),
         "mean_gap": gap.mean().item(),
         "p99_gap": gap.quantile(0.99).item(),
         "worst_gap": gap.max().item(),

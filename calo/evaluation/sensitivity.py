@@ -2,10 +2,11 @@
 
 from typing import Any
 
+from calo.core.ranking import sign
 from calo.evaluation.metrics import best_score
 from calo.files.sites import read_sites
-from calo.solvers.dispatch import allocate, fallback
-from calo.solvers.policy import Policy
+from calo.networks.policy import Policy
+from calo.solvers.dispatch import allocate, fallback, reference_solver
 
 
 def sensitivity(policy: Policy) -> dict[str, dict[str, Any]]:
@@ -13,14 +14,16 @@ def sensitivity(policy: Policy) -> dict[str, dict[str, Any]]:
     problem, curves = policy.problem, {}
     for name, values in problem.sensitivity.items():
         site = read_sites(problem, {**problem.default_site, name: list(values)}).site
-        solvers = {"net", problem._reference, fallback(problem)}
+        solvers = {"net", reference_solver(problem), fallback(problem)}
         solved = {solver: allocate(problem, solver, site, policy) for solver in solvers}
         best, gap_to = best_score(problem, site, solved.values())
         curves[name] = {
             "values": site[name].tolist(),
             "net": problem.evaluate(site, solved["net"].allocation).tolist(),
-            "reference": problem.evaluate(site, solved[problem._reference].allocation).tolist(),
-            "best": (problem._sign * best).tolist(),
+            "reference": problem.evaluate(
+                site, solved[reference_solver(problem)].allocation
+            ).tolist(),
+            "best": (sign(problem) * best).tolist(),
             "gap_to": gap_to,
         }
     return curves

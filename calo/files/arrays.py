@@ -2,17 +2,19 @@
 
 import logging
 import re
+from collections import defaultdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from calo.core.errors import CaloError
-from calo.core.parameter import Parameter
 from calo.core.problem import Problem
+from calo.core.sizes import Shape
 from calo.files import units
 from calo.files.headers import HeaderMatcher, words
 from calo.files.matlab import load_matlab
-from calo.files.records import from_memory
+from calo.files.records import entries_of, from_memory
 from calo.files.table import Table, check_unpacked_size
 
 log = logging.getLogger(__name__)
@@ -78,19 +80,33 @@ def _named(arrays: dict[str, np.ndarray], problem: Problem) -> dict[str, np.ndar
 
 
 def _table(arrays: dict[str, np.ndarray], problem: Problem, matlab: bool) -> Table:
+    for variable in problem.variables:
+        # In calo's own files, a parameter gives way to a variable of the same name.
+        if {variable.name, f"input_{variable.name}"} <= arrays.keys() and any(
+            p.name == variable.name for p in problem.parameters
+        ):
+            arrays |= entries_of(variable, arrays[variable.name])
+            arrays[variable.name] = arrays.pop(f"input_{variable.name}")
     matcher, sites, others = HeaderMatcher(problem), set(), {}
+    shapes = {
+        v.name: v.shape
+        for v in problem.variables
+        if v.name in arrays and arrays[v.name].ndim > len(v.shape)
+    }
+    shapes |= {name: match.parameter.shape for name in arrays if (match := matcher.whole(name))}
+    shapes = {
+        name: shape for name, shape in shapes.items() if shape and arrays[name].dtype != object
+    }
     for name, array in arrays.items():
-        match = matcher.whole(name)
-        if match and match.parameter.shape and array.dtype != object:
-            array = _sites_first(name, array, match.parameter, matlab)
-            sites |= set(array.shape[: -len(match.parameter.shape)][:1])
-        else:
-            array = array.squeeze() if matlab or array.shape[1:] == (1,) else array
-            if match or matcher(name):
+        if name not in shapes:
+            array = arrays[name] = array.squeeze() if matlab or array.shape[1:] == (1,) else array
+            if matcher.whole(name) or matcher(name):
                 sites |= set(array.shape[:1])
             elif array.ndim:
                 others[name] = len(array)
-        arrays[name] = array
+    if matlab:
+        arrays |= _sites_first({name: arrays[name] for name in shapes}, shapes, sites)
+    sites |= {len(arrays[name]) for name, shape in shapes.items() if arrays[name].ndim > len(shape)}
     # An unrelated vector must not turn one site into many.
     if len(others) < len(arrays) and any(map(matcher.whole, arrays)):
         for name, length in others.items():
@@ -101,20 +117,31 @@ def _table(arrays: dict[str, np.ndarray], problem: Problem, matlab: bool) -> Tab
     return from_memory(arrays, problem)
 
 
-def _sites_first(name: str, array: np.ndarray, parameter: Parameter, matlab: bool) -> np.ndarray:
+def _sites_first(
+    arrays: dict[str, np.ndarray], shapes: dict[str, Shape], sites: set[int]
+) -> dict[str, np.ndarray]:
     """MATLAB has nothing smaller than a matrix, and its users tend to put the sites last."""
-    shape = parameter.shape
-    if not matlab:
-        return array
-    if len(shape) == 1 and 1 in array.shape and shape != (1,):
-        array = array.squeeze()
-    if array.ndim > len(shape) and _has_shape(array.shape[:-1], shape):
-        if not _has_shape(array.shape[1:], shape):
-            return np.moveaxis(array, -1, 0)
-        log.warning("%s has shape %s. Its first axis was read as the sites.", name, array.shape)
-    return array
+    for name, array in arrays.items():
+        if len(shapes[name]) == 1 and 1 in array.shape and shapes[name] != (1,):
+            # A column with a number for each site is no single site's vector.
+            arrays[name] = (
+                array if array.shape[1:] == (1,) and sites == {len(array)} else array.squeeze()
+            )
+    several = {name: array for name, array in arrays.items() if array.ndim > len(shapes[name])}
+    moved = {name: np.moveaxis(array, -1, 0) for name, array in several.items()}
+    first, last = (_consistent(arrays | order, shapes, sites) for order in (several, moved))
+    if several and first and last:
+        found = ", ".join(f"{name} has shape {array.shape}" for name, array in several.items())
+        log.warning("%s. The first axis was read as the sites.", found)
+    return arrays | moved if last and not first else arrays
 
 
-def _has_shape(found: tuple[int, ...], shape: tuple[int | str, ...]) -> bool:
-    sizes = dict(zip(shape, found, strict=False))
-    return found == tuple(sizes.get(size) if isinstance(size, str) else size for size in shape)
+def _consistent(arrays: dict[str, np.ndarray], shapes: dict[str, Shape], sites: set[int]) -> bool:
+    """Whether every size, and the number of sites, has one length throughout."""
+    found: dict[Any, set[int]] = defaultdict(set, {None: set(sites)})
+    for name, array in arrays.items():
+        for size, length in zip(
+            reversed((None, *shapes[name])), reversed(array.shape), strict=False
+        ):
+            found[size] |= {length, size} if isinstance(size, int) else {length}
+    return all(len(lengths) <= 1 for lengths in found.values())

@@ -4,10 +4,11 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
-from numbers import Real
+from numbers import Complex, Real
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
 from calo.core.errors import CaloError, advice, require_choice
 from calo.files.table import TEXT
@@ -22,6 +23,13 @@ _SPELLING = {
     )
     for mark, other in (".,", ",.")
 }
+
+
+# The real part is optional, and ends at a sign that is no exponent's.
+_COMPLEX = re.compile(
+    r"\(?(?:([^(]*?[\d.,]) *(?=[+-]))?([+-]?) *([\d.,]*(?:e[+-]?\d+)?) *\*?[ij]\)?", re.IGNORECASE
+)
+_LONGEST_COMPLEX = 100
 
 
 def _tidy(cell: str) -> str:
@@ -41,12 +49,12 @@ def decimal_mark(columns: Sequence[Any], separator: str, given: str | None) -> s
         return given
     doubtful = None
     for column in columns:
-        if getattr(column.dtype, "kind", "O") in "iufb":
+        if getattr(column.dtype, "kind", "O") in "iufbc":
             continue
         for cell in column:
             if not (isinstance(cell, str) and ("," in cell or "." in cell)):
                 continue
-            cell = _tidy(cell)
+            cell = max(_halves(_tidy(cell)), key=lambda half: "," in half or "." in half)
             fitting = [mark for mark in ".," if _SPELLING[mark].fullmatch(cell)]
             if len(fitting) == 1:
                 return fitting[0]
@@ -82,6 +90,35 @@ def to_numbers(column: Any, mark: str, unit: str = "") -> np.ndarray:
         except ValueError:
             pass
     return np.fromiter((_to_number(cell, mark, unit) for cell in column), np.float64, len(column))
+
+
+def to_complex(column: Any, mark: str) -> np.ndarray:
+    """complex128, from numbers or text such as 1+2j and 1 - 2i. NaN where a cell is neither."""
+    kind = getattr(column.dtype, "kind", "O")
+    if kind in "iufc":
+        return np.asarray(column if kind == "c" else to_numbers(column, mark), dtype=complex)
+
+    def number(cell: Any) -> complex:
+        if isinstance(cell, Complex) and not isinstance(cell, Real):
+            return complex(cell)
+        halves = _halves(_tidy(cell)) if isinstance(cell, str) else [cell]
+        return complex(*(_to_number(half, mark, "") for half in halves))
+
+    return np.fromiter(map(number, column), complex, len(column))
+
+
+def _halves(text: str) -> list[str]:
+    found = len(text) <= _LONGEST_COMPLEX and _COMPLEX.fullmatch(text)
+    return [found[1] or "0", found[2] + (found[3] or "1")] if found else [text]
+
+
+def blanks(column: Any, numbers: np.ndarray) -> np.ndarray:
+    """A mask of the cells that hold nothing. In arrays and DataFrames, NaN stands for that."""
+    mask = np.isnan(numbers)
+    if getattr(column.dtype, "kind", "O") not in "iufc" and mask.any():
+        cells = np.asarray(column[mask], dtype=object)
+        mask[mask] = pd.isna(cells) | [isinstance(c, str) and not c.strip() for c in cells]
+    return mask
 
 
 def _holds(column: np.ndarray, *characters: str) -> bool:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from calo.files import units
-from calo.files.cells import to_numbers
 from calo.files.faults import Faults
 from calo.files.headers import Match, words
 from calo.files.table import MAX_DEPTH, TEXT, Table, as_objects
@@ -14,10 +13,16 @@ from calo.files.table import MAX_DEPTH, TEXT, Table, as_objects
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
-def read_numbers(table: Table, place: int, mark: str, unit: str, faults: Faults) -> np.ndarray:
-    """The column as float64. In the table, numbers take the place of their text."""
+def check_numbers(
+    table: Table,
+    place: int,
+    numbers: np.ndarray,
+    present: np.ndarray | bool,
+    mark: str,
+    faults: Faults,
+) -> None:
+    """Refuse cells that are no numbers. In the table, numbers then take the place of their text."""
     cells = table.columns[place]
-    numbers = to_numbers(cells, mark, unit)
 
     def describe(row: int) -> str:
         where, text = _where(table, row, place), _flaw(cells[row]) or str(cells[row])
@@ -26,26 +31,32 @@ def read_numbers(table: Table, place: int, mark: str, unit: str, faults: Faults)
         style = (
             f" The file's decimal mark is {mark!r}." if ({",", "."} - {mark}) & set(text) else ""
         )
-        return f"{where}: {text[:40]!r} is not a finite real number.{style}"
+        kind = "complex" if np.iscomplexobj(numbers) else "real"
+        return f"{where}: {text[:40]!r} is not a finite {kind} number.{style}"
 
-    faults.add_each(~np.isfinite(numbers), describe)
+    faults.add_each(~np.isfinite(numbers) & present, describe)
     if cells.dtype == TEXT or getattr(cells.dtype, "kind", "O") in "OU":
         table.columns[place] = whole_as_integers(numbers)
-    return numbers
 
 
 def whole_as_integers(numbers: np.ndarray) -> np.ndarray:
     """So that 4 is written back as 4, not 4.0."""
-    whole = (np.abs(numbers) < 2**53).all() and (numbers == numbers.round()).all()
+    whole = (
+        np.isrealobj(numbers)
+        and (np.abs(numbers) < 2**53).all()
+        and (numbers == numbers.round()).all()
+    )
     return numbers.astype(np.int64) if whole else numbers
 
 
-def read_input(table: Table, place: int, match: Match, mark: str, faults: Faults) -> np.ndarray:
+def in_own_unit(
+    table: Table, place: int, match: Match, given: np.ndarray, faults: Faults
+) -> np.ndarray:
     """The column in its parameter's unit, checked against the valid range."""
     parameter = match.parameter
-    given = read_numbers(table, place, mark, match.unit, faults)
     values = units.convert(given, match.unit, parameter.unit)
-    valid = np.isfinite(values) & (values >= parameter.low) & (values <= parameter.high)
+    given, size = (abs(given), abs(values)) if parameter.complex else (given, values)
+    valid = np.isfinite(size) & (size >= parameter.low) & (size <= parameter.high)
 
     def describe(row: int) -> str:
         ends = units.convert(np.array([parameter.low, parameter.high]), parameter.unit, match.unit)

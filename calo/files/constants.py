@@ -1,18 +1,20 @@
 """Columns that the user sets to one value for all sites."""
 
 import logging
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from calo.core.errors import CaloError, require_choice
-from calo.core.problem import Problem
-from calo.files.cells import decimal_mark, to_numbers
+from calo.core.parameter import size_names
+from calo.core.problem import Problem, constant_sizes
+from calo.files.cells import decimal_mark, to_complex, to_numbers
 from calo.files.columns import whole_as_integers
 from calo.files.headers import HeaderMatcher, words
 from calo.files.records import from_memory
-from calo.files.table import MAX_COLUMNS, Table
+from calo.files.table import Table
 
 log = logging.getLogger(__name__)
 
@@ -24,8 +26,8 @@ def set_constants(
     matcher, added = HeaderMatcher(problem), from_memory(values, problem)
     if len(added.rows) != 1:
         raise CaloError("Each set value must be one site's. Put lists in the sites themselves.")
-    any_size = dict.fromkeys(problem._size_names, MAX_COLUMNS)
-    parts = {column for budget in problem.budgets for column in budget.columns(any_size)}
+    ones = dict.fromkeys(size_names(problem.parameters), 1) | constant_sizes(problem)
+    parts = {_stem(column) for variable in problem.variables for column in variable.columns(ones)}
 
     def quantity(header: Any) -> object:
         match = matcher(header)
@@ -39,13 +41,19 @@ def set_constants(
 
     for header, column in zip(added.headers, added.columns, strict=True):
         match, text = matcher(header), str(column[0])
-        if match is None and header not in parts:
+        if match is None and _stem(header) not in parts:
             scalars = [parameter.name for parameter in problem.parameters if not parameter.shape]
             require_choice("site column", header, scalars)
         # A typed point is a decimal point, whatever the file's convention is.
         mark = decimal_mark([column], "", decimal if "," in text else None)
         number = to_numbers(column, mark, match.unit if match else "")
+        if np.isnan(number).any() and (match is None or match.parameter.complex):
+            number = to_complex(column, mark)
         if not np.isfinite(number).all():
             raise CaloError(f"The value {text!r} that is set for {header} is not a number.")
         table.headers.append(header)
         table.columns.append(np.repeat(whole_as_integers(number), len(table.rows)))
+
+
+def _stem(column: object) -> str:
+    return re.sub(r"[\d_]*(_re|_im)?$", "", str(column)[:200])

@@ -11,6 +11,7 @@ from calo.files import units
 
 _LONGEST_HEADER = 200  # The patterns below take time that grows faster than the text.
 _BRACKETED = re.compile(r"(.*?)\s*[(\[](.*)[)\]]\s*")
+_PART = re.compile(r"(.+?)[_. ]+(re|im)(?:al|ag)?\s*", re.IGNORECASE)
 _INDEXED = re.compile(r"(.*?)((?:_[0-9]{1,6})+)(_[^\W\d_]+)?")
 
 
@@ -18,11 +19,16 @@ class Match(NamedTuple):
     parameter: Parameter
     entry: tuple[int, ...]  # Counted from 1; empty for a scalar.
     unit: str  # As the header gives it, or the parameter's own.
+    part: str = ""  # "re" or "im", for half of a complex number.
 
     @property
     def unit_fits(self) -> bool:
         own = self.parameter.unit
-        return self.unit in (own, words(own), *units.alternatives(own))
+        return self.unit in (
+            own,
+            words(own),
+            *([] if self.parameter.complex else units.alternatives(own)),
+        )
 
 
 def words(header: object) -> str:
@@ -57,6 +63,12 @@ class HeaderMatcher:
     def _readings(self, header: object) -> Iterator[Match]:
         if not isinstance(header, str) or len(header) > _LONGEST_HEADER:
             return
+        yield from self._whole_numbers(header)
+        if half := _PART.fullmatch(header):
+            matches = self._whole_numbers(half[1])
+            yield from (m._replace(part=half[2].lower()) for m in matches if m.parameter.complex)
+
+    def _whole_numbers(self, header: str) -> Iterator[Match]:
         text = unicodedata.normalize("NFKC", header).strip()
         if text in self.exact:
             yield Match(self.exact[text], (), self.exact[text].unit)

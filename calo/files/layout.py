@@ -2,12 +2,14 @@
 
 import difflib
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-from calo.core.errors import advice
-from calo.core.parameter import Parameter
-from calo.core.problem import Problem
+from calo.core.errors import advice, require_choice
+from calo.core.parameter import Parameter, size_names
+from calo.core.problem import Problem, constant_sizes
+from calo.core.sizes import Sizes
 from calo.files import units
 from calo.files.faults import Faults
 from calo.files.headers import HeaderMatcher, Match, words
@@ -20,11 +22,12 @@ def find_inputs(
     """The match of each input column by its position, and the named sizes that they imply."""
     matcher = HeaderMatcher(problem)
     matches = {place: match for place, header in enumerate(headers) if (match := matcher(header))}
-    first: dict[tuple[str, tuple[int, ...]], int] = {}
-    sizes = dict.fromkeys(problem._size_names, 1)
+    first: dict[tuple[str, tuple[int, ...], str], int] = {}
+    sizes = dict.fromkeys(size_names(problem.parameters), 1) | constant_sizes(problem)
     for place, match in matches.items():
         header, parameter = headers[place], match.parameter
-        earlier = first.setdefault((parameter.name, match.entry), place)
+        parts = [match.part] if match.part else ["re", "im"]
+        earlier = min([first.setdefault((parameter.name, match.entry, p), place) for p in parts])
         if earlier != place:
             faults.add(
                 f"The columns {headers[earlier]!r} and {header!r} both give {parameter.name}. "
@@ -43,19 +46,47 @@ def find_inputs(
                     f"Column {header!r} is outside the shape {parameter.shape}, counted from 1."
                 )
 
+    for (name, index, part), place in first.items():
+        if (name, index, other := {"re": "im", "im": "re"}[part]) not in first:
+            faults.add(f"Column {headers[place]!r} needs a column …_{other} beside it.")
+
     others = [header for place, header in enumerate(headers) if place not in matches]
     for parameter in problem.parameters:
         shape = parameter.shape_for(sizes)
         check_size(0, math.prod(shape))
         found = {
             parameter.name + "".join(f"_{i}" for i in index)
-            for name, index in first
+            for name, index, _ in first
             if name == parameter.name
         }
         missing = [column for column in parameter.columns(shape) if column not in found]
         if missing:
             _report_missing(parameter, missing, bool(found), others, matcher, faults)
     return matches, sizes
+
+
+def find_variables(
+    problem: Problem, headers: Sequence[Any], names: Sequence[str], sizes: Sizes, faults: Faults
+) -> dict[str, list[list[int]]]:
+    """For each entry of the named variables, the place of its column, or of its two halves."""
+    variables = {variable.name: variable for variable in problem.variables}
+    places: dict[str, list[int]] = defaultdict(list)
+    for place, header in enumerate(headers):
+        places[words(header)].append(place)
+    found = {}
+    for name in names:
+        require_choice("variable to keep", name, variables)
+        variable, entries = variables[name], []
+        for column in map(words, variable.columns(sizes)):
+            whole = column in places or not variable.complex
+            entries.append([column] if whole else [f"{column}_re", f"{column}_im"])
+        if all(len(places[column]) == 1 for entry in entries for column in entry):
+            found[name] = [[places[column][0] for column in entry] for entry in entries]
+        else:
+            columns = [column for entry in entries for column in entry]
+            listed = ", ".join(columns if len(columns) < 9 else [*columns[:3], "…", columns[-1]])
+            faults.add(f"Taking {name} from the table needs the columns {listed}, once each.")
+    return found
 
 
 def _report_missing(

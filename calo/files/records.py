@@ -1,6 +1,7 @@
 """Reading JSON and JSON Lines, and tables that are already in memory."""
 
 import json
+import math
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,6 +12,8 @@ import pandas as pd
 
 from calo.core.errors import CaloError
 from calo.core.problem import Problem
+from calo.core.sizes import lengths
+from calo.core.variable import Variable
 from calo.files.delimited import text_encoding
 from calo.files.headers import HeaderMatcher
 from calo.files.table import MAX_DEPTH, Table, as_objects, check_size
@@ -80,21 +83,28 @@ def from_memory(sites: Any, problem: Problem) -> Table:
         )
     check_size(0, len(named))
     matcher = HeaderMatcher(problem)
-    columns = [pair for header, values in named for pair in _columns(header, values, matcher)]
-    lengths = {len(values) for _, values in columns if np.ndim(values)}
-    if len(lengths) > 1:
-        raise CaloError(f"The columns differ in length: {sorted(lengths)}.")
-    rows = lengths.pop() if lengths else int(bool(columns))
+    columns = [
+        pair for header, values in named for pair in _columns(header, values, matcher, problem)
+    ]
+    heights = {len(values) for _, values in columns if np.ndim(values)}
+    if len(heights) > 1:
+        raise CaloError(f"The columns differ in length: {sorted(heights)}.")
+    rows = heights.pop() if heights else int(bool(columns))
     check_size(rows, len(columns), sum(np.size(values) for _, values in columns))
     arrays = [values if np.ndim(values) else np.repeat(values, rows) for _, values in columns]
     return Table([header for header, _ in columns], arrays, np.arange(1, rows + 1), index=index)
 
 
-def _columns(header: Any, values: Any, matcher: HeaderMatcher) -> list[tuple[Any, Any]]:
-    """One column, or one for each entry of an array parameter."""
+def _columns(
+    header: Any, values: Any, matcher: HeaderMatcher, problem: Problem
+) -> list[tuple[Any, Any]]:
+    """One column, or one for each entry of an array that is a parameter or a variable."""
     if hasattr(values, "detach"):
         values = values.detach().resolve_conj().cpu().numpy()
     match = matcher.whole(header)
+    variable = next((v for v in problem.variables if v.name == header and v.shape), None)
+    if match is None and variable is not None and (columns := entries_of(variable, values)):
+        return columns
     if match is None or not match.parameter.shape:
         if isinstance(values, pd.Series):
             return [(header, values.array)]
@@ -105,8 +115,7 @@ def _columns(header: Any, values: Any, matcher: HeaderMatcher) -> list[tuple[Any
         return [(header, values)]
     parameter = match.parameter
     try:
-        ragged = getattr(getattr(values, "dtype", None), "kind", "") == "O"
-        array = np.array(_nested(values) if ragged else values)
+        array = _as_array(values, len(parameter.shape))
         shape = array.shape[array.ndim - len(parameter.shape) :]
         if array.ndim - len(parameter.shape) not in (0, 1):
             raise ValueError(f"it has shape {array.shape}")
@@ -118,8 +127,43 @@ def _columns(header: Any, values: Any, matcher: HeaderMatcher) -> list[tuple[Any
     check_size(0, int(np.prod(shape)))
     flat = array.reshape(*array.shape[: -len(shape)], int(np.prod(shape)))
     unit = "" if match.unit == parameter.unit else f"_{match.unit}"
-    names = [column + unit for column in parameter.columns(shape)]
+    names = [
+        column + unit + (match.part and f"_{match.part}") for column in parameter.columns(shape)
+    ]
     return list(zip(names, np.moveaxis(flat, -1, 0), strict=True))
+
+
+def entries_of(variable: Variable, values: Any) -> list[tuple[Any, Any]]:
+    """A variable's columns, if these are its values for each site."""
+    try:
+        array = _as_array(values, len(variable.shape))
+    except ValueError:
+        return []
+    sizes = {
+        s: n for s, n in zip(variable.shape, array.shape[1:], strict=False) if isinstance(s, str)
+    }
+    if array.ndim != 1 + len(variable.shape) or array.shape[1:] != lengths(variable.shape, sizes):
+        return []
+    return list(zip(variable.columns(sizes), array.reshape(len(array), -1).T, strict=True))
+
+
+def _as_array(values: Any, axes: int) -> np.ndarray:
+    """Sites of different sizes are filled up with NaN, which stands for an empty cell."""
+    objects = getattr(getattr(values, "dtype", None), "kind", "") == "O"
+    values = _nested(values) if objects else values
+    try:
+        return np.array(values)
+    except ValueError:
+        sites = [np.array(site) for site in values]
+    sites = [site.ravel() if axes == 1 and site.size in site.shape else site for site in sites]
+    if any(site.ndim != axes or site.dtype.kind not in "iufc" for site in sites):
+        raise ValueError("its sites are not all arrays of numbers with that many axes")
+    shape = np.max([site.shape for site in sites], 0)
+    check_size(len(sites), math.prod(shape.tolist()), sum(site.size for site in sites))
+    array = np.full((len(sites), *shape), np.nan, np.result_type(float, *{s.dtype for s in sites}))
+    for row, site in zip(array, sites, strict=True):
+        row[tuple(map(slice, site.shape))] = site
+    return array
 
 
 def _nested(values: Any, depth: int = 0) -> Any:

@@ -12,16 +12,17 @@ import pandas as pd
 import torch
 
 from calo.core.batch import Batch
-from calo.core.budget import Budget
-from calo.core.errors import CaloError, require_choice
-from calo.core.problem import Problem
-from calo.files.cells import decimal_mark
-from calo.files.columns import check_passing, read_input, read_numbers
+from calo.core.errors import CaloError
+from calo.core.problem import Problem, space_at
+from calo.core.sizes import Shape, lengths
+from calo.core.variable import Variable
+from calo.files.columns import check_passing, in_own_unit
 from calo.files.constants import set_constants
+from calo.files.entries import Entry, input_entries, read_entries
 from calo.files.faults import Faults
-from calo.files.headers import words
-from calo.files.layout import find_inputs
+from calo.files.layout import find_inputs, find_variables
 from calo.files.paths import as_path
+from calo.files.ragged import Placing, placings
 from calo.files.readers import read_table
 from calo.files.records import from_memory
 from calo.files.table import Table
@@ -30,10 +31,26 @@ SitesLike: TypeAlias = str | os.PathLike | pd.DataFrame | Mapping[str, Any] | li
 
 
 @dataclass
-class SiteTable:
+class Group:
+    """Sites of equal sizes."""
+
     site: Batch
-    kept: Batch  # The budgets that the table fixes.
+    kept: Batch  # The variables that the table fixes.
+    placing: Placing
+
+
+@dataclass
+class SiteTable:
+    groups: list[Group]
+    sizes: dict[str, int]  # The greatest.
+    parameters: dict[str, np.ndarray]  # Of all sites, with NaN for what is absent.
     table: Table  # The user's own columns. Inputs that were text are numbers now.
+
+    @property
+    def site(self) -> Batch:
+        if len(self.groups) > 1:
+            raise CaloError("These sites differ in size. Give a table for each size here.")
+        return self.groups[0].site
 
 
 def read_sites(
@@ -56,69 +73,71 @@ def read_sites(
     if values:
         set_constants(problem, table, values, decimal)
     matches, sizes = find_inputs(problem, table.headers, faults)
-    kept_places = _find_kept(problem, table, keep, sizes, faults)
-
-    places = [*matches, *(place for some in kept_places.values() for place in some)]
-    mark = decimal_mark([table.columns[place] for place in places], table.separator, decimal)
-    entries: dict[str, dict[tuple[int, ...], np.ndarray]] = defaultdict(dict)
-    for place, match in matches.items():
-        if match.unit_fits:
-            column = read_input(table, place, match, mark, faults)
-            entries[match.parameter.name][match.entry] = column
-    kept = {
-        name: _stacked([read_numbers(table, place, mark, "", faults) for place in some])
-        for name, some in kept_places.items()
+    kept_places = find_variables(problem, table.headers, keep, sizes, faults)
+    inputs = input_entries(matches)
+    entries = {
+        key: Entry(m.parameter.shape, key[2], places, m.parameter.complex, m.unit)
+        for key, (m, places) in inputs.items()
     }
-    for place in sorted(set(range(len(table.headers))) - set(places)):
+    for variable in (v for v in problem.variables if v.name in kept_places):
+        indices = np.ndindex(lengths(variable.shape, sizes))
+        for index, places in zip(indices, kept_places[variable.name], strict=True):
+            entries["kept", variable.name, index] = Entry(
+                variable.shape, index, places, variable.complex
+            )
+
+    numbers, present = read_entries(table, entries, sizes, decimal, faults)
+    for key, (match, places) in inputs.items():
+        numbers[key] = in_own_unit(table, places[0], match, numbers[key], faults)
+    used = {*matches, *(place for entry in entries.values() for place in entry.places)}
+    for place in sorted(set(range(len(table.headers))) - used):
         check_passing(table, place, faults)
     faults.raise_any()
 
-    site = {}
-    for parameter in problem.parameters:
-        shape = len(table.rows), *parameter.shape_for(sizes)
-        if found := entries.pop(parameter.name, None):
-            site[parameter.name] = _stacked([found[key] for key in sorted(found)]).reshape(shape)
-        else:
-            site[parameter.name] = torch.from_numpy(np.full(shape, parameter.default, float))
-    result = SiteTable(site, kept, table)
-    for budget in problem.budgets:
-        _check_budget(budget, result, sizes, faults)
+    columns: dict[tuple[str, str], list[np.ndarray]] = defaultdict(list)
+    for key in sorted(numbers):
+        columns[key[:2]].append(numbers.pop(key))
+
+    def array(role: str, name: str, shape: Shape, fill: Any = None) -> np.ndarray:
+        whole, found = (len(table.rows), *lengths(shape, sizes)), columns.pop((role, name), None)
+        return np.stack(found, -1).reshape(whole) if found else np.full(whole, fill)
+
+    parameters = {
+        p.name: array("input", p.name, p.shape, (complex if p.complex else float)(p.default or 0))
+        for p in problem.parameters
+    }
+    kept = [(v, array("kept", v.name, v.shape)) for v in problem.variables if v.name in kept_places]
+    groups = [
+        Group(
+            {
+                p.name: torch.from_numpy(parameters[p.name][placing.index(p.shape)])
+                for p in problem.parameters
+            },
+            {v.name: torch.from_numpy(values[placing.index(v.shape)]) for v, values in kept},
+            placing,
+        )
+        for placing in placings(present)
+    ]
+    for group in groups:
+        _check_limits(problem, group, table.rows[group.placing.index(())], faults)
     faults.raise_any()
-    return result
+    return SiteTable(groups, sizes, parameters, table)
 
 
-def _stacked(columns: list[np.ndarray]) -> torch.Tensor:
-    return torch.from_numpy(np.stack(columns, -1))
+def _check_limits(problem: Problem, group: Group, rows: np.ndarray, faults: Faults) -> None:
+    space = space_at(problem, group.site)
 
+    def describe(row: int, variable: Variable, reason: str) -> str:
+        facts = variable.outline(space.limits[variable.name]) | {
+            "kept": group.kept.get(variable.name)
+        }
+        values = {
+            k: v[min(row, len(v) - 1)].squeeze()
+            for k, v in facts.items()
+            if isinstance(v, torch.Tensor)
+        }
+        shown = "; ".join(f"{k} {v.tolist()}" for k, v in values.items() if v.numel() <= 16)
+        return f"Row {rows[row]}: {variable.name} {reason}" + (f" ({shown})." if shown else ".")
 
-def _find_kept(
-    problem: Problem, table: Table, keep: Sequence[str], sizes: dict[str, int], faults: Faults
-) -> dict[str, list[int]]:
-    budgets = {budget.name: budget for budget in problem.budgets}
-    headers = [words(header) for header in table.headers]
-    places = {}
-    for name in keep:
-        require_choice("budget to keep", name, budgets)
-        columns = budgets[name].columns(sizes)
-        if all(headers.count(words(column)) == 1 for column in columns):
-            places[name] = [headers.index(words(column)) for column in columns]
-        else:
-            faults.add(f"Keeping {name} needs the columns {', '.join(columns)}, once each.")
-    return places
-
-
-def _check_budget(budget: Budget, sites: SiteTable, sizes: dict[str, int], faults: Faults) -> None:
-    rows = sites.table.rows
-    limits, kept = budget.limits(sites.site, sizes), sites.kept.get(budget.name)
-    broken = budget.conflicts(limits) | ({} if kept is None else budget.violations(limits, kept))
-
-    def describe(row: int, reason: str) -> str:
-        facts = [f"minimums {limits.low.expand(len(rows), -1)[row].tolist()}"]
-        if limits.total is not None:
-            facts.append(f"total {limits.total.expand(len(rows), 1)[row].item():.12g}")
-        if kept is not None:
-            facts.append(f"kept {kept[row].tolist()}, which sum to {kept[row].sum():.12g}")
-        return f"Row {rows[row]}: {budget.name} {reason} ({'; '.join(facts)})."
-
-    for reason, mask in broken.items():
-        faults.add_each(mask.expand(len(rows)).numpy(), partial(describe, reason=reason))
+    for variable, reason, mask in (*space.conflicts(), *space.violations(group.kept)):
+        faults.add_each(mask.numpy(), partial(describe, variable=variable, reason=reason))

@@ -1,5 +1,6 @@
 """A result table for a person to read."""
 
+import math
 import shutil
 
 import pandas as pd
@@ -9,7 +10,7 @@ _MOST_ROWS = 40
 
 def format_table(frame: pd.DataFrame, width: int | None = None) -> str:
     """Rounded values, wrapped to the terminal, with the notes listed underneath."""
-    shown = frame.head(_MOST_ROWS).map(_cell).rename(columns=_cell)
+    shown = frame.head(_MOST_ROWS).astype(object).map(_cell).rename(columns=_cell)
     shown.index = pd.RangeIndex(1, len(shown) + 1)
     notes = shown.pop("notes")
     if len(frame) == 1:
@@ -25,5 +26,6 @@ def format_table(frame: pd.DataFrame, width: int | None = None) -> str:
 
 
 def _cell(value: object) -> str:
+    value = None if value is pd.NA or (isinstance(value, float) and math.isnan(value)) else value
     text = f"{value:.5g}" if isinstance(value, float) else "" if value is None else str(value)
     return "".join(character if character.isprintable() else " " for character in text)

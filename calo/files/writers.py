@@ -13,6 +13,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from calo.core.errors import CaloError, import_extra, require_choice
+from calo.files.array_writers import write_mat, write_npz
 from calo.files.atomic import replacing
 from calo.files.parquet import write_parquet
 from calo.files.plain import flat, plain
@@ -36,9 +37,14 @@ def check_output(path: Path, *inputs: Path | None) -> None:
         import_extra(*_EXTRAS[path.suffix.lower()])
 
 
-def write_table(frame: pd.DataFrame, path: Path) -> None:
+def write_table(frame: pd.DataFrame | dict[str, Any], path: Path) -> None:
+    """The endings in ARRAYS also take a dict of arrays."""
     check_output(path)
-    if path.suffix.lower() not in (".csv", ".tsv", ".xlsx") and frame.columns.has_duplicates:
+    if (
+        isinstance(frame, pd.DataFrame)
+        and path.suffix.lower() not in (".csv", ".tsv", ".xlsx")
+        and frame.columns.has_duplicates
+    ):
         twice = frame.columns[frame.columns.duplicated()][0]
         raise CaloError(f"{path.suffix} cannot hold two columns called {twice!r}. Rename one.")
     with replacing(path) as draft:
@@ -146,7 +152,9 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
     book.save(path)
 
 
-_WRITERS = {
+ARRAYS = {".npz": write_npz, ".mat": write_mat}
+_WRITERS: dict[str, Callable[[Any, Path], None]] = {
+    **ARRAYS,
     ".csv": _write_delimited,
     ".tsv": _write_delimited,
     ".xlsx": _write_workbook,

@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from calo.files.atomic import replacing
 from calo.learning.module import Learner
-from calo.solvers.storage import read_checkpoint
+from calo.models.storage import read_checkpoint
 
 log = logging.getLogger(__name__)
 

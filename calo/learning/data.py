@@ -9,12 +9,14 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from calo.core.batch import Batch, count, slices, take
-from calo.core.checks import check_budgets, check_problem
+from calo.core.checks import check_limits, check_problem
 from calo.core.errors import CaloError, require_count, require_number
 from calo.core.problem import Problem
+from calo.core.ranking import sign
 from calo.core.scenario import Scenario, stream
 from calo.learning.labels import solved
-from calo.solvers.recipe import Recipe
+from calo.networks.recipe import Recipe
+from calo.solvers.dispatch import reference_solver
 
 # A scenario that varies a size is validated on this many draws of it.
 _SIZE_DRAWS = 16
@@ -83,7 +85,7 @@ class SiteData(LightningDataModule):
         self.train_sites, validation = take(site, slice(held, None)), [take(site, slice(held))]
         if not isinstance(source, Scenario):
             tables = {name: values.numpy() for name, values in self.train_sites.items()}
-            self.scenario = Scenario(problem, "training sites", tables)
+            self.scenario = Scenario(problem.parameters, "training sites", tables)
         self.ranges = self.scenario.ranges()
         if self.scenario.varies_size:
             if recipe.fresh_steps is None:
@@ -110,8 +112,8 @@ class SiteData(LightningDataModule):
         if not self.labelled:
             return Examples(site, {}, None)
         problem = self.problem
-        reference = solved(problem, problem._reference, site, cache).allocation
-        return Examples(site, reference, problem._sign * problem.evaluate(site, reference))
+        reference = solved(problem, reference_solver(problem), site, cache).allocation
+        return Examples(site, reference, sign(problem) * problem.evaluate(site, reference))
 
     @property
     def steps_per_epoch(self) -> int:
@@ -128,7 +130,7 @@ class SiteData(LightningDataModule):
         for _ in range(self.recipe.fresh_steps):
             if self.fresh:
                 site = self.scenario.draw(size, rng)
-                check_budgets(self.problem, site)
+                check_limits(self.problem, site)
                 yield self._label(site, None)
             else:
                 rows = rng.integers(count(self.train_sites), size=size)

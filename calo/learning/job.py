@@ -1,6 +1,7 @@
 """What Hydra runs for each set of overrides, and how a stopped run goes on."""
 
 import logging
+import math
 import sys
 from pathlib import Path
 from typing import Any
@@ -65,7 +66,7 @@ def summary(metrics: dict[str, Any]) -> str:
     # A baseline that equals the reference everywhere is the reference under a fuller name.
     twins = set.intersection(
         *(
-            {k for k, gain in test["gain_over"].items() if gain == test["mean_gain"]}
+            {k for k, gain in test["gain_over"].items() if math.isclose(gain, test["mean_gain"])}
             for test in tests
         )
     )

@@ -2,26 +2,28 @@
 
 import hashlib
 import inspect
+import io
 import logging
 from functools import partial
 from pathlib import Path
 from types import CodeType
+from typing import Any
 
 import numpy as np
-import safetensors.torch
 import torch
 from filelock import FileLock
 
 import calo
 from calo.core.batch import Batch, count, take
-from calo.core.problem import Problem
+from calo.core.problem import Problem, space_at
+from calo.core.ranking import score
 from calo.core.solution import Solution
 from calo.core.state import seeded_logits
 from calo.files.atomic import replacing
 from calo.solvers.dispatch import allocate
 
 log = logging.getLogger(__name__)
-_FORMAT = "calo-labels 1"
+_FORMAT = "calo-labels 2"
 _DIGEST_BYTES = 32
 
 
@@ -46,16 +48,19 @@ def solved(problem: Problem, solver: str, site: Batch, cache: Path | None) -> So
 
 
 def _pack(solution: Solution) -> bytes:
-    tensors = {f"parts/{name}": parts for name, parts in solution.allocation.items()}
+    arrays: dict[str, Any] = {
+        f"values/{name}": values.numpy() for name, values in solution.allocation.items()
+    }
     if solution.bound is not None:
-        tensors["bound"] = solution.bound
-    return safetensors.torch.save({name: value.contiguous() for name, value in tensors.items()})
+        arrays["bound"] = solution.bound.numpy()
+    np.savez(body := io.BytesIO(), **{name: array.copy("C") for name, array in arrays.items()})
+    return body.getvalue()
 
 
 def _unpack(body: bytes) -> Solution:
-    tensors = safetensors.torch.load(body)
+    tensors = {name: torch.from_numpy(array) for name, array in np.load(io.BytesIO(body)).items()}
     bound = tensors.pop("bound", None)
-    return Solution({name.removeprefix("parts/"): parts for name, parts in tensors.items()}, bound)
+    return Solution({name.removeprefix("values/"): value for name, value in tensors.items()}, bound)
 
 
 def _key(problem: Problem, solver: str, site: Batch) -> str:
@@ -70,10 +75,9 @@ def _key(problem: Problem, solver: str, site: Batch) -> str:
 
     # The probe catches changes that no hashed file shows, such as a constant read from elsewhere.
     some = take(site, slice(64))
-    width = problem._logit_width(problem._sizes(site))
-    logits = seeded_logits(count(some), width)
-    probe = problem.decode(some, logits)
-    for values in (*site.values(), *probe.values(), problem._score(some, probe)):
+    space = space_at(problem, some)
+    probe = space.decode(seeded_logits(count(some), space.width))
+    for values in (*site.values(), *probe.values(), score(problem, some, probe)):
         digest.update(repr(tuple(values.shape)).encode() + values.detach().numpy().tobytes())
     return digest.hexdigest()[:32]
 

@@ -5,11 +5,12 @@ import torch
 from torch import Tensor
 
 from calo.core.batch import Batch, count, take
-from calo.core.problem import Problem
+from calo.core.problem import Problem, space_at
+from calo.core.ranking import score_each, without_nan_gradients
 from calo.core.state import seeded_logits
 from calo.learning.data import Examples
-from calo.solvers.policy import Policy, score_each
-from calo.solvers.recipe import Recipe
+from calo.networks.policy import Policy
+from calo.networks.recipe import Recipe
 
 _UNIT_SITES, _UNIT_ALLOCATIONS = 256, 8
 
@@ -25,7 +26,7 @@ def loss_unit(problem: Problem, recipe: Recipe, site: Batch) -> float:
     if recipe.loss_unit is not None:
         return recipe.loss_unit
     site = take(site, slice(_UNIT_SITES))
-    width = problem._logit_width(problem._sizes(site))
+    width = space_at(problem, site).width
     candidates = problem.decode(site, seeded_logits(_UNIT_ALLOCATIONS, count(site), width))
     scores = score_each(problem, site, candidates)
     spread = scores.amax(0) - scores.amin(0)
@@ -43,6 +44,8 @@ def loss_and_score(
     """
     problem, recipe, site = policy.problem, policy.recipe, batch.site
     candidates = problem.decode(site, policy.logits(site), relaxed=not recipe.straight_through)
+    if recipe.straight_through:
+        candidates = without_nan_gradients(candidates)
     scores = score_each(problem, site, candidates, rng)
     if recipe.loss == "direct":
         losses = -scores
@@ -50,17 +53,11 @@ def loss_and_score(
         assert batch.reference_score is not None
         losses = (batch.reference_score - scores).relu()
     else:
-        losses = _squared_share_error(candidates, batch.reference)
+        errors = [
+            v.distance(candidates[v.name], batch.reference[v.name]) for v in problem.variables
+        ]
+        losses = torch.cat([error.reshape(*scores.shape, -1) for error in errors], -1).mean(-1)
     loss = losses.mean()
     if recipe.candidates > 1:
         loss = spread * loss + (1 - spread) * losses.amin(0).mean()
     return loss, scores.detach().amax(0)
-
-
-def _squared_share_error(candidates: Batch, reference: Batch) -> Tensor:
-    """Errors as shares of each budget, so that metres, watts and counts weigh alike."""
-    errors = []
-    for name, parts in reference.items():
-        size = parts.abs().sum(-1, keepdim=True)
-        errors.append((candidates[name] - parts) / torch.where(size > 0, size, 1))
-    return torch.cat(errors, -1).square().mean(-1)

@@ -10,12 +10,13 @@ from torch import Tensor
 
 from calo.core.batch import count
 from calo.core.errors import CaloError
+from calo.core.ranking import sign
 from calo.core.scenario import stream
 from calo.files.formats import stamped
 from calo.learning.data import Examples
 from calo.learning.losses import loss_and_score
-from calo.solvers.policy import Policy
-from calo.solvers.storage import describe
+from calo.models.storage import describe
+from calo.networks.policy import Policy
 
 _WARM_UP = 0.05
 
@@ -63,19 +64,19 @@ class Learner(LightningModule):
         loss, score = loss_and_score(self.policy, batch)
         problem = self.policy.problem
         if problem.estimate is not None or not self.recipe.straight_through:
-            score = problem._sign * problem.evaluate(batch.site, self.policy(batch.site))
+            score = sign(problem) * problem.evaluate(batch.site, self.policy(batch.site))
         self.sums["val_loss"] += loss.item() * count(batch.site)
         self.scores.append(score)
         if batch.reference_score is not None:
             self.gains.append(score - batch.reference_score)
 
     def on_train_epoch_end(self) -> None:
-        sums, scores, sign = self.sums, torch.cat(self.scores), self.policy.problem._sign
+        sums, scores, way = self.sums, torch.cat(self.scores), sign(self.policy.problem)
         record = {
             "train_loss": sums["train_loss"] / sums["train_sites"],
-            "train_objective": sign * sums["train_score"] / sums["train_sites"],
+            "train_objective": way * sums["train_score"] / sums["train_sites"],
             "val_loss": sums["val_loss"] / len(scores),
-            "val_objective": sign * scores.mean().item(),
+            "val_objective": way * scores.mean().item(),
         }
         self._require_finite("validation loss", record["val_loss"] + record["val_objective"])
         if self.gains:
@@ -89,7 +90,7 @@ class Learner(LightningModule):
 
     def best_epoch(self) -> int:
         """The first epoch, counted from 1, with the best validation objective."""
-        scores = [self.policy.problem._sign * record["val_objective"] for record in self.history]
+        scores = [sign(self.policy.problem) * record["val_objective"] for record in self.history]
         return scores.index(max(scores)) + 1
 
     def _require_finite(self, what: str, value: float) -> None:

@@ -13,14 +13,16 @@ from filelock import FileLock, Timeout
 from calo.core.batch import take
 from calo.core.errors import CaloError
 from calo.core.problem import Problem
+from calo.core.ranking import sign
 from calo.evaluation.sensitivity import sensitivity
 from calo.files.formats import read_document, write_document
 from calo.files.writers import write_table
 from calo.learning.settings import Settings, check_settings, relocated, without_paths
 from calo.learning.testing import assess
+from calo.models.storage import describe, problem_for, save_policy
+from calo.networks.recipe import Recipe
 from calo.problems import get_problem, problem_file
-from calo.solvers.recipe import Recipe
-from calo.solvers.storage import describe, problem_for, save_policy
+from calo.solvers.dispatch import reference_solver
 
 if TYPE_CHECKING:
     from calo.learning.data import SiteData
@@ -150,8 +152,8 @@ def _train_and_test(settings: Settings, folder: Path) -> dict[str, Any]:
             table, tests[name] = assess(policy, site, data.cache)
             write_table(table, folder / f"test_{name}.csv")
             ours = problem.objective_name
-            gains = table[ours] - table[f"{problem._reference}_{ours}"]
-            log_test(board, name, tests[name], problem._sign * gains, len(learner.history))
+            gains = table[ours] - table[f"{reference_solver(problem)}_{ours}"]
+            log_test(board, name, tests[name], sign(problem) * gains, len(learner.history))
     finally:
         board.finalize("success")
     return {
@@ -159,7 +161,7 @@ def _train_and_test(settings: Settings, folder: Path) -> dict[str, Any]:
             "name": problem.name,
             "objective_name": problem.objective_name,
             "maximize": problem.maximize,
-            "reference": problem._reference,
+            "reference": reference_solver(problem),
             "remark": problem.remark,
         },
         "trainable_parameters": policy.trainable_parameters(),

@@ -11,16 +11,16 @@ from pathlib import Path
 from typing import Any
 
 from calo.core.batch import Batch, count
-from calo.core.checks import check_budgets
+from calo.core.checks import check_limits
 from calo.core.errors import CaloError, require_choice, require_count
-from calo.core.problem import Problem
-from calo.core.scenario import Scenario, named_scenario, scenarios_to_test, stream
+from calo.core.problem import Problem, named_scenario, scenarios_to_test
+from calo.core.scenario import Scenario, stream
 from calo.files.conf import read_conf
 from calo.files.formats import flatten
 from calo.files.paths import as_path
 from calo.files.sites import read_sites
+from calo.networks.recipe import Recipe
 from calo.problems import get_problem, problem_file
-from calo.solvers.recipe import Recipe
 
 log = logging.getLogger(__name__)
 _GROUPS = ["problem", "model", "data", "scenarios"]
@@ -115,7 +115,7 @@ def _test_sites(problem: Problem, data: dict[str, Any]) -> dict[str, Batch]:
             raise CaloError(f"data.test has two entries called {label!r}. Rename one.")
         if isinstance(source, Scenario):
             source = source.draw(data["test_sites"], stream(data["seed"], f"test sites {label}"))
-        check_budgets(problem, source)
+        check_limits(problem, source)
         tests[label] = source
     return tests
 

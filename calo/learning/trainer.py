@@ -22,9 +22,9 @@ from calo.learning.callbacks import Keeper, Progress, SafeCheckpointIO
 from calo.learning.data import SiteData
 from calo.learning.losses import loss_unit
 from calo.learning.module import Learner
-from calo.solvers.network import fit_scaling
-from calo.solvers.policy import Policy
-from calo.solvers.storage import checkpoint_weights
+from calo.models.storage import checkpoint_weights
+from calo.networks.policy import Policy
+from calo.networks.scaling import fit_scaling
 
 _LAUNCHER_VARIABLE = re.compile(r"(SLURM|PL|JSM)_.*|((LOCAL|NODE|GROUP)_)?RANK|WORLD_SIZE")
 

@@ -10,11 +10,11 @@ import matplotlib
 
 from calo.files.atomic import replacing, write_text
 from calo.files.writers import write_table
+from calo.networks.recipe import LOSSES
 from calo.report import figures, tables
 from calo.report.figures import Plot
 from calo.report.study import Study
 from calo.report.tables import Table
-from calo.solvers.recipe import LOSSES
 
 
 @dataclass

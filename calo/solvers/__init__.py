@@ -1,1 +1,1 @@
-"""Solvers that work on any problem: the learned one and the generic search."""
+"""Solvers that work on any problem, and running any solver by name."""

@@ -1,7 +1,7 @@
 # What `calo bench` measures. A built-in problem has a file of its own name beside this one.
 scenarios: null  # null: all of the problem's
 sites: 500
-train: {}        # recipes to train and add, each with its training scenario
+train: {}        # recipes to train and add, each with further keywords of calo.fit
 search: true
 short_searches: []  # further searches, each as [starts, steps]
 baselines: true

@@ -1,6 +1,6 @@
 defaults: [base]
 scenarios: [urban, rural, wide]
 sites: 2000
-train: {8x256: paper}
+train: {8x256: {scenario: paper, loss_unit: 1.0}}
 search: false
 baselines: false

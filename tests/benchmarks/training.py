@@ -17,12 +17,12 @@ def fit_overhead():
     from lightning.pytorch.loggers import TensorBoardLogger
 
     import calo
-    from calo.core.scenario import named_scenario
+    from calo.core.problem import named_scenario
     from calo.files.conf import read_conf
     from calo.learning.data import SiteData
     from calo.learning.losses import loss_and_score
     from calo.learning.trainer import new_learner, train
-    from calo.solvers.recipe import Recipe
+    from calo.networks.recipe import Recipe
 
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)

@@ -4,8 +4,8 @@ from collections.abc import Collection
 
 import numpy as np
 
+from calo import Batch
 from calo.problems.double_ris.blocks import solve_elements, solve_placement, solve_power
-from calo.problems.double_ris.physics import Batch
 from calo.problems.double_ris.scaled import PLACEMENT, Point, Sites, to_allocation, with_parts
 
 _BLOCKS = {"elements": solve_elements, "power": solve_power, "placement": solve_placement}
@@ -16,10 +16,15 @@ _SITES_AT_ONCE = 4096
 
 
 def bcd(
-    site: Batch, keep: Batch | None = None, *, sweeps: int | None = None, printed: bool = False
+    site: Batch,
+    keep: Batch | None = None,
+    *,
+    sweeps: int | None = None,
+    printed: bool = False,
+    steps: int | None = None,
 ) -> Batch:
-    """A local maximum of the rate from equal splits, or the point after so many sweeps."""
-    keep = keep or {}
+    """A local maximum of the rate from equal splits, or the point after so many sweeps or steps."""
+    keep, sweeps = keep or {}, sweeps if steps is None else steps
     sites = Sites.of(site, printed)
     start = with_parts(sites.equal_split(), site, keep)
     return to_allocation(descend(sites, start, keep, sweeps), site) | keep

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from calo import Budget, Parameter
-from calo.problems.double_ris.physics import Batch, amplitude_gains, link_of, to_watts
+from calo import Batch, Budget, Parameter
+from calo.problems.double_ris.physics import amplitude_gains, link_of, to_watts
 
 
 def _level(name: str, aliases: list[str], low: float, high: float, hint: str) -> Parameter:

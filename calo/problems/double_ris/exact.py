@@ -3,12 +3,12 @@
 import numpy as np
 import torch
 
-from calo import CaloError, Solution
+from calo import Batch, CaloError, Solution
 from calo.problems.double_ris.bcd import descend
 from calo.problems.double_ris.blocks import solve_power
 from calo.problems.double_ris.branching import BranchAndBound
 from calo.problems.double_ris.patches import Free, Pinned
-from calo.problems.double_ris.physics import Batch, to_rate
+from calo.problems.double_ris.physics import to_rate
 from calo.problems.double_ris.polish import move_elements
 from calo.problems.double_ris.scaled import N1, Point, Sites, to_allocation, with_parts
 

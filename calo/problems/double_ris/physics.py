@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-Batch = dict[str, Tensor]
+from calo import Batch
+
 Values = Any  # A tensor, an array or a float; those of one call broadcast together.
 
 _NEPERS_PER_DB = math.log(10) / 10

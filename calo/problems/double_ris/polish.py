@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from calo import Batch
 from calo.problems.double_ris.bcd import descend
-from calo.problems.double_ris.physics import Batch
 from calo.problems.double_ris.scaled import N1, Point, Sites, to_allocation, with_parts
 
 _SWEEPS = 12
@@ -12,9 +12,11 @@ _MOST_MOVES = 8
 _FEW_ELEMENTS = 100
 
 
-def polish(site: Batch, allocation: Batch, printed: bool = False) -> Batch:
+def polish(
+    site: Batch, allocation: Batch, printed: bool = False, steps: int | None = None
+) -> Batch:
     sites = Sites.of(site, printed)
-    point = descend(sites, with_parts(sites.equal_split(), site, allocation))
+    point = descend(sites, with_parts(sites.equal_split(), site, allocation), sweeps=steps)
     few = np.flatnonzero(np.minimum(point[N1], sites.elements - point[N1]) < _FEW_ELEMENTS)
     point[:, few] = move_elements(sites.take(few), point[:, few])
     return to_allocation(point, site)

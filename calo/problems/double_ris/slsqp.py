@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from calo.problems.double_ris.physics import Batch, Link, coupled_slopes, hop_noise, inverse_snr
+from calo import Batch
+from calo.problems.double_ris.physics import Link, coupled_slopes, hop_noise, inverse_snr
 from calo.problems.double_ris.scaled import N1, PLACEMENT, POWER, Sites, to_allocation
 
 _SUMS = np.array([[1, 1, 1, 0, 0, 0, 0], [0, 0, 0, 1, 1, 0, 0], [0, 0, 0, 0, 0, 1, 1]], float)
@@ -14,7 +15,7 @@ _LEAST_POWER = 1e-6
 _SCALE = 0.1
 
 
-def slsqp(site: Batch, printed: bool = False) -> Batch:
+def slsqp(site: Batch, printed: bool = False, steps: int = 200) -> Batch:
     """One start from equal splits, with N1 relaxed and then rounded."""
     from scipy.optimize import minimize
 
@@ -30,7 +31,7 @@ def slsqp(site: Batch, printed: bool = False) -> Batch:
             jac=True,
             bounds=[(low, 1) for low in lows],
             constraints=_BUDGETS,
-            options={"ftol": 1e-9, "maxiter": 200},
+            options={"ftol": 1e-9, "maxiter": steps},
         ).x
         point[:, index] = *shares[:N1], min(max(round(shares[N1] * elements), 1), elements - 1)
 

@@ -5,12 +5,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from calo import Parameter, Problem
+from calo import Batch, Parameter, Problem
 from calo.files.conf import read_conf
 from calo.problems.double_ris import declaration as link
 from calo.problems.double_ris.bcd import bcd
 from calo.problems.double_ris.exact import exact
-from calo.problems.double_ris.physics import Batch
 from calo.problems.double_ris_outage.shadowing import DEVIATIONS, estimate, outage_rate
 
 

@@ -7,7 +7,8 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from calo.problems.double_ris.physics import Batch, allocated_noise, from_db, inverse_snr, to_rate
+from calo import Batch
+from calo.problems.double_ris.physics import allocated_noise, from_db, inverse_snr, to_rate
 
 DEVIATIONS = ["shadow1_db", "shadow2_db", "shadow3_db"]
 TAIL = 0.05

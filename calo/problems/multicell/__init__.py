@@ -37,6 +37,6 @@ def problem() -> Problem:
             **{f"greedy, {n} start{'s' * (n > 1)}": partial(greedy, starts=n) for n in (1, 2, 3)},
         },
         rivals=["wmmse", "greedy"],
-        polish=partial(wmmse, iterations=10),
+        polish=partial(wmmse, steps=10),
         model=Path(__file__).parent / "model",
     )

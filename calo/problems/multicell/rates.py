@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-Batch = dict[str, Tensor]
+from calo import Batch
 
 
 def split_gains(gain: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,11 +13,11 @@ from calo.core.errors import CaloError, advice
 from calo.core.problem import Problem, declared
 from calo.files.atomic import replacing
 from calo.files.formats import Document, migrated, read_document, write_document
+from calo.models.outline import first_change, outline
+from calo.networks.policy import Policy
+from calo.networks.recipe import Recipe
+from calo.networks.scaling import Scaling
 from calo.problems import built_in, get_problem
-from calo.solvers.network import Scaling
-from calo.solvers.outline import first_change, outline
-from calo.solvers.policy import Policy
-from calo.solvers.recipe import Recipe
 
 DESCRIPTION, WEIGHTS = "model.json", "weights.safetensors"
 
@@ -87,9 +87,12 @@ def build_policy(
     content: Document, weights: Batch, given: Problem | str | None, source: Path
 ) -> Policy:
     saved = content["problem"]
-    problem = problem_for(saved["name"], saved["settings"], given, source)
     scaling = Scaling(**content["scaling"])
     ranges = {name: (low, high) for name, (low, high) in content["ranges"].items()}
+    if given is None and saved["name"] not in built_in():
+        fitting = (p for p in declared(saved["name"]) if not first_change(saved, p, ranges))
+        given = next(fitting, None)
+    problem = problem_for(saved["name"], saved["settings"], given, source)
     if change := first_change(saved, problem, ranges):
         raise CaloError(f"The model in {source} was trained with {change}. Train it again.")
     with torch.random.fork_rng(devices=[]):
@@ -108,7 +111,7 @@ def problem_for(
 ) -> Problem:
     if name in built_in() and given in (None, name):
         problem = get_problem(name, **settings)
-    elif given is None and name not in declared:
+    elif given is None and not declared(name):
         raise CaloError(
             f"The model in {folder} is for the problem {name!r}, which is not built in. "
             + advice(
@@ -116,7 +119,7 @@ def problem_for(
             )
         )
     else:
-        problem = declared[name] if given is None else get_problem(given)
+        problem = declared(name)[0] if given is None else get_problem(given)
         if isinstance(given, str) and problem.name == name and problem.settings != settings:
             problem = get_problem(given, **settings)
     if problem.name != name:

@@ -2,17 +2,20 @@
 
 import copy
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from calo.core.batch import Batch, count, repeat, take
+from calo.core.batch import Batch, count
 from calo.core.errors import CaloError
-from calo.core.problem import Problem
+from calo.core.parameter import size_names
+from calo.core.problem import Problem, constant_sizes, sizes_at, space_at, start_logits
+from calo.core.ranking import best_of
 from calo.core.scenario import Ranges
+from calo.core.space import Layout
 from calo.core.state import float32_default
-from calo.solvers.network import Perceptron, Scaling, has_own_network
-from calo.solvers.recipe import Recipe
+from calo.networks.perceptron import Perceptron
+from calo.networks.recipe import Recipe
+from calo.networks.scaling import Scaling, has_own_network
 
 
 class Policy(nn.Module):
@@ -30,15 +33,15 @@ class Policy(nn.Module):
             with float32_default():
                 self.network = problem.network(recipe.depth, recipe.width, recipe.candidates)
             return
-        for size in problem._size_names:
+        for size in size_names(problem.parameters):
             if ranges[size][0] != ranges[size][1]:
                 raise CaloError(
                     f"The default network takes one value of {size!r}, but the training scenario "
                     "varies it. Fix the size, or use the problem's own network."
                 )
             self.fixed_sizes[size] = round(ranges[size][0])
-        logits = problem._logit_width(self.fixed_sizes)
-        starts = problem._start_logits(self.fixed_sizes)
+        sizes = constant_sizes(problem) | self.fixed_sizes
+        logits, starts = Layout(problem.variables, sizes).width, start_logits(problem, sizes)
         with float32_default():
             self.network = Perceptron(recipe, len(scaling.mean), logits, starts)
 
@@ -53,19 +56,19 @@ class Policy(nn.Module):
 
     def fits(self, site: Batch) -> bool:
         """Whether the network can take sites of these sizes at all."""
-        return self.fixed_sizes.items() <= self.problem._sizes(site).items()
+        return self.fixed_sizes.items() <= sizes_at(self.problem, site).items()
 
     def logits(self, site: Batch) -> Tensor:
         """Shape (candidates, sites, logits)."""
         if not self.fits(site):
             raise CaloError(
-                f"This network is built for {self.fixed_sizes}, not {self.problem._sizes(site)}."
+                f"This network is built for {self.fixed_sizes}, not {sizes_at(self.problem, site)}."
             )
         features = self.scaling.features(self.problem, site)
         if self.scaling.mean:
             features = (features.flatten(1) - self.mean) / self.std
         logits = self.network(features.float())
-        width = self.problem._logit_width(self.problem._sizes(site))
+        width = Layout(self.problem.variables, sizes_at(self.problem, site)).width
         if logits.shape != (count(site), self.recipe.candidates, width):
             raise CaloError(
                 f"The network returned shape {tuple(logits.shape)}, but must return (sites, "
@@ -77,33 +80,5 @@ class Policy(nn.Module):
         return logits.permute(2, 1, 0).contiguous().permute(1, 2, 0)
 
     def forward(self, site: Batch) -> Batch:
-        candidates = self.problem.decode(site, self.logits(site))
+        candidates = space_at(self.problem, site).decode(self.logits(site).double())
         return best_of(self.problem, site, candidates)
-
-
-def score_each(
-    problem: Problem, site: Batch, candidates: Batch, rng: np.random.Generator | None = None
-) -> Tensor:
-    """Scores of shape (candidates, sites) for parts of shape (candidates, sites, parts)."""
-    if problem.broadcasts:
-        return problem._score(site, candidates, rng)
-    times = count(candidates)
-    flat = {name: parts.flatten(0, 1) for name, parts in candidates.items()}
-    return problem._score(repeat(site, times), flat, rng).unflatten(0, (times, -1))
-
-
-def best_of(problem: Problem, site: Batch, candidates: Batch) -> Batch:
-    """For each site the best candidate; the earlier one if they tie."""
-    if count(candidates) == 1:
-        return take(candidates, 0)
-    scores = score_each(problem, site, candidates).nan_to_num(-torch.inf)
-    winner = scores.max(0).indices[None, None]
-    return {
-        name: parts.movedim(-1, 0).gather(1, winner.expand(parts.shape[-1], 1, -1))[:, 0].T
-        for name, parts in candidates.items()
-    }
-
-
-def stack(allocations: list[Batch]) -> Batch:
-    """Allocations as candidates."""
-    return {name: torch.stack([one[name] for one in allocations]) for name in allocations[0]}

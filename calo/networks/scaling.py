@@ -1,16 +1,14 @@
-"""The default network, and the scaling of its inputs."""
+"""The scaling of a network's inputs."""
 
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from calo.core.batch import Batch, count
 from calo.core.errors import CaloError
 from calo.core.problem import Problem
-from calo.solvers.recipe import Recipe
+from calo.networks.recipe import Recipe
 
 _DECADES_RATIO = 30.0
 
@@ -36,6 +34,7 @@ class Scaling:
             return problem.features(site)
         logs = {name: site[name].clamp(min=floor).log() for name, floor in self.log_floors.items()}
         values = [logs.get(name, site[name]) for name in self.parameters]
+        values = [torch.view_as_real(value) if value.is_complex() else value for value in values]
         return torch.cat([value[..., None].flatten(1) for value in values], -1)
 
 
@@ -53,13 +52,19 @@ def fit_scaling(problem: Problem, recipe: Recipe, site: Batch) -> Scaling:
             if p.default is None or site[p.name].diff(dim=0).any()
         ] or [p.name for p in problem.parameters]
     if parameters and recipe.inputs == "problem" and problem.network is None:
-        spans = {name: (site[name].min().item(), site[name].max().item()) for name in parameters}
+        spans = {
+            name: (site[name].min().item(), site[name].max().item())
+            for name in parameters
+            if not site[name].is_complex()
+        }
         floors = {
             k: low / 10 for k, (low, high) in spans.items() if 0 < low < high / _DECADES_RATIO
         }
     features = Scaling(parameters, floors, [], []).features(problem, site)
     if not (isinstance(features, Tensor) and features.ndim > 1 and len(features) == count(site)):
         raise CaloError("features must return a tensor of shape (sites, features).")
+    if features.is_complex():
+        raise CaloError("features must be real. torch.view_as_real gives both parts.")
     if not features.isfinite().all():
         raise CaloError("features returned NaN or infinite values on the training sites.")
     if has_own_network(problem, recipe):
@@ -67,35 +72,3 @@ def fit_scaling(problem: Problem, recipe: Recipe, site: Batch) -> Scaling:
     std, mean = torch.std_mean(features.flatten(1).double(), 0, correction=0)
     std = torch.where(std > 1e-9 * mean.abs(), std, mean.abs() + (mean == 0))
     return Scaling(parameters, floors, mean.tolist(), std.tolist())
-
-
-class Perceptron(nn.Module):
-    """Standardised features in, logits of shape (sites, candidates, logits) out."""
-
-    def __init__(self, recipe: Recipe, inputs: int, logits: int, starts: list[Tensor]) -> None:
-        super().__init__()
-        self.candidates = recipe.candidates
-        self.activation = (nn.ReLU if recipe.activation == "relu" else nn.SiLU)(inplace=True)
-        widths = [inputs] + [recipe.width] * recipe.depth + [recipe.candidates * logits]
-        linear = [nn.Linear(*pair) for pair in pairwise(widths)]
-        for layer in linear:
-            # The defaults of Keras, which the paper used.
-            nn.init.xavier_uniform_(layer.weight)
-            nn.init.zeros_(layer.bias)
-        if recipe.candidates > 1:
-            for bias, start in zip(linear[-1].bias.data.split(logits), starts, strict=False):
-                bias.copy_(start)
-        self.layers = nn.ModuleList(linear)
-
-    def forward(self, features: Tensor) -> Tensor:
-        *hidden, head = self.layers
-        for layer in hidden:
-            features = self.activation(_affine(layer, features))
-        return _affine(head, features).unflatten(-1, (self.candidates, -1))
-
-
-def _affine(layer: Any, inputs: Tensor) -> Tensor:
-    if torch.compiler.is_exporting():
-        return layer(inputs)
-    # With sites adjacent in memory, narrow layers run faster than through nn.Linear.
-    return (layer.weight @ inputs.T).add_(layer.bias[:, None]).T

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from calo.core.batch import Batch, count
-from calo.core.problem import Problem
+from calo.core.parameter import size_names
+from calo.core.problem import Problem, constant_sizes, space_at
 from calo.core.scenario import Ranges
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -16,13 +17,14 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 def probe_sites(problem: Problem, ranges: Ranges, sites: int) -> Batch:
     """Sites near the middle of the trained ranges. Stored outlines depend on this formula."""
-    sizes = {name: round(sum(ranges[name]) / 2) for name in problem._size_names}
+    sizes = {name: round(sum(ranges[name]) / 2) for name in size_names(problem.parameters)}
     site = {}
     for parameter in problem.parameters:
         low, high = ranges[parameter.name]
         shape = sites, *parameter.shape_for(sizes)
         spread = _spread(math.prod(shape), sum(parameter.name.encode())).reshape(shape)
         values = low + (high - low) * (0.3 + 0.4 * spread)
+        values = values * np.exp(1j * 997 * spread) if parameter.complex else values
         site[parameter.name] = torch.from_numpy(values.round() if parameter.integer else values)
     return site
 
@@ -54,10 +56,10 @@ def first_change(saved: dict[str, Any], problem: Problem, ranges: Ranges) -> str
 
 
 def _structure(problem: Problem) -> dict[str, Any]:
-    sizes = dict.fromkeys(problem._size_names, 1)
+    sizes = dict.fromkeys(size_names(problem.parameters), 1) | constant_sizes(problem)
     return {
         "parameters": {p.name: list(p.shape) for p in problem.parameters},
-        "budgets": [[budget.name, budget.logits(sizes)] for budget in problem.budgets],
+        "budgets": [[v.name, v.logits(sizes)] for v in problem.variables],
         "goal": "maximize" if problem.maximize else "minimize",
     }
 
@@ -65,13 +67,14 @@ def _structure(problem: Problem) -> dict[str, Any]:
 def _details(problem: Problem, ranges: Ranges) -> dict[str, Any]:
     """Limits count by their values on a probe, which also tells two functions apart."""
     site = probe_sites(problem, ranges, 3)
-    sizes = problem._sizes(site)
-    details: dict[str, Any] = {f"unit of {p.name}": p.unit or None for p in problem.parameters}
-    details = {key: unit for key, unit in details.items() if unit}
-    for budget in problem.budgets:
-        facts = dict(zip(("total", "minimum", "maximum"), budget.limits(site, sizes), strict=True))
-        for key, value in (facts | {"integer": budget.integer, "at_most": budget.at_most}).items():
-            details[f"`{key}` of {budget.name!r}"] = (
+    details: dict[str, Any] = {f"unit of {p.name}": p.unit for p in problem.parameters if p.unit}
+    details |= {f"type of {p.name}": "complex" if p.complex else "real" for p in problem.parameters}
+    for variable, limits in zip(
+        problem.variables, space_at(problem, site).limits.values(), strict=True
+    ):
+        own = {"kind": type(variable).__name__, "shape": list(variable.shape)}
+        for key, value in (own | variable.outline(limits)).items():
+            details[f"`{key}` of {variable.name!r}"] = (
                 _fingerprint(value, count(site)) if isinstance(value, Tensor) else value
             )
     return details

@@ -3,25 +3,21 @@
 import json
 import logging
 import os
-import re
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from calo.core.batch import Batch
 from calo.core.errors import CaloError, import_extra
-from calo.core.problem import Problem
+from calo.core.parameter import size_names
+from calo.export.graph import Graph, allocation_in, output_names
 from calo.files.atomic import replacing
-from calo.solvers.outline import probe_sites
-from calo.solvers.policy import Policy, score_each
+from calo.models.outline import probe_sites
+from calo.networks.policy import Policy
 
-_ARITHMETIC = re.compile(r"_*r?(add|sub|mul|div|truediv|pow)_*")
 _AGREEMENT = 1e-4
 _LEAST_TORCH = "2.13"
 
@@ -40,56 +36,6 @@ def as_feed(site: Batch) -> dict[str, np.ndarray]:
     return {name: values.numpy() for name, values in site.items()}
 
 
-class _ExactLiterals(TorchFunctionMode):
-    """The exporter cuts Python floats to float32. As float64 tensors they keep every digit."""
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        if func is Tensor.unbind:  # Picking takes one node a part; the exporter's unbind, two.
-            axis = args[1] if len(args) > 1 else (kwargs or {}).get("dim", 0)
-            return tuple(args[0].select(axis, i) for i in range(args[0].shape[axis]))
-        double = any(isinstance(arg, Tensor) and arg.dtype == torch.float64 for arg in args)
-        if double and _ARITHMETIC.fullmatch(getattr(func, "__name__", "")):
-            args = [
-                torch.tensor(a, dtype=torch.float64) if isinstance(a, float) else a for a in args
-            ]
-        return func(*args, **(kwargs or {}))
-
-
-class _Graph(nn.Module):
-    def __init__(self, policy: Policy) -> None:
-        super().__init__()
-        self.policy = policy
-
-    def forward(self, site: Batch) -> tuple[Tensor, ...]:
-        problem = self.policy.problem
-        with _ExactLiterals():
-            candidates = problem.decode(site, self.policy.logits(site))
-            scores = score_each(problem, site, candidates)
-            # One table for all budgets and the score: every node counts in a single site's time.
-            table = torch.cat([*candidates.values(), scores[..., None]], -1)
-            winner = scores.argmax(0, keepdim=True)[..., None].expand(1, -1, table.shape[-1])
-            best, outputs, start = table.gather(0, winner)[0], [], 0
-            allocation = {}
-            for budget in problem.budgets:
-                parts = candidates[budget.name].shape[-1]
-                allocation[budget.name] = best[:, start : start + parts]
-                if isinstance(budget.parts, str):
-                    outputs.append(allocation[budget.name])
-                else:
-                    outputs += [best[:, start + part] for part in range(parts)]
-                start += parts
-            if problem.estimate is not None:
-                return (*outputs, problem.objective(site, allocation))
-            return (*outputs, best[:, -1] if problem.maximize else -best[:, -1])
-
-
-def _output_names(problem: Problem) -> list[str]:
-    names = [[b.name] if isinstance(b.parts, str) else b.columns({}) for b in problem.budgets]
-    return [name for some in names for name in some] + [problem.objective_name]
-
-
 def export_onnx(policy: Policy, path: Path) -> None:
     if path.suffix.lower() != ".onnx":
         raise CaloError(f"The name of the exported file must end in .onnx, not {path.name!r}.")
@@ -101,12 +47,18 @@ def export_onnx(policy: Policy, path: Path) -> None:
 def to_onnx(policy: Policy) -> bytes:
     """The serialised model, checked against torch."""
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+    problem = policy.problem
+    parts: list[Any] = [*problem.parameters, *problem.variables]
+    if names := [part.name for part in parts if part.complex]:
+        raise CaloError(
+            f"ONNX Runtime has no complex arithmetic, which {', '.join(names)} would need. "
+            "Deploy this model with calo.load and solver.allocate."
+        )
     if torch.__version__ < _LEAST_TORCH:
         raise CaloError(f"The export needs torch {_LEAST_TORCH} or later, not {torch.__version__}.")
     import_extra("onnxscript", "onnx")
-    problem = policy.problem
-    axes = {name: torch.export.Dim(name) for name in ["sites", *problem._size_names]}
-    free = set(problem._size_names) - set(policy.fixed_sizes)
+    axes = {name: torch.export.Dim(name) for name in ["sites", *size_names(problem.parameters)]}
+    free = set(size_names(problem.parameters)) - set(policy.fixed_sizes)
     shapes = {
         p.name: {0: axes["sites"]} | {i + 1: axes[s] for i, s in enumerate(p.shape) if s in free}
         for p in problem.parameters
@@ -117,11 +69,11 @@ def to_onnx(policy: Policy) -> bytes:
     try:
         with warnings.catch_warnings(action="ignore"), torch.no_grad():
             program = torch.onnx.export(
-                _Graph(policy).eval(),
+                Graph(policy).eval(),
                 (),
                 kwargs={"site": probe_sites(policy.problem, policy.ranges, 37)},
                 input_names=list(shapes),
-                output_names=_output_names(problem),
+                output_names=output_names(problem),
                 dynamic_shapes={"site": shapes},
                 external_data=False,
                 verbose=False,
@@ -157,7 +109,7 @@ def _verify(content: bytes, policy: Policy) -> None:
     """Refuse a file that does not run, or that disagrees with torch."""
     site = probe_sites(policy.problem, policy.ranges, 9)
     try:
-        found = open_session(content).run(None, as_feed(site))[-1]
+        outputs = open_session(content).run(None, as_feed(site))
     except CaloError:
         raise
     except Exception as error:
@@ -166,5 +118,8 @@ def _verify(content: bytes, policy: Policy) -> None:
         ) from error
     expected = policy.problem.objective(site, policy(site)).numpy()
     # The median, since float32 noise may tip an integer part or a candidate at a rare site.
-    if np.median(np.abs(found - expected)) > _AGREEMENT * np.abs(expected).max():
+    agrees = np.median(np.abs(outputs[-1] - expected)) <= _AGREEMENT * np.abs(expected).max()
+    if not (
+        agrees and policy.problem.feasible(site, allocation_in(outputs, policy.problem, site)).all()
+    ):
         raise CaloError("The exported model disagrees with torch, so nothing was written.")

@@ -1,0 +1,87 @@
+"""Scores, which are better when higher, and the one rule that chooses among candidates."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from calo.core.batch import Batch, count, repeat, take
+from calo.core.kinks import Blurred
+from calo.core.problem import Problem, space_at
+from calo.core.state import seeded_logits
+
+
+def sign(problem: Problem) -> int:
+    """Times the objective, this gives a score."""
+    return 1 if problem.maximize else -1
+
+
+def score(
+    problem: Problem, site: Batch, allocation: Batch, rng: np.random.Generator | None = None
+) -> Tensor:
+    """What solvers maximise. Without `rng`, an estimate uses the same draws every time."""
+    if problem.estimate is None:
+        value = problem.objective(site, allocation)
+    else:
+        value = problem.estimate(site, allocation, rng or np.random.default_rng(0))
+    return value if problem.maximize else -value
+
+
+def reported_score(problem: Problem, site: Batch, allocation: Batch) -> Tensor:
+    """From the objective that users see, and -inf where the allocation is not feasible."""
+    value = sign(problem) * problem.evaluate(site, allocation)
+    return torch.where(problem.feasible(site, allocation) & value.isfinite(), value, -torch.inf)
+
+
+def score_each(
+    problem: Problem, site: Batch, candidates: Batch, rng: np.random.Generator | None = None
+) -> Tensor:
+    """Scores of shape (candidates, sites) for values of shape (candidates, sites, ...)."""
+    if problem.broadcasts:
+        return score(problem, site, candidates, rng)
+    times = count(candidates)
+    flat = {name: values.flatten(0, 1) for name, values in candidates.items()}
+    return score(problem, repeat(site, times), flat, rng).unflatten(0, (times, -1))
+
+
+def winners(scores: Tensor) -> Tensor:
+    """Each site's best candidate; the earlier one if they tie."""
+    if torch.compiler.is_exporting():
+        return scores.argmax(0)
+    return scores.nan_to_num(-torch.inf).max(0).indices
+
+
+def pick(values: Tensor, winner: Tensor) -> Tensor:
+    """From shape (candidates, sites, ...), each site's winner."""
+    index = winner.reshape(1, -1, *[1] * (values.ndim - 2)).expand(1, -1, *values.shape[2:])
+    if torch.compiler.is_exporting() or values.stride(1) != 1:
+        return values.gather(0, index)[0]
+    # Sites that are adjacent in memory stay so, which keeps later sums quick.
+    return values.movedim(1, -1).gather(0, index.movedim(1, -1))[0].movedim(-1, 0)
+
+
+def best_of(
+    problem: Problem, site: Batch, candidates: Batch, scores: Tensor | None = None
+) -> Batch:
+    if count(candidates) == 1:
+        return take(candidates, 0)
+    winner = winners(score_each(problem, site, candidates) if scores is None else scores)
+    return {name: pick(values, winner) for name, values in candidates.items()}
+
+
+def without_nan_gradients(allocation: Batch) -> Batch:
+    """A switched-off entry, as in sqrt(0 · p), has a NaN gradient that decoding would spread."""
+    for values in allocation.values():
+        if values.requires_grad:
+            values.register_hook(lambda g: None if g is None else g.nan_to_num(0, 0, 0))
+    return allocation
+
+
+@torch.enable_grad()
+def has_kinks(problem: Problem, site: Batch) -> bool:
+    """Whether the objective takes a min or max that `Blurred` rounds off."""
+    site = take(site, slice(1))
+    space = space_at(problem, site)
+    allocation = space.decode(seeded_logits(1, space.width).requires_grad_(), relaxed=True)
+    with Blurred(0.1) as blurred:
+        score(problem, site, allocation)
+    return blurred.used

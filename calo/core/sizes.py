@@ -1,0 +1,43 @@
+"""Shapes, whose axes have a length or the name of a size."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+from calo.core.errors import CaloError, require_count
+
+Size = int | str
+Shape = tuple[Size, ...]
+Sizes = Mapping[str, int]
+
+
+def as_shape(what: str, given: Any) -> Shape:
+    shape = (given,) if isinstance(given, Integral | str) else given
+    if not isinstance(shape, Sequence):
+        raise CaloError(
+            f"{what} must be a number, a size's name or a tuple of them, not {given!r}."
+        )
+    for size in shape:
+        if not isinstance(size, str):
+            require_count(f"Each size in {what[0].lower()}{what[1:]}", size)
+    return tuple(size if isinstance(size, str) else int(size) for size in shape)
+
+
+def lengths(shape: Shape, sizes: Sizes) -> tuple[int, ...]:
+    return tuple(sizes[size] if isinstance(size, str) else size for size in shape)
+
+
+def indexed_names(name: str, shape: Sequence[int]) -> list[str]:
+    """name_1_1, name_1_2, ... in row-major order."""
+    indices = itertools.product(*(range(1, size + 1) for size in shape))
+    return ["_".join([name, *map(str, index)]) for index in indices]
+
+
+def entry_names(name: str, shape: Sequence[int]) -> list[str]:
+    """Of a result: p1, p2, ... for one axis, and p_1_1, p_1_2, ... for more."""
+    return (
+        [f"{name}{i + 1}" for i in range(shape[0])]
+        if len(shape) == 1
+        else indexed_names(name, shape)
+    )

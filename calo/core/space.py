@@ -1,0 +1,75 @@
+"""A problem's variables at given sites: their limits, and their places among the logits."""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from calo.core.batch import Batch, count
+from calo.core.sizes import Sizes, lengths
+from calo.core.variable import Variable
+
+Faults = Iterator[tuple[Variable, str, Tensor]]  # Each with a mask of the sites that have it.
+
+
+class Layout:
+    """Logits are one flat real vector, with the variables side by side in their order."""
+
+    def __init__(self, variables: Sequence[Variable], sizes: Sizes) -> None:
+        self.variables, self.sizes = variables, sizes
+        self.widths = [variable.logits(sizes) for variable in variables]
+        self.width = sum(self.widths)
+
+    def split(self, logits: Tensor) -> Batch:
+        groups = logits.split(self.widths, -1) if len(self.widths) > 1 else [logits]
+        shaped = {}
+        for variable, group in zip(self.variables, groups, strict=True):
+            shape = variable.logit_shape(self.sizes)
+            shaped[variable.name] = (
+                group if len(shape) == 1 else group.reshape(*group.shape[:-1], *shape)
+            )
+        return shaped
+
+    def join(self, groups: Batch) -> Tensor:
+        flat = []
+        for variable in self.variables:
+            group, axes = groups[variable.name], len(variable.logit_shape(self.sizes))
+            flat.append(group.flatten(-axes) if axes else group[..., None])
+        return torch.cat(flat, -1) if len(flat) > 1 else flat[0]
+
+    def shapes(self, sites: int) -> dict[str, tuple[int, ...]]:
+        return {v.name: (sites, *lengths(v.shape, self.sizes)) for v in self.variables}
+
+
+class Space(Layout):
+    def __init__(self, variables: Sequence[Variable], sizes: Sizes, site: Batch) -> None:
+        super().__init__(variables, sizes)
+        self.sites = count(site)
+        self.limits = {variable.name: variable.limits(site, sizes) for variable in variables}
+
+    def decode(self, logits: Tensor, relaxed: bool = False) -> Batch:
+        groups = self.split(logits)
+        return {
+            v.name: v.decode(self.limits[v.name], groups[v.name], relaxed) for v in self.variables
+        }
+
+    def conflicts(self) -> Faults:
+        for variable in self.variables:
+            for reason, mask in variable.conflicts(self.limits[variable.name]).items():
+                yield variable, reason, self._by_site(mask)
+
+    def violations(self, allocation: Batch) -> Faults:
+        """Of those variables that the allocation holds."""
+        for variable in (v for v in self.variables if v.name in allocation):
+            value = allocation[variable.name]
+            found = {"has a part that is not finite": ~value.isfinite()}
+            for reason, mask in (
+                found | variable.violations(self.limits[variable.name], value)
+            ).items():
+                yield variable, reason, self._by_site(mask)
+
+    def feasible(self, allocation: Batch) -> Tensor:
+        return ~torch.stack([mask for _, _, mask in self.violations(allocation)]).any(0)
+
+    def _by_site(self, mask: Tensor) -> Tensor:
+        return (mask.flatten(1).any(1) if mask.ndim > 1 else mask).expand(self.sites)

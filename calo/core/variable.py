@@ -1,0 +1,106 @@
+"""What every kind of variable provides. The kinds themselves are in calo.variables."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from calo.core.batch import Batch
+from calo.core.sizes import Shape, Size, Sizes, as_shape, entry_names, lengths
+
+# Relative slack for real values: enough for a spreadsheet's 15 digits.
+TOLERANCE = 1e-9
+
+
+class Variable(ABC):
+    """A decision that any finite logits turn into a feasible value.
+
+    A new kind needs `decode` and `violations`. A discrete one should also give `neighbours`.
+    Every method treats each site on its own. A leading `...` stands for candidates.
+
+    Args:
+        name: its key in the objective's `allocation`.
+        shape: of one site's value. A string names a size.
+    """
+
+    name: str
+    shape: Shape
+    complex: bool = False
+    # Whether values lie apart, so that they are relaxed for gradients and moved by `neighbours`.
+    discrete: bool = False
+
+    def __init__(self, name: str, shape: Size | Sequence[Size] = ()) -> None:
+        self.name, self.shape = name, as_shape(f"The shape of {name!r}", shape)
+
+    @abstractmethod
+    def decode(self, limits: Any, logits: Tensor, relaxed: bool = False) -> Tensor:
+        """A value of shape (..., sites, *shape) from logits of shape (..., sites, *logit_shape).
+
+        If `relaxed`, a discrete kind gives a smooth stand-in. Otherwise its value should carry
+        that stand-in's gradient.
+        """
+
+    @abstractmethod
+    def violations(self, limits: Any, value: Tensor) -> dict[str, Tensor]:
+        """How a value of shape (sites, *shape) is wrong, each with a mask that has sites first."""
+
+    def logit_shape(self, sizes: Sizes) -> tuple[int, ...]:
+        """One logit for each entry, or a last axis of two if it is complex."""
+        return lengths(self.shape, sizes) + (2,) * self.complex
+
+    def logits(self, sizes: Sizes) -> int:
+        """How many network outputs it takes."""
+        return math.prod(self.logit_shape(sizes))
+
+    def limits(self, site: Batch, sizes: Sizes) -> Any:
+        """What the other methods need to know of the sites, such as a total."""
+        return None
+
+    def conflicts(self, limits: Any) -> dict[str, Tensor]:
+        """Why no value exists, each with a mask that has sites first."""
+        return {}
+
+    def neighbours(self, limits: Any, value: Tensor) -> Iterable[Tensor]:
+        """Values one move away, in blocks of shape (moves, sites, *shape).
+
+        The search skips those that have violations, or that equal `value`.
+        """
+        return ()
+
+    def distance(self, value: Tensor, reference: Tensor) -> Tensor:
+        """For imitation: each entry's squared error, in a measure that has no unit."""
+        size = reference.abs().square().reshape(len(reference), -1).mean(-1)
+        size = torch.where(size > 0, size, 1).reshape(-1, *[1] * len(self.shape))
+        return squared(value - reference) / size
+
+    def outline(self, limits: Any) -> dict[str, Any]:
+        """Tensors and plain values that must not change between a model's training and its use."""
+        return {}
+
+    def columns(self, sizes: Sizes) -> list[str]:
+        """Its entries' names in a table, in row-major order."""
+        return entry_names(self.name, lengths(self.shape, sizes))
+
+    def encode(self, limits: Any, value: Tensor) -> Tensor | None:
+        """Logits that decode to about this value, so that a solver can go on from it."""
+        return None
+
+    def to_point(self, logits: Tensor, loosen: float) -> Tensor:
+        """The coordinates that the search descends in, the share `loosen` away from any bound."""
+        return logits
+
+    def to_logits(self, point: Tensor) -> Tensor:
+        """The way back from `to_point`."""
+        return point
+
+    def relaxed_at(self, limits: Any, point: Tensor) -> Tensor:
+        """The relaxed value at a point. A kind may know a shorter way than through logits."""
+        return self.decode(limits, self.to_logits(point), relaxed=True)
+
+
+def squared(values: Tensor) -> Tensor:
+    """|values|², with a gradient at 0."""
+    return torch.view_as_real(values).square().sum(-1) if values.is_complex() else values.square()

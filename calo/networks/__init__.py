@@ -1,0 +1,1 @@
+"""Networks, the scaling of their inputs, and the policy that decodes their outputs."""

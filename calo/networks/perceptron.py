@@ -1,0 +1,41 @@
+"""The paper's network: dense layers, for sites of one size."""
+
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from calo.networks.recipe import Recipe
+
+
+class Perceptron(nn.Module):
+    """Standardised features in, logits of shape (sites, candidates, logits) out."""
+
+    def __init__(self, recipe: Recipe, inputs: int, logits: int, starts: list[Tensor]) -> None:
+        super().__init__()
+        self.candidates = recipe.candidates
+        self.activation = (nn.ReLU if recipe.activation == "relu" else nn.SiLU)(inplace=True)
+        widths = [inputs] + [recipe.width] * recipe.depth + [recipe.candidates * logits]
+        linear = [nn.Linear(*pair) for pair in pairwise(widths)]
+        for layer in linear:
+            # The defaults of Keras, which the paper used.
+            nn.init.xavier_uniform_(layer.weight)
+            nn.init.zeros_(layer.bias)
+        if recipe.candidates > 1:
+            for bias, start in zip(linear[-1].bias.data.split(logits), starts, strict=False):
+                bias.copy_(start)
+        self.layers = nn.ModuleList(linear)
+
+    def forward(self, features: Tensor) -> Tensor:
+        *hidden, head = self.layers
+        for layer in hidden:
+            features = self.activation(_affine(layer, features))
+        return _affine(head, features).unflatten(-1, (self.candidates, -1))
+
+
+def _affine(layer: Any, inputs: Tensor) -> Tensor:
+    if torch.compiler.is_exporting():
+        return layer(inputs)
+    # With sites adjacent in memory, narrow layers run faster than through nn.Linear.
+    return (layer.weight @ inputs.T).add_(layer.bias[:, None]).T

@@ -1,0 +1,1 @@
+"""The kinds of variable, a file each. Nothing outside asks which kind it holds."""

@@ -1,0 +1,94 @@
+"""Beamformers: complex weights that share a transmit power."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from calo.core.batch import Batch
+from calo.core.errors import require_flag
+from calo.core.sizes import Size, Sizes, as_shape, lengths
+from calo.core.variable import TOLERANCE, Variable, squared
+from calo.variables import shares
+from calo.variables.amounts import Amount, evaluate
+
+
+class Beam(Variable):
+    """Complex weights of shape (sites, *per, *shape) whose squared moduli add up to `power`.
+
+    Example: `Beam("beam", ("antennas", "users"), power="power_w")`.
+
+    Args:
+        power: a number, a parameter's name, or a function of the sites.
+        per: sizes, each index of which has a power of its own.
+        at_most: whether some of the power may stay unspent.
+    """
+
+    complex = True
+
+    def __init__(
+        self,
+        name: str,
+        shape: Size | Sequence[Size],
+        power: Amount,
+        per: Size | Sequence[Size] = (),
+        at_most: bool = False,
+    ) -> None:
+        require_flag(f"at_most of beam {name!r}", at_most)
+        self.power, self.per, self.at_most = (
+            power,
+            as_shape(f"The per of beam {name!r}", per),
+            at_most,
+        )
+        super().__init__(name, self.per + as_shape(f"The shape of {name!r}", shape))
+        self._axes = len(self.shape) - len(self.per)
+
+    def limits(self, site: Batch, sizes: Sizes) -> Tensor:
+        """The power, of shape (sites, *per)."""
+        return evaluate(f"power of beam {self.name!r}", self.power, site, lengths(self.per, sizes))
+
+    def _amplitude(self, limits: Tensor) -> Tensor:
+        return limits.sqrt().reshape(*limits.shape, *[1] * (self._axes + 1))
+
+    def decode(self, limits: Tensor, logits: Tensor, relaxed: bool = False) -> Tensor:
+        unit = shares.direction(logits, self._axes + 1)
+        if self.at_most:
+            # The logits' root mean square r gives the share sin(r) of the amplitude, so that both
+            # silence and full power lie at finite logits.
+            size = self._sum(logits.clamp(-1e100, 1e100) * unit) / self._root_count(logits)
+            unit = unit * size.sin()
+        return torch.view_as_complex((unit * self._amplitude(limits)).contiguous())
+
+    def _sum(self, pairs: Tensor) -> Tensor:
+        return pairs.sum(tuple(range(-self._axes - 1, 0)), keepdim=True)
+
+    def _root_count(self, pairs: Tensor) -> float:
+        return math.sqrt(math.prod(pairs.shape[-self._axes - 1 :]))
+
+    def encode(self, limits: Tensor, value: Tensor) -> Tensor:
+        pairs = (torch.view_as_real(value) / self._amplitude(limits)).nan_to_num(0, 0, 0)
+        size = self._sum(pairs.square()).sqrt().clamp(max=1).asin()
+        return shares.direction(pairs, self._axes + 1) * size * self._root_count(pairs)
+
+    def to_point(self, logits: Tensor, loosen: float) -> Tensor:
+        """A user without a beam has no gradient, so loosening gives each a little."""
+        size = (self._sum(logits.square()).sqrt() / self._root_count(logits)) if self.at_most else 1
+        unit = shares.direction(logits, self._axes + 1) * self._root_count(logits)
+        return (unit + loosen) * (size + loosen)
+
+    def conflicts(self, limits: Tensor) -> dict[str, Tensor]:
+        return {"has a power that is negative or not finite": ~(limits.isfinite() & (limits >= 0))}
+
+    def violations(self, limits: Tensor, value: Tensor) -> dict[str, Tensor]:
+        excess = squared(value).reshape(*value.shape[: len(self.per) + 1], -1).sum(-1) - limits
+        found = {"takes more than its power": excess > TOLERANCE * limits}
+        return (
+            found
+            if self.at_most
+            else found | {"takes less than its power": -excess > TOLERANCE * limits}
+        )
+
+    def outline(self, limits: Tensor) -> dict[str, Any]:
+        return {"power": limits, "at_most": self.at_most}

@@ -1,0 +1,55 @@
+"""Switches, such as whether each device offloads."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from calo.core.sizes import as_shape
+from calo.core.variable import Variable
+from calo.variables import shares
+from calo.variables.moves import each_replaced, swaps
+
+
+@dataclass(frozen=True, eq=False)
+class Binary(Variable):
+    """Zeros and ones of shape (sites, *shape): 1 where the logit is above 0.
+
+    In training and in the search's first steps the objective sees values between 0 and 1.
+
+    Example: `Binary("offload", "devices")`.
+    """
+
+    name: str
+    shape: Any = ()
+
+    discrete = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "shape", as_shape(f"The shape of {self.name!r}", self.shape))
+
+    def decode(self, limits: None, logits: Tensor, relaxed: bool = False) -> Tensor:
+        smooth = shares.logistic(logits)
+        return smooth if relaxed else shares.straight_through((logits > 0).double(), smooth)
+
+    def encode(self, limits: None, value: Tensor) -> Tensor:
+        return shares.log_ratio(value, 1 - value)
+
+    def to_point(self, logits: Tensor, loosen: float) -> Tensor:
+        return shares.to_angles(logits, loosen)
+
+    def to_logits(self, point: Tensor) -> Tensor:
+        return shares.from_angles(point)
+
+    def violations(self, limits: None, value: Tensor) -> dict[str, Tensor]:
+        return {"has a value other than 0 and 1": (value != 0) & (value != 1)}
+
+    def neighbours(self, limits: None, value: Tensor) -> Iterator[Tensor]:
+        """One switch flips, or two indices of an axis trade their values."""
+        yield from each_replaced(value, 1 - value)
+        for axis in range(1, value.ndim):
+            yield from swaps(value, axis)
+
+    def distance(self, value: Tensor, reference: Tensor) -> Tensor:
+        return (value - reference).square()

@@ -1,0 +1,72 @@
+"""Phase shifts, such as those of a reflecting surface."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from calo.core.errors import require_count
+from calo.core.sizes import as_shape
+from calo.core.variable import TOLERANCE, Variable
+from calo.variables import shares
+from calo.variables.moves import each_replaced
+
+
+@dataclass(frozen=True, eq=False)
+class Phase(Variable):
+    """Complex numbers of modulus 1, of shape (sites, *shape).
+
+    Two logits are the real and imaginary parts of a number, which is then normalised.
+
+    Example: `Phase("phase", "elements", bits=2)`.
+
+    Args:
+        bits: keeps to the 2^bits angles 0, 2π / 2^bits, ... In training and in the search's
+            first steps the objective sees any angle.
+    """
+
+    name: str
+    shape: Any = ()
+    bits: int | None = None
+
+    complex = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "shape", as_shape(f"The shape of {self.name!r}", self.shape))
+        if self.bits is not None:
+            require_count(f"The bits of {self.name!r}", self.bits)
+        object.__setattr__(self, "discrete", self.bits is not None)
+
+    def decode(self, limits: None, logits: Tensor, relaxed: bool = False) -> Tensor:
+        smooth = torch.view_as_complex(shares.direction(logits, 1))
+        if relaxed or self.bits is None:
+            return smooth
+        return shares.straight_through(self._on_grid(smooth.detach()), smooth)
+
+    def _on_grid(self, value: Tensor, steps: int = 0) -> Tensor:
+        levels = 2.0 ** (self.bits or 0)
+        angle = ((value.angle() * levels / math.tau).round() + steps) % levels * (math.tau / levels)
+        return torch.complex(angle.cos(), angle.sin())
+
+    def encode(self, limits: None, value: Tensor) -> Tensor:
+        return torch.view_as_real(value)
+
+    def to_point(self, logits: Tensor, loosen: float) -> Tensor:
+        return shares.direction(logits, 1)
+
+    def violations(self, limits: None, value: Tensor) -> dict[str, Tensor]:
+        found = {"has a modulus other than 1": (value.abs() - 1).abs() > TOLERANCE}
+        if self.bits is not None:
+            found["has an angle off its grid"] = (value - self._on_grid(value)).abs() > TOLERANCE
+        return found
+
+    def neighbours(self, limits: None, value: Tensor) -> Iterator[Tensor]:
+        """One phase turns by one step."""
+        for steps in (1, -1)[: self.bits or 0]:
+            yield from each_replaced(value, self._on_grid(value, steps))
+
+    def outline(self, limits: None) -> dict[str, Any]:
+        return {"bits": self.bits}

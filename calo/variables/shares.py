@@ -1,0 +1,112 @@
+"""Smooth maps from logits to shares, and the coordinates in which the search moves them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+# No share falls below exp(-60), so that objectives may divide by a part, with finite gradients.
+_LOGIT_SPAN = 60.0
+_LEAST_SHARE = math.exp(-_LOGIT_SPAN)
+_BISECTIONS = 20
+_TINY = 2.0**-120
+_GRID = 2.0**24
+
+
+def softmax(logits: Tensor) -> Tensor:
+    if torch.compiler.is_exporting():
+        return logits.softmax(-1).clamp(min=_LEAST_SHARE)
+    # Over the first axis torch vectorises across sites; over a short last axis it cannot.
+    return logits.movedim(-1, 0).softmax(0).clamp(min=_LEAST_SHARE).movedim(0, -1)
+
+
+def logistic(logits: Tensor) -> Tensor:
+    # Not torch.sigmoid: ONNX Runtime approximates that, and can return exactly 0.
+    return 1 / (1 + (-logits.clamp(-_LOGIT_SPAN, _LOGIT_SPAN)).exp())
+
+
+def capped_shares(logits: Tensor, free: Tensor, room: Tensor) -> Tensor:
+    """room * logistic(logits + shift), with the shift that spends `free` exactly."""
+    logits = logits.clamp(-_LOGIT_SPAN / 2, _LOGIT_SPAN / 2)
+    fixed = logits.detach()
+    shift = torch.zeros_like(fixed[..., :1])
+    for halving in range(1, _BISECTIONS + 1):
+        missing = free - (room * (fixed + shift).sigmoid()).sum(-1, keepdim=True)
+        shift = shift + missing.sign() * (64 / 2**halving)
+    if logits.requires_grad:
+        # The shift's gradient, by the implicit function theorem. Its value stays as it is.
+        slope = room * (fixed + shift).sigmoid() * (-fixed - shift).sigmoid()
+        weight = slope / (slope.sum(-1, keepdim=True) + _TINY)
+        shift = shift - (weight * (logits - fixed)).sum(-1, keepdim=True)
+    extra = room * logistic(logits + shift)
+
+    # Bisection leaves a small error: take it from what is spent, or add it where there is room.
+    spent = extra.detach()
+    missing = free - spent.sum(-1, keepdim=True)
+    movable = torch.where(missing > 0, room - spent, spent)
+    return extra + movable * (missing / (movable.sum(-1, keepdim=True) + _TINY)).clamp(-1, 1)
+
+
+def round_running_sum(extra: Tensor) -> Tensor:
+    """Round so that the sum is kept and each part goes to its own floor or ceiling."""
+    # On a binary grid the running sum is exact, so no float error can push a part past a bound.
+    edges = ((extra * _GRID).round().cumsum(-1) / _GRID + 0.5).floor()
+    return torch.cat([edges[..., :1], edges[..., 1:] - edges[..., :-1]], -1)
+
+
+def direction(logits: Tensor, axes: int) -> Tensor:
+    """Of length 1 over the last axes, the very last of which holds real and imaginary parts."""
+    over = tuple(range(-axes, 0))
+    length_sq = (logits * logits).sum(over, keepdim=True)
+    if not bool(((length_sq > _TINY) & (length_sq < 1 / _TINY)).all()):
+        # Zero has no direction and no gradient, so it stands for equal real entries.
+        real = torch.tensor([1.0, 0.0], dtype=logits.dtype)
+        largest = logits.detach().abs().amax(over, keepdim=True)
+        logits = torch.where(length_sq > _TINY, logits / largest.clamp(min=_TINY), logits + real)
+        length_sq = (logits * logits).sum(over, keepdim=True)
+    return (logits * length_sq.rsqrt()).contiguous()
+
+
+def log_ratio(top: Tensor, bottom: Tensor) -> Tensor:
+    """log(top / bottom), finite wherever either is 0."""
+    ratio = (top.clamp(min=0) / bottom.clamp(min=0)).nan_to_num(1)
+    return ratio.log().clamp(-_LOGIT_SPAN / 2, _LOGIT_SPAN / 2)
+
+
+def straight_through(exact: Tensor, smooth: Tensor) -> Tensor:
+    """The first one's value with the second one's gradient."""
+    return exact + (smooth - smooth.detach()) if smooth.requires_grad else exact
+
+
+# As a logit a bound is infinitely far, and its gradient fades on the way. As a root or an angle
+# it is an ordinary minimum, which a quasi-Newton method reaches in a few steps.
+
+
+def to_roots(logits: Tensor, loosen: float) -> Tensor:
+    """Roots of a softmax's shares, of about size 1."""
+    return ((1 - loosen) * logits.shape[-1] * softmax(logits) + loosen).sqrt()
+
+
+def from_roots(roots: Tensor) -> Tensor:
+    return (roots * roots + _LEAST_SHARE).log()
+
+
+def to_angles(logits: Tensor, loosen: float) -> Tensor:
+    """Angles whose squared sines are the logistic shares."""
+    near, far = ((1 - loosen) * logistic(z) + loosen / 2 for z in (logits, -logits))
+    return torch.atan2(near.sqrt(), far.sqrt())
+
+
+def from_angles(angles: Tensor) -> Tensor:
+    return from_roots(angles.tan())
+
+
+def root_shares(roots: Tensor) -> Tensor:
+    """softmax(from_roots(roots)), in fewer steps."""
+    squares = roots * roots + _LEAST_SHARE
+    return squares / squares.sum(-1, keepdim=True)
+
+
+def sine_share(angles: Tensor) -> Tensor:
+    """logistic(from_angles(angles)), in fewer steps."""
+    return angles.sin().square() + _LEAST_SHARE

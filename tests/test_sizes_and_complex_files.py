@@ -1,0 +1,141 @@
+"""Complex numbers in files, sites of different sizes, and arrays as results."""
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+import truths
+from gallery import EXAMPLES, GALLERY
+
+import calo
+from calo.cli import main
+from calo.files.sites import read_sites
+
+H = np.array([[1 + 2j, -0.5j], [3, 1e-3 - 2e-3j], [-1 + 1j, 2 + 0j]])
+BEAM = calo.Problem(
+    "beam",
+    [calo.Parameter("h", calo.ComplexNormal(), shape="antennas")],
+    [calo.Beam("w", "antennas", 1)],
+    lambda site, x: (site["h"] * x["w"]).sum(-1).abs(),
+)
+TEXTS = {
+    "halves": "h_1_re,h_2_re,h_1_im,H 2 Imag\n1,0,2,-0.5\n3,1e-3,0,-2e-3\n-1,2,1,0\n",
+    "python": "h_1,h_2\n(1+2j),-0.5j\n3,1e-3-2e-3j\n(-1+1j),(2+0j)\n",
+    "matlab": "h_1,h_2\n1 + 2i,0 - 0.5i\n3,1.0E-3-2.0E-3i\n-1+i,2+0*i\n",
+    "european": "h_1;h_2\n1+2i;−0,5i\n3;0,001-0,002i\n-1+1i;2\n",
+}
+
+
+def save_v73(path, arrays):
+    """As MATLAB lays it out: a header, then HDF5 with reversed axes."""
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, array in arrays.items():
+            pairs = np.ascontiguousarray(array.T).view([("real", float), ("imag", float)])
+            file.create_dataset(name, data=pairs).attrs["MATLAB_class"] = np.bytes_("double")
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+@pytest.mark.parametrize("form", [*TEXTS, "npz", "halves.npz", "mat", "v73.mat", "frame"])
+def test_complex_values_are_read_in_every_form(tmp_path, form):
+    source = tmp_path / (f"a.{form}" if form not in TEXTS else "a.csv")
+    if form in TEXTS:
+        source.write_text(TEXTS[form])
+    elif form == "frame":
+        source = pd.DataFrame(H, columns=["h_1", "h_2"])
+    elif form.endswith("npz"):
+        np.savez(source, **{"h": H} if form == "npz" else {"h_re": H.real, "h_im": H.imag})
+    else:
+        (scipy.io.savemat if form == "mat" else save_v73)(source, {"h": H})
+    np.testing.assert_array_equal(read_sites(BEAM, source).site["h"], H)
+    table = calo.solve(source, problem=BEAM, solver="search")
+    np.testing.assert_allclose(table.objective, np.linalg.norm(H, axis=1))
+    assert table.h_1_im.tolist() == [2, 0, 1] and list(table)[4:6] == ["w1_re", "w1_im"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("h_1_re\n1\n", "needs a column …_im"),
+        ("h_1,h_1_im\n1,2\n", "both give h"),
+        ("h_1\n1+2k\n", "not a finite complex number"),
+        ("h_1\n1j+2j\n", "not a finite complex number"),
+        ("h_1_re,h_1_im\n1j,2\n", "not a finite real number"),
+        ("h_1_re,h_1_im,h_2_re,h_2_im\n1,2,3,\n", "'h_2_im': the cell is empty"),
+        ("h_1_db\n3\n", "not a unit"),
+    ],
+)
+def test_half_or_wrong_complex_numbers_are_refused(tmp_path, text, message):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(calo.CaloError, match=message):
+        read_sites(BEAM, tmp_path / "a.csv")
+
+
+def test_the_order_of_a_mat_files_axes_is_inferred_or_announced(tmp_path, caplog):
+    entry = GALLERY["surface_and_beams"]
+    site = {name: values.numpy() for name, values in entry.sites(5).items()}
+    for order in (0, -1):
+        scipy.io.savemat(tmp_path / "a.mat", {k: np.moveaxis(v, 0, order) for k, v in site.items()})
+        found = read_sites(entry.problem(), tmp_path / "a.mat").site
+        assert all(np.array_equal(found[name], site[name]) for name in site) and not caplog.text
+    scipy.io.savemat(tmp_path / "a.mat", {"h": H})
+    read_sites(BEAM, tmp_path / "a.mat")
+    assert "h has shape (3, 2). The first axis was read as the sites" in caplog.text
+
+
+GAINS = [[8, 2, 1], [4, 0.5], [3, 1, 0.5], [2]]
+OPTIMA = [truths.water_filling({"gain": np.array([g]), "power_w": np.ones(1)})[0] for g in GAINS]
+FILLING = ["--problem", str(EXAMPLES / "water_filling_sizes.py"), "--solver", "search"]
+
+
+def test_sites_of_different_sizes_share_a_call():
+    problem = GALLERY["water_filling"].problem()
+    for sites in ({"gain": GAINS, "power_w": 1}, [{"gain": g, "power_w": 1} for g in GAINS]):
+        found = calo.solve_arrays(sites, problem=problem, solver="search")
+        np.testing.assert_allclose(found["objective"], OPTIMA)
+        assert found["channels"].tolist() == np.isfinite(found["p"]).sum(1).tolist() == [3, 2, 3, 1]
+    table = calo.compare(problem, ["search"], sites)
+    assert table.mean_objective["search"] == pytest.approx(np.mean(OPTIMA))
+
+
+@pytest.mark.parametrize("ending", [".csv", ".xlsx", ".json", ".parquet", ".npz", ".mat"])
+def test_empty_cells_stand_for_absent_users_in_every_format(tmp_path, ending):
+    (tmp_path / "in.csv").write_text(
+        "id,gain_1,gain_2,gain_3,power_w\n007,8,2,1,1\nb,4,,0.5,1\nc,3,1,.5,1\nd,2,,,1\n"
+    )
+    first, second = tmp_path / f"out{ending}", tmp_path / "again.csv"
+    assert main(["solve", str(tmp_path / "in.csv"), *FILLING, "-o", str(first)]) == 0
+    assert main(["solve", str(first), *FILLING, "--keep", "p", "-o", str(second)]) == 0
+    table = pd.read_csv(second, dtype={"id": str})
+    np.testing.assert_allclose(table.objective, OPTIMA)
+    assert table.p2.isna().tolist() == [False, True, False, True] and table.id[0] == "007"
+    assert table.notes.fillna("").tolist() == ["", "channels with empty cells were skipped", "", ""]
+
+
+def test_a_user_is_absent_only_if_all_its_cells_are_empty():
+    problem, snr = GALLERY["association"].problem(), np.array([[[9.0, 1], [1, 9], [2, 3]]] * 2)
+    snr[1, 0] = np.nan
+    table = calo.solve({"snr": snr}, problem=problem, solver="search")
+    assert table.serve_1_1.tolist() == [1, pd.NA] and table.serve_3_1[1] == 1
+    snr[1, 0, 0] = 1
+    with pytest.raises(calo.CaloError, match="Row 2, column 'snr_1_2'"):
+        calo.solve({"snr": snr}, problem=problem, solver="search")
+
+
+def test_an_array_file_holds_the_parameters_and_what_solve_arrays_returns(tmp_path, sites):
+    sites.to_csv(tmp_path / "in.csv", index=False)
+    arrays = calo.solve_arrays(sites)
+    assert list(arrays)[:4] == ["placement", "power", "elements", "rate_bps_hz"]
+    np.testing.assert_array_equal(arrays["placement"], calo.solve(sites)[["x1_m", "x2_m", "x3_m"]])
+    assert main(["solve", str(tmp_path / "in.csv"), "-o", str(tmp_path / "out.npz")]) == 0
+    stored = np.load(tmp_path / "out.npz")
+    assert (
+        stored["id"].tolist() == sites.id.tolist()
+        and stored["distance_m"].tolist() == sites.distance_m.tolist()
+    )
+    assert all(np.array_equal(stored[name], values) for name, values in arrays.items())
+    assert (
+        calo.solve(tmp_path / "out.npz", keep="elements").n1.tolist()
+        == arrays["elements"][:, 0].tolist()
+    )
