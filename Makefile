@@ -13,7 +13,7 @@ FOCUS ?= model=8x256 model.batch_size=512
 SWEEP = $(BIN)/python -m calo.train -m launcher=$(LAUNCHER) hydra.sweep.dir=$(STUDY) seed=$(SEEDS) $(OPTIONS)
 PROBLEMS ?= double_ris double_ris_outage multicell
 
-.PHONY: install run test test-lowest test-slurm lint paper weights benchmarks
+.PHONY: install run test test-lowest test-slurm lint paper weights gallery benchmarks
 
 install: $(READY)
 
@@ -63,6 +63,12 @@ weights: $(READY)
 	  cp -R outputs/weights/$$name/model calo/problems/$$name/ || exit 1; \
 	done
 
+# DROO=path/to/data_10.mat tests offloading on its authors' rows.
+gallery: $(READY)
+	PYTHONPATH=tests $(BIN)/python tests/benchmarks/default_fits.py --seeds $(SEEDS) $(if $(DROO),--droo $(DROO))
+
 benchmarks: $(READY)
+	$(BIN)/python tests/benchmarks/unseen.py
+	PYTHONPATH=tests $(BIN)/python tests/benchmarks/growth.py
 	$(BIN)/python tests/benchmarks/training.py
 	$(BIN)/python tests/benchmarks/scale.py

@@ -62,6 +62,9 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument(
         "--steps", type=int, help="the most iterations of auto or an iterative solver"
     )
+    solve.add_argument(
+        "--start", type=as_path, metavar="FILE", help="an earlier result to go on from"
+    )
     solve.add_argument("--encoding", help="of a text file that is not Unicode, such as cp1251")
     solve.add_argument(
         "--decimal",

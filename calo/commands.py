@@ -40,7 +40,7 @@ def solve(arguments: Namespace) -> None:
     if path is None and not values:
         raise CaloError("Name a file of sites, or describe one site with --set NAME=VALUE ...")
     if arguments.output:
-        check_output(arguments.output, path)
+        check_output(arguments.output, path, arguments.start)
     problem, policy = learned.resolve(arguments.problem, arguments.model, needed=False)
     results = learned.results(
         path,
@@ -52,6 +52,7 @@ def solve(arguments: Namespace) -> None:
         encoding=arguments.encoding,
         decimal=arguments.decimal,
         steps=arguments.steps,
+        start=arguments.start,
     )
     as_arrays = arguments.output and arguments.output.suffix.lower() in ARRAYS
     frame: Any = results.with_inputs() if as_arrays else results.frame()

@@ -155,7 +155,7 @@ def test_fit_repeats_and_a_saved_model_needs_its_problem(tmp_path):
 
 
 def test_onnx_keeps_a_minimised_objective_and_its_literals_exact(tmp_path):
-    problem = cost(objective=lambda site, x: (0.1 * x["z"] - site["target"] / 0.7).square().sum(-1))
+    problem = cost(objective=lambda site, x: (0.1 * x["z"] - site["target"] / 0.7 + 1e-10).square().sum(-1))
     solver, site = calo.fit(problem, candidates=3, **QUICK), problem.sample(50)
     solver.export(tmp_path / "a.onnx")
     feed = {name: values.numpy() for name, values in site.items()}

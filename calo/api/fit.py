@@ -1,15 +1,21 @@
 """Training from Python, with no config files."""
 
+import sys
+import warnings
+from dataclasses import asdict
 from typing import Any
 
-from calo.api.solver import LearnedSolver
+from calo.api.solver import LearnedSolver, resolve
 from calo.core.errors import CaloError
 from calo.core.problem import Problem, named_scenario
 from calo.core.state import own_state
+from calo.evaluation import quality
 from calo.files.conf import read_conf
+from calo.files.paths import PathLike
 from calo.files.sites import SitesLike, read_sites
 from calo.learning.data import SiteData
 from calo.learning.trainer import new_learner, train
+from calo.networks.policy import Policy
 from calo.networks.recipe import Recipe
 from calo.problems import get_problem
 
@@ -22,6 +28,7 @@ def fit(
     scenario: str | None = None,
     seed: int = 0,
     progress: bool = True,
+    start: LearnedSolver | PathLike | None = None,
     **recipe: Any,
 ) -> LearnedSolver:
     """Train a solver for a problem. The same seed gives the same solver on the same machine.
@@ -29,18 +36,47 @@ def fit(
     Args:
         sites: train on these sites (a path, DataFrame or dict), rather than on a distribution.
         scenario: train on this one of the problem's scenarios, rather than its first.
+        progress: whether to show a bar, and at the end how near the optimum the solver comes.
+        start: a trained solver or its folder, to go on from. It keeps its network's shape.
         recipe: changes to the keys of conf/model/base.yaml, such as `width` or `epochs`.
     """
     problem = get_problem(problem)
     if sites is not None and scenario is not None:
         raise CaloError("Give sites or a scenario to train on, not both.")
+    base, earlier = read_conf("model/base"), None if start is None else resolve(problem, start)[1]
+    if earlier is not None:
+        base = _going_on(earlier, recipe)
     sizes = read_conf("data/base")
     data = SiteData(
         problem,
-        Recipe.of(read_conf("model/base") | recipe),
-        named_scenario(problem, scenario) if sites is None else read_sites(problem, sites).site,
+        Recipe.of(base | recipe),
+        named_scenario(problem, scenario)
+        if sites is None
+        else [g.site for g in read_sites(problem, sites).groups],
         sites=sizes["train_sites"],
         validation_fraction=sizes["validation_fraction"],
         seed=seed,
     )
-    return LearnedSolver(train(new_learner(data, seed), data, progress=progress))
+    policy = train(
+        new_learner(data, seed, earlier), data, progress=progress, trained=earlier is not None
+    )
+    quality.measure(policy, data.validation_sites, data.steps_per_epoch * data.recipe.epochs)
+    if progress:
+        print(quality.describe(policy), file=sys.stderr)
+    if text := quality.warning(policy):
+        warnings.warn(text, stacklevel=3)
+    return LearnedSolver(policy)
+
+
+def _going_on(earlier: Policy, changes: dict[str, Any]) -> dict[str, Any]:
+    """A trained model's recipe, for a shorter and gentler run."""
+    own = asdict(earlier.recipe)
+    for key in ("shared_weights", "inputs", "depth", "width", "activation", "candidates"):
+        if changes.get(key, own[key]) != own[key]:
+            raise CaloError(f"{key} cannot change from {own[key]!r} when going on from a model.")
+    steps = own["fresh_steps"] and min(own["fresh_steps"], 300)
+    return own | {
+        "learning_rate": own["learning_rate"] / 5,
+        "epochs": min(own["epochs"], 10),
+        "fresh_steps": steps,
+    }

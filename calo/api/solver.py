@@ -1,5 +1,6 @@
 """Solving site tables, and the trained solver as users hold it."""
 
+import copy
 import logging
 import pickle
 from collections.abc import Mapping, Sequence
@@ -38,6 +39,14 @@ class LearnedSolver:
     @property
     def problem(self) -> Problem:
         return self._policy.problem
+
+    @property
+    def quality(self) -> dict[str, Any] | None:
+        """How near "net" and "auto" came to the best known answers on validation sites.
+
+        None for a model that was saved without this, or taken from a checkpoint.
+        """
+        return copy.deepcopy(self._policy.quality)
 
     def solve(self, sites: SitesLike | None = None, **options: Any) -> pd.DataFrame:
         """`calo.solve` with this model."""
@@ -123,6 +132,7 @@ def solve(
     encoding: str | None = None,
     decimal: str | None = None,
     steps: int | None = None,
+    start: SitesLike | None = None,
 ) -> pd.DataFrame:
     """A feasible allocation for each site: the input's columns, then the results.
 
@@ -136,6 +146,7 @@ def solve(
         keep: variables whose values come from the input's result columns and stay fixed.
         encoding, decimal: of a text file that leaves its code page or decimal mark in doubt.
         steps: the most iterations of "auto", "search" or another iterative solver.
+        start: an earlier result with a row for each site, for such a solver to go on from.
     """
     return results(
         sites,
@@ -147,6 +158,7 @@ def solve(
         encoding=encoding,
         decimal=decimal,
         steps=steps,
+        start=start,
     ).frame()
 
 
@@ -170,18 +182,26 @@ def results(
     encoding: str | None = None,
     decimal: str | None = None,
     steps: int | None = None,
+    start: SitesLike | None = None,
 ) -> Results:
     keep = [keep] if isinstance(keep, str) else keep
     if keep and solver == "net":
         raise CaloError("The network cannot keep variables fixed. Use the solver auto.")
     problem, policy = resolve(problem, model, needs_model(solver, keep))
     require_choice("solver", solver, solver_names(problem))
-    table = read_sites(problem, sites, set, keep, encoding, decimal)
+    table = read_sites(problem, sites, set, keep, encoding, decimal, start)
     total, solutions = len(table.table.rows), []
     with tqdm(desc="Solving", total=total, unit="site", delay=1, leave=False, disable=None) as bar:
         for group in table.groups:
             solution = allocate(
-                problem, solver, group.site, policy, bar.update, keep=group.kept, steps=steps
+                problem,
+                solver,
+                group.site,
+                policy,
+                bar.update,
+                keep=group.kept,
+                steps=steps,
+                start=group.start,
             )
             if policy is not None and needs_model(solver, keep):
                 solution.notes |= range_notes(policy, group.site)

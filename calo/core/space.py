@@ -53,6 +53,20 @@ class Space(Layout):
             v.name: v.decode(self.limits[v.name], groups[v.name], relaxed) for v in self.variables
         }
 
+    def encode(self, allocation: Batch) -> Batch:
+        """Each variable's logits: zeros for a kind that has no way back from its values."""
+        groups = self.split(torch.zeros(self.sites, self.width, dtype=torch.float64))
+        found = {v.name: v.encode(self.limits[v.name], allocation[v.name]) for v in self.variables}
+        return groups | {name: logits for name, logits in found.items() if logits is not None}
+
+    def repaired(self, allocation: Batch) -> Batch:
+        """As it is where it is feasible. Elsewhere, as after a change of budget, one like it."""
+        near, repaired = self.decode(self.join(self.encode(allocation))), {}
+        for name, value in allocation.items():
+            feasible = self.feasible({name: value}).reshape(-1, *[1] * (value.ndim - 1))
+            repaired[name] = torch.where(feasible, value, near[name])
+        return repaired
+
     def conflicts(self) -> Faults:
         for variable in self.variables:
             for reason, mask in variable.conflicts(self.limits[variable.name]).items():

@@ -53,3 +53,14 @@ def seeded_logits(*shape: int, seed: int = 0) -> torch.Tensor:
     """Standard normal values that owe nothing to the global generator or dtype."""
     generator = torch.Generator().manual_seed(seed)
     return torch.randn(shape, generator=generator, dtype=torch.float32).double()
+
+
+@contextmanager
+def flushing_denormals() -> Iterator[None]:
+    """Fading averages and saturated shares turn denormal, which a CPU handles slowly."""
+    before = torch.tensor(1e-320, dtype=torch.float64).mul(1).item() == 0
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(before)

@@ -44,7 +44,7 @@ class Graph(nn.Module):
     def forward(self, site: Batch) -> tuple[Tensor, ...]:
         problem = self.policy.problem
         with _ExactLiterals():
-            candidates = space_at(problem, site).decode(self.policy.logits(site).double())
+            candidates = space_at(problem, site).decode(self.policy.logits(site))
             scores = score_each(problem, site, candidates)
             # One table for all variables and the score: every node counts in a single site's time.
             flat = [

@@ -58,7 +58,9 @@ def to_onnx(policy: Policy) -> bytes:
         raise CaloError(f"The export needs torch {_LEAST_TORCH} or later, not {torch.__version__}.")
     import_extra("onnxscript", "onnx")
     axes = {name: torch.export.Dim(name) for name in ["sites", *size_names(problem.parameters)]}
-    free = set(size_names(problem.parameters)) - set(policy.fixed_sizes)
+    free = set(size_names(problem.parameters)) - {
+        k for k, (low, high) in policy.size_limits.items() if low == high
+    }
     shapes = {
         p.name: {0: axes["sites"]} | {i + 1: axes[s] for i, s in enumerate(p.shape) if s in free}
         for p in problem.parameters
@@ -77,6 +79,7 @@ def to_onnx(policy: Policy) -> bytes:
                 dynamic_shapes={"site": shapes},
                 external_data=False,
                 verbose=False,
+                optimize=False,  # It takes a small constant, such as a noise of 1e-13 W, for 0.
             )
     except torch.onnx.OnnxExporterError as error:
         cause = str(error.__cause__ or error).strip().splitlines()[0]
@@ -87,6 +90,10 @@ def to_onnx(policy: Policy) -> bytes:
     finally:
         logger.setLevel(level)
     assert program is not None
+    optimizer = import_extra("onnxscript.optimizer", "onnx")
+    optimizer.inline(program.model)
+    optimizer.fold_constants(program.model, onnx_shape_inference=True)
+    optimizer.remove_unused_nodes(program.model)
     model = program.model_proto
     _finish(model, policy)
     content = model.SerializeToString()
@@ -116,10 +123,12 @@ def _verify(content: bytes, policy: Policy) -> None:
         raise CaloError(
             f"ONNX Runtime cannot run one of the problem's operations: {error}"
         ) from error
-    expected = policy.problem.objective(site, policy(site)).numpy()
-    # The median, since float32 noise may tip an integer part or a candidate at a rare site.
-    agrees = np.median(np.abs(outputs[-1] - expected)) <= _AGREEMENT * np.abs(expected).max()
-    if not (
-        agrees and policy.problem.feasible(site, allocation_in(outputs, policy.problem, site)).all()
-    ):
+    problem = policy.problem
+    allocation = allocation_in(outputs, problem, site)
+    own, expected = (problem.objective(site, one).numpy() for one in (allocation, policy(site)))
+    size = np.abs(expected).max()
+    # The median, since float32 noise may tip a discrete value or a candidate at a rare site.
+    same_answers = np.median(np.abs(outputs[-1] - expected)) <= _AGREEMENT * size
+    same_objective = np.abs(outputs[-1] - own).max() <= _AGREEMENT / 100 * size
+    if not (same_answers and same_objective and problem.feasible(site, allocation).all()):
         raise CaloError("The exported model disagrees with torch, so nothing was written.")

@@ -1,14 +1,18 @@
 """Reading the numbers that make up a site, one entry of a parameter or a variable at a time."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from calo.core.sizes import Shape
+from calo.core.problem import Problem
+from calo.core.sizes import Shape, lengths
 from calo.files.cells import blanks, decimal_mark, to_complex, to_numbers
 from calo.files.columns import check_numbers
 from calo.files.faults import Faults
 from calo.files.headers import Match
+from calo.files.layout import find_variables
 from calo.files.table import Table
 
 
@@ -28,7 +32,7 @@ class Entry(NamedTuple):
         ]
 
 
-Key = tuple[str, str, tuple[int, ...]]  # "input" or "kept", the name, and the index.
+Key = tuple[str, str, tuple[int, ...]]  # "input" or "variable", the name, and the index.
 
 
 def input_entries(matches: dict[int, Match]) -> dict[Key, tuple[Match, list[int]]]:
@@ -44,16 +48,30 @@ def input_entries(matches: dict[int, Match]) -> dict[Key, tuple[Match, list[int]
     return found
 
 
+def variable_entries(
+    problem: Problem, table: Table, names: Sequence[str], sizes: dict[str, int], faults: Faults
+) -> dict[Key, Entry]:
+    found, entries = find_variables(problem, table.headers, names, sizes, faults), {}
+    for variable in (v for v in problem.variables if v.name in found):
+        indices = np.ndindex(lengths(variable.shape, sizes))
+        for index, places in zip(indices, found[variable.name], strict=True):
+            entries["variable", variable.name, index] = Entry(
+                variable.shape, index, places, variable.complex
+            )
+    return entries
+
+
 def read_entries(
     table: Table,
     entries: dict[Key, Entry],
     sizes: dict[str, int],
     decimal: str | None,
     faults: Faults,
+    known: dict[str, np.ndarray] | None = None,
 ) -> tuple[dict[Key, np.ndarray], dict[str, np.ndarray]]:
     """Each entry's numbers, and for each named size which of its indices a site has.
 
-    An index is absent only if every input cell that has it is empty.
+    An index is absent only if every input cell that has it is empty, or as is `known`.
     """
     places = [place for entry in entries.values() for place in entry.places]
     mark = decimal_mark([table.columns[place] for place in places], table.separator, decimal)
@@ -67,6 +85,7 @@ def read_entries(
             )
             for size, index in entry.named if key[0] == "input" else ():
                 present[size][index] |= ~blanks(column, read[place])
+    present = present if known is None else {size: mask.T for size, mask in known.items()}
     for mask in present.values():
         mask |= ~mask.any(0)  # No site has none at all: its cells are reported as empty.
     numbers = {}
@@ -77,3 +96,16 @@ def read_entries(
         first, *second = (read[place] for place in entry.places)
         numbers[key] = first + 1j * second[0] if second and entry.complex else first
     return numbers, {size: mask.T for size, mask in present.items()}
+
+
+def as_arrays(numbers: dict[Key, np.ndarray], role: str) -> dict[str, np.ndarray]:
+    """Takes this role's entries out of `numbers`, and gives each name's array, sites first."""
+    keys = defaultdict(list)
+    for key in sorted(key for key in numbers if key[0] == role):
+        keys[key[1]].append(key)
+    return {
+        name: np.stack([numbers.pop(key) for key in some], -1).reshape(
+            -1, *(i + 1 for i in some[-1][2])
+        )
+        for name, some in keys.items()
+    }

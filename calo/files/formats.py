@@ -11,12 +11,12 @@ from calo.files.atomic import write_json
 Document = dict[str, Any]
 
 # What a recipe of version 1 meant by leaving out the keys that came later.
-_RECIPE_SINCE_1 = {"loss_unit": 1.0}
+_RECIPE_SINCE_1 = {"loss_unit": 1.0, "shared_weights": False}
 
 
 def _model_2(model: Document) -> Document:
     """Version 1 recorded no limits, so such a model's outline has none to check."""
-    return model | {"recipe": _RECIPE_SINCE_1 | model["recipe"]}
+    return model | {"recipe": _RECIPE_SINCE_1 | model["recipe"], "quality": None}
 
 
 def _run_2(run: Document) -> Document:

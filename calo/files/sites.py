@@ -1,7 +1,6 @@
 """From a file or a table in memory to checked sites, in the problem's own units."""
 
 import os
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -14,13 +13,12 @@ import torch
 from calo.core.batch import Batch
 from calo.core.errors import CaloError
 from calo.core.problem import Problem, space_at
-from calo.core.sizes import Shape, lengths
 from calo.core.variable import Variable
 from calo.files.columns import check_passing, in_own_unit
 from calo.files.constants import set_constants
-from calo.files.entries import Entry, input_entries, read_entries
+from calo.files.entries import Entry, as_arrays, input_entries, read_entries, variable_entries
 from calo.files.faults import Faults
-from calo.files.layout import find_inputs, find_variables
+from calo.files.layout import find_inputs
 from calo.files.paths import as_path
 from calo.files.ragged import Placing, placings
 from calo.files.readers import read_table
@@ -36,6 +34,7 @@ class Group:
 
     site: Batch
     kept: Batch  # The variables that the table fixes.
+    start: Batch  # An earlier result.
     placing: Placing
 
 
@@ -60,32 +59,19 @@ def read_sites(
     keep: Sequence[str] = (),
     encoding: str | None = None,
     decimal: str | None = None,
+    start: SitesLike | None = None,
 ) -> SiteTable:
     """Read and check sites. `values` gives columns with one value for all of them."""
-    if isinstance(sites, str | os.PathLike):
-        table = read_table(as_path(sites), problem, encoding)
-        faults = Faults(str(sites), table.contents)
-    else:
-        table = Table([], [], np.ones(1, int)) if sites is None else from_memory(sites, problem)
-        faults = Faults("The input")
-    if len(table.rows) == 0:
-        raise CaloError(f"{faults.source} holds no sites. It needs a header row, and a row a site.")
+    table, faults = _open(problem, sites, encoding, "The input")
     if values:
         set_constants(problem, table, values, decimal)
     matches, sizes = find_inputs(problem, table.headers, faults)
-    kept_places = find_variables(problem, table.headers, keep, sizes, faults)
     inputs = input_entries(matches)
     entries = {
         key: Entry(m.parameter.shape, key[2], places, m.parameter.complex, m.unit)
         for key, (m, places) in inputs.items()
     }
-    for variable in (v for v in problem.variables if v.name in kept_places):
-        indices = np.ndindex(lengths(variable.shape, sizes))
-        for index, places in zip(indices, kept_places[variable.name], strict=True):
-            entries["kept", variable.name, index] = Entry(
-                variable.shape, index, places, variable.complex
-            )
-
+    entries |= variable_entries(problem, table, keep, sizes, faults)
     numbers, present = read_entries(table, entries, sizes, decimal, faults)
     for key, (match, places) in inputs.items():
         numbers[key] = in_own_unit(table, places[0], match, numbers[key], faults)
@@ -94,34 +80,59 @@ def read_sites(
         check_passing(table, place, faults)
     faults.raise_any()
 
-    columns: dict[tuple[str, str], list[np.ndarray]] = defaultdict(list)
-    for key in sorted(numbers):
-        columns[key[:2]].append(numbers.pop(key))
+    given, parameters = as_arrays(numbers, "input"), {}
+    for p in problem.parameters:
+        shape, dtype = (len(table.rows), *p.shape_for(sizes)), complex if p.complex else float
+        parameters[p.name] = given[p.name] if p.name in given else np.full(shape, p.default, dtype)
+    kept, earlier = as_arrays(numbers, "variable"), {}
+    if start is not None:
+        other, its_faults = _open(problem, start, encoding, "The start")
+        if len(other.rows) != len(table.rows):
+            raise CaloError(
+                f"The start has {len(other.rows):,} sites, but the input has {len(table.rows):,}."
+            )
+        found = variable_entries(
+            problem, other, [v.name for v in problem.variables], sizes, its_faults
+        )
+        earlier = as_arrays(
+            read_entries(other, found, sizes, decimal, its_faults, present)[0], "variable"
+        )
+        its_faults.raise_any()
 
-    def array(role: str, name: str, shape: Shape, fill: Any = None) -> np.ndarray:
-        whole, found = (len(table.rows), *lengths(shape, sizes)), columns.pop((role, name), None)
-        return np.stack(found, -1).reshape(whole) if found else np.full(whole, fill)
+    def part(arrays: dict[str, np.ndarray], owners: Sequence[Any], placing: Placing) -> Batch:
+        return {
+            o.name: torch.from_numpy(arrays[o.name][placing.index(o.shape)])
+            for o in owners
+            if o.name in arrays
+        }
 
-    parameters = {
-        p.name: array("input", p.name, p.shape, (complex if p.complex else float)(p.default or 0))
-        for p in problem.parameters
-    }
-    kept = [(v, array("kept", v.name, v.shape)) for v in problem.variables if v.name in kept_places]
     groups = [
         Group(
-            {
-                p.name: torch.from_numpy(parameters[p.name][placing.index(p.shape)])
-                for p in problem.parameters
-            },
-            {v.name: torch.from_numpy(values[placing.index(v.shape)]) for v, values in kept},
-            placing,
+            part(parameters, problem.parameters, one),
+            part(kept, problem.variables, one),
+            part(earlier, problem.variables, one),
+            one,
         )
-        for placing in placings(present)
+        for one in placings(present)
     ]
     for group in groups:
         _check_limits(problem, group, table.rows[group.placing.index(())], faults)
     faults.raise_any()
     return SiteTable(groups, sizes, parameters, table)
+
+
+def _open(
+    problem: Problem, sites: SitesLike | None, encoding: str | None, label: str
+) -> tuple[Table, Faults]:
+    if isinstance(sites, str | os.PathLike):
+        table = read_table(as_path(sites), problem, encoding)
+        faults = Faults(str(sites), table.contents)
+    else:
+        table = Table([], [], np.ones(1, int)) if sites is None else from_memory(sites, problem)
+        faults = Faults(label)
+    if len(table.rows) == 0:
+        raise CaloError(f"{faults.source} holds no sites. It needs a header row, and a row a site.")
+    return table, faults
 
 
 def _check_limits(problem: Problem, group: Group, rows: np.ndarray, faults: Faults) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
@@ -13,13 +14,15 @@ from calo.core.checks import check_limits, check_problem
 from calo.core.errors import CaloError, require_count, require_number
 from calo.core.problem import Problem
 from calo.core.ranking import sign
-from calo.core.scenario import Scenario, stream
+from calo.core.scenario import Ranges, Scenario, stream
+from calo.learning.design import design
 from calo.learning.labels import solved
 from calo.networks.recipe import Recipe
 from calo.solvers.dispatch import reference_solver
 
 # A scenario that varies a size is validated on this many draws of it.
 _SIZE_DRAWS = 16
+_LEAST_VALIDATED = 96
 
 
 @dataclass
@@ -49,18 +52,36 @@ class _Batches:
         return self.generate()
 
 
+class _Tables:
+    """Given sites as a scenario. A draw comes from one group, since sizes cannot share a batch."""
+
+    def __init__(self, problem: Problem, groups: list[Batch]) -> None:
+        tables = ({name: values.numpy() for name, values in site.items()} for site in groups)
+        self.scenarios = [Scenario(problem.parameters, "training sites", table) for table in tables]
+        self.shares = np.array([count(site) for site in groups]) / sum(map(count, groups))
+        self.varies_size = len(groups) > 1
+
+    def draw(self, sites: int, rng: np.random.Generator) -> Batch:
+        group = rng.choice(len(self.shares), p=self.shares) if self.varies_size else 0
+        return self.scenarios[group].draw(sites, rng)
+
+    def ranges(self) -> Ranges:
+        each = [scenario.ranges() for scenario in self.scenarios]
+        return {k: (min(r[k][0] for r in each), max(r[k][1] for r in each)) for k in each[0]}
+
+
 class SiteData(LightningDataModule):
     """Serves a fixed set of sites, or fresh ones at every step, as the recipe says.
 
     Args:
-        source: a scenario to draw `sites` sites from, or the sites themselves.
+        source: a scenario to draw `sites` sites from, or the sites in groups of equal size.
     """
 
     def __init__(
         self,
         problem: Problem,
         recipe: Recipe,
-        source: Scenario | Batch,
+        source: Scenario | list[Batch],
         *,
         sites: int,
         validation_fraction: float,
@@ -72,28 +93,35 @@ class SiteData(LightningDataModule):
         require_number("data.validation_fraction", validation_fraction, above=0)
         self.problem, self.recipe, self.seed, self.cache = problem, recipe, seed, cache
         rng = stream(seed, "training sites")
+        self.scenario: Scenario | _Tables
         if isinstance(source, Scenario):
-            self.scenario, site = source, source.draw(sites, rng)
+            groups = [source.draw(sites, rng)]
         else:
-            site = take(source, torch.from_numpy(rng.permutation(count(source))))
-        held = round(count(site) * validation_fraction)
-        if not 0 < held < count(site):
+            groups = [take(site, torch.from_numpy(rng.permutation(count(site)))) for site in source]
+        shares = [round(count(site) * validation_fraction) for site in groups]
+        training = [
+            take(s, slice(n, None)) for s, n in zip(groups, shares, strict=True) if n < count(s)
+        ]
+        validation = [take(s, slice(n)) for s, n in zip(groups, shares, strict=True) if n > 0]
+        if not (training and validation):
             raise CaloError(
-                f"data.validation_fraction {validation_fraction} of {count(site)} sites leaves "
-                "none to train on, or none to validate on."
+                f"data.validation_fraction {validation_fraction} of {sum(map(count, groups))} "
+                "sites leaves none to train on, or none to validate on."
             )
-        self.train_sites, validation = take(site, slice(held, None)), [take(site, slice(held))]
-        if not isinstance(source, Scenario):
-            tables = {name: values.numpy() for name, values in self.train_sites.items()}
-            self.scenario = Scenario(problem.parameters, "training sites", tables)
+        self.train_sites = training[0]
+        self.scenario = source if isinstance(source, Scenario) else _Tables(problem, training)
         self.ranges = self.scenario.ranges()
-        if self.scenario.varies_size:
-            if recipe.fresh_steps is None:
-                raise CaloError("A scenario that varies a size needs model.fresh_steps.")
-            each = max(1, held // _SIZE_DRAWS)
-            validation = [self.scenario.draw(each, rng) for _ in range(_SIZE_DRAWS)]
+        if self.scenario.varies_size and recipe.fresh_steps is None:
+            raise CaloError("Training on several sizes needs model.fresh_steps.")
+        if isinstance(source, Scenario) and source.varies_size:
+            each = max(1, shares[0] // _SIZE_DRAWS)
+            training = validation = [source.draw(each, rng) for _ in range(_SIZE_DRAWS)]
+        check_problem(problem, groups[0])
+        self.recipe, self.plan = design(problem, recipe, training, self.ranges)
+        if self.plan is not None:  # Validation may take a tenth as many sites as an epoch.
+            most = max(_LEAST_VALIDATED, self.steps_per_epoch * self.recipe.batch_size // 10)
+            validation = [take(site, slice(-(-most // len(validation)))) for site in validation]
         self.validation_sites = validation
-        check_problem(problem, site)
         self.validation: list[Examples] = []
         # Labelling at every step would take far longer than training, so labels come from a set.
         needs_labels, passes = recipe.loss != "direct", recipe.fresh_steps is None

@@ -1,63 +1,98 @@
 """The three losses. Each gives one value for every candidate and site."""
 
+from collections.abc import Iterator
+from contextlib import nullcontext
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from calo.core.batch import Batch, count, take
+from calo.core.batch import Batch, count
+from calo.core.kinks import Blurred
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import score_each, without_nan_gradients
+from calo.core.space import Space
 from calo.core.state import seeded_logits
 from calo.learning.data import Examples
+from calo.networks.plan import Plan
 from calo.networks.policy import Policy
-from calo.networks.recipe import Recipe
 
-_UNIT_SITES, _UNIT_ALLOCATIONS = 256, 8
+_NOISE = 4.0
+_BLUR = 0.3
+
+
+class Loss(NamedTuple):
+    value: Tensor  # The mean over sites.
+    scaled: Tensor  # What is minimised: the same, without a unit.
+    scores: Tensor  # Each site's best.
+
+
+def losses(
+    policy: Policy,
+    batch: Examples,
+    left: float = 0.0,
+    rng: np.random.Generator | None = None,
+    kinked: bool = False,
+) -> Iterator[Loss]:
+    """The loss after each stage of the network, when the share `left` of training is to come.
+
+    The best candidate takes the loss, but for a fading share that all bear alike, which keeps
+    those that are behind from never learning.
+    """
+    problem, recipe, site = policy.problem, policy.recipe, batch.site
+    space, spread = space_at(problem, site), recipe.spread * left**2
+    guided = isinstance(policy.inputs, Plan) and left > 0
+
+    def shake(logits: Tensor) -> Tensor:
+        """Fading noise on discrete logits keeps every option in play."""
+        return logits + _NOISE * left * torch.randn_like(logits)
+
+    plain = _plain_scores(problem, site, space) if recipe.loss_unit is None else None
+    for logits in policy.stages(site, space, shake if guided else None):
+        candidates = space.decode(logits.double(), relaxed=not recipe.straight_through)
+        if recipe.straight_through:
+            candidates = without_nan_gradients(candidates)
+        with Blurred(_BLUR * left**2 + 1e-3) if guided and kinked else nullcontext():
+            scores = score_each(problem, site, candidates, rng)
+        best = scores.detach().amax(0)
+        if recipe.loss == "direct":
+            each = -scores
+        elif recipe.loss == "hinge":
+            assert batch.reference_score is not None
+            each = (batch.reference_score - scores).relu()
+        else:
+            errors = [
+                v.distance(candidates[v.name], batch.reference[v.name]) for v in problem.variables
+            ]
+            each = torch.cat([error.reshape(*scores.shape, -1) for error in errors], -1).mean(-1)
+        value = scaled = _mean(each, spread)
+        if recipe.loss != "imitation":  # Its shares have no unit.
+            scaled = (
+                value / (recipe.loss_unit or 1)
+                if plain is None
+                else _mean(each / _site_unit(plain, best), spread)
+            )
+        yield Loss(value, scaled, best)
+
+
+def _mean(losses: Tensor, spread: float) -> Tensor:
+    return (
+        losses.mean()
+        if len(losses) == 1
+        else spread * losses.mean() + (1 - spread) * losses.amin(0).mean()
+    )
 
 
 @torch.no_grad()
-def loss_unit(problem: Problem, recipe: Recipe, site: Batch) -> float:
-    """What to divide the loss by, so that Adam and clipping act alike in any unit.
-
-    That is how far random allocations spread the objective at a typical site.
-    """
-    if recipe.loss == "imitation":  # Shares have no unit.
-        return 1.0
-    if recipe.loss_unit is not None:
-        return recipe.loss_unit
-    site = take(site, slice(_UNIT_SITES))
-    width = space_at(problem, site).width
-    candidates = problem.decode(site, seeded_logits(_UNIT_ALLOCATIONS, count(site), width))
-    scores = score_each(problem, site, candidates)
-    spread = scores.amax(0) - scores.amin(0)
-    spread = spread[spread.isfinite() & (spread > 0)]
-    return spread.median().item() if len(spread) else 1.0
+def _plain_scores(problem: Problem, site: Batch, space: Space) -> Tensor:
+    """Of two allocations that take no notice of the site."""
+    logits = seeded_logits(2, 1, space.width).expand(-1, count(site), -1)
+    return score_each(problem, site, space.decode(logits, relaxed=True))
 
 
-def loss_and_score(
-    policy: Policy, batch: Examples, spread: float = 0.0, rng: np.random.Generator | None = None
-) -> tuple[Tensor, Tensor]:
-    """The mean loss, and each site's best score.
-
-    The best candidate takes the loss, but for the share `spread` that all bear alike, which
-    keeps those that are behind from never learning.
-    """
-    problem, recipe, site = policy.problem, policy.recipe, batch.site
-    candidates = problem.decode(site, policy.logits(site), relaxed=not recipe.straight_through)
-    if recipe.straight_through:
-        candidates = without_nan_gradients(candidates)
-    scores = score_each(problem, site, candidates, rng)
-    if recipe.loss == "direct":
-        losses = -scores
-    elif recipe.loss == "hinge":
-        assert batch.reference_score is not None
-        losses = (batch.reference_score - scores).relu()
-    else:
-        errors = [
-            v.distance(candidates[v.name], batch.reference[v.name]) for v in problem.variables
-        ]
-        losses = torch.cat([error.reshape(*scores.shape, -1) for error in errors], -1).mean(-1)
-    loss = losses.mean()
-    if recipe.candidates > 1:
-        loss = spread * loss + (1 - spread) * losses.amin(0).mean()
-    return loss, scores.detach().amax(0)
+def _site_unit(plain: Tensor, best: Tensor) -> Tensor:
+    """How much there is to gain at each site, so that neither its scale nor a unit matters."""
+    scores = torch.cat([plain, best[None]])
+    span = (scores.amax(0) - scores.amin(0)).nan_to_num(0, 0, 0)
+    return torch.where(span > 0, span, torch.inf)

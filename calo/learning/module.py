@@ -14,25 +14,30 @@ from calo.core.ranking import sign
 from calo.core.scenario import stream
 from calo.files.formats import stamped
 from calo.learning.data import Examples
-from calo.learning.losses import loss_and_score
+from calo.learning.losses import losses
+from calo.learning.muon import Muon
 from calo.models.storage import describe
+from calo.networks.plan import Plan
 from calo.networks.policy import Policy
 
 _WARM_UP = 0.05
 
 
 class Learner(LightningModule):
-    def __init__(self, policy: Policy, seed: int, steps_per_epoch: int, loss_unit: float) -> None:
+    def __init__(self, policy: Policy, seed: int, steps_per_epoch: int, kinked: bool) -> None:
         super().__init__()
         self.policy, self.recipe, self.seed = policy, policy.recipe, seed
         self.total_steps = steps_per_epoch * self.recipe.epochs
-        self.loss_unit = loss_unit
+        self.steps_per_epoch, self.kinked = steps_per_epoch, kinked
         self.model = stamped("model", describe(policy))  # With it, a checkpoint loads alone.
+        self.weights = list(policy.parameters())
         self.history: list[dict[str, float]] = []
         # Lightning's closures and logging would cost more than a small network's whole step.
         self.automatic_optimization = False
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        if isinstance(self.policy.inputs, Plan):
+            return Muon(self.weights, self.recipe.learning_rate)
         return torch.optim.Adam(self.policy.parameters(), self.recipe.learning_rate, fused=True)
 
     def on_train_epoch_start(self) -> None:
@@ -43,25 +48,27 @@ class Learner(LightningModule):
         self.gains: list[Tensor] = []
 
     def training_step(self, batch: Examples, batch_index: int) -> None:
-        recipe, done = self.recipe, self.global_step / self.total_steps
-        loss, score = loss_and_score(self.policy, batch, recipe.spread * (1 - done) ** 2, self.rng)
-        self._require_finite("loss", loss.item())
+        recipe, step = self.recipe, self.current_epoch * self.steps_per_epoch + batch_index
+        done = step / self.total_steps
         optimizer: Any = self.optimizers()
         if recipe.schedule == "one_cycle":
-            rise = min(1.0, (self.global_step + 1) / (_WARM_UP * self.total_steps))
+            rise = min(1.0, (step + 1) / (_WARM_UP * self.total_steps))
             fall = (1 + math.cos(math.pi * done)) / 2
-            optimizer.param_groups[0]["lr"] = recipe.learning_rate * rise * fall
-        optimizer.zero_grad()
-        (loss / self.loss_unit).backward()
-        if recipe.clip_norm is not None:
-            torch.nn.utils.clip_grad_norm_(self.policy.parameters(), recipe.clip_norm, foreach=True)
-        optimizer.step()
+            for group in optimizer.param_groups:
+                group["lr"] = recipe.learning_rate * rise * fall
+        for loss, scaled, score in losses(self.policy, batch, 1 - done, self.rng, self.kinked):  # noqa: B007
+            self._require_finite("loss", loss.item())
+            optimizer.zero_grad()
+            scaled.backward()
+            if recipe.clip_norm is not None:
+                torch.nn.utils.clip_grad_norm_(self.weights, recipe.clip_norm, foreach=True)
+            optimizer.step()
         self.sums["train_loss"] += loss.item() * len(score)
         self.sums["train_score"] += score.sum().item()
         self.sums["train_sites"] += len(score)
 
     def validation_step(self, batch: Examples, batch_index: int) -> None:
-        loss, score = loss_and_score(self.policy, batch)
+        *_, (loss, _, score) = losses(self.policy, batch)
         problem = self.policy.problem
         if problem.estimate is not None or not self.recipe.straight_through:
             score = sign(problem) * problem.evaluate(batch.site, self.policy(batch.site))

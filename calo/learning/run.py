@@ -14,13 +14,15 @@ from calo.core.batch import take
 from calo.core.errors import CaloError
 from calo.core.problem import Problem
 from calo.core.ranking import sign
+from calo.core.state import flushing_denormals
+from calo.evaluation import quality
 from calo.evaluation.sensitivity import sensitivity
 from calo.files.formats import read_document, write_document
 from calo.files.writers import write_table
 from calo.learning.settings import Settings, check_settings, relocated, without_paths
 from calo.learning.testing import assess
 from calo.models.storage import describe, problem_for, save_policy
-from calo.networks.recipe import Recipe
+from calo.networks.recipe import AUTO, Recipe
 from calo.problems import get_problem, problem_file
 from calo.solvers.dispatch import reference_solver
 
@@ -51,14 +53,10 @@ def run(
         again = shlex.quote(f"resume={folder}")
         log.info("Running in %s. If it stops: python -m calo.train %s", folder, again)
         torch.set_num_threads(config["threads"])
-        torch.set_flush_denormal(True)  # Adam's fading averages turn denormal, which is slow.
-        try:
-            from calo.learning.trainer import alone
+        from calo.learning.trainer import alone
 
-            with alone():
-                metrics = _train_and_test(settings, folder)
-        finally:
-            torch.set_flush_denormal(False)
+        with alone(), flushing_denormals():
+            metrics = _train_and_test(settings, folder)
         write_document(folder / "metrics.json", "metrics", metrics)  # Last: it marks the end.
         return metrics
 
@@ -83,9 +81,10 @@ def _claim(
     stored = read_document(folder / "run.json", "run")
     ours, theirs = without_paths(record), without_paths(stored)
     changed = [key for key in ours | theirs if ours.get(key) != theirs.get(key)]
-    if "added" in stored:  # An earlier release's run: it cannot match keys that came later.
+    if "added" in stored:  # An earlier release's run: it cannot match later keys or open ones.
         named = {text.partition("=")[0].lstrip("+~") for text in overrides}
         known = theirs.keys() - set(stored["added"])
+        known -= {key for key, value in ours.items() if value == AUTO}
         changed = [
             k for k in changed if k in known or any(k.startswith(n) for n in named if "." in n)
         ]
@@ -143,6 +142,9 @@ def _train_and_test(settings: Settings, folder: Path) -> dict[str, Any]:
     board = open_board(folder / "tensorboard", settings)
     try:
         policy = train(learner, data, folder / "checkpoints", board)
+        quality.measure(policy, data.validation_sites, data.steps_per_epoch * data.recipe.epochs)
+        for text in filter(None, [quality.describe(policy), quality.warning(policy)]):
+            log.info("%s", text)
         save_policy(policy, folder / "model")
         kept = learner.history[learner.best_epoch() - 1]
         board.log_metrics({KEPT_METRIC: kept["val_objective"]}, len(learner.history))

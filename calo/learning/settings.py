@@ -34,7 +34,7 @@ class Settings:
     config: dict[str, Any]
     problem: Problem
     recipe: Recipe
-    source: Scenario | Batch
+    source: Scenario | list[Batch]
     tests: dict[str, Batch]
     file_hashes: dict[str, str]
 
@@ -94,11 +94,11 @@ def _absolute(problem: Problem, entry: Any) -> Any:
     return str(as_path(entry).resolve()) if _is_file(problem, entry) else entry
 
 
-def _source(problem: Problem, entry: Any) -> Scenario | Batch:
+def _source(problem: Problem, entry: Any) -> Scenario | list[Batch]:
     if _is_file(problem, entry):
-        site = read_sites(problem, entry).site
-        log.info("Read %s sites from %s.", f"{count(site):,}", entry)
-        return site
+        groups = [group.site for group in read_sites(problem, entry).groups]
+        log.info("Read %s sites from %s.", f"{sum(map(count, groups)):,}", entry)
+        return groups
     return named_scenario(problem, entry)
 
 
@@ -114,9 +114,13 @@ def _test_sites(problem: Problem, data: dict[str, Any]) -> dict[str, Batch]:
         if label in tests:
             raise CaloError(f"data.test has two entries called {label!r}. Rename one.")
         if isinstance(source, Scenario):
-            source = source.draw(data["test_sites"], stream(data["seed"], f"test sites {label}"))
-        check_limits(problem, source)
-        tests[label] = source
+            source = [source.draw(data["test_sites"], stream(data["seed"], f"test sites {label}"))]
+        if len(source) > 1:
+            raise CaloError(
+                f"data.test: the sites of {entry} differ in size. Give a file for each."
+            )
+        check_limits(problem, source[0])
+        tests[label] = source[0]
     return tests
 
 

@@ -1,5 +1,6 @@
 """From data and a recipe to a trained policy."""
 
+import copy
 import logging
 import os
 import re
@@ -7,6 +8,7 @@ import signal
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +19,12 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from calo.core.batch import take
+from calo.core.batch import Batch, take
+from calo.core.errors import CaloError
+from calo.core.ranking import has_kinks, reported_score
+from calo.core.state import flushing_denormals
 from calo.learning.callbacks import Keeper, Progress, SafeCheckpointIO
 from calo.learning.data import SiteData
-from calo.learning.losses import loss_unit
 from calo.learning.module import Learner
 from calo.models.storage import checkpoint_weights
 from calo.networks.policy import Policy
@@ -29,14 +33,24 @@ from calo.networks.scaling import fit_scaling
 _LAUNCHER_VARIABLE = re.compile(r"(SLURM|PL|JSM)_.*|((LOCAL|NODE|GROUP)_)?RANK|WORLD_SIZE")
 
 
-def new_learner(data: SiteData, seed: int) -> Learner:
-    scaling = fit_scaling(data.problem, data.recipe, data.train_sites)
+def new_learner(data: SiteData, seed: int, start: Policy | None = None) -> Learner:
+    inputs = (
+        start.inputs
+        if start
+        else data.plan or fit_scaling(data.problem, data.recipe, data.train_sites)
+    )
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
-        policy = Policy(data.problem, data.recipe, scaling, data.ranges)
+        policy = Policy(data.problem, data.recipe, inputs, data.ranges)
+        if start:
+            try:
+                policy.load_state_dict(start.state_dict())
+            except RuntimeError as error:
+                raise CaloError(
+                    f"The model to start from takes other sizes: {start.size_limits}."
+                ) from error
         policy.logits(take(data.train_sites, slice(2)))  # Checks the network's output shape.
-    unit = loss_unit(data.problem, data.recipe, data.train_sites)
-    return Learner(policy, seed, data.steps_per_epoch, unit)
+    return Learner(policy, seed, data.steps_per_epoch, has_kinks(data.problem, data.train_sites))
 
 
 def train(
@@ -45,14 +59,19 @@ def train(
     checkpoints: Path | None = None,
     logger: TensorBoardLogger | None = None,
     progress: bool = True,
+    trained: bool = False,
 ) -> Policy:
-    """Fit, resuming from `checkpoints` if it has any. Returns the best epoch's policy."""
+    """Fit, resuming from `checkpoints` if it has any. Returns the best epoch's policy.
+
+    A policy that was `trained` before stays as it is unless an epoch validates better.
+    """
+    before = copy.deepcopy(learner.policy.state_dict())
     keeper, io = Keeper(learner, checkpoints), SafeCheckpointIO()
     last = None
     if checkpoints is not None and (checkpoints / "last.ckpt").exists():
         last = checkpoints / "last.ckpt"
         keeper.best_weights = checkpoint_weights(io.load_checkpoint(checkpoints / "best.ckpt"))
-    with alone(), _quiet_lightning(), torch.random.fork_rng(devices=[]):
+    with alone(), _quiet_lightning(), flushing_denormals(), torch.random.fork_rng(devices=[]):
         trainer = Trainer(
             accelerator="cpu",
             devices=1,
@@ -73,8 +92,20 @@ def train(
             # Lightning turns Ctrl-C into an exit, and leaves later ones ignored.
             signal.signal(signal.SIGINT, signal.default_int_handler)
             raise KeyboardInterrupt from None
-    learner.policy.load_state_dict(keeper.best_weights)
+    best = keeper.best_weights
+    if trained:
+        best = max(best, before, key=partial(_validated, learner.policy.eval(), data))
+    learner.policy.load_state_dict(best)
     return learner.policy.eval()
+
+
+@torch.no_grad()
+def _validated(policy: Policy, data: SiteData, weights: Batch) -> float:
+    policy.load_state_dict(weights)
+    return sum(
+        reported_score(policy.problem, site, policy(site)).sum().item()
+        for site in data.validation_sites
+    )
 
 
 @contextmanager

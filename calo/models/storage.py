@@ -14,6 +14,7 @@ from calo.core.problem import Problem, declared
 from calo.files.atomic import replacing
 from calo.files.formats import Document, migrated, read_document, write_document
 from calo.models.outline import first_change, outline
+from calo.networks.plan import Plan
 from calo.networks.policy import Policy
 from calo.networks.recipe import Recipe
 from calo.networks.scaling import Scaling
@@ -29,8 +30,9 @@ def describe(policy: Policy) -> Document:
         "problem": {"name": problem.name, "settings": dict(problem.settings)}
         | outline(problem, policy.ranges),
         "recipe": asdict(policy.recipe),
-        "scaling": asdict(policy.scaling),
+        "plan" if isinstance(policy.inputs, Plan) else "scaling": asdict(policy.inputs),
         "ranges": policy.ranges,
+        "quality": policy.quality,
     }
     try:
         return json.loads(json.dumps(content, default=lambda value: value.tolist()))
@@ -87,7 +89,7 @@ def build_policy(
     content: Document, weights: Batch, given: Problem | str | None, source: Path
 ) -> Policy:
     saved = content["problem"]
-    scaling = Scaling(**content["scaling"])
+    inputs = Plan.of(content["plan"]) if "plan" in content else Scaling(**content["scaling"])
     ranges = {name: (low, high) for name, (low, high) in content["ranges"].items()}
     if given is None and saved["name"] not in built_in():
         fitting = (p for p in declared(saved["name"]) if not first_change(saved, p, ranges))
@@ -96,13 +98,14 @@ def build_policy(
     if change := first_change(saved, problem, ranges):
         raise CaloError(f"The model in {source} was trained with {change}. Train it again.")
     with torch.random.fork_rng(devices=[]):
-        policy = Policy(problem, Recipe.of(content["recipe"]), scaling, ranges)
+        policy = Policy(problem, Recipe.of(content["recipe"]), inputs, ranges)
     try:
         policy.load_state_dict(weights)
-        if scaling.parameters is None and problem.features is None:
+        if isinstance(inputs, Scaling) and inputs.parameters is None and problem.features is None:
             raise RuntimeError("it was trained on features that the problem no longer has")
     except RuntimeError as error:
         raise CaloError(f"The model in {source} does not fit the problem: {error}") from error
+    policy.quality = content.get("quality")
     return policy.eval()
 
 

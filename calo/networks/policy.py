@@ -1,6 +1,8 @@
 """A network with its inputs and its decoding: sites in, feasible allocations out."""
 
 import copy
+from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,39 +13,76 @@ from calo.core.parameter import size_names
 from calo.core.problem import Problem, constant_sizes, sizes_at, space_at, start_logits
 from calo.core.ranking import best_of
 from calo.core.scenario import Ranges
-from calo.core.space import Layout
-from calo.core.state import float32_default
+from calo.core.space import Layout, Space
+from calo.core.state import float32_default, seeded_logits
+from calo.networks.axes import AxisNetwork, Shake
 from calo.networks.perceptron import Perceptron
+from calo.networks.plan import Plan
 from calo.networks.recipe import Recipe
+from calo.networks.rounds import Rounds
 from calo.networks.scaling import Scaling, has_own_network
 
 
+def is_complex(problem: Problem) -> bool:
+    return any(p.complex for p in problem.parameters) or any(v.complex for v in problem.variables)
+
+
 class Policy(nn.Module):
+    """`inputs` is the plan of a network that shares weights, or the scaling of any other."""
+
+    network: Any
     mean: Tensor
     std: Tensor
 
-    def __init__(self, problem: Problem, recipe: Recipe, scaling: Scaling, ranges: Ranges) -> None:
+    def __init__(
+        self, problem: Problem, recipe: Recipe, inputs: Scaling | Plan, ranges: Ranges
+    ) -> None:
         super().__init__()
-        self.problem, self.recipe, self.scaling, self.ranges = problem, recipe, scaling, ranges
+        self.problem, self.recipe, self.inputs, self.ranges = problem, recipe, inputs, ranges
+        self.quality: dict[str, Any] | None = None
+        self.rounds: Rounds | None = None
+        # The sizes that the network can take, where there is a limit.
+        self.size_limits: dict[str, tuple[int, int]] = {}
+        trained = {
+            size: (round(ranges[size][0]), round(ranges[size][1]))
+            for size in size_names(problem.parameters)
+        }
+        with float32_default():
+            if isinstance(inputs, Plan):
+                self._share_weights(inputs, trained)
+            else:
+                self._build_dense(inputs, trained)
+
+    def _share_weights(self, plan: Plan, trained: dict[str, tuple[int, int]]) -> None:
+        problem, recipe = self.problem, self.recipe
+        self.size_limits = {
+            k: (low, plan.indexed[k]) for k, (low, _) in trained.items() if k in plan.indexed
+        }
+        sizes = constant_sizes(problem) | {size: high for size, (_, high) in trained.items()}
+        self.network = None
+        if is_complex(problem):
+            self.rounds = Rounds(problem, recipe.depth, recipe.width)
+        if not all(variable.complex for variable in problem.variables):
+            depth = min(recipe.depth, 2) if is_complex(problem) else recipe.depth
+            self.network = AxisNetwork(problem, plan, sizes, depth, recipe.width, recipe.candidates)
+
+    def _build_dense(self, scaling: Scaling, trained: dict[str, tuple[int, int]]) -> None:
+        problem, recipe = self.problem, self.recipe
         for name, values in (("mean", scaling.mean), ("std", scaling.std)):
             self.register_buffer(name, torch.tensor(values, dtype=torch.float64), persistent=False)
-        self.fixed_sizes: dict[str, int] = {}
         if has_own_network(problem, recipe):
             assert problem.network is not None
-            with float32_default():
-                self.network = problem.network(recipe.depth, recipe.width, recipe.candidates)
+            self.network = problem.network(recipe.depth, recipe.width, recipe.candidates)
             return
-        for size in size_names(problem.parameters):
-            if ranges[size][0] != ranges[size][1]:
-                raise CaloError(
-                    f"The default network takes one value of {size!r}, but the training scenario "
-                    "varies it. Fix the size, or use the problem's own network."
-                )
-            self.fixed_sizes[size] = round(ranges[size][0])
-        sizes = constant_sizes(problem) | self.fixed_sizes
+        for size in (size for size, (low, high) in trained.items() if low != high):
+            raise CaloError(
+                f"A dense network takes one value of {size!r}, but training varies it. Fix the "
+                "size, or use the default recipe without `features`."
+            )
+        self.size_limits = trained
+        sizes = constant_sizes(problem) | {size: low for size, (low, _) in trained.items()}
         logits, starts = Layout(problem.variables, sizes).width, start_logits(problem, sizes)
-        with float32_default():
-            self.network = Perceptron(recipe, len(scaling.mean), logits, starts)
+        self.network = Perceptron(recipe, len(scaling.mean), logits, starts)
 
     def for_problem(self, problem: Problem) -> "Policy":
         """The same weights, decoding and scoring for another variant of the problem."""
@@ -54,31 +93,63 @@ class Policy(nn.Module):
     def trainable_parameters(self) -> int:
         return sum(weights.numel() for weights in self.parameters() if weights.requires_grad)
 
+    @property
+    def starts(self) -> int:
+        """How many starts `auto` takes: as training found enough, or else every candidate."""
+        return self.quality["starts"] if self.quality else self.recipe.candidates
+
     def fits(self, site: Batch) -> bool:
         """Whether the network can take sites of these sizes at all."""
-        return self.fixed_sizes.items() <= sizes_at(self.problem, site).items()
+        sizes = sizes_at(self.problem, site)
+        return all(low <= sizes[size] <= high for size, (low, high) in self.size_limits.items())
 
-    def logits(self, site: Batch) -> Tensor:
-        """Shape (candidates, sites, logits)."""
+    def stages(self, site: Batch, space: Space, shake: Shake | None = None) -> Iterator[Tensor]:
+        """Logits of shape (candidates, sites, logits), each better than those before."""
         if not self.fits(site):
+            limits = {
+                size: low if low == high else (low, high)
+                for size, (low, high) in self.size_limits.items()
+            }
             raise CaloError(
-                f"This network is built for {self.fixed_sizes}, not {sizes_at(self.problem, site)}."
+                f"This network is built for {limits}, not {sizes_at(self.problem, site)}."
             )
-        features = self.scaling.features(self.problem, site)
-        if self.scaling.mean:
+        if isinstance(self.inputs, Scaling):
+            yield self._dense_logits(self.inputs, site, space)
+        elif self.rounds is None:
+            yield self.network(site, space, shake)
+        else:
+            start = seeded_logits(self.recipe.candidates, 1, space.width).expand(
+                -1, count(site), -1
+            )
+            if self.network is not None:
+                learned, seeded = (
+                    space.split(self.network(site, space).double()),
+                    space.split(start),
+                )
+                start = space.join(
+                    {v.name: (seeded if v.complex else learned)[v.name] for v in space.variables}
+                )
+            yield from self.rounds(self.problem, site, start)
+
+    def _dense_logits(self, scaling: Scaling, site: Batch, space: Space) -> Tensor:
+        features = scaling.features(self.problem, site)
+        if scaling.mean:
             features = (features.flatten(1) - self.mean) / self.std
         logits = self.network(features.float())
-        width = Layout(self.problem.variables, sizes_at(self.problem, site)).width
-        if logits.shape != (count(site), self.recipe.candidates, width):
+        if logits.shape != (shape := (count(site), self.recipe.candidates, space.width)):
             raise CaloError(
                 f"The network returned shape {tuple(logits.shape)}, but must return (sites, "
-                f"candidates, logits) = {(count(site), self.recipe.candidates, width)}."
+                f"candidates, logits) = {shape}."
             )
         if torch.compiler.is_exporting():
             return logits.transpose(0, 1)
         # With sites adjacent in memory, sums over a budget's few parts vectorise.
         return logits.permute(2, 1, 0).contiguous().permute(1, 2, 0)
 
+    def logits(self, site: Batch, space: Space | None = None) -> Tensor:
+        *_, last = self.stages(site, space or space_at(self.problem, site))
+        return last.double()
+
     def forward(self, site: Batch) -> Batch:
-        candidates = space_at(self.problem, site).decode(self.logits(site).double())
-        return best_of(self.problem, site, candidates)
+        space = space_at(self.problem, site)
+        return best_of(self.problem, site, space.decode(self.logits(site, space)))

@@ -6,13 +6,18 @@ from typing import Any
 
 from calo.core.errors import CaloError, require_choice, require_count, require_flag, require_number
 
+AUTO: Any = "auto"
 LOSSES = ("hinge", "direct", "imitation")
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """The `model` section of a config. conf/model/base.yaml explains each key."""
+    """The `model` section of a config. conf/model/base.yaml explains each key.
 
+    Some may be AUTO, until `calo.learning.design` has filled them in.
+    """
+
+    shared_weights: bool
     depth: int
     width: int
     activation: str
@@ -30,10 +35,10 @@ class Recipe:
     fresh_steps: int | None
 
     def __post_init__(self) -> None:
-        for name in ("depth", "width", "candidates", "batch_size", "epochs"):
-            require_count(f"model.{name}", getattr(self, name))
-        if self.fresh_steps is not None:
-            require_count("model.fresh_steps", self.fresh_steps)
+        for name in ("depth", "width", "candidates", "batch_size", "epochs", "fresh_steps"):
+            if (value := getattr(self, name)) != AUTO and (name, value) != ("fresh_steps", None):
+                require_count(f"model.{name}", value)
+        require_flag("model.shared_weights", self.shared_weights)
         require_choice("model.activation", self.activation, ["relu", "silu"])
         require_choice("model.inputs", self.inputs, ["raw", "problem"])
         require_choice("model.loss", self.loss, LOSSES)
@@ -43,8 +48,9 @@ class Recipe:
         for name in ("clip_norm", "loss_unit"):
             if getattr(self, name) is not None:
                 require_number(f"model.{name}", getattr(self, name), above=0)
-        require_number("model.spread", self.spread)
-        if not 0 <= self.spread <= 1:
+        if self.spread != AUTO:
+            require_number("model.spread", self.spread)
+        if self.spread != AUTO and not 0 <= self.spread <= 1:
             raise CaloError(f"model.spread must be from 0 to 1, not {self.spread}.")
 
     @classmethod

@@ -7,14 +7,18 @@ import torch
 from torch import Tensor
 
 from calo.core.batch import Batch, count, repeat, stack, take
-from calo.core.problem import sizes_at, space_at
-from calo.core.ranking import best_of, reported_score
+from calo.core.problem import Problem, sizes_at, space_at
+from calo.core.ranking import best_of, reported_score, score_each
+from calo.core.state import seeded_logits
 from calo.networks.policy import Policy
 from calo.solvers.descent import Effort
-from calo.solvers.local import Local
+from calo.solvers.local import Local, Optima
+from calo.solvers.search import ROUGH
 
 # Runs one of the problem's solvers by name; with None, the strongest one.
 Classical = Callable[[str | None, Batch], Batch]
+POLISH = Effort(steps=200, tolerance=1e-6, blurs=(0.005, 5e-4))
+_LOOSEN = 1e-3
 
 
 def range_notes(policy: Policy, site: Batch) -> dict[str, Tensor]:
@@ -33,34 +37,38 @@ def range_notes(policy: Policy, site: Batch) -> dict[str, Tensor]:
 
 
 @torch.no_grad()
-def auto(policy: Policy, classical: Classical, site: Batch, steps: int | None = None) -> Batch:
+def auto(
+    policy: Policy,
+    classical: Classical,
+    site: Batch,
+    steps: int | None = None,
+    start: Batch | None = None,
+) -> Batch:
     """The best of the network's answer, its polished candidates and, off range, the fallback."""
     problem = policy.problem
+    known = [start] if start else []
     if not policy.fits(site):
-        return classical(None, site)
-    logits = policy.logits(site).double()
-    candidates = space_at(problem, site).decode(logits)
-    answer = best_of(problem, site, candidates)
+        return _best_reported(problem, site, [classical(None, site), *known])
+    space = space_at(problem, site)
+    logits = policy.logits(site, space)
+    candidates = space.decode(logits)
+    scores = score_each(problem, site, candidates)
+    known.append(best_of(problem, site, candidates, scores))
     if steps == 0:
-        return answer
+        return _best_reported(problem, site, known)
     if problem.polish is None:
-        effort = Effort(tolerance=1e-6) if steps is None else Effort(steps, moves=steps)
-        polished = (
-            Local.at(problem, site, {}).explore(logits, effort, 1e-4).best(count(site)).values
-        )
+        order = scores.nan_to_num(-torch.inf).argsort(dim=0, descending=True, stable=True)
+        ranked = logits[order, torch.arange(count(site))]
+        found = [_improve(problem, site, ranked, policy.starts, POLISH.limited(steps), start)]
     else:
-        takes_steps = steps is not None and "steps" in inspect.signature(problem.polish).parameters
-        flat = {name: values.flatten(0, 1) for name, values in candidates.items()}
-        flat = problem.polish(
-            repeat(site, len(logits)), flat, **{"steps": steps} if takes_steps else {}
+        more = (
+            {k: torch.cat([v, start[k][None]]) for k, v in candidates.items()}
+            if start
+            else candidates
         )
-        polished = best_of(
-            problem, site, {k: v.unflatten(0, (len(logits), -1)) for k, v in flat.items()}
-        )
-    if problem.rivals:
-        polished = best_of(
-            problem, site, stack([polished, *(classical(name, site) for name in problem.rivals)])
-        )
+        found = [_polish(problem, site, more, steps)]
+    found += [classical(name, site) for name in problem.rivals]
+    polished = best_of(problem, site, stack(found))
 
     rows = torch.stack(list(range_notes(policy, site).values())).any(0).nonzero()[:, 0]
     if len(rows):
@@ -69,7 +77,40 @@ def auto(policy: Policy, classical: Classical, site: Batch, steps: int | None = 
             problem, some, stack([classical(None, some), take(polished, rows)])
         ).items():
             polished[name] = polished[name].index_put((rows,), values)
+    return _best_reported(problem, site, [polished, *known])
 
-    # The last word goes to the objective that users see, so that auto never reports less than net.
-    scores = torch.stack([reported_score(problem, site, one) for one in (polished, answer)])
-    return best_of(problem, site, stack([polished, answer]), scores)
+
+def _improve(
+    problem: Problem, site: Batch, ranked: Tensor, starts: int, effort: Effort, start: Batch | None
+) -> Batch:
+    """Local search from the best candidates and, if `starts` asks for more, from random logits."""
+    local, sites = Local.at(problem, site, {}), count(site)
+    if starts == 1:
+        found = local.explore(ranked[:1], effort, _LOOSEN, relax=False)
+    else:
+        rough = ROUGH.limited(effort.steps)
+        tried = [local.explore(ranked[:starts], rough, _LOOSEN, relax=False)]
+        if starts > len(ranked):
+            others = seeded_logits(starts - len(ranked), 1, ranked.shape[-1], seed=2)
+            tried.append(local.explore(others.expand(-1, sites, -1), rough))
+        found = local.refine(Optima.joined(tried).best(sites), effort, _LOOSEN)
+    if start:
+        found = Optima.joined([found, local.go_on(start, effort)]).best(sites)
+    return found.values
+
+
+def _polish(problem: Problem, site: Batch, candidates: Batch, steps: int | None) -> Batch:
+    assert problem.polish is not None
+    takes_steps = steps is not None and "steps" in inspect.signature(problem.polish).parameters
+    flat, times = (
+        {name: values.flatten(0, 1) for name, values in candidates.items()},
+        count(candidates),
+    )
+    flat = problem.polish(repeat(site, times), flat, **{"steps": steps} if takes_steps else {})
+    return best_of(problem, site, {k: v.unflatten(0, (times, -1)) for k, v in flat.items()})
+
+
+def _best_reported(problem: Problem, site: Batch, answers: list[Batch]) -> Batch:
+    """By the objective that users see, so that auto never reports less than net."""
+    scores = torch.stack([reported_score(problem, site, one) for one in answers])
+    return best_of(problem, site, stack(answers), scores)

@@ -3,7 +3,7 @@
 It is in NumPy, whose calls cost less than torch's, with the climbs along the last axis.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -34,6 +34,9 @@ class Effort:
     tolerance: float = 1e-8
     moves: int = 1000
     blurs: tuple[float, float] = (0.05, 1e-4)
+
+    def limited(self, steps: int | None) -> "Effort":
+        return self if steps is None else replace(self, steps=steps, moves=steps)
 
 
 class _Climbs:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from calo.core.batch import Batch, chunks, count, take
 from calo.core.errors import CaloError, require_choice, require_count
-from calo.core.problem import SHARED_SOLVERS, Problem, Solver, as_allocation, sizes_at
+from calo.core.problem import SHARED_SOLVERS, Problem, Solver, as_allocation, sizes_at, space_at
 from calo.core.solution import Solution, join
 from calo.core.space import Layout
 from calo.networks.policy import Policy
@@ -19,7 +19,11 @@ from calo.solvers.search import search
 
 # Iterative solvers pay a fixed cost for their slowest site, so they get larger chunks.
 _CLASSICAL_SCALE = 8
-_CANNOT = {"keep": "keep variables fixed", "steps": "take a number of steps"}
+_CANNOT = {
+    "keep": "keep variables fixed",
+    "steps": "take a number of steps",
+    "start": "go on from a start",
+}
 
 
 def solver_names(problem: Problem) -> list[str]:
@@ -49,11 +53,13 @@ def allocate(
     *,
     keep: Batch | None = None,
     steps: int | None = None,
+    start: Batch | None = None,
 ) -> Solution:
     """Allocations from a named solver or a function. `keep` holds variables fixed."""
     if steps is not None:
         require_count("steps", steps, least=0)
     options: dict[str, Any] = {"keep": keep or None, "steps": steps}
+    options["start"] = space_at(problem, site).repaired(start) if start else None
     options = {key: value for key, value in options.items() if value is not None}
     function = _resolve(problem, solver, policy, options) if isinstance(solver, str) else solver
     for key in options:

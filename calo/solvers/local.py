@@ -84,6 +84,11 @@ class Local:
             groups, loosen = many._climb(groups, loosen, effort).logits, LOOSEN
         return many.refine(Optima(many.trials.values(groups), groups, many.scale), effort, loosen)
 
+    def go_on(self, start: Batch, effort: Effort) -> Optima:
+        """From a feasible allocation."""
+        logits = space_at(self.trials.problem, self.trials.site).encode(start)
+        return self.refine(Optima(start, logits, self.scale), effort, 1e-3)
+
     def refine(self, start: Optima, effort: Effort, loosen: float = 0.0) -> Optima:
         """Solve the real variables, then take the best discrete move while that helps."""
         found = self._fixing(start.values)._climb(start.logits, loosen, effort)

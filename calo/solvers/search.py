@@ -1,12 +1,11 @@
 """The generic solver: local optima from more and more starts, until the best keeps recurring."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
-from calo.core.batch import Batch, chunks, concat, take
+from calo.core.batch import Batch, chunks, concat, stack, take
 from calo.core.problem import Problem, space_at, start_logits
+from calo.core.ranking import best_of
 from calo.core.state import seeded_logits
 from calo.solvers.descent import Effort
 from calo.solvers.local import Local, Optima
@@ -15,7 +14,7 @@ ROUNDS = (3, 5, 8, 16)  # Further starts for the sites that are still in doubt.
 _RECURRENCES = 3
 _SAME = 30  # Tolerances.
 # Starts are compared before they have converged. Only the best goes all the way.
-ROUGH = Effort(tolerance=1e-5, blurs=(0.2, 0.2))
+ROUGH = Effort(steps=300, tolerance=1e-5, blurs=(0.2, 0.2))
 FINE = Effort()
 _LOOSEN = 0.02  # Under much blur, other bounds may be active than under little.
 
@@ -26,13 +25,14 @@ def search(
     site: Batch,
     keep: Batch | None = None,
     steps: int | None = None,
+    start: Batch | None = None,
     rounds: tuple[int, ...] = ROUNDS,
 ) -> Batch:
-    """The best of several local optima. It proves nothing, but every answer is feasible."""
-    rough, fine = (
-        effort if steps is None else replace(effort, steps=steps, moves=steps)
-        for effort in (ROUGH, FINE)
-    )
+    """The best of several local optima. It proves nothing, but every answer is feasible.
+
+    With `start`, it only goes on from there.
+    """
+    rough, fine = ROUGH.limited(steps), FINE.limited(steps)
     space = space_at(problem, take(site, slice(1)))
     known = [*start_logits(problem, space.sizes), torch.zeros(space.width)]
     starts = torch.cat([torch.stack(known).double(), seeded_logits(sum(rounds), space.width)])
@@ -43,11 +43,16 @@ def search(
     found = []
     for rows in chunks(site):
         local = Local.at(problem, take(site, rows), take(keep or {}, rows))
-        found.append(
-            local.refine(
-                _best_start(local, groups, rough), fine, _LOOSEN * local.trials.kinked
-            ).values
-        )
+        if start:
+            earlier = take(start, rows) | local.trials.fixed
+            found.append(
+                best_of(
+                    problem, local.trials.site, stack([local.go_on(earlier, fine).values, earlier])
+                )
+            )
+        else:
+            loosen = _LOOSEN * local.trials.kinked
+            found.append(local.refine(_best_start(local, groups, rough), fine, loosen).values)
     return concat(found)
 
 

@@ -1,5 +1,9 @@
 # The paper's recipe, which its four architectures share.
 defaults: [base, _self_]
+shared_weights: false
+depth: 3
+width: 64
+candidates: 1
 activation: relu
 inputs: raw
 loss: hinge
@@ -10,3 +14,4 @@ clip_norm: null
 batch_size: 512
 epochs: 20
 fresh_steps: null
+spread: 0.05

@@ -1,7 +1,10 @@
 defaults: [base, _self_]
+shared_weights: false
 candidates: 6
 depth: 4
 width: 16
 batch_size: 128
 fresh_steps: 600
 loss_unit: 1.0
+spread: 0.05
+epochs: 20

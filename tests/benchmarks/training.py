@@ -20,7 +20,7 @@ def fit_overhead():
     from calo.core.problem import named_scenario
     from calo.files.conf import read_conf
     from calo.learning.data import SiteData
-    from calo.learning.losses import loss_and_score
+    from calo.learning.losses import losses
     from calo.learning.trainer import new_learner, train
     from calo.networks.recipe import Recipe
 
@@ -36,7 +36,7 @@ def fit_overhead():
         for epoch in range(recipe.epochs):
             for batch in data.epoch(epoch):
                 optimizer.zero_grad()
-                loss_and_score(learner.policy, batch)[0].backward()
+                next(losses(learner.policy, batch)).scaled.backward()
                 optimizer.step()
 
     def full(learner, folder):

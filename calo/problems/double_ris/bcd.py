@@ -22,12 +22,13 @@ def bcd(
     sweeps: int | None = None,
     printed: bool = False,
     steps: int | None = None,
+    start: Batch | None = None,
 ) -> Batch:
-    """A local maximum of the rate from equal splits, or the point after so many sweeps or steps."""
+    """A local maximum from equal splits or a start, or the point after so many sweeps."""
     keep, sweeps = keep or {}, sweeps if steps is None else steps
     sites = Sites.of(site, printed)
-    start = with_parts(sites.equal_split(), site, keep)
-    return to_allocation(descend(sites, start, keep, sweeps), site) | keep
+    point = with_parts(sites.equal_split(), site, (start or {}) | keep)
+    return to_allocation(descend(sites, point, keep, sweeps), site) | keep
 
 
 def descend(

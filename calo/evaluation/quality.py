@@ -1,0 +1,129 @@
+"""How near a trained model comes to the best known answers, and the effort that `auto` needs."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from calo.core.batch import Batch, count, take, values_per_site
+from calo.core.problem import Problem, Solver
+from calo.core.ranking import reported_score
+from calo.core.solution import Solution
+from calo.evaluation.metrics import BEST_KNOWN, best_score
+from calo.networks.policy import Policy
+from calo.solvers.dispatch import allocate, fallback, reference_solver
+from calo.solvers.local import Local
+
+_ENOUGH = 1e-3  # `auto` takes more starts until its mean gap is below this, with half to spare,
+_MOST_WORK = 0.25  # or until it would take more than this share of the search's evaluations.
+_STARTS = (1, 2, 4, 6, 8, 12, 16)
+_WARN_ABOVE = 0.02
+_MOST_SITES, _MOST_SIZES = 512, 4
+
+
+class _Trial:
+    """One solver's answers for groups of sites, with its time and its objective evaluations."""
+
+    def __init__(self, policy: Policy, solver: str | Solver, groups: list[Batch]) -> None:
+        self.evaluations = 0.0
+        problem = policy.problem
+        field = "objective" if problem.estimate is None else "estimate"
+
+        def counted(site: Batch, allocation: Batch, *rest: Any) -> Tensor:
+            value = getattr(problem, field)(site, allocation, *rest)
+            self.evaluations += value.numel() * (1 if value.requires_grad else 0.3)
+            return value
+
+        changes: dict[str, Any] = {field: counted}
+        twin, start_s = policy.for_problem(replace(problem, **changes)), time.perf_counter()
+        self.solutions = [allocate(twin.problem, solver, site, twin) for site in groups]
+        self.us_per_site = 1e6 * (time.perf_counter() - start_s) / sum(map(count, groups))
+        pairs = zip(groups, self.solutions, strict=True)
+        self.scores = torch.cat(
+            [reported_score(problem, site, one.allocation) for site, one in pairs]
+        )
+
+
+def measure(policy: Policy, validation: list[Batch], steps: int) -> None:
+    """Sets `policy.quality`, on as many validation sites as suits a training of so many steps."""
+    problem, strongest = policy.problem, fallback(policy.problem)
+    validation = sorted(validation, key=values_per_site)
+    validation = validation[:: -max(1, (len(validation) - 1) // (_MOST_SIZES - 1))][:_MOST_SIZES]
+    sites = _affordable(policy, validation[0], steps)
+    groups = [take(site, slice(-(-sites // len(validation)))) for site in validation]
+    trials = {
+        name: _Trial(policy, name, groups)
+        for name in dict.fromkeys(["net", strongest, reference_solver(problem)])
+    }
+    size = _size(problem, groups, trials[strongest].scores)
+
+    chosen = policy.recipe.candidates
+    for starts in _STARTS if problem.polish is None else [chosen]:
+        policy.quality = {"starts": starts}
+        trial = _Trial(policy, "auto", groups)
+        most = _MOST_WORK * trials[strongest].evaluations
+        if "auto" in trials and trial.evaluations > most:
+            break
+        trials["auto"], chosen = trial, starts
+        if ((trials[strongest].scores - trial.scores) / size).mean() < _ENOUGH / 2:
+            break
+
+    found: list[list[Solution]] = [trial.solutions for trial in trials.values()]
+    bests, kinds = zip(
+        *(best_score(problem, site, rest) for site, *rest in zip(groups, *found, strict=True)),
+        strict=True,
+    )
+    gap_to = BEST_KNOWN if BEST_KNOWN in kinds else kinds[0]
+    policy.quality = {"sites": len(size), "gap_to": gap_to, "starts": chosen}
+    for name in dict.fromkeys(["net", "auto", *trials]):
+        gaps = ((torch.cat(bests) - trials[name].scores) / size).nan_to_num(1, 1)
+        policy.quality[name] = {
+            "mean_gap": gaps.mean().item(),
+            "worst_gap": gaps.max().item(),
+            "us_per_site": trials[name].us_per_site,
+        }
+
+
+def _affordable(policy: Policy, site: Batch, steps: int) -> int:
+    """The search takes some thousand evaluations a site, and training's are few beside them."""
+    passes = steps * policy.recipe.batch_size * (8 * policy.recipe.depth if policy.rounds else 1)
+    hard = policy.recipe.candidates > 1 and fallback(policy.problem) == "search"
+    return min(_MOST_SITES, max(8, passes // (1500 if hard else 200)))
+
+
+def _size(problem: Problem, groups: list[Batch], best: Tensor) -> Tensor:
+    """What gaps are shares of: the optimum or, where that is about 0, the objective's spread."""
+    with torch.no_grad():
+        scale = torch.cat([Local.at(problem, site, {}).scale for site in groups])
+    return torch.where(best.abs() > 1e-3 * scale, best.abs(), scale)
+
+
+def describe(policy: Policy) -> str:
+    assert policy.quality is not None
+    quality = policy.quality
+    rows = {
+        name: {
+            "mean gap": f"{row['mean_gap']:.4%}",
+            "worst gap": f"{row['worst_gap']:.3%}",
+            "µs a site": f"{row['us_per_site']:,.0f}",
+        }
+        for name, row in quality.items()
+        if isinstance(row, dict)
+    }
+    table = pd.DataFrame(rows).T.to_string()
+    return f"On {quality['sites']} validation sites, with gaps to the {quality['gap_to']}:\n{table}"
+
+
+def warning(policy: Policy) -> str:
+    assert policy.quality is not None
+    gap, auto = (policy.quality[name]["mean_gap"] for name in ("net", "auto"))
+    recipe = policy.recipe
+    return (gap > _WARN_ABOVE) * (
+        f"The network alone is {gap:.1%} from the {policy.quality['gap_to']}, "
+        f"and auto is {auto:.2%} from it. "
+        f"Use auto, or train again with more of: epochs (now {recipe.epochs}), candidates "
+        f"({recipe.candidates}), depth ({recipe.depth}) or width ({recipe.width})."
+    )
