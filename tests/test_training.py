@@ -212,7 +212,8 @@ def test_other_problems_train_and_report(tmp_path, problem, test):
         f"problem={problem}", *quick, f"data.test={test}", "hydra.run.dir=run", cwd=tmp_path
     )
     assert "best known" in done.stdout and "100.00%" in done.stdout
-    assert "Gaps are to the best known" in write_report(tmp_path / "run").read_text()
+    page = write_report(tmp_path / "run").read_text()
+    assert "Gaps are to the best known" in page and "autoxauto" not in page
 
 
 def test_an_objectives_name_never_replaces_another_metric(link):

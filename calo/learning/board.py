@@ -1,5 +1,6 @@
 """What TensorBoard gets beyond the module's curves: the HParams tab and the test results."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -8,15 +9,16 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch.utils.tensorboard.summary import hparams
 
 from calo.learning.settings import Settings
+from calo.networks.recipe import Recipe
 
 KEPT_METRIC = "val/best_objective"
 _TEST_METRICS = ("mean_gain", "mean_gap")
 
 
-def open_board(folder: Path, settings: Settings) -> TensorBoardLogger:
+def open_board(folder: Path, settings: Settings, filled: Recipe) -> TensorBoardLogger:
     """Declares the metrics before fitting, and the same keys in every run, as the tab needs."""
     logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
-    problem, recipe = settings.problem, dict(settings.config["model"])
+    problem, recipe = settings.problem, asdict(filled)
     variant = [name for name, value in problem.settings.items() if value is True]
     # The tab opens with the first five keys in alphabetical order, so these are the telling ones.
     shown = {

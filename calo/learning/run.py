@@ -139,7 +139,7 @@ def _train_and_test(settings: Settings, folder: Path) -> dict[str, Any]:
     learner = new_learner(data, settings.config["seed"])
     for site in settings.tests.values():
         learner.policy.logits(take(site, slice(1)))  # Refuses sizes that the network cannot take.
-    board = open_board(folder / "tensorboard", settings)
+    board = open_board(folder / "tensorboard", settings, data.recipe)
     try:
         policy = train(learner, data, folder / "checkpoints", board)
         quality.measure(policy, data.validation_sites, data.steps_per_epoch * data.recipe.epochs)

@@ -15,6 +15,8 @@ from calo.core.errors import CaloError
 from calo.files.conf import CONF, read_conf
 from calo.files.formats import read_document
 from calo.learning.settings import without_paths
+from calo.models.storage import DESCRIPTION
+from calo.networks.recipe import AUTO
 
 _NO_EFFECT = ("seed", "threads")
 _IN_OWN_COLUMNS = ("model.depth", "model.width", "model.batch_size")
@@ -99,6 +101,9 @@ class Study:
             return None
         try:
             config = without_paths(read_document(folder / "run.json", "run"))
+            for key in (key for key in _IN_OWN_COLUMNS if config[key] == AUTO):
+                recipe = read_document(folder / "model" / DESCRIPTION, "model")["recipe"]
+                config[key] = recipe[key.removeprefix("model.")]
             metrics = read_document(folder / "metrics.json", "metrics")
             problem = metrics["problem"]
             name = problem["objective_name"]

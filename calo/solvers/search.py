@@ -12,6 +12,7 @@ from calo.solvers.local import Local, Optima
 
 ROUNDS = (3, 5, 8, 16)  # Further starts for the sites that are still in doubt.
 _RECURRENCES = 3
+_SPREAD = 3.0  # Of random logits. Starts near the middle tend to share one basin.
 _SAME = 30  # Tolerances.
 # Starts are compared before they have converged. Only the best goes all the way.
 ROUGH = Effort(steps=300, tolerance=1e-5, blurs=(0.2, 0.2))
@@ -35,7 +36,8 @@ def search(
     rough, fine = ROUGH.limited(steps), FINE.limited(steps)
     space = space_at(problem, take(site, slice(1)))
     known = [*start_logits(problem, space.sizes), torch.zeros(space.width)]
-    starts = torch.cat([torch.stack(known).double(), seeded_logits(sum(rounds), space.width)])
+    others = _SPREAD * seeded_logits(sum(rounds), space.width)
+    starts = torch.cat([torch.stack(known).double(), others])
     # The first round has all the known regimes.
     groups = starts[: sum(rounds)].tensor_split(
         [max(len(known), sum(rounds[:n])) for n in range(1, len(rounds))]
