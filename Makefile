@@ -11,7 +11,7 @@ SEEDS ?= 0
 LAUNCHER ?= joblib
 FOCUS ?= model=8x256 model.batch_size=512
 SWEEP = $(BIN)/python -m calo.train -m launcher=$(LAUNCHER) hydra.sweep.dir=$(STUDY) seed=$(SEEDS) $(OPTIONS)
-PROBLEMS ?= double_ris double_ris_outage multicell
+PROBLEMS ?= double_ris double_ris_outage multicell multicell_qos
 
 .PHONY: install run test test-lowest test-slurm lint paper weights gallery benchmarks
 

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from calo.api.solver import solve as solve
     from calo.api.solver import solve_arrays as solve_arrays
     from calo.core.batch import Batch as Batch
+    from calo.core.constraint import Constraint as Constraint
     from calo.core.distributions import ComplexNormal as ComplexNormal
     from calo.core.distributions import Exponential as Exponential
     from calo.core.distributions import Normal as Normal
@@ -37,6 +38,7 @@ _HOMES = {
     "CaloError": "core.errors",
     "Choice": "variables.choice",
     "ComplexNormal": "core.distributions",
+    "Constraint": "core.constraint",
     "Exponential": "core.distributions",
     "LearnedSolver": "api.solver",
     "Normal": "core.distributions",

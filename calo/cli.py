@@ -41,7 +41,7 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument(
         "--solver",
         default="auto",
-        help="auto (default), net, search, or the problem's own, such as bcd or exact",
+        help="auto (default), net, search, slsqp, or the problem's own, such as bcd or exact",
     )
     solve.add_argument(
         "--set",
@@ -64,6 +64,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     solve.add_argument(
         "--start", type=as_path, metavar="FILE", help="an earlier result to go on from"
+    )
+    solve.add_argument(
+        "--keep-going",
+        action="store_true",
+        help="mark a row whose budgets cannot be met as infeasible, and solve the others",
     )
     solve.add_argument("--encoding", help="of a text file that is not Unicode, such as cp1251")
     solve.add_argument(
@@ -94,7 +99,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from calo import commands  # After parsing, so that --help need not wait for torch.
 
-        getattr(commands, arguments.command)(arguments)
+        code = getattr(commands, arguments.command)(arguments)
         sys.stdout.flush()
     except CaloError as error:
         print(f"calo: {error}", file=sys.stderr)
@@ -107,4 +112,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     finally:
         interface.reset(token)
-    return 0
+    return code or 0

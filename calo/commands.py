@@ -13,6 +13,7 @@ import torch
 from calo.api import solver as learned
 from calo.core.errors import CaloError
 from calo.core.problem import scenarios_to_test
+from calo.core.solution import FEASIBLE, INFEASIBLE, NOT_FOUND
 from calo.export.onnx import export_onnx, open_session, to_onnx
 from calo.files.conf import read_conf
 from calo.files.headers import HeaderMatcher
@@ -21,9 +22,12 @@ from calo.files.terminal import format_table
 from calo.files.writers import ARRAYS, check_output, write_csv, write_table
 from calo.problems import built_in
 from calo.solvers.search import search
+from calo.solvers.slsqp import obstacle
+
+_NOT_FEASIBLE = 3  # An exit code.
 
 
-def solve(arguments: Namespace) -> None:
+def solve(arguments: Namespace) -> int:
     values, keep, path = {}, [], arguments.sites
     # These flags take several words, so they also swallow a file name that follows them.
     for flag, words in (("set", arguments.set), ("keep", arguments.keep)):
@@ -53,6 +57,7 @@ def solve(arguments: Namespace) -> None:
         decimal=arguments.decimal,
         steps=arguments.steps,
         start=arguments.start,
+        keep_going=arguments.keep_going,
     )
     as_arrays = arguments.output and arguments.output.suffix.lower() in ARRAYS
     frame: Any = results.with_inputs() if as_arrays else results.frame()
@@ -71,6 +76,18 @@ def solve(arguments: Namespace) -> None:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace", newline="")
         write_csv(frame, sys.stdout)
+    if not (problem.constraints or arguments.keep_going):
+        return 0
+    status = results.results["status"]
+    if (status == FEASIBLE).all():
+        return 0
+    print(
+        f"calo: {(status != FEASIBLE).sum():,} of {len(status):,} sites are not feasible: "
+        f"{(status == INFEASIBLE).sum():,} {INFEASIBLE}, {(status == NOT_FOUND).sum():,} "
+        f"{NOT_FOUND}. See their notes.",
+        file=sys.stderr,
+    )
+    return _NOT_FEASIBLE
 
 
 def export(arguments: Namespace) -> None:
@@ -101,6 +118,8 @@ def bench(arguments: Namespace) -> None:
         rival = fit(problem, **read_conf(f"model/{name}") | options)
         solvers[name] = ("net", learned.resolve(problem, rival)[1])
     solvers |= {name: (name, None) for name in [*problem.solvers, *["search"] * plan["search"]]}
+    if plan["slsqp"] and not obstacle(problem):
+        solvers["slsqp"] = ("slsqp", None)
     for starts, steps in plan["short_searches"]:
         short = partial(search, problem, steps=steps, rounds=(starts,))
         solvers[f"search, {starts} × {steps} steps"] = (short, None)

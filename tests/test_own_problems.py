@@ -113,7 +113,7 @@ def test_a_labelled_loss_runs_the_reference_once_not_at_every_step():
         return {"z": site["cap"][:, None].expand(-1, 3) / 2}
 
     calo.fit(cost(solvers={"even": even}), loss="hinge", **QUICK)
-    assert calls == [2000, 8000]
+    assert calls.count(8000) == 1 and len(calls) == 3  # Also for validation, and for the gap.
 
 
 def test_compare_says_what_its_gaps_are_to(link):
@@ -155,7 +155,9 @@ def test_fit_repeats_and_a_saved_model_needs_its_problem(tmp_path):
 
 
 def test_onnx_keeps_a_minimised_objective_and_its_literals_exact(tmp_path):
-    problem = cost(objective=lambda site, x: (0.1 * x["z"] - site["target"] / 0.7 + 1e-10).square().sum(-1))
+    problem = cost(
+        objective=lambda site, x: (0.1 * x["z"] - site["target"] / 0.7 + 1e-10).square().sum(-1)
+    )
     solver, site = calo.fit(problem, candidates=3, **QUICK), problem.sample(50)
     solver.export(tmp_path / "a.onnx")
     feed = {name: values.numpy() for name, values in site.items()}

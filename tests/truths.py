@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from scipy.linalg import null_space
 from scipy.optimize import minimize
 
 
@@ -79,3 +80,45 @@ def surface_and_beams(site, starts=24):
         )
         best.append(-min(minimize(loss, x, channels, "L-BFGS-B", jac=True).fun for x in points))
     return np.array(best) / np.log(2)
+
+
+def noma(site):
+    """All but the strongest user get just their least rate. NaN where the site is impossible."""
+    order = np.argsort(-site["gain"])
+    gain, rate = (np.take_along_axis(site[k], order, 1) for k in ("gain", "least_rate"))
+    most = np.minimum(2, 1 / site["primary_gain"])
+
+    def total(first):
+        for k in range(1, gain.shape[1]):
+            first = first + (2 ** rate[:, k] - 1) * (first + 1 / gain[:, k])
+        return first
+
+    def efficiency(first):
+        return (np.log2(1 + gain[:, 0] * first) + rate[:, 1:].sum(1)) / (0.5 + total(first))
+
+    low, high = (2 ** rate[:, 0] - 1) / gain[:, 0], (most - total(0)) / (total(1) - total(0))
+    possible, high = low <= high, np.maximum(low, high)
+    for _ in range(100):  # A concave function over a linear one has one peak.
+        left, right = (2 * low + high) / 3, (low + 2 * high) / 3
+        rises = efficiency(left) < efficiency(right)
+        low, high = np.where(rises, left, low), np.where(rises, high, right)
+    return np.where(possible, efficiency(low), np.nan)
+
+
+def dc3(site, example, convex, tolerance=1e-9):
+    """SLSQP with exact derivatives, on the null space of the equalities."""
+    q, p, a, g, h = (getattr(example, name).numpy() for name in "qpAGh")
+    basis, inverse = null_space(a), np.linalg.pinv(a)
+    slopes, best = -g @ basis, []
+
+    def cost(z, centre):
+        y = centre + basis @ z
+        term, slope = (y, 1) if convex else (np.sin(y), np.cos(y))
+        return q @ y**2 / 2 + p @ term, (q * y + p * slope) @ basis
+
+    for centre in site["x"] @ inverse.T:
+        room = h - g @ centre
+        limit = {"type": "ineq", "fun": lambda z, r=room: r + slopes @ z, "jac": lambda z: slopes}
+        options = {"constraints": limit, "jac": True, "tol": tolerance}
+        best.append(minimize(cost, np.zeros(50), (centre,), "SLSQP", **options).fun)
+    return np.array(best)

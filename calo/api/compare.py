@@ -6,14 +6,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
 from calo.api.solver import LearnedSolver, resolve
 from calo.core.errors import CaloError
 from calo.core.problem import Problem, Solver
 from calo.core.solution import Solution
 from calo.core.state import own_state
-from calo.evaluation.metrics import BEST_KNOWN, best_score, figures, score, timed
+from calo.evaluation.metrics import BEST_KNOWN, Outcome, best_score, timed
 from calo.evaluation.statistics import paired_statistics
 from calo.files.sites import SitesLike, read_sites
 from calo.networks.policy import Policy
@@ -35,6 +34,9 @@ def compare(
     listed solver and the search; `gap_to` says which. Gains and statistics are against the
     problem's reference solver, named in `gain_over`. A gain is positive where a solver is better.
 
+    Under constraints, objectives and gaps cover the sites where a solver is feasible, and
+    `solvable_fraction` is the share of sites that any solver solved.
+
     Args:
         solvers: a list, or a dict by label. Each is a solver's name, a function from sites to an
             allocation, or a trained solver, which stands for its network alone. "net" and "auto"
@@ -52,9 +54,6 @@ def compare(
     def run(solver: str | Solver, policy: Policy | None = None) -> list[Solution]:
         return [allocate(problem, solver, site, policy) for site in groups]
 
-    def scores(found: list[Solution]) -> Tensor:
-        return torch.cat([score(problem, *pair) for pair in zip(groups, found, strict=True)])
-
     solutions, seconds = {}, {}
     for label, entry in entries.items():
         solver, model = ("net", entry) if isinstance(entry, LearnedSolver) else (entry, trained)
@@ -68,18 +67,16 @@ def compare(
     bests, kinds = zip(
         *(best_score(problem, site, found) for site, *found in everything), strict=True
     )
-    best, theirs, rows = torch.cat(bests), scores(named[reference]).numpy(), {}
+    best, theirs, rows = torch.cat(bests), Outcome.of(problem, groups, named[reference]), {}
     for label, found in solutions.items():
-        feasible = [
-            problem.feasible(site, one.allocation) for site, one in zip(groups, found, strict=True)
-        ]
-        ours = scores(found)
+        ours = Outcome.of(problem, groups, found)
+        pairs = ours.paired(theirs)
         rows[label] = {
-            **figures(problem, torch.cat(feasible), ours, best),
+            **ours.figures(problem, best),
             "gap_to": BEST_KNOWN if BEST_KNOWN in kinds else kinds[0],
             "us_per_site": 1e6 * seconds[label] / len(best),
             "gain_over": reference,
-            **paired_statistics(ours.numpy(), theirs),
+            **(paired_statistics(*pairs) if len(pairs[0]) else {}),
         }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("solver")
 

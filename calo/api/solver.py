@@ -15,6 +15,7 @@ from calo.api.loading import find_policy
 from calo.core.batch import Batch
 from calo.core.errors import CaloError, advice, require_choice
 from calo.core.problem import Problem, as_site
+from calo.core.solution import Solution
 from calo.core.state import own_state
 from calo.export.onnx import export_onnx
 from calo.files.paths import PathLike, as_path
@@ -133,20 +134,24 @@ def solve(
     decimal: str | None = None,
     steps: int | None = None,
     start: SitesLike | None = None,
+    keep_going: bool = False,
 ) -> pd.DataFrame:
-    """A feasible allocation for each site: the input's columns, then the results.
+    """An allocation for each site: the input's columns, then the results.
+
+    Under constraints the column `status` says whether it is feasible. Otherwise it always is.
 
     Args:
         sites: a path, a DataFrame, a dict of columns or a list of dicts.
         problem: a Problem, or a name as `get_problem` takes it. By default the model's.
         solver: "net" is the network alone. "auto" polishes that, and also runs a classical
-            solver outside the trained ranges. Or "search", or one of the problem's own.
+            solver outside the trained ranges. Or "search", "slsqp", or one of the problem's own.
         model: a trained solver or its folder. By default the one that comes with the problem.
         set: columns with one value for all sites. They replace the input's own.
         keep: variables whose values come from the input's result columns and stay fixed.
         encoding, decimal: of a text file that leaves its code page or decimal mark in doubt.
         steps: the most iterations of "auto", "search" or another iterative solver.
         start: an earlier result with a row for each site, for such a solver to go on from.
+        keep_going: mark a site whose budgets cannot be met as `infeasible`, and solve the rest.
     """
     return results(
         sites,
@@ -159,6 +164,7 @@ def solve(
         decimal=decimal,
         steps=steps,
         start=start,
+        keep_going=keep_going,
     ).frame()
 
 
@@ -183,27 +189,26 @@ def results(
     decimal: str | None = None,
     steps: int | None = None,
     start: SitesLike | None = None,
+    keep_going: bool = False,
 ) -> Results:
     keep = [keep] if isinstance(keep, str) else keep
     if keep and solver == "net":
         raise CaloError("The network cannot keep variables fixed. Use the solver auto.")
     problem, policy = resolve(problem, model, needs_model(solver, keep))
     require_choice("solver", solver, solver_names(problem))
-    table = read_sites(problem, sites, set, keep, encoding, decimal, start)
-    total, solutions = len(table.table.rows), []
+    table = read_sites(problem, sites, set, keep, encoding, decimal, start, keep_going)
+    total = len(table.table.rows)
+    solutions: list[Solution | None] = []
     with tqdm(desc="Solving", total=total, unit="site", delay=1, leave=False, disable=None) as bar:
         for group in table.groups:
+            if not group.solvable.any():
+                solutions.append(None)
+                continue
+            site, kept, earlier = group.to_solve()
             solution = allocate(
-                problem,
-                solver,
-                group.site,
-                policy,
-                bar.update,
-                keep=group.kept,
-                steps=steps,
-                start=group.start,
+                problem, solver, site, policy, bar.update, keep=kept, steps=steps, start=earlier
             )
             if policy is not None and needs_model(solver, keep):
-                solution.notes |= range_notes(policy, group.site)
+                solution.notes |= range_notes(policy, site)
             solutions.append(solution)
     return Results(problem, table, solutions)

@@ -56,6 +56,28 @@ def stack(batches: Sequence[Batch]) -> Batch:
     return {name: torch.stack([batch[name] for batch in batches]) for name in batches[0]}
 
 
+def as_rows(candidates: Batch) -> Batch:
+    """From shape (candidates, sites, ...) to one candidate's sites after another's."""
+    return {name: values.flatten(0, 1) for name, values in candidates.items()}
+
+
+def as_candidates(rows: Batch, candidates: int) -> Batch:
+    return {name: values.unflatten(0, (candidates, -1)) for name, values in rows.items()}
+
+
+def choose(mask: Tensor, chosen: Batch, other: Batch) -> Batch:
+    """The first batch's rows where the mask holds, and the second's elsewhere."""
+    return {
+        name: torch.where(mask.reshape(-1, *[1] * (values.ndim - 1)), values, other[name])
+        for name, values in chosen.items()
+    }
+
+
+def put(batch: Batch, rows: Tensor, other: Batch) -> Batch:
+    """With `other` in the place of these rows."""
+    return {name: values.index_put((rows,), other[name]) for name, values in batch.items()}
+
+
 def slices(rows: int, step: int) -> Iterator[slice]:
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 

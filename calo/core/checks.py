@@ -1,5 +1,6 @@
 """Find the mistakes in a problem's declaration before any time goes into training."""
 
+import math
 import re
 from collections.abc import Callable
 from functools import partial
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from calo.core.batch import Batch, count, stack, take
 from calo.core.errors import CaloError
-from calo.core.problem import Problem, space_at
+from calo.core.problem import Problem, margins_at, space_at
 from calo.core.ranking import score
 from calo.core.space import Space
 from calo.core.state import seeded_logits
@@ -26,6 +27,13 @@ def check_limits(problem: Problem, site: Batch) -> None:
             raise CaloError(f"{_label(variable)} {reason}, {_example(site, mask)}.")
 
 
+def without_conflicts(problem: Problem, site: Batch) -> Batch:
+    """The sites at which every variable can have a value."""
+    masks = [mask for _, _, mask in space_at(problem, site).conflicts()]
+    broken = torch.stack(masks).any(0) if masks else None
+    return take(site, ~broken) if broken is not None and broken.any() else site
+
+
 def check_problem(problem: Problem, site: Batch) -> None:
     """Try the variables, the objective and its gradient on these sites."""
     check_limits(problem, site)
@@ -40,11 +48,38 @@ def check_problem(problem: Problem, site: Batch) -> None:
         what = "objective" if problem.estimate is None else "estimate"
         function = problem.objective if problem.estimate is None else partial(score, problem)
         value = _checked_value(what, function, site, allocation)
-        _check_gradient(value, site, allocation)
+        if problem.constraints:  # A variable may act through the constraints alone.
+            margin = _checked_margins(problem, site, allocation)
+            value = value + (margin.asinh() * margin.detach().cos()).sum(-1)
+        _check_gradient(value, site, allocation, strict=not problem.constraints)
     if problem.broadcasts:
         twice = score(problem, site, stack([allocation, allocation]))
-        if twice.shape != (2, _PROBE_SITES) or not _close(twice[1].abs(), value.abs()):
+        if twice.shape != (2, _PROBE_SITES) or not _close(
+            twice[1], score(problem, site, allocation)
+        ):
             raise CaloError("The objective does not take a candidate axis. Drop `broadcasts`.")
+
+
+def _checked_margins(problem: Problem, site: Batch, allocation: Batch) -> Tensor:
+    margins, half = margins_at(problem, site), slice(_PROBE_SITES // 2)
+    margin, again = margins(allocation), margins.take(half)(take(allocation, half))
+    widths = [math.prod(side.shape) for side in margins.sides]
+    parts = (values.split(widths, 1) for values in (margin[half], again, margins.bound))
+    for side, whole, alone, bound in zip(margins.sides, *parts, strict=True):
+        name = side.constraint.name
+        if bound.isnan().any():
+            raise CaloError(f"The {side.kind} of constraint {name!r} is NaN.")
+        if not side.constraint.function(site, allocation).requires_grad:
+            raise CaloError(
+                f"The constraint {name!r} has no gradient. Compute it from the allocation with "
+                "torch, without .detach(), NumPy or comparisons on the way."
+            )
+        if not torch.allclose(whole, alone, rtol=1e-4, atol=1e-6):
+            raise CaloError(
+                f"The constraint {name!r} of a site changes from call to call, or with the other "
+                "sites in the batch. Reduce over the last axes only."
+            )
+    return margin
 
 
 def _label(variable: Variable) -> str:
@@ -135,7 +170,7 @@ def _close(found: Tensor, expected: Tensor) -> bool:
     return torch.allclose(found, expected, rtol=1e-4, atol=1e-6 * expected.abs().max().item())
 
 
-def _check_gradient(value: Tensor, site: Batch, allocation: Batch) -> None:
+def _check_gradient(value: Tensor, site: Batch, allocation: Batch, strict: bool) -> None:
     for name, parts in allocation.items():
         gradient = None
         if value.requires_grad:
@@ -148,7 +183,9 @@ def _check_gradient(value: Tensor, site: Batch, allocation: Batch) -> None:
                 f"allocation[{name!r}] with torch, without .detach(), NumPy, rounding or "
                 "comparisons on the way."
             )
-        if (broken := ~gradient.isfinite().reshape(len(value), -1).all(-1)).any():
+        broken = ~gradient.isfinite().reshape(len(value), -1).all(-1)
+        # A constraint may be undefined in places, which then count as breaking it.
+        if broken.any() if strict else broken.all():
             raise CaloError(
                 f"The objective's gradient with respect to {name!r} is NaN or infinite, "
                 f"{_example(site, broken)}. A root or logarithm of a part "

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from calo.core.batch import Batch, as_double, as_tensor, chunks, take
+from calo.core.constraint import Constraint, Margins
 from calo.core.errors import CaloError, require_choice, require_count, require_flag
 from calo.core.parameter import Parameter, size_names
 from calo.core.scenario import Sampler, Scenario, stream
@@ -21,7 +22,7 @@ from calo.core.sizes import Sizes
 from calo.core.solution import Solution
 from calo.core.space import Layout, Space
 from calo.core.state import own_state
-from calo.core.variable import Variable
+from calo.core.variable import TOLERANCE, Variable
 
 Solver = Callable[..., Batch | Solution]
 SHARED_SOLVERS = ("auto", "net", "search")
@@ -60,6 +61,10 @@ class Problem:
     `budgets` is another name for `variables`. The other arguments are optional.
 
     Args:
+        constraints: conditions beyond those that each variable's kind keeps.
+        anchor: site -> an allocation that should meet the constraints. It is checked, and used
+            where nothing better is found.
+        impossible: site -> a mask of the sites at which you can prove that no allocation does.
         sizes: for each named size, the number or the Uniform range to train on.
         sampler: (numpy generator, sites, sizes) -> {parameter: array}, for parameters that are
             drawn together. They need no distribution of their own.
@@ -94,6 +99,10 @@ class Problem:
     variables: Sequence[Variable]
     objective: Callable[[Batch, Batch], Tensor]
     _: KW_ONLY
+    # Constraints
+    constraints: Sequence[Constraint] = ()
+    anchor: Callable[[Batch], Batch] | None = None
+    impossible: Callable[[Batch], Tensor] | None = None
     # The objective
     maximize: bool = True
     broadcasts: bool = False
@@ -135,15 +144,28 @@ class Problem:
         for name in self.rivals:
             require_choice("solver in rivals", name, self.solvers)
         self._check_sizes()
+        self._check_constraints()
         sizes = dict.fromkeys(size_names(self.parameters), 1) | constant_sizes(self)
         columns = [column for variable in self.variables for column in variable.columns(sizes)]
         columns += [p.name for p in self.parameters] + [self.objective_name, "notes"]
+        columns += ["status"] * bool(self.constraints)
         variables = [variable.name for variable in self.variables]
-        for names in (columns, variables, [*SHARED_SOLVERS, *self.solvers, *self.baselines]):
+        solvers = [*SHARED_SOLVERS, *self.solvers, *self.baselines]
+        for names in filter(
+            None, (columns, variables, solvers, [c.name for c in self.constraints])
+        ):
             name, uses = Counter(names).most_common(1)[0]
             if uses > 1:
                 raise CaloError(f"Problem {self.name}: the name {name!r} is taken. Choose another.")
         _declared[next(_numbers)] = self
+
+    def _check_constraints(self) -> None:
+        given = self.constraints
+        if not (isinstance(given, Sequence) and all(isinstance(c, Constraint) for c in given)):
+            raise CaloError("constraints must be a list of calo.Constraint.")
+        for name in ("anchor", "impossible"):
+            if getattr(self, name) is not None and not callable(getattr(self, name)):
+                raise CaloError(f"{name} must be a function of the sites.")
 
     def _check_sizes(self) -> None:
         if not isinstance(self.sizes, Mapping):
@@ -161,7 +183,7 @@ class Problem:
         return self.variables
 
     def decode(self, site: Batch, logits: Tensor, relaxed: bool = False) -> Batch:
-        """A feasible allocation from logits of shape (..., sites, logits).
+        """An allocation from logits of shape (..., sites, logits). It ignores `constraints`.
 
         Discrete values have a straight-through gradient, or stay smooth if `relaxed`.
         """
@@ -177,9 +199,14 @@ class Problem:
 
     @own_state()
     def feasible(self, site: Batch, allocation: Batch) -> Tensor:
-        """For each site, whether every variable has a value that its kind allows."""
+        """For each site, whether every variable has a value that its kind allows, and every
+        constraint holds to 1e-9 of its scale."""
         allocation = as_allocation(self, {v.name: allocation[v.name] for v in self.variables})
-        return space_at(self, as_site(self, site)).feasible(allocation)
+        site = as_site(self, site)
+        allowed = space_at(self, site).feasible(allocation)
+        if not self.constraints:
+            return allowed
+        return allowed & (violation(self, site, allocation) <= TOLERANCE)
 
     @own_state()
     def sample(self, sites: int, scenario: str | None = None, seed: int = 0) -> Batch:
@@ -224,6 +251,18 @@ def sizes_at(problem: Problem, site: Batch) -> dict[str, int]:
 
 def space_at(problem: Problem, site: Batch) -> Space:
     return Space(problem.variables, sizes_at(problem, site), site)
+
+
+def margins_at(problem: Problem, site: Batch, space: Space | None = None) -> Margins:
+    return Margins.of(problem.constraints, space or space_at(problem, site), site)
+
+
+@torch.no_grad()
+def violation(problem: Problem, site: Batch, allocation: Batch) -> Tensor:
+    """Each site's worst breach of a constraint, as a share of its scale, in bounded memory."""
+    return torch.cat(
+        [margins_at(problem, take(site, r)).violation(take(allocation, r)) for r in chunks(site)]
+    )
 
 
 def start_logits(problem: Problem, sizes: Sizes) -> list[Tensor]:

@@ -4,10 +4,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from calo.core.batch import Batch, count, repeat, take
+from calo.core.batch import Batch, as_rows, count, repeat, take
 from calo.core.kinks import Blurred
-from calo.core.problem import Problem, space_at
+from calo.core.problem import Problem, margins_at, space_at, violation
 from calo.core.state import seeded_logits
+from calo.core.variable import TOLERANCE
+
+# Times a violation, a score below that of any feasible allocation.
+_BROKEN = -1e200
 
 
 def sign(problem: Problem) -> int:
@@ -27,9 +31,29 @@ def score(
 
 
 def reported_score(problem: Problem, site: Batch, allocation: Batch) -> Tensor:
-    """From the objective that users see, and -inf where the allocation is not feasible."""
+    """The merit by the objective that users see; -inf where a variable's own kind is broken."""
     value = sign(problem) * problem.evaluate(site, allocation)
-    return torch.where(problem.feasible(site, allocation) & value.isfinite(), value, -torch.inf)
+    value = torch.where(value.isfinite(), value, -torch.inf)
+    if problem.constraints:
+        value = merit(value, violation(problem, site, allocation))
+    return torch.where(space_at(problem, site).feasible(allocation), value, -torch.inf)
+
+
+def merit(scores: Tensor, violations: Tensor) -> Tensor:
+    """The rule: feasible allocations first, by their score, then the others, by their violation."""
+    return torch.where(violations / TOLERANCE <= 1, scores, _BROKEN * violations)
+
+
+def is_solved(merits: Tensor) -> Tensor:
+    return merits > _BROKEN * TOLERANCE
+
+
+def merit_each(problem: Problem, site: Batch, candidates: Batch) -> Tensor:
+    scores = score_each(problem, site, candidates)
+    if not problem.constraints:
+        return scores
+    margins = margins_at(problem, site).repeat(count(candidates))
+    return merit(scores, margins.violation(as_rows(candidates)).view_as(scores))
 
 
 def score_each(
@@ -39,8 +63,7 @@ def score_each(
     if problem.broadcasts:
         return score(problem, site, candidates, rng)
     times = count(candidates)
-    flat = {name: values.flatten(0, 1) for name, values in candidates.items()}
-    return score(problem, repeat(site, times), flat, rng).unflatten(0, (times, -1))
+    return score(problem, repeat(site, times), as_rows(candidates), rng).unflatten(0, (times, -1))
 
 
 def winners(scores: Tensor) -> Tensor:
@@ -64,7 +87,7 @@ def best_of(
 ) -> Batch:
     if count(candidates) == 1:
         return take(candidates, 0)
-    winner = winners(score_each(problem, site, candidates) if scores is None else scores)
+    winner = winners(merit_each(problem, site, candidates) if scores is None else scores)
     return {name: pick(values, winner) for name, values in candidates.items()}
 
 
@@ -78,10 +101,12 @@ def without_nan_gradients(allocation: Batch) -> Batch:
 
 @torch.enable_grad()
 def has_kinks(problem: Problem, site: Batch) -> bool:
-    """Whether the objective takes a min or max that `Blurred` rounds off."""
+    """Whether the objective or a constraint takes a min or max that `Blurred` rounds off."""
     site = take(site, slice(1))
     space = space_at(problem, site)
     allocation = space.decode(seeded_logits(1, space.width).requires_grad_(), relaxed=True)
     with Blurred(0.1) as blurred:
         score(problem, site, allocation)
+        for constraint in problem.constraints:
+            constraint.function(site, allocation)
     return blurred.used

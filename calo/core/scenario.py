@@ -1,5 +1,6 @@
 """Drawing sites. This stands apart from the problem, which only says what a site is."""
 
+import math
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -202,3 +203,24 @@ class Scenario:
                 max(map(abs, ranges[name])),
             )  # Fading makes any small modulus normal.
         return ranges
+
+
+def probe_sites(
+    parameters: Sequence[Parameter], ranges: Ranges, sites: int, sizes: Sizes | None = None
+) -> Batch:
+    """Sites near the middle of the trained ranges. Stored outlines depend on this formula."""
+    sizes = sizes or {name: round(sum(ranges[name]) / 2) for name in size_names(parameters)}
+    site = {}
+    for parameter in parameters:
+        low, high = ranges[parameter.name]
+        shape = sites, *parameter.shape_for(sizes)
+        spread = scattered(math.prod(shape), sum(parameter.name.encode())).reshape(shape)
+        values = low + (high - low) * (0.3 + 0.4 * spread)
+        values = values * np.exp(1j * 997 * spread) if parameter.complex else values
+        site[parameter.name] = torch.from_numpy(values.round() if parameter.integer else values)
+    return site
+
+
+def scattered(length: int, start: int = 1) -> np.ndarray:
+    """Numbers from 0 to 1, in steps of the golden ratio."""
+    return np.arange(start, start + length) * ((math.sqrt(5) - 1) / 2) % 1

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +13,19 @@ from calo.core.sizes import Shape, Size, Sizes, as_shape, entry_names, lengths
 
 # Relative slack for real values: enough for a spreadsheet's 15 digits.
 TOLERANCE = 1e-9
+
+
+class Hull(NamedTuple):
+    """Linear bounds that every value of a real kind keeps. None stands for no bound.
+
+    `low` and `high` broadcast to (sites, *shape). `total` bounds the sum over the last axis, and
+    broadcasts to (sites, *shape[:-1], 1).
+    """
+
+    low: Tensor | float | None = None
+    high: Tensor | float | None = None
+    total: Tensor | None = None
+    at_most: bool = False
 
 
 class Variable(ABC):
@@ -86,6 +99,14 @@ class Variable(ABC):
 
     def encode(self, limits: Any, value: Tensor) -> Tensor | None:
         """Logits that decode to about this value, so that a solver can go on from it."""
+        return None
+
+    def between(self, limits: Any, start: Tensor, end: Tensor, share: Tensor) -> Tensor:
+        """A value the `share` of the way from one to another, for stepping up to a constraint."""
+        return torch.where(share < 1, start, end)
+
+    def hull(self, limits: Any) -> Hull | None:
+        """For SLSQP, and for proofs that constraints cannot be met."""
         return None
 
     def to_point(self, logits: Tensor, loosen: float) -> Tensor:

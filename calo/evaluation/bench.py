@@ -11,7 +11,7 @@ from tqdm import tqdm
 from calo.core.batch import Batch, concat, count, slices, take, values_per_site
 from calo.core.problem import Problem
 from calo.core.solution import Solution
-from calo.evaluation.metrics import best_score, quality, timed
+from calo.evaluation.metrics import Outcome, best_score, shown, timed
 from calo.export.graph import allocation_in
 from calo.export.onnx import as_feed
 from calo.networks.policy import Policy
@@ -21,6 +21,16 @@ _MOST_TIMED_SITES = 65_536
 _SINGLE_SITES = 9
 _ROUNDS = 5
 _CALL_S = 1.0
+_COLUMNS = {
+    "feasible_fraction": ("feasible", ".1%"),
+    "worst_violation": ("worst violation", ".1e"),
+    "mean_objective": ("mean objective", "#.7g"),
+    "mean_gap": ("mean gap", ".1e"),
+    "worst_gap": ("worst gap", ".1e"),
+    "batched_us": ("batched µs", ",.2f"),
+    "speed_up": ("speed-up", ",.0f"),
+    "single_us": ("one site µs", ",.0f"),
+}
 
 
 def bench(
@@ -63,23 +73,24 @@ def bench(
     speeds = pd.DataFrame(times, columns=["solver", "batched_us", "single_us"])
 
     best, gap_to = best_score(problem, site, solutions.values())
-    rows = [{"solver": k, **quality(problem, site, one, best)} for k, one in solutions.items()]
+    rows = [
+        {"solver": label, **Outcome.of(problem, [site], [one]).figures(problem, best)}
+        for label, one in solutions.items()
+    ]
     frame = pd.DataFrame(rows).join(speeds.groupby("solver").median(), on="solver")
     return frame.assign(scenario=scenario, gap_to=gap_to)
 
 
 def describe(frame: pd.DataFrame, sites: int) -> str:
     """One scenario's rows as text, with batched time also as a speed-up over the slowest solver."""
-    shown = {
-        "feasible": frame["feasible_fraction"].map("{:.1%}".format),
-        "mean objective": frame["mean_objective"].map("{:#.7g}".format),
-        "mean gap": frame["mean_gap"].map("{:.1e}".format),
-        "worst gap": frame["worst_gap"].map("{:.1e}".format),
-        "batched µs": frame["batched_us"].map("{:,.2f}".format),
-        "speed-up": (frame["batched_us"].max() / frame["batched_us"]).map("{:,.0f}x".format),
-        "one site µs": frame["single_us"].map("{:,.0f}".format),
+    frame = frame.assign(speed_up=frame["batched_us"].max() / frame["batched_us"])
+    cells = {
+        title: frame[key].map(partial(shown, style=style))
+        for key, (title, style) in _COLUMNS.items()
+        if key in frame
     }
-    table = pd.DataFrame(shown).set_axis(list(frame["solver"])).to_string()
+    cells["speed-up"] += "x"
+    table = pd.DataFrame(cells).set_axis(list(frame["solver"])).to_string()
     scenario, gap_to = frame["scenario"].iloc[0], frame["gap_to"].iloc[0]
     return f"{scenario}: {sites:,} fresh sites, gaps to the {gap_to}, one thread\n{table}\n"
 

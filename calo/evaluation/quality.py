@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from calo.core.batch import Batch, count, take, values_per_site
-from calo.core.problem import Problem, Solver
-from calo.core.ranking import reported_score
+from calo.core.problem import Problem, Solver, margins_at, space_at
+from calo.core.ranking import is_solved, reported_score
 from calo.core.solution import Solution
-from calo.evaluation.metrics import BEST_KNOWN, best_score
+from calo.evaluation.metrics import BEST_KNOWN, Outcome, best_score
 from calo.networks.policy import Policy
 from calo.solvers.dispatch import allocate, fallback, reference_solver
 from calo.solvers.local import Local
@@ -22,6 +22,10 @@ _MOST_WORK = 0.25  # or until it would take more than this share of the search's
 _STARTS = (1, 2, 4, 6, 8, 12, 16)
 _WARN_ABOVE = 0.02
 _MOST_SITES, _MOST_SIZES = 512, 4
+_BREACHES = {
+    "feasible_fraction": ("feasible", ".1%"),
+    "worst_violation": ("worst violation", ".1e"),
+}
 
 
 class _Trial:
@@ -45,6 +49,12 @@ class _Trial:
         self.scores = torch.cat(
             [reported_score(problem, site, one.allocation) for site, one in pairs]
         )
+        self.outcome = Outcome.of(problem, groups, self.solutions)
+
+    def gaps(self, best: Tensor, size: Tensor) -> Tensor:
+        """At the sites that were solved. To miss one counts as a gap of 100%."""
+        gaps = torch.where(is_solved(self.scores), (best - self.scores) / size, 1)
+        return gaps[is_solved(best)] if is_solved(best).any() else gaps
 
 
 def measure(policy: Policy, validation: list[Batch], steps: int) -> None:
@@ -58,7 +68,7 @@ def measure(policy: Policy, validation: list[Batch], steps: int) -> None:
         name: _Trial(policy, name, groups)
         for name in dict.fromkeys(["net", strongest, reference_solver(problem)])
     }
-    size = _size(problem, groups, trials[strongest].scores)
+    size = _size(problem, groups, torch.maximum(trials[strongest].scores, trials["net"].scores))
 
     chosen = policy.recipe.candidates
     for starts in _STARTS if problem.polish is None else [chosen]:
@@ -68,7 +78,7 @@ def measure(policy: Policy, validation: list[Batch], steps: int) -> None:
         if "auto" in trials and trial.evaluations > most:
             break
         trials["auto"], chosen = trial, starts
-        if ((trials[strongest].scores - trial.scores) / size).mean() < _ENOUGH / 2:
+        if trial.gaps(trials[strongest].scores, size).mean() < _ENOUGH / 2:
             break
 
     found: list[list[Solution]] = [trial.solutions for trial in trials.values()]
@@ -79,26 +89,34 @@ def measure(policy: Policy, validation: list[Batch], steps: int) -> None:
     gap_to = BEST_KNOWN if BEST_KNOWN in kinds else kinds[0]
     policy.quality = {"sites": len(size), "gap_to": gap_to, "starts": chosen}
     for name in dict.fromkeys(["net", "auto", *trials]):
-        gaps = ((torch.cat(bests) - trials[name].scores) / size).nan_to_num(1, 1)
+        gaps = trials[name].gaps(torch.cat(bests), size)
         policy.quality[name] = {
             "mean_gap": gaps.mean().item(),
             "worst_gap": gaps.max().item(),
             "us_per_site": trials[name].us_per_site,
         }
+        if problem.constraints:
+            figures = trials[name].outcome.figures(problem, torch.cat(bests))
+            policy.quality[name] |= {key: figures[key] for key in _BREACHES}
+            policy.quality["solvable_fraction"] = figures["solvable_fraction"]
 
 
 def _affordable(policy: Policy, site: Batch, steps: int) -> int:
     """The search takes some thousand evaluations a site, and training's are few beside them."""
     passes = steps * policy.recipe.batch_size * (8 * policy.recipe.depth if policy.rounds else 1)
     hard = policy.recipe.candidates > 1 and fallback(policy.problem) == "search"
-    return min(_MOST_SITES, max(8, passes // (1500 if hard else 200)))
+    cost = 1500 if hard else 200
+    if policy.problem.constraints:  # Each step then works on dense matrices.
+        entries = len(margins_at(policy.problem, take(site, slice(1))).equal)
+        cost *= 2 + (space_at(policy.problem, site).width + entries) ** 2 // 200
+    return min(_MOST_SITES, max(8, passes // cost))
 
 
 def _size(problem: Problem, groups: list[Batch], best: Tensor) -> Tensor:
     """What gaps are shares of: the optimum or, where that is about 0, the objective's spread."""
     with torch.no_grad():
         scale = torch.cat([Local.at(problem, site, {}).scale for site in groups])
-    return torch.where(best.abs() > 1e-3 * scale, best.abs(), scale)
+    return torch.where(is_solved(best) & (best.abs() > 1e-3 * scale), best.abs(), scale)
 
 
 def describe(policy: Policy) -> str:
@@ -106,6 +124,7 @@ def describe(policy: Policy) -> str:
     quality = policy.quality
     rows = {
         name: {
+            **{title: format(row[k], style) for k, (title, style) in _BREACHES.items() if k in row},
             "mean gap": f"{row['mean_gap']:.4%}",
             "worst gap": f"{row['worst_gap']:.3%}",
             "µs a site": f"{row['us_per_site']:,.0f}",
@@ -114,12 +133,16 @@ def describe(policy: Policy) -> str:
         if isinstance(row, dict)
     }
     table = pd.DataFrame(rows).T.to_string()
+    if (unsolved := 1 - quality.get("solvable_fraction", 1)) > 0:
+        table += f"\nNo solver met the constraints at {unsolved:.1%} of them. Gaps leave those out."
     return f"On {quality['sites']} validation sites, with gaps to the {quality['gap_to']}:\n{table}"
 
 
 def warning(policy: Policy) -> str:
     assert policy.quality is not None
     gap, auto = (policy.quality[name]["mean_gap"] for name in ("net", "auto"))
+    if policy.quality.get("solvable_fraction") == 0:
+        return "No solver met the constraints at any validation site. Check their bounds."
     recipe = policy.recipe
     return (gap > _WARN_ABOVE) * (
         f"The network alone is {gap:.1%} from the {policy.quality['gap_to']}, "

@@ -1,9 +1,10 @@
 """The objective as one parameter moves away from the problem's default site."""
 
+import math
 from typing import Any
 
 from calo.core.ranking import sign
-from calo.evaluation.metrics import best_score
+from calo.evaluation.metrics import Outcome, best_score
 from calo.files.sites import read_sites
 from calo.networks.policy import Policy
 from calo.solvers.dispatch import allocate, fallback, reference_solver
@@ -17,13 +18,16 @@ def sensitivity(policy: Policy) -> dict[str, dict[str, Any]]:
         solvers = {"net", reference_solver(problem), fallback(problem)}
         solved = {solver: allocate(problem, solver, site, policy) for solver in solvers}
         best, gap_to = best_score(problem, site, solved.values())
-        curves[name] = {
-            "values": site[name].tolist(),
-            "net": problem.evaluate(site, solved["net"].allocation).tolist(),
-            "reference": problem.evaluate(
-                site, solved[reference_solver(problem)].allocation
-            ).tolist(),
-            "best": (sign(problem) * best).tolist(),
-            "gap_to": gap_to,
+        net, reference = (
+            Outcome.of(problem, [site], [solved[key]]) for key in ("net", reference_solver(problem))
+        )
+        scores = {
+            "net": net.score.where(net.counts, -math.inf),
+            "reference": reference.score.where(reference.counts, -math.inf),
+            "best": best,
+        }
+        curves[name] = {"values": site[name].tolist(), "gap_to": gap_to} | {
+            key: [sign(problem) * one if one > -math.inf else None for one in found.tolist()]
+            for key, found in scores.items()
         }
     return curves

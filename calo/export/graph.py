@@ -11,12 +11,12 @@ from torch.overrides import TorchFunctionMode
 
 from calo.core.batch import Batch
 from calo.core.problem import Problem, sizes_at, space_at
-from calo.core.ranking import pick, score_each, winners
+from calo.core.ranking import is_solved, pick, winners
 from calo.core.space import Layout
 from calo.core.variable import Variable
 from calo.networks.policy import Policy
 
-_ARITHMETIC = re.compile(r"_*r?(add|sub|mul|div|truediv|pow)_*")
+_ARITHMETIC = re.compile(r"_*r?(add|sub|mul|div|truediv|pow|lt|le|gt|ge|where)_*")
 
 
 class _ExactLiterals(TorchFunctionMode):
@@ -44,8 +44,8 @@ class Graph(nn.Module):
     def forward(self, site: Batch) -> tuple[Tensor, ...]:
         problem = self.policy.problem
         with _ExactLiterals():
-            candidates = space_at(problem, site).decode(self.policy.logits(site))
-            scores = score_each(problem, site, candidates)
+            logits = self.policy.logits(site)
+            candidates, scores = self.policy.candidates(site, space_at(problem, site), logits)
             # One table for all variables and the score: every node counts in a single site's time.
             flat = [
                 v.flatten(2) if v.ndim > 2 else v[..., None] for v in (*candidates.values(), scores)
@@ -61,6 +61,8 @@ class Graph(nn.Module):
                 else:
                     outputs.append(allocation[variable.name])
                 start += entries
+            if problem.constraints:
+                return (*outputs, problem.objective(site, allocation), is_solved(best[:, -1]))
             if problem.estimate is not None:
                 return (*outputs, problem.objective(site, allocation))
             return (*outputs, best[:, -1] if problem.maximize else -best[:, -1])
@@ -73,7 +75,8 @@ def _as_columns(variable: Variable) -> bool:
 
 def output_names(problem: Problem) -> list[str]:
     names = [v.columns({}) if _as_columns(v) else [v.name] for v in problem.variables]
-    return [name for some in names for name in some] + [problem.objective_name]
+    names += [[problem.objective_name], ["feasible"] * bool(problem.constraints)]
+    return [name for some in names for name in some]
 
 
 def allocation_in(outputs: Sequence[Any], problem: Problem, site: Batch) -> Batch:

@@ -13,9 +13,10 @@ import torch
 from calo.core.batch import Batch
 from calo.core.errors import CaloError, import_extra
 from calo.core.parameter import size_names
+from calo.core.problem import space_at
+from calo.core.scenario import probe_sites
 from calo.export.graph import Graph, allocation_in, output_names
 from calo.files.atomic import replacing
-from calo.models.outline import probe_sites
 from calo.networks.policy import Policy
 
 _AGREEMENT = 1e-4
@@ -65,6 +66,9 @@ def to_onnx(policy: Policy) -> bytes:
         p.name: {0: axes["sites"]} | {i + 1: axes[s] for i, s in enumerate(p.shape) if s in free}
         for p in problem.parameters
     }
+    site = probe_sites(problem.parameters, policy.ranges, 37)
+    if problem.constraints:
+        policy.repair(site, space_at(problem, site))  # What it learns by gradients, it keeps.
     logger = logging.getLogger("torch.onnx")
     level = logger.level
     logger.setLevel(logging.ERROR)
@@ -73,7 +77,7 @@ def to_onnx(policy: Policy) -> bytes:
             program = torch.onnx.export(
                 Graph(policy).eval(),
                 (),
-                kwargs={"site": probe_sites(policy.problem, policy.ranges, 37)},
+                kwargs={"site": site},
                 input_names=list(shapes),
                 output_names=output_names(problem),
                 dynamic_shapes={"site": shapes},
@@ -114,7 +118,7 @@ def _finish(model: Any, policy: Policy) -> None:
 @torch.no_grad()
 def _verify(content: bytes, policy: Policy) -> None:
     """Refuse a file that does not run, or that disagrees with torch."""
-    site = probe_sites(policy.problem, policy.ranges, 9)
+    site = probe_sites(policy.problem.parameters, policy.ranges, 9)
     try:
         outputs = open_session(content).run(None, as_feed(site))
     except CaloError:
@@ -126,9 +130,11 @@ def _verify(content: bytes, policy: Policy) -> None:
     problem = policy.problem
     allocation = allocation_in(outputs, problem, site)
     own, expected = (problem.objective(site, one).numpy() for one in (allocation, policy(site)))
-    size = np.abs(expected).max()
+    size, claimed = np.abs(expected).max(), torch.ones(len(own), dtype=torch.bool)
+    if problem.constraints:
+        claimed = torch.from_numpy(outputs.pop())
     # The median, since float32 noise may tip a discrete value or a candidate at a rare site.
     same_answers = np.median(np.abs(outputs[-1] - expected)) <= _AGREEMENT * size
     same_objective = np.abs(outputs[-1] - own).max() <= _AGREEMENT / 100 * size
-    if not (same_answers and same_objective and problem.feasible(site, allocation).all()):
+    if not (same_answers and same_objective and problem.feasible(site, allocation)[claimed].all()):
         raise CaloError("The exported model disagrees with torch, so nothing was written.")

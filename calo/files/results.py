@@ -8,13 +8,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from calo.constraints.status import judge
 from calo.core.batch import Batch, chunks, concat, count, take
 from calo.core.errors import CaloError
-from calo.core.problem import Problem, sizes_at
+from calo.core.problem import Problem, sizes_at, space_at
 from calo.core.sizes import Shape, Sizes, entry_names, lengths
-from calo.core.solution import Solution
+from calo.core.solution import FEASIBLE, INFEASIBLE, Solution
 from calo.files.headers import HeaderMatcher, words
-from calo.files.sites import SiteTable
+from calo.files.sites import Group, SiteTable
 from calo.files.table import TEXT
 
 Arrays = dict[str, np.ndarray]
@@ -38,10 +39,58 @@ def result_arrays(problem: Problem, site: Batch, solution: Solution) -> Arrays:
         results[f"{name}{_OUTPUT}" if name in allocation else name] = values
     arrays = {name: values.resolve_conj().numpy() for name, values in results.items()}
     notes = _by_chunks(problem.notes, site, allocation) | solution.notes
-    arrays["notes"] = _note_texts(notes, count(site))
+    texts = _note_texts(notes, count(site))
+    if problem.constraints:
+        arrays["status"], breaches = judge(problem, site, solution)
+        texts = _joined(breaches, texts)
+    arrays["notes"] = texts
     if solution.bound is not None:
         arrays[problem.bound_name] = solution.bound.numpy()
     return arrays
+
+
+def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return first + np.where((first != "") & (second != ""), "; ", "").astype(object) + second
+
+
+def _group_arrays(
+    problem: Problem, group: Group, solution: Solution | None
+) -> tuple[Arrays, np.ndarray]:
+    """The results of a group's sites, and which are sound. A refused site's are blank."""
+    site, solved = group.site, group.solvable
+    if solution is None:  # Any allocation shows what the results look like.
+        site = take(site, slice(1))
+        space = space_at(problem, site)
+        any_one = space.decode(torch.zeros(1, space.width, dtype=torch.float64))
+        solution = Solution({name: value.nan_to_num(0, 0, 0) for name, value in any_one.items()})
+    elif not solved.all():
+        site = take(site, torch.from_numpy(solved))
+    arrays = result_arrays(problem, site, solution)
+    finite = np.ones(count(site), bool)
+    for values in (v for v in arrays.values() if v.dtype.kind in "fc"):
+        finite &= np.isfinite(values).reshape(len(finite), -1).all(1)
+    if problem.constraints:
+        finite |= arrays["status"] != FEASIBLE
+    good = finite & space_at(problem, site).feasible(solution.allocation).numpy()
+    if group.refusals is None:
+        return arrays, good
+    if not problem.constraints:
+        notes = {"notes": arrays.pop("notes")}
+        arrays |= {"status": np.full(len(good), FEASIBLE, object)} | notes
+    if solved.all():
+        return arrays, good
+    blanks, sound = (
+        {"status": np.full(len(solved), INFEASIBLE, object), "notes": group.refusals},
+        ~solved,
+    )
+    sound[solved] = good[: solved.sum()]
+    for name, values in arrays.items():
+        shape = len(solved), *values.shape[1:]
+        arrays[name] = blanks.get(
+            name, np.full(shape, np.nan, np.result_type(values.dtype, float))
+        ).copy()
+        arrays[name][solved] = values[: solved.sum()]
+    return arrays, sound
 
 
 def result_columns(problem: Problem, arrays: Arrays, sizes: Sizes) -> dict[str, Any]:
@@ -98,16 +147,17 @@ def _note_texts(notes: dict[str, Tensor], sites: int) -> np.ndarray:
 class Results:
     """The results for a whole table, from a solution for each of its groups of equal size."""
 
-    def __init__(self, problem: Problem, sites: SiteTable, solutions: Sequence[Solution]) -> None:
+    def __init__(
+        self, problem: Problem, sites: SiteTable, solutions: Sequence[Solution | None]
+    ) -> None:
         self.problem, self.sites = problem, sites
         parts, sound = [], np.ones(len(sites.table.rows), bool)
         for group, solution in zip(sites.groups, solutions, strict=True):
-            solution.notes |= {k: torch.from_numpy(v) for k, v in group.placing.gaps().items()}
-            parts.append(result_arrays(problem, group.site, solution))
-            good = problem.feasible(group.site, solution.allocation).numpy()
-            for values in (v for v in parts[-1].values() if v.dtype.kind in "fc"):
-                good &= np.isfinite(values).reshape(len(good), -1).all(1)
-            sound[group.placing.index(())] = good
+            if solution is not None:
+                gaps = group.placing.gaps().items()
+                solution.notes |= {k: torch.from_numpy(v[group.solvable]) for k, v in gaps}
+            arrays, sound[group.placing.index(())] = _group_arrays(problem, group, solution)
+            parts.append(arrays)
         if not sound.all():
             raise CaloError(
                 f"The solver found no feasible, finite result for {(~sound).sum():,} of the sites, "
@@ -132,7 +182,7 @@ class Results:
             )
             shape += (next(fitting, max(found)),)
         whole = len(self.sites.table.rows), *lengths(shape, sizes)
-        dtype = np.result_type(parts[0].dtype, float) if shape else parts[0].dtype
+        dtype = np.result_type(*parts, *[float] * bool(shape))
         array = np.full(whole, np.nan if shape else 0, dtype)
         for group, part in zip(groups, parts, strict=True):
             own = tuple(
@@ -143,7 +193,7 @@ class Results:
 
     def arrays(self) -> Arrays:
         """Where sites differ in size, absent entries are NaN, and each site's sizes are given."""
-        arrays = self.results | {"notes": self.results["notes"].astype(str)}
+        arrays = {k: v.astype(str) if v.dtype == object else v for k, v in self.results.items()}
         for size in () if self.whole else self.sites.sizes:
             found = [np.array([g.placing.indices[size].shape[1]]) for g in self.sites.groups]
             arrays.setdefault(size, self._gathered("", found))

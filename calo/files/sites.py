@@ -1,16 +1,16 @@
 """From a file or a table in memory to checked sites, in the problem's own units."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import torch
 
-from calo.core.batch import Batch
+from calo.core.batch import Batch, count, take
 from calo.core.errors import CaloError
 from calo.core.problem import Problem, space_at
 from calo.core.variable import Variable
@@ -36,6 +36,17 @@ class Group:
     kept: Batch  # The variables that the table fixes.
     start: Batch  # An earlier result.
     placing: Placing
+    # With keep_going: why each one's limits cannot be met, or "".
+    refusals: np.ndarray | None = None
+
+    @cached_property
+    def solvable(self) -> np.ndarray:
+        return np.ones(count(self.site), bool) if self.refusals is None else self.refusals == ""
+
+    def to_solve(self) -> list[Batch]:
+        """The site, the kept values and the start, at the sites that are not refused."""
+        rows = slice(None) if self.solvable.all() else torch.from_numpy(self.solvable)
+        return [take(batch, rows) for batch in (self.site, self.kept, self.start)]
 
 
 @dataclass
@@ -60,6 +71,7 @@ def read_sites(
     encoding: str | None = None,
     decimal: str | None = None,
     start: SitesLike | None = None,
+    keep_going: bool = False,
 ) -> SiteTable:
     """Read and check sites. `values` gives columns with one value for all of them."""
     table, faults = _open(problem, sites, encoding, "The input")
@@ -116,6 +128,7 @@ def read_sites(
         for one in placings(present)
     ]
     for group in groups:
+        group.refusals = np.full(count(group.site), "", object) if keep_going else None
         _check_limits(problem, group, table.rows[group.placing.index(())], faults)
     faults.raise_any()
     return SiteTable(groups, sizes, parameters, table)
@@ -148,7 +161,16 @@ def _check_limits(problem: Problem, group: Group, rows: np.ndarray, faults: Faul
             if isinstance(v, torch.Tensor)
         }
         shown = "; ".join(f"{k} {v.tolist()}" for k, v in values.items() if v.numel() <= 16)
-        return f"Row {rows[row]}: {variable.name} {reason}" + (f" ({shown})." if shown else ".")
+        return f"{variable.name} {reason}" + (f" ({shown})" if shown else "")
 
     for variable, reason, mask in (*space.conflicts(), *space.violations(group.kept)):
-        faults.add_each(mask.numpy(), partial(describe, variable=variable, reason=reason))
+        text = partial(describe, variable=variable, reason=reason)
+        if group.refusals is None:
+            faults.add_each(mask.numpy(), partial(_in_row, rows, text))
+        else:
+            for row in np.flatnonzero(mask.numpy() & (group.refusals == "")).tolist():
+                group.refusals[row] = text(row)
+
+
+def _in_row(rows: np.ndarray, text: Callable[[int], str], row: int) -> str:
+    return f"Row {rows[row]}: {text(row)}."

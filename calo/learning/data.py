@@ -1,5 +1,6 @@
 """Training and validation sites, labelled by the problem's reference solver where needed."""
 
+import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +11,7 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from calo.core.batch import Batch, count, slices, take
-from calo.core.checks import check_limits, check_problem
+from calo.core.checks import check_limits, check_problem, without_conflicts
 from calo.core.errors import CaloError, require_count, require_number
 from calo.core.problem import Problem
 from calo.core.ranking import sign
@@ -20,9 +21,12 @@ from calo.learning.labels import solved
 from calo.networks.recipe import Recipe
 from calo.solvers.dispatch import reference_solver
 
+log = logging.getLogger(__name__)
 # A scenario that varies a size is validated on this many draws of it.
 _SIZE_DRAWS = 16
 _LEAST_VALIDATED = 96
+_MOST_LEFT_OUT = 0.1
+_TRIES = 8
 
 
 @dataclass
@@ -98,6 +102,7 @@ class SiteData(LightningDataModule):
             groups = [source.draw(sites, rng)]
         else:
             groups = [take(site, torch.from_numpy(rng.permutation(count(site)))) for site in source]
+        groups = self._possible(groups)
         shares = [round(count(site) * validation_fraction) for site in groups]
         training = [
             take(s, slice(n, None)) for s, n in zip(groups, shares, strict=True) if n < count(s)
@@ -115,7 +120,7 @@ class SiteData(LightningDataModule):
             raise CaloError("Training on several sizes needs model.fresh_steps.")
         if isinstance(source, Scenario) and source.varies_size:
             each = max(1, shares[0] // _SIZE_DRAWS)
-            training = validation = [source.draw(each, rng) for _ in range(_SIZE_DRAWS)]
+            training = validation = [self._draw(each, rng) for _ in range(_SIZE_DRAWS)]
         check_problem(problem, groups[0])
         self.recipe, self.plan = design(problem, recipe, training, self.ranges)
         if self.plan is not None:  # Validation may take a tenth as many sites as an epoch.
@@ -128,6 +133,27 @@ class SiteData(LightningDataModule):
         self.fresh = self.scenario.varies_size or not (needs_labels or passes)
         # A problem's own solver is cheap, and with its labels every loss logs its gain.
         self.labelled = needs_labels or (passes and bool(problem.solvers))
+
+    def _possible(self, groups: list[Batch]) -> list[Batch]:
+        """Without the few sites at which a variable can have no value. Many are a mistake."""
+        kept = [without_conflicts(self.problem, site) for site in groups]
+        self.left_out = 1 - sum(map(count, kept)) / sum(map(count, groups))
+        for site in groups if self.left_out > _MOST_LEFT_OUT else ():
+            check_limits(self.problem, site)
+        if self.left_out:
+            log.warning(
+                "Left out %.2g%% of the training sites, whose limits cannot be met.",
+                100 * self.left_out,
+            )
+        return [site for site in kept if count(site)]
+
+    def _draw(self, sites: int, rng: np.random.Generator) -> Batch:
+        for _ in range(_TRIES):
+            drawn = self.scenario.draw(sites, rng)
+            if count(site := without_conflicts(self.problem, drawn)):
+                return site
+        check_limits(self.problem, drawn)
+        return drawn
 
     def setup(self, stage: str | None = None) -> None:
         if self.validation:
@@ -157,9 +183,7 @@ class SiteData(LightningDataModule):
             return
         for _ in range(self.recipe.fresh_steps):
             if self.fresh:
-                site = self.scenario.draw(size, rng)
-                check_limits(self.problem, site)
-                yield self._label(site, None)
+                yield self._label(self._draw(size, rng), None)
             else:
                 rows = rng.integers(count(self.train_sites), size=size)
                 yield self.training.take(torch.from_numpy(rows))

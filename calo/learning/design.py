@@ -8,6 +8,7 @@ import torch
 
 from calo.core.batch import Batch, count, take, values_per_site
 from calo.core.problem import Problem, space_at
+from calo.core.ranking import is_solved
 from calo.core.scenario import Ranges
 from calo.core.sizes import lengths
 from calo.core.state import seeded_logits
@@ -33,15 +34,23 @@ _EPOCHS, _MOST_STEPS = 10, 3000
 _WORK = 95_000
 
 
+def is_default(problem: Problem, recipe: Recipe) -> bool:
+    """Whether the network is left to calo."""
+    own = problem.features is not None or problem.network is not None
+    return recipe.shared_weights and recipe.inputs == "problem" and not own
+
+
 def design(
     problem: Problem, recipe: Recipe, sites: list[Batch], ranges: Ranges
 ) -> tuple[Recipe, Plan | None]:
     """The recipe with its open keys filled in, and the plan of a network with shared weights."""
-    own = recipe.inputs == "raw" or problem.features is not None or problem.network is not None
     sizes = space_at(problem, sites[0]).sizes
-    if own or not recipe.shared_weights or not all(channels(v, sizes) for v in problem.variables):
+    if not is_default(problem, recipe) or not all(channels(v, sizes) for v in problem.variables):
         return _filled(recipe, _DENSE), None
     plan = make_plan(problem, sites, ranges)
+    if _unrelated(problem, plan):
+        width = min(256, max(64, 2 ** math.ceil(math.log2(space_at(problem, sites[0]).width))))
+        return _filled(recipe, _DENSE | {"width": width}), None
     structure = Structure(problem, plan)
     recipe = _filled(recipe, _shape(problem, structure, sites[0]))
     spaces = [space_at(problem, site) for site in sites]
@@ -59,12 +68,25 @@ def design(
             len(structure.nodes) + len(structure.links) + len(structure.edges)
         )
         each = 4e-5 * states * recipe.width * recipe.depth + 1e-4 * recipe.candidates * values
+    if problem.constraints:
+        fixed, each = fixed + 8, each + 2e-4 * recipe.candidates * values
     # Calls cost the same for any batch, so a batch may take a third as long as they do.
     recipe = _filled(
         recipe, {"batch_size": min(128, max(4, 2 ** round(math.log2(fixed / 3 / each))))}
     )
     steps = min(_MOST_STEPS, _WORK / (fixed + each * recipe.batch_size))
     return _filled(recipe, {"epochs": _EPOCHS, "fresh_steps": max(4, round(steps / _EPOCHS))}), plan
+
+
+def _unrelated(problem: Problem, plan: Plan) -> bool:
+    """Whether inputs and decisions lie along different axes, with nothing to share weights on."""
+    given, decided = (
+        {size for part in parts for size in plan.shared(part.shape)}
+        for parts in (problem.parameters, problem.variables)
+    )
+    asymmetric = len(plan.indexed) == len(plan.axes)
+    plain = not (plan.varying or is_complex(problem) or any(v.discrete for v in problem.variables))
+    return bool(given and decided) and not given & decided and asymmetric and plain
 
 
 def _filled(recipe: Recipe, chosen: dict[str, Any]) -> Recipe:
@@ -86,6 +108,8 @@ def _shape(problem: Problem, structure: Structure, site: Batch) -> dict[str, Any
         depth = 2 if width == 8 else 3
     else:
         depth, width = 5 if structure.edges and len(structure.nodes[-1]) == 1 else 3, max(16, width)
+    if problem.constraints:  # Answers then lie on curved bounds, and a centre must be found too.
+        depth, width = max(4, depth), max(32, width)
     return {"depth": depth, "width": width, "candidates": candidates, "spread": 0.3}
 
 
@@ -93,7 +117,7 @@ def _shape(problem: Problem, structure: Structure, site: Batch) -> dict[str, Any
 def _several_optima(problem: Problem, site: Batch) -> bool:
     site = take(site, slice(32))
     local, width = Local.at(problem, site, {}), space_at(problem, site).width
-    scores = local.explore(seeded_logits(3, count(site), width), ROUGH.limited(60)).scores.view(
-        3, -1
-    )
-    return bool(((scores.amax(0) - scores.amin(0)) / local.scale).quantile(0.75) > 0.05)
+    logits = seeded_logits(3, count(site), width)
+    scores = local.explore(logits, ROUGH.limited(60)).scores.view(3, -1)
+    spans = ((scores.amax(0) - scores.amin(0)) / local.scale)[is_solved(scores).all(0)]
+    return len(spans) > 0 and bool(spans.quantile(0.75) > 0.05)

@@ -18,6 +18,10 @@ from calo.learning.run import run, stored_config
 from calo.learning.sweeps import end_with_sweep, folder_name
 
 log = logging.getLogger(__name__)
+_BREACHES = {
+    "solvable_fraction": ("solved by any solver", ".2%"),
+    "worst_violation": ("worst violation", ".2g"),
+}
 
 # At import, so that a launcher's worker processes have it too.
 OmegaConf.register_new_resolver("calo_job", folder_name, replace=True)
@@ -76,6 +80,11 @@ def summary(metrics: dict[str, Any]) -> str:
             del gains[problem["reference"]]
         columns[name] = {
             "feasible": f"{test['feasible_fraction']:.2%}",
+            **{
+                title: format(test[k], style)
+                for k, (title, style) in _BREACHES.items()
+                if k in test
+            },
             f"mean {problem['objective_name']}": f"{test['mean_objective']:#.6g}",
             **{f"gain over {label}": f"{gain:+.3g}" for label, gain in gains.items()},
             "gap to": test["gap_to"],

@@ -11,7 +11,7 @@ from torch import Tensor
 from calo.core.batch import Batch, count
 from calo.core.kinks import Blurred
 from calo.core.problem import Problem, space_at
-from calo.core.ranking import score_each, without_nan_gradients
+from calo.core.ranking import pick, score_each, winners, without_nan_gradients
 from calo.core.space import Space
 from calo.core.state import seeded_logits
 from calo.learning.data import Examples
@@ -20,6 +20,10 @@ from calo.networks.policy import Policy
 
 _NOISE = 4.0
 _BLUR = 0.3
+# Under constraints: the blur of their edges, and the weights of the further losses.
+_EDGE_BLUR = 0.03
+_PENALTY = 3.0
+_CENTRE = 0.1
 
 
 class Loss(NamedTuple):
@@ -49,9 +53,15 @@ def losses(
         return logits + _NOISE * left * torch.randn_like(logits)
 
     plain = _plain_scores(problem, site, space) if recipe.loss_unit is None else None
+    repair = policy.repair(site, space) if problem.constraints else None
     for logits in policy.stages(site, space, shake if guided else None):
-        candidates = space.decode(logits.double(), relaxed=not recipe.straight_through)
-        if recipe.straight_through:
+        if repair is None:
+            candidates = space.decode(logits.double(), relaxed=not recipe.straight_through)
+        else:
+            candidates, shortfall, own = repair.for_training(
+                logits.double(), _EDGE_BLUR * left**2 + 1e-4
+            )
+        if recipe.straight_through or repair:
             candidates = without_nan_gradients(candidates)
         with Blurred(_BLUR * left**2 + 1e-3) if guided and kinked else nullcontext():
             scores = score_each(problem, site, candidates, rng)
@@ -66,14 +76,39 @@ def losses(
                 v.distance(candidates[v.name], batch.reference[v.name]) for v in problem.variables
             ]
             each = torch.cat([error.reshape(*scores.shape, -1) for error in errors], -1).mean(-1)
-        value = scaled = _mean(each, spread)
-        if recipe.loss != "imitation":  # Its shares have no unit.
-            scaled = (
-                value / (recipe.loss_unit or 1)
-                if plain is None
-                else _mean(each / _site_unit(plain, best), spread)
-            )
+        unit: Tensor | float = 1.0  # Imitation's shares have none.
+        if recipe.loss != "imitation":
+            unit = recipe.loss_unit or 1 if plain is None else _site_unit(plain, best)
+        value = _mean(each, spread)
+        if repair is None:
+            scaled = _mean(each / unit, spread) if isinstance(unit, Tensor) else value / unit
+        else:
+            each = (each / unit).nan_to_num(0, 0, 0)
+            if repair.discrete:
+                each = each + _PENALTY * shortfall
+            else:  # Such a site may be impossible, so only its breach is worth mending.
+                each = torch.where(shortfall > 0, each.detach() + shortfall, each)
+            copying = _copying(space, logits, candidates, each.detach(), shortfall > 0, spread)
+            scaled = _mean(each, spread) + copying + _CENTRE * own.mean()
         yield Loss(value, scaled, best)
+
+
+def _copying(
+    space: Space, logits: Tensor, candidates: Batch, losses: Tensor, broken: Tensor, spread: float
+) -> Tensor | float:
+    """Discrete variables learn from the best candidate, as fractions can cheat a constraint."""
+    discrete = [variable for variable in space.variables if variable.discrete]
+    if not discrete:
+        return 0.0
+    # A continuous variable can still mend a small breach. Without one, none is small.
+    winner = winners(-losses - broken.double() * (len(discrete) == len(space.variables)))
+    groups, errors = space.split(logits[: len(losses)].double()), []
+    for v in discrete:
+        smooth = v.decode(space.limits[v.name], groups[v.name], relaxed=True)
+        error = v.distance(smooth, pick(candidates[v.name], winner))
+        errors.append(error.reshape(*losses.shape, -1).mean(-1))
+    error = torch.stack(errors).sum(0)
+    return pick(error, winner).mean() + spread / 3 * error.mean()
 
 
 def _mean(losses: Tensor, spread: float) -> Tensor:

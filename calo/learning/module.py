@@ -14,10 +14,10 @@ from calo.core.ranking import sign
 from calo.core.scenario import stream
 from calo.files.formats import stamped
 from calo.learning.data import Examples
+from calo.learning.design import is_default
 from calo.learning.losses import losses
 from calo.learning.muon import Muon
 from calo.models.storage import describe
-from calo.networks.plan import Plan
 from calo.networks.policy import Policy
 
 _WARM_UP = 0.05
@@ -36,7 +36,7 @@ class Learner(LightningModule):
         self.automatic_optimization = False
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        if isinstance(self.policy.inputs, Plan):
+        if is_default(self.policy.problem, self.recipe):
             return Muon(self.weights, self.recipe.learning_rate)
         return torch.optim.Adam(self.policy.parameters(), self.recipe.learning_rate, fused=True)
 
@@ -45,6 +45,7 @@ class Learner(LightningModule):
         torch.manual_seed(int(self.rng.integers(2**62)))  # For a problem's network with dropout.
         self.sums = dict.fromkeys(("train_loss", "train_score", "train_sites", "val_loss"), 0.0)
         self.scores: list[Tensor] = []
+        self.solved: list[Tensor] = []
         self.gains: list[Tensor] = []
 
     def training_step(self, batch: Examples, batch_index: int) -> None:
@@ -70,21 +71,30 @@ class Learner(LightningModule):
     def validation_step(self, batch: Examples, batch_index: int) -> None:
         *_, (loss, _, score) = losses(self.policy, batch)
         problem = self.policy.problem
-        if problem.estimate is not None or not self.recipe.straight_through:
-            score = sign(problem) * problem.evaluate(batch.site, self.policy(batch.site))
+        solved = torch.ones_like(score, dtype=torch.bool)
+        if problem.estimate or problem.constraints or not self.recipe.straight_through:
+            allocation = self.policy(batch.site)
+            score = sign(problem) * problem.evaluate(batch.site, allocation)
+            solved = problem.feasible(batch.site, allocation) if problem.constraints else solved
         self.sums["val_loss"] += loss.item() * count(batch.site)
         self.scores.append(score)
+        self.solved.append(solved)
         if batch.reference_score is not None:
-            self.gains.append(score - batch.reference_score)
+            if problem.constraints:
+                solved = solved & problem.feasible(batch.site, batch.reference)
+            self.gains += [(score - batch.reference_score)[solved]] if solved.any() else []
 
     def on_train_epoch_end(self) -> None:
         sums, scores, way = self.sums, torch.cat(self.scores), sign(self.policy.problem)
+        solved = torch.cat(self.solved)
         record = {
             "train_loss": sums["train_loss"] / sums["train_sites"],
             "train_objective": way * sums["train_score"] / sums["train_sites"],
             "val_loss": sums["val_loss"] / len(scores),
-            "val_objective": way * scores.mean().item(),
+            "val_objective": way * (scores[solved] if solved.any() else scores).mean().item(),
         }
+        if self.policy.problem.constraints:
+            record["val_feasible"] = solved.double().mean().item()
         self._require_finite("validation loss", record["val_loss"] + record["val_objective"])
         if self.gains:
             record["val_gain"] = torch.cat(self.gains).mean().item()
@@ -96,8 +106,9 @@ class Learner(LightningModule):
                 self.logger.experiment.add_histogram("val/gains", torch.cat(self.gains), epoch)
 
     def best_epoch(self) -> int:
-        """The first epoch, counted from 1, with the best validation objective."""
-        scores = [sign(self.policy.problem) * record["val_objective"] for record in self.history]
+        """The first epoch, counted from 1, with most feasible sites, then the best objective."""
+        way = sign(self.policy.problem)
+        scores = [(one.get("val_feasible", 1), way * one["val_objective"]) for one in self.history]
         return scores.index(max(scores)) + 1
 
     def _require_finite(self, what: str, value: float) -> None:

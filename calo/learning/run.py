@@ -14,6 +14,7 @@ from calo.core.batch import take
 from calo.core.errors import CaloError
 from calo.core.problem import Problem
 from calo.core.ranking import sign
+from calo.core.solution import FEASIBLE
 from calo.core.state import flushing_denormals
 from calo.evaluation import quality
 from calo.evaluation.sensitivity import sensitivity
@@ -155,6 +156,7 @@ def _train_and_test(settings: Settings, folder: Path) -> dict[str, Any]:
             write_table(table, folder / f"test_{name}.csv")
             ours = problem.objective_name
             gains = table[ours] - table[f"{reference_solver(problem)}_{ours}"]
+            gains = gains[table["status"] == FEASIBLE].dropna() if problem.constraints else gains
             log_test(board, name, tests[name], sign(problem) * gains, len(learner.history))
     finally:
         board.finalize("success")

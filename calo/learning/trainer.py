@@ -21,7 +21,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from calo.core.batch import Batch, take
 from calo.core.errors import CaloError
-from calo.core.ranking import has_kinks, reported_score
+from calo.core.ranking import has_kinks, is_solved, reported_score
 from calo.core.state import flushing_denormals
 from calo.learning.callbacks import Keeper, Progress, SafeCheckpointIO
 from calo.learning.data import SiteData
@@ -100,12 +100,13 @@ def train(
 
 
 @torch.no_grad()
-def _validated(policy: Policy, data: SiteData, weights: Batch) -> float:
+def _validated(policy: Policy, data: SiteData, weights: Batch) -> tuple[int, float]:
     policy.load_state_dict(weights)
-    return sum(
-        reported_score(policy.problem, site, policy(site)).sum().item()
-        for site in data.validation_sites
+    scores = torch.cat(
+        [reported_score(policy.problem, s, policy(s)) for s in data.validation_sites]
     )
+    solved = scores[is_solved(scores)]
+    return len(solved), solved.sum().item()
 
 
 @contextmanager

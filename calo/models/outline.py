@@ -3,34 +3,12 @@
 import math
 from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
 
-from calo.core.batch import Batch, count
+from calo.core.batch import count
 from calo.core.parameter import size_names
-from calo.core.problem import Problem, constant_sizes, space_at
-from calo.core.scenario import Ranges
-
-_GOLDEN = (math.sqrt(5) - 1) / 2
-
-
-def probe_sites(problem: Problem, ranges: Ranges, sites: int) -> Batch:
-    """Sites near the middle of the trained ranges. Stored outlines depend on this formula."""
-    sizes = {name: round(sum(ranges[name]) / 2) for name in size_names(problem.parameters)}
-    site = {}
-    for parameter in problem.parameters:
-        low, high = ranges[parameter.name]
-        shape = sites, *parameter.shape_for(sizes)
-        spread = _spread(math.prod(shape), sum(parameter.name.encode())).reshape(shape)
-        values = low + (high - low) * (0.3 + 0.4 * spread)
-        values = values * np.exp(1j * 997 * spread) if parameter.complex else values
-        site[parameter.name] = torch.from_numpy(values.round() if parameter.integer else values)
-    return site
-
-
-def _spread(length: int, start: int = 1) -> np.ndarray:
-    return np.arange(start, start + length) * _GOLDEN % 1
+from calo.core.problem import Problem, constant_sizes, margins_at, space_at
+from calo.core.scenario import Ranges, probe_sites, scattered
 
 
 def outline(problem: Problem, ranges: Ranges) -> dict[str, Any]:
@@ -66,7 +44,7 @@ def _structure(problem: Problem) -> dict[str, Any]:
 
 def _details(problem: Problem, ranges: Ranges) -> dict[str, Any]:
     """Limits count by their values on a probe, which also tells two functions apart."""
-    site = probe_sites(problem, ranges, 3)
+    site = probe_sites(problem.parameters, ranges, 3)
     details: dict[str, Any] = {f"unit of {p.name}": p.unit for p in problem.parameters if p.unit}
     details |= {f"type of {p.name}": "complex" if p.complex else "real" for p in problem.parameters}
     for variable, limits in zip(
@@ -77,9 +55,15 @@ def _details(problem: Problem, ranges: Ranges) -> dict[str, Any]:
             details[f"`{key}` of {variable.name!r}"] = (
                 _fingerprint(value, count(site)) if isinstance(value, Tensor) else value
             )
+    details["list of constraints"] = [constraint.name for constraint in problem.constraints]
+    if problem.constraints:
+        margins = margins_at(problem, site)
+        bounds = margins.bound.split([math.prod(side.shape) for side in margins.sides], 1)
+        for side, bound in zip(margins.sides, bounds, strict=True):
+            details[f"`{side.kind}` of {side.constraint.name!r}"] = _fingerprint(bound, count(site))
     return details
 
 
 def _fingerprint(values: Tensor, sites: int) -> float:
     flat = values.detach().expand(sites, *values.shape[1:]).nan_to_num(0, 0, 0).numpy().ravel()
-    return float(flat @ (1 + _spread(len(flat))))
+    return float(flat @ (1 + scattered(len(flat))))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from calo.core.batch import Batch, count, take
 from calo.core.parameter import Parameter, size_names
-from calo.core.problem import Problem, space_at
+from calo.core.problem import Problem, margins_at, space_at
 from calo.core.ranking import score
 from calo.core.scenario import Ranges
 from calo.core.sizes import Shape, Size, Sizes, lengths
@@ -131,11 +131,11 @@ def _input(parameter: Parameter, sites: list[Batch]) -> Input:
 
 @torch.no_grad()
 def _symmetric(problem: Problem, site: Batch, axis: Size) -> bool:
-    """Whether relabelling along the axis leaves the objective and the limits as they are."""
+    """Whether relabelling along the axis leaves objective, limits and constraints as they are."""
     space = space_at(problem, site)
     (length,) = lengths((axis,), space.sizes)
     logits = seeded_logits(count(site), space.width)
-    expected = score(problem, site, space.decode(logits, relaxed=True))
+    expected = _outcomes(problem, site, logits)
 
     def relabelled(values: Tensor, shape: Shape, order: Tensor) -> Tensor:
         for place in (place + 1 for place, size in enumerate(shape) if size == axis):
@@ -154,10 +154,22 @@ def _symmetric(problem: Problem, site: Batch, axis: Size) -> bool:
         moved = space.join(
             {v.name: relabelled(groups[v.name], v.shape, order) for v in problem.variables}
         )
-        found = score(problem, other, space_at(problem, other).decode(moved, relaxed=True))
+        found = _outcomes(problem, other, moved)
         if not (
             (found - expected).abs()
-            <= 1e-6 * (expected - expected.mean()).abs().max() + 1e-12 * expected.abs()
+            <= 1e-6 * (expected - expected.mean(0)).abs().amax(0) + 1e-12 * expected.abs()
         ).all():
             return False
     return True
+
+
+def _outcomes(problem: Problem, site: Batch, logits: Tensor) -> Tensor:
+    """The score, and how far each constraint's entries lie from their bounds, in rising order."""
+    allocation = space_at(problem, site).decode(logits, relaxed=True)
+    found = [score(problem, site, allocation)[:, None]]
+    if problem.constraints:
+        margins = margins_at(problem, site)
+        excess = (margins.values(allocation) - margins.bound).nan_to_num(0, 0, 0)
+        parts = excess.split([math.prod(side.shape) for side in margins.sides], 1)
+        found += [part.sort().values for part in parts]
+    return torch.cat(found, 1)

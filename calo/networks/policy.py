@@ -2,17 +2,19 @@
 
 import copy
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from calo.constraints.repair import Repair, find_plane
 from calo.core.batch import Batch, count
 from calo.core.errors import CaloError
 from calo.core.parameter import size_names
 from calo.core.problem import Problem, constant_sizes, sizes_at, space_at, start_logits
-from calo.core.ranking import best_of
-from calo.core.scenario import Ranges
+from calo.core.ranking import best_of, merit, score_each
+from calo.core.scenario import Ranges, probe_sites
 from calo.core.space import Layout, Space
 from calo.core.state import float32_default, seeded_logits
 from calo.networks.axes import AxisNetwork, Shake
@@ -41,6 +43,8 @@ class Policy(nn.Module):
         self.problem, self.recipe, self.inputs, self.ranges = problem, recipe, inputs, ranges
         self.quality: dict[str, Any] | None = None
         self.rounds: Rounds | None = None
+        self.outputs = recipe.candidates + bool(problem.constraints)  # The last is the centre.
+        self._planes: dict[tuple, Tensor | None] = {}
         # The sizes that the network can take, where there is a limit.
         self.size_limits: dict[str, tuple[int, int]] = {}
         trained = {
@@ -64,7 +68,7 @@ class Policy(nn.Module):
             self.rounds = Rounds(problem, recipe.depth, recipe.width)
         if not all(variable.complex for variable in problem.variables):
             depth = min(recipe.depth, 2) if is_complex(problem) else recipe.depth
-            self.network = AxisNetwork(problem, plan, sizes, depth, recipe.width, recipe.candidates)
+            self.network = AxisNetwork(problem, plan, sizes, depth, recipe.width, self.outputs)
 
     def _build_dense(self, scaling: Scaling, trained: dict[str, tuple[int, int]]) -> None:
         problem, recipe = self.problem, self.recipe
@@ -72,7 +76,7 @@ class Policy(nn.Module):
             self.register_buffer(name, torch.tensor(values, dtype=torch.float64), persistent=False)
         if has_own_network(problem, recipe):
             assert problem.network is not None
-            self.network = problem.network(recipe.depth, recipe.width, recipe.candidates)
+            self.network = problem.network(recipe.depth, recipe.width, self.outputs)
             return
         for size in (size for size, (low, high) in trained.items() if low != high):
             raise CaloError(
@@ -82,12 +86,16 @@ class Policy(nn.Module):
         self.size_limits = trained
         sizes = constant_sizes(problem) | {size: low for size, (low, _) in trained.items()}
         logits, starts = Layout(problem.variables, sizes).width, start_logits(problem, sizes)
-        self.network = Perceptron(recipe, len(scaling.mean), logits, starts)
+        self.network = Perceptron(
+            replace(recipe, candidates=self.outputs), len(scaling.mean), logits, starts
+        )
 
     def for_problem(self, problem: Problem) -> "Policy":
         """The same weights, decoding and scoring for another variant of the problem."""
         twin = copy.copy(self)
         twin.problem = problem
+        if problem.constraints is not self.problem.constraints:
+            twin._planes = {}
         return twin
 
     def trainable_parameters(self) -> int:
@@ -118,9 +126,7 @@ class Policy(nn.Module):
         elif self.rounds is None:
             yield self.network(site, space, shake)
         else:
-            start = seeded_logits(self.recipe.candidates, 1, space.width).expand(
-                -1, count(site), -1
-            )
+            start = seeded_logits(self.outputs, 1, space.width).expand(-1, count(site), -1)
             if self.network is not None:
                 learned, seeded = (
                     space.split(self.network(site, space).double()),
@@ -136,7 +142,7 @@ class Policy(nn.Module):
         if scaling.mean:
             features = (features.flatten(1) - self.mean) / self.std
         logits = self.network(features.float())
-        if logits.shape != (shape := (count(site), self.recipe.candidates, space.width)):
+        if logits.shape != (shape := (count(site), self.outputs, space.width)):
             raise CaloError(
                 f"The network returned shape {tuple(logits.shape)}, but must return (sites, "
                 f"candidates, logits) = {shape}."
@@ -150,6 +156,26 @@ class Policy(nn.Module):
         *_, last = self.stages(site, space or space_at(self.problem, site))
         return last.double()
 
+    def repair(self, site: Batch, space: Space) -> Repair:
+        plane, key = None, tuple(space.sizes.values())
+        if all(isinstance(length, int) for length in key):  # In an export, they may be left open.
+            if key not in self._planes:
+                probes = probe_sites(self.problem.parameters, self.ranges, 3, space.sizes)
+                self._planes[key] = find_plane(self.problem, probes)
+            plane = self._planes[key]
+        return Repair(self.problem, site, space, plane)
+
+    def candidates(self, site: Batch, space: Space, logits: Tensor) -> tuple[Batch, Tensor]:
+        """Allocations of shape (candidates, sites, ...), and their merits."""
+        if not self.problem.constraints:
+            candidates = space.decode(logits)
+            return candidates, score_each(self.problem, site, candidates)
+        candidates, violations = self.repair(site, space).candidates(logits)
+        return candidates, merit(score_each(self.problem, site, candidates), violations)
+
     def forward(self, site: Batch) -> Batch:
         space = space_at(self.problem, site)
-        return best_of(self.problem, site, space.decode(self.logits(site, space)))
+        logits = self.logits(site, space)
+        if not self.problem.constraints:  # A lone candidate then needs no score.
+            return best_of(self.problem, site, space.decode(logits))
+        return best_of(self.problem, site, *self.candidates(site, space, logits))

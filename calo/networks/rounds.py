@@ -3,15 +3,17 @@
 Pooled moduli lose the phases that a beam has to match. The gradient carries them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from calo.core.batch import Batch, repeat
-from calo.core.problem import Problem, space_at
-from calo.core.ranking import score
+from calo.core.constraint import probe_logits
+from calo.core.problem import Problem, margins_at, space_at
+from calo.core.ranking import score, score_each
 from calo.core.space import Space
 from calo.networks.layers import Dense
 
@@ -43,6 +45,7 @@ class Rounds(nn.Module):
         candidates, training = len(logits), torch.is_grad_enabled()
         site = repeat(site, candidates)
         space = space_at(problem, site)
+        guide = _guide(problem, site, space)
         groups = space.split(logits.flatten(0, 1).double())
         shapes = {name: group.shape for name, group in groups.items()}
         # As (pair or 1, *entries, rows), so that every step runs over rows.
@@ -69,7 +72,7 @@ class Rounds(nn.Module):
                         k: g if g.requires_grad else g.requires_grad_()
                         for k, g in as_logits().items()
                     }
-                    total = score(problem, site, _decode(space, groups)).sum()
+                    total = guide(_decode(space, groups)).sum()
                     raw = torch.autograd.grad(total, list(groups.values()), create_graph=training)
                 gradients = [
                     as_point(k, g.nan_to_num(0, 0, 0)) for k, g in zip(groups, raw, strict=True)
@@ -83,6 +86,23 @@ class Rounds(nn.Module):
             yield space.join(as_logits()).unflatten(0, (candidates, -1))
             points = {name: point.detach() for name, point in points.items()}
             memory = {name: tuple(t.detach() for t in state) for name, state in memory.items()}
+
+
+def _guide(problem: Problem, site: Batch, space: Space) -> Callable[[Batch], Tensor]:
+    """What the rounds climb: the score, less a soft wall at each constraint."""
+    if not problem.constraints:
+        return partial(score, problem, site)
+    margins = margins_at(problem, site, space)
+    with torch.no_grad():
+        probes = probe_logits(3, space.width).expand(-1, space.sites, -1)
+        unit = score_each(problem, site, space.decode(probes, True)).abs().amax(0) + 1e-300
+
+    def walled(allocation: Batch) -> Tensor:
+        margin = margins.tamed(allocation)
+        walls = torch.where(margins.equal, margin.square(), functional.softplus(-margin, 4))
+        return score(problem, site, allocation) / unit - 2 * walls.sum(-1)
+
+    return walled
 
 
 def _decode(space: Space, logits: Batch) -> Batch:

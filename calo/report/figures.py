@@ -168,8 +168,9 @@ def sensitivity_plots(study: Study) -> Iterator[Plot]:
             )
             lines.append((shared["gap_to"], shared["best"], {"color": "black", "linestyle": ":"}))
             for label, values, style in lines:
+                values = np.array(values, float)  # None, for no feasible answer, leaves a gap.
                 if kind == "gain":
-                    values = chosen.sign * (np.array(values) - shared["reference"])
+                    values = chosen.sign * (values - np.array(shared["reference"], float))
                 axes.plot(shared["values"], values, label=label, **style)
             _legend(figure)
             yield Plot(f"{kind}_vs_{name}", f"The {kind} against {axis_label(name)}.", figure)

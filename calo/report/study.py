@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from calo.core.errors import CaloError
+from calo.core.solution import FEASIBLE
 from calo.files.conf import CONF, read_conf
 from calo.files.formats import read_document
 from calo.learning.settings import without_paths
@@ -37,9 +38,9 @@ class Run:
         return 1 if self.metrics["problem"]["maximize"] else -1
 
     @property
-    def validation(self) -> float:
-        """Higher is better."""
-        return self.sign * self.kept_epoch["val_objective"]
+    def validation(self) -> tuple[float, float]:
+        """The feasible share, then the objective. Higher is better."""
+        return self.kept_epoch.get("val_feasible", 1), self.sign * self.kept_epoch["val_objective"]
 
 
 @dataclass(eq=False)
@@ -61,8 +62,8 @@ class Group:
         return self.config["model.batch_size"]
 
     @property
-    def validation(self) -> float:
-        return fmean(run.validation for run in self.runs)
+    def validation(self) -> tuple[float, ...]:
+        return tuple(map(fmean, zip(*(run.validation for run in self.runs), strict=True)))
 
     @property
     def best_run(self) -> Run:
@@ -113,10 +114,8 @@ class Study:
                 f"best_{name}": "best",
             }
             tests = {
-                scenario: pd.read_csv(
-                    folder / f"test_{scenario}.csv", usecols=list(columns), dtype=float
-                ).rename(columns=columns)
-                for scenario in metrics["test"]
+                scenario: _compared(folder / f"test_{scenario}.csv", columns, test)
+                for scenario, test in metrics["test"].items()
             }
         except (OSError, ValueError, KeyError, TypeError) as error:
             self.missing.append((label, f"unreadable: {error}"))
@@ -146,7 +145,7 @@ class Study:
         """The most groups that differ in their loss alone."""
         sets = [
             [other for other in self.groups if set(other.differences(group)) <= {"model.loss"}]
-            for group in sorted(self.main, key=lambda group: -group.validation)
+            for group in sorted(self.main, key=lambda group: group.validation, reverse=True)
         ]
         return max(sets, key=len)
 
@@ -169,6 +168,14 @@ class Study:
         recipe = figures["recipe"].items()
         follows = all(group.config[f"model.{k}"] == v for k, v in recipe for group in self.main)
         return figures if follows else {}
+
+
+def _compared(path: Path, columns: dict[str, str], test: dict[str, Any]) -> pd.DataFrame:
+    """The objectives, at the sites where both the network and the reference are feasible."""
+    status = ["status"] * ("worst_violation" in test)
+    table = pd.read_csv(path, usecols=[*columns, *status], dtype=dict.fromkeys(columns, float))
+    table = table[table.pop("status") == FEASIBLE].dropna() if status else table
+    return table.rename(columns=columns)
 
 
 def best_of(groups: Iterable[Group]) -> Group:

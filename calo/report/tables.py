@@ -118,12 +118,22 @@ def training_table(study: Study) -> Table:
     return _per_group(study, "training", caption, row)
 
 
+def _breaches(group: Group, scenario: str, prefix: str = "") -> Row:
+    if "worst_violation" not in group.runs[0].metrics["test"][scenario]:
+        return {}
+    return {
+        f"{prefix}Feasible": (fmean(group.tested(scenario, "feasible_fraction")), ".1%"),
+        f"{prefix}Worst violation": (max(group.tested(scenario, "worst_violation")), ".1e"),
+    }
+
+
 def scenario_table(study: Study, scenario: str) -> Table:
     def row(group: Group) -> Row:
         gains = group.tested(scenario, "mean_gain")
         cells: Row = {
             "Time (µs)": (fmean(group.tested(scenario, "us_per_site")), ".1f"),
             "Feasible": (fmean(group.tested(scenario, "feasible_fraction")), ".1%"),
+            **_breaches(group, scenario),
             "Gain": (fmean(gains), "+.4f"),
             **({"Gain s.d.": (stdev(gains), ".4f")} if len(gains) > 1 else {}),
             "Mean gap": (fmean(group.tested(scenario, "mean_gap")), ".4f"),
@@ -143,6 +153,11 @@ def scenario_table(study: Study, scenario: str) -> Table:
         f"{study.reference}. Gaps are to the {test['gap_to']}; the mean gap of "
         f"{study.reference} itself is {test['reference_mean_gap']:.2g}."
     )
+    if "solvable_fraction" in test:
+        caption += (
+            f" Some solver met the constraints at {test['solvable_fraction']:.1%} of the sites. "
+            "Gains, gaps and plots cover feasible answers only."
+        )
     return _per_group(study, f"test_{scenario}", caption, row)
 
 
@@ -173,6 +188,7 @@ def _outcomes(group: Group) -> Row:
             ("gap", "mean_gap", ".4f"),
         ):
             cells[f"{scenario}: {title}"] = fmean(group.tested(scenario, key)), style
+        cells |= _breaches(group, scenario, f"{scenario}: ")
     return cells
 
 

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from calo.core.batch import Batch, count, repeat, stack, take
+from calo.constraints.proof import declared_impossible
+from calo.core.batch import Batch, as_candidates, as_rows, count, put, repeat, stack, take
 from calo.core.problem import Problem, sizes_at, space_at
-from calo.core.ranking import best_of, reported_score, score_each
+from calo.core.ranking import best_of, is_solved, reported_score
 from calo.core.state import seeded_logits
 from calo.networks.policy import Policy
 from calo.solvers.descent import Effort
@@ -44,19 +45,24 @@ def auto(
     steps: int | None = None,
     start: Batch | None = None,
 ) -> Batch:
-    """The best of the network's answer, its polished candidates and, off range, the fallback."""
+    """The best of the network's answer, its polished candidates and the fallback.
+
+    That runs at sites outside the trained ranges, and where nothing feasible has been found.
+    """
     problem = policy.problem
     known = [start] if start else []
     if not policy.fits(site):
         return _best_reported(problem, site, [classical(None, site), *known])
     space = space_at(problem, site)
     logits = policy.logits(site, space)
-    candidates = space.decode(logits)
-    scores = score_each(problem, site, candidates)
+    candidates, scores = policy.candidates(site, space, logits)
     known.append(best_of(problem, site, candidates, scores))
     if steps == 0:
         return _best_reported(problem, site, known)
     if problem.polish is None:
+        if problem.constraints:  # Repair has moved the candidates.
+            rows = space_at(problem, repeat(site, len(scores)))
+            logits = rows.join(rows.encode(as_rows(candidates))).view(*scores.shape, -1)
         order = scores.nan_to_num(-torch.inf).argsort(dim=0, descending=True, stable=True)
         ranked = logits[order, torch.arange(count(site))]
         found = [_improve(problem, site, ranked, policy.starts, POLISH.limited(steps), start)]
@@ -70,13 +76,14 @@ def auto(
     found += [classical(name, site) for name in problem.rivals]
     polished = best_of(problem, site, stack(found))
 
-    rows = torch.stack(list(range_notes(policy, site).values())).any(0).nonzero()[:, 0]
-    if len(rows):
-        some = take(site, rows)
-        for name, values in best_of(
-            problem, some, stack([classical(None, some), take(polished, rows)])
-        ).items():
-            polished[name] = polished[name].index_put((rows,), values)
+    doubt = torch.stack(list(range_notes(policy, site).values())).any(0)
+    if problem.constraints:
+        unsolved = ~(is_solved(scores.amax(0)) | problem.feasible(site, polished))
+        doubt = (doubt | unsolved) & ~declared_impossible(problem, site)
+    if len(hard := doubt.nonzero()[:, 0]):
+        some = take(site, hard)
+        both = stack([classical(None, some), take(polished, hard)])
+        polished = put(polished, hard, best_of(problem, some, both))
     return _best_reported(problem, site, [polished, *known])
 
 
@@ -102,12 +109,9 @@ def _improve(
 def _polish(problem: Problem, site: Batch, candidates: Batch, steps: int | None) -> Batch:
     assert problem.polish is not None
     takes_steps = steps is not None and "steps" in inspect.signature(problem.polish).parameters
-    flat, times = (
-        {name: values.flatten(0, 1) for name, values in candidates.items()},
-        count(candidates),
-    )
+    flat, times = as_rows(candidates), count(candidates)
     flat = problem.polish(repeat(site, times), flat, **{"steps": steps} if takes_steps else {})
-    return best_of(problem, site, {k: v.unflatten(0, (times, -1)) for k, v in flat.items()})
+    return best_of(problem, site, as_candidates(flat, times))
 
 
 def _best_reported(problem: Problem, site: Batch, answers: list[Batch]) -> Batch:

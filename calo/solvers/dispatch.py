@@ -16,6 +16,7 @@ from calo.core.space import Layout
 from calo.networks.policy import Policy
 from calo.solvers.auto import auto
 from calo.solvers.search import search
+from calo.solvers.slsqp import slsqp
 
 # Iterative solvers pay a fixed cost for their slowest site, so they get larger chunks.
 _CLASSICAL_SCALE = 8
@@ -27,7 +28,7 @@ _CANNOT = {
 
 
 def solver_names(problem: Problem) -> list[str]:
-    return [*SHARED_SOLVERS, *problem.solvers]
+    return list(dict.fromkeys([*SHARED_SOLVERS, *problem.solvers, "slsqp"]))
 
 
 def needs_model(name: object, keep: object) -> bool:
@@ -86,7 +87,7 @@ def _resolve(problem: Problem, name: str, policy: Policy | None, options: dict[s
     if name == "auto":  # With variables to keep, which a network cannot do.
         exact = problem.solvers.get("exact")
         name = "exact" if exact and all(_takes(exact, key) for key in options) else "search"
-    return partial(search, problem) if name == "search" else problem.solvers[name]
+    return problem.solvers.get(name) or partial(search if name == "search" else slsqp, problem)
 
 
 @torch.no_grad()

@@ -6,12 +6,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from calo.core.batch import Batch, concat, count, take
-from calo.core.problem import Problem, space_at
-from calo.core.ranking import has_kinks, score_each, winners
+from calo.constraints.newton import restore
+from calo.constraints.rows import Rows
+from calo.core.batch import Batch, concat, count, put, take
+from calo.core.problem import Problem, margins_at, space_at
+from calo.core.ranking import has_kinks, is_solved, score_each, winners
 from calo.core.state import seeded_logits
 from calo.solvers.descent import Effort, climb
 from calo.solvers.moves import LOOSEN, promising_moves
+from calo.solvers.quadratic import climb_within
 from calo.solvers.trials import Trials
 
 
@@ -28,10 +31,7 @@ class Optima:
 
     def put(self, rows: Tensor, other: "Optima") -> "Optima":
         """With `other` in the place of these rows."""
-        values, logits = (
-            {name: ours[name].index_put((rows,), theirs[name]) for name in ours}
-            for ours, theirs in ((self.values, other.values), (self.logits, other.logits))
-        )
+        values, logits = put(self.values, rows, other.values), put(self.logits, rows, other.logits)
         return Optima(values, logits, self.scores.index_put((rows,), other.scores))
 
     def best(self, sites: int) -> "Optima":
@@ -63,9 +63,9 @@ class Local:
         scores = score_each(problem, site, space.decode(logits, relaxed=True)).nan_to_num(0, 0, 0)
         # The objective's spread or its size: neither its unit nor an added constant matters.
         scale = torch.minimum(scores.amax(0) - scores.amin(0), scores.abs().amax(0)).double()
-        return cls(
-            Trials(problem, site, keep, has_kinks(problem, site)), torch.where(scale > 0, scale, 1)
-        )
+        margins = margins_at(problem, site, space) if problem.constraints else None
+        trials = Trials(problem, site, keep, has_kinks(problem, site), margins)
+        return cls(trials, torch.where(scale > 0, scale, 1))
 
     def take(self, rows: Tensor) -> "Local":
         return Local(self.trials.take(rows), self.scale[rows])
@@ -105,8 +105,11 @@ class Local:
                 ._climb(take(current.logits, rows), LOOSEN, effort, (rows, current.scores))
             )
             best = _best_of_groups(tried.scores, rows)
-            gain = (tried.scores[best] - current.scores[rows[best]]) / some.scale[rows[best]]
-            best = best[gain > effort.tolerance]
+            held, scale = current.scores[rows[best]], some.scale[rows[best]]
+            least = torch.where(
+                is_solved(held) | held.isinf(), effort.tolerance * scale, -0.01 * held
+            )
+            best = best[tried.scores[best] - held > least]
             active = active[rows[best]]
             found = found.put(active, tried.take(best))
             if len(active) == 0:
@@ -136,9 +139,17 @@ class Local:
         trials = self.trials
         if not trials.space.variables:
             return Optima(trials.fixed, {}, trials.score(trials.fixed))
-        point, scores = climb(trials, trials.point(logits, loosen), self.scale, effort, rivals)
-        logits = trials.logits(point)
-        return Optima(trials.values(logits), logits, scores)
+        point = trials.point(logits, loosen)
+        if trials.margins is None:
+            point, scores = climb(trials, point, self.scale, effort, rivals)
+            logits = trials.logits(point)
+            return Optima(trials.values(logits), logits, scores)
+        logits = trials.logits(climb_within(trials, point, self.scale, effort))
+        if not self._discrete:
+            rows = Rows(trials.problem, trials.margins, trials.fixed)
+            logits = trials.space.split(restore(rows, trials.space.join(logits)))
+        values = trials.values(logits)
+        return Optima(values, logits, trials.score(values))
 
 
 def _best_of_groups(scores: Tensor, groups: Tensor) -> Tensor:

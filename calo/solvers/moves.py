@@ -32,9 +32,7 @@ def promising_moves(trials: Trials, names: list[str], logits: Batch) -> tuple[Te
                 continue
             values = take(current, rows % sites) | {name: flat[rows]}
             found = torch.full((times * sites,), -torch.inf, dtype=torch.float64)
-            found[rows] = (
-                Trials(problem, take(copies, rows), values).score(values).clamp(min=-1e300)
-            )
+            found[rows] = trials.take(rows % sites).score(values).clamp(min=-1e300)
             more = {
                 k: block if k == name else v.expand(times, *v.shape)
                 for k, v in trials.fixed.items()

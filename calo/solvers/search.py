@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from calo.constraints.anchor import anchored
+from calo.constraints.proof import declared_impossible
 from calo.core.batch import Batch, chunks, concat, stack, take
 from calo.core.problem import Problem, space_at, start_logits
 from calo.core.ranking import best_of
@@ -29,7 +31,7 @@ def search(
     start: Batch | None = None,
     rounds: tuple[int, ...] = ROUNDS,
 ) -> Batch:
-    """The best of several local optima. It proves nothing, but every answer is feasible.
+    """The best of several local optima. It proves nothing.
 
     With `start`, it only goes on from there.
     """
@@ -55,6 +57,9 @@ def search(
         else:
             loosen = _LOOSEN * local.trials.kinked
             found.append(local.refine(_best_start(local, groups, rough), fine, loosen).values)
+        if margins := local.trials.margins:
+            checked = margins.check(found[-1])
+            found[-1] = anchored(problem, margins, checked, local.trials.fixed).values
     return concat(found)
 
 
@@ -74,6 +79,7 @@ def _best_start(local: Local, groups: tuple[Tensor, ...], effort: Effort) -> Opt
             + 0.1 * effort.blurs[1] * local.trials.kinked * seen.amax(0).abs()
         )
         doubt = (seen >= seen.amax(0) - same).sum(0) < _RECURRENCES
+        doubt &= ~declared_impossible(some.trials.problem, some.trials.site)
         active, seen = active[doubt], seen[:, doubt]
         if len(active) == 0:
             break

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from calo.core.batch import Batch, take
+from calo.core.constraint import Margins
 from calo.core.kinks import Blurred
 from calo.core.problem import Problem, sizes_at
-from calo.core.ranking import score, without_nan_gradients
+from calo.core.ranking import merit, score, without_nan_gradients
 from calo.core.space import Space
 
 
@@ -22,6 +23,7 @@ class Trials:
     site: Batch
     fixed: Batch
     kinked: bool = False  # Whether the objective has a min or max to round off.
+    margins: Margins | None = None
 
     @cached_property
     def space(self) -> Space:
@@ -29,7 +31,9 @@ class Trials:
         return Space(free, sizes_at(self.problem, self.site), self.site)
 
     def take(self, rows: Tensor) -> "Trials":
-        return replace(self, site=take(self.site, rows), fixed=take(self.fixed, rows))
+        margins = self.margins and self.margins.take(rows)
+        site = margins.site if margins else take(self.site, rows)
+        return replace(self, site=site, fixed=take(self.fixed, rows), margins=margins)
 
     def point(self, logits: Batch, loosen: float = 0.0) -> Tensor:
         return self.space.join(
@@ -47,16 +51,26 @@ class Trials:
         }
 
     def score(self, values: Batch) -> Tensor:
-        return _or_worst(score(self.problem, self.site, values))
+        scores = _or_worst(score(self.problem, self.site, values))
+        return merit(scores, self.margins.violation(values)) if self.margins else scores
+
+    def _relaxed_at(self, point: Tensor) -> Batch:
+        groups, limits = self.space.split(point), self.space.limits
+        free = {v.name: v.relaxed_at(limits[v.name], groups[v.name]) for v in self.space.variables}
+        return self.fixed | without_nan_gradients(free) if self.fixed else free
+
+    def margin(self, point: Tensor, blur: float) -> Tensor:
+        assert self.margins is not None
+        # Only what has a gradient is blurred.
+        with torch.set_grad_enabled(self.kinked or point.requires_grad):
+            values = self._relaxed_at(point.clone().requires_grad_() if self.kinked else point)
+            with Blurred(blur) if self.kinked else nullcontext():
+                return self.margins(values)
 
     def slope(self, point: Tensor, blur: Tensor | float) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             point = point.detach().requires_grad_()
-            groups, limits = self.space.split(point), self.space.limits
-            free = {
-                v.name: v.relaxed_at(limits[v.name], groups[v.name]) for v in self.space.variables
-            }
-            values = self.fixed | without_nan_gradients(free) if self.fixed else free
+            values = self._relaxed_at(point)
             with Blurred(blur) if self.kinked else nullcontext():
                 found = score(self.problem, self.site, values)
             gradient = (

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from calo.core.amounts import Amount, evaluate
 from calo.core.batch import Batch
 from calo.core.errors import require_flag
 from calo.core.sizes import Size, Sizes, as_shape, lengths
 from calo.core.variable import TOLERANCE, Variable, squared
 from calo.variables import shares
-from calo.variables.amounts import Amount, evaluate
 
 
 class Beam(Variable):
@@ -71,6 +71,12 @@ class Beam(Variable):
         pairs = (torch.view_as_real(value) / self._amplitude(limits)).nan_to_num(0, 0, 0)
         size = self._sum(pairs.square()).sqrt().clamp(max=1).asin()
         return shares.direction(pairs, self._axes + 1) * size * self._root_count(pairs)
+
+    def between(self, limits: Tensor, start: Tensor, end: Tensor, share: Tensor) -> Tensor:
+        point = start + share * (end - start)
+        if self.at_most:
+            return point
+        return self.decode(limits, torch.view_as_real(point) / (self._amplitude(limits) + 1e-150))
 
     def to_point(self, logits: Tensor, loosen: float) -> Tensor:
         """A user without a beam has no gradient, so loosening gives each a little."""

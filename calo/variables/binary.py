@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from calo.core.sizes import as_shape
-from calo.core.variable import Variable
+from calo.core.variable import Hull, Variable
 from calo.variables import shares
 from calo.variables.moves import each_replaced, swaps
 
@@ -35,6 +35,9 @@ class Binary(Variable):
 
     def encode(self, limits: None, value: Tensor) -> Tensor:
         return shares.log_ratio(value, 1 - value)
+
+    def hull(self, limits: None) -> Hull:
+        return Hull(0.0, 1.0)
 
     def to_point(self, logits: Tensor, loosen: float) -> Tensor:
         return shares.to_angles(logits, loosen)

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from calo.core.amounts import Amount, evaluate
 from calo.core.batch import Batch
 from calo.core.errors import CaloError, require_count, require_flag
 from calo.core.sizes import Size, Sizes, as_shape, indexed_names, lengths
-from calo.core.variable import TOLERANCE, Variable
+from calo.core.variable import TOLERANCE, Hull, Variable
 from calo.variables import shares
-from calo.variables.amounts import Amount, evaluate
 from calo.variables.moves import each_replaced, each_row_replaced
 
 
@@ -149,6 +149,12 @@ class Budget(Variable):
         return shares.log_ratio(
             extra, extra.amax(-1, keepdim=True) if room is None else room - extra
         )
+
+    def between(self, limits: Limits, start: Tensor, end: Tensor, share: Tensor) -> Tensor:
+        return shares.on_line(start, end, share)
+
+    def hull(self, limits: Limits) -> Hull:
+        return Hull(limits.low, limits.high, limits.total, self.at_most)
 
     def to_point(self, logits: Tensor, loosen: float) -> Tensor:
         return (shares.to_roots if self.maximum is None else shares.to_angles)(logits, loosen)

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from calo.core.amounts import Amount, evaluate
 from calo.core.batch import Batch
 from calo.core.errors import CaloError, require_count, require_flag
 from calo.core.sizes import Size, Sizes, as_shape, lengths
-from calo.core.variable import Variable
+from calo.core.variable import Hull, Variable
 from calo.variables import shares
-from calo.variables.amounts import Amount, evaluate
 from calo.variables.moves import each_replaced, each_row_replaced, swaps
 
 
@@ -88,6 +88,9 @@ class Choice(Variable):
 
     def encode(self, limits: Tensor, value: Tensor) -> Tensor:
         return shares.log_ratio(value, 1 - value)
+
+    def hull(self, limits: Tensor) -> Hull:
+        return Hull(0.0, 1.0, limits[..., :1], self.at_most)
 
     def to_point(self, logits: Tensor, loosen: float) -> Tensor:
         return (shares.to_roots if self._single and not self.at_most else shares.to_angles)(

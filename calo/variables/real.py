@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from calo.core.amounts import Amount, evaluate
 from calo.core.batch import Batch
 from calo.core.sizes import Sizes, as_shape, lengths
-from calo.core.variable import TOLERANCE, Variable
+from calo.core.variable import TOLERANCE, Hull, Variable
 from calo.variables import shares
-from calo.variables.amounts import Amount, evaluate
 
 Bounds = tuple[Tensor | None, Tensor | None]
 _LOGIT_SPAN = 60.0
@@ -64,6 +64,12 @@ class Real(Variable):
         return shares.log_ratio(
             one if low is None else value - low, one if high is None else high - value
         )
+
+    def between(self, limits: Bounds, start: Tensor, end: Tensor, share: Tensor) -> Tensor:
+        return shares.on_line(start, end, share)
+
+    def hull(self, limits: Bounds) -> Hull:
+        return Hull(*limits)
 
     def to_point(self, logits: Tensor, loosen: float) -> Tensor:
         return (

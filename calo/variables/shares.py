@@ -110,3 +110,12 @@ def root_shares(roots: Tensor) -> Tensor:
 def sine_share(angles: Tensor) -> Tensor:
     """logistic(from_angles(angles)), in fewer steps."""
     return angles.sin().square() + _LEAST_SHARE
+
+
+def on_line(start: Tensor, end: Tensor, share: Tensor) -> Tensor:
+    """A point between two, which no rounding takes past a bound that both keep."""
+    if torch.compiler.is_exporting():
+        return torch.where(
+            share < 0.5, start + share * (end - start), end - (1 - share) * (end - start)
+        )
+    return torch.lerp(start, end, share)

@@ -3,5 +3,6 @@ scenarios: null  # null: all of the problem's
 sites: 500
 train: {}        # recipes to train and add, each with further keywords of calo.fit
 search: true
+slsqp: true      # where the problem's variables allow it
 short_searches: []  # further searches, each as [starts, steps]
 baselines: true

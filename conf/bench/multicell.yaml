@@ -1,2 +1,3 @@
 defaults: [base]
 sites: 2000
+slsqp: false

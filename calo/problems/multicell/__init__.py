@@ -10,21 +10,23 @@ from calo.problems.multicell.classical import greedy, wmmse
 from calo.problems.multicell.network import LinkNetwork
 from calo.problems.multicell.rates import sum_rate
 
+GAIN = Parameter(
+    "gain",
+    Exponential(1),
+    shape=("links", "links"),
+    unit="linear",
+    low=0,
+    high=1e15,
+    hint="gains are linear power ratios over the noise, not dB; for dB, call them gain_db",
+)
+POWER = Budget("p", "links", maximum=1)
+
 
 def problem() -> Problem:
-    gain = Parameter(
-        "gain",
-        Exponential(1),
-        shape=("links", "links"),
-        unit="linear",
-        low=0,
-        high=1e15,
-        hint="gains are linear power ratios over the noise, not dB; for dB, call them gain_db",
-    )
     return Problem(
         "multicell",
-        [gain],
-        [Budget("p", "links", maximum=1)],
+        [GAIN],
+        [POWER],
         sum_rate,
         objective_name="rate_bps_hz",
         broadcasts=True,

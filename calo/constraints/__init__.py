@@ -1,0 +1,1 @@
+"""Making allocations meet their constraints, and proving where none can."""

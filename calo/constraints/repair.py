@@ -1,0 +1,138 @@
+"""From a network's logits to candidates that meet the constraints.
+
+Beside its proposals a network gives a centre, which it learns to keep well inside. Constant linear
+equalities on unbounded variables are removed by a projection, and each proposal then retreats
+toward the centre. With any other equality, Newton's method moves each proposal instead.
+"""
+
+import torch
+from torch import Tensor
+
+from calo.constraints.anchor import anchored
+from calo.constraints.newton import AIM, restore, restore_smoothly
+from calo.constraints.proof import declared_impossible
+from calo.constraints.retreat import Line
+from calo.constraints.rows import Rows
+from calo.core.batch import Batch, as_candidates, as_rows, concat, count, repeat, take
+from calo.core.constraint import Checked, Margins, probe_logits
+from calo.core.problem import Problem, margins_at
+from calo.core.space import Space
+
+_FREE_RETREAT = 0.3  # A proposal that retreats further is drawn in, or it would drift away.
+
+
+def find_plane(problem: Problem, site: Batch) -> Tensor | None:
+    """If the equalities have one Jacobian at all these sites and at any logits, its inverse."""
+    rows, sites = Rows(problem, margins_at(problem, site), {}), count(site)
+    if not rows.margins.has_equalities:
+        return None
+    logits = probe_logits(sites, rows.space.width)[:, 0]
+    logits = logits * torch.logspace(0, 2, sites, dtype=torch.float64)[:, None]
+    slopes = (rows.jacobian(logits) / rows.margins.weight[..., None])[:, rows.margins.equal]
+    unit = slopes[0].norm(dim=-1, keepdim=True)
+    if not ((unit > 0) & ((slopes - slopes[0]).abs() <= 1e-13 * unit)).all():
+        return None
+    return torch.linalg.pinv(slopes[0] / unit, rtol=1e-11).T / unit
+
+
+def crowding(margins: Margins, allocation: Batch) -> Tensor:
+    """Least where the tightest inequality has most room, up to about its own scale."""
+    margin = torch.where(margins.equal, 1e3, margins.tamed(allocation))
+    return (-10 * torch.cat([margin, torch.ones_like(margin[:, :1])], 1)).logsumexp(-1) / 10
+
+
+class Repair:
+    def __init__(self, problem: Problem, site: Batch, space: Space, plane: Tensor | None) -> None:
+        self.problem, self.site, self.space, self.plane = problem, site, space, plane
+        self.margins = margins_at(problem, site, space)
+        self.curved = self.margins.has_equalities and plane is None
+        self.discrete = [variable.name for variable in problem.variables if variable.discrete]
+
+    def candidates(self, logits: Tensor) -> tuple[Batch, Tensor]:
+        """Values of shape (candidates, sites, ...) with their violations. The centre comes last."""
+        proposals, middle = self._split(logits)
+        times = len(proposals)
+        centre = anchored(self.problem, self.margins, self._checked(self.margins, middle))
+        centre = self._restored(self.margins, middle, centre)
+        margins = self.margins.repeat(times)
+        if self.curved:
+            found = self._restored(margins, proposals, self._checked(margins, proposals))
+        else:
+            found = self._line(margins, centre.values, proposals).furthest(
+                _tiled(centre.margin, times)
+            )[0]
+            # The centre may not suit a proposal's discrete values, and the plane not this site.
+            if self.discrete or self.plane is not None:
+                found = self._restored(margins, proposals, found)
+        violations = torch.cat([margins.worst(found.margin), margins.worst(centre.margin)])
+        values = as_candidates(concat([found.values, centre.values]), times + 1)
+        return values, violations.view(times + 1, -1)
+
+    def for_training(self, logits: Tensor, blur: float) -> tuple[Batch, Tensor, Tensor]:
+        """The proposals as repaired, with gradients; their shortfalls; and a loss for each site."""
+        proposals, middle = self._split(logits)
+        times, centre = len(proposals), take(self.space.decode(middle), 0)
+        margins, own = self.margins.repeat(times), crowding(self.margins, centre)
+        # Where there is room to spare, nothing else would keep the centre from drifting.
+        own = own + (-own.detach()).clamp(0, 1) ** 2 * middle[0].square().mean(-1)
+        rows, flat = self._rows(margins, proposals)
+        if self.curved and rows is not None:
+            found = restore_smoothly(rows, flat)
+            values, detour = rows.values(found), (flat - found.detach()).square().mean(-1)
+        else:
+            with torch.no_grad():
+                fixed = {name: value.detach() for name, value in centre.items()}
+                known = anchored(self.problem, self.margins, self.margins.check(fixed))
+            line = self._line(margins, known.values, proposals)
+            share = line.smoothly(line.furthest(_tiled(known.margin, times))[1], blur)
+            values, detour = line.at(share), (-share.log() - _FREE_RETREAT).relu().square()
+        values = values | {name: values[name].detach() for name in self.discrete}
+        shortfall = margins.shortfall(margins.tamed(values))
+        shortfall = torch.where(shortfall > 1e-6, shortfall, 0).sum(-1).view(times, -1)
+        return as_candidates(values, times), shortfall, own + detour.view(times, -1).mean(0)
+
+    def _split(self, logits: Tensor) -> tuple[Tensor, Tensor]:
+        if self.plane is not None:
+            each = [self.margins.residual(self.space.decode(one)) for one in logits.unbind()]
+            logits = logits - torch.stack(each) @ self.plane
+        # A network that was trained without constraints has no centre of its own.
+        return logits[: max(1, len(logits) - 1)], logits[-1:]
+
+    def _checked(self, margins: Margins, logits: Tensor) -> Checked:
+        return margins.check(as_rows(self.space.decode(logits)))
+
+    def _line(self, margins: Margins, centre: Batch, proposals: Tensor) -> Line:
+        ends = repeat(centre, len(proposals)), as_rows(self.space.decode(proposals))
+        return Line(self.problem, margins, *ends)
+
+    def _rows(self, margins: Margins, logits: Tensor) -> tuple[Rows | None, Tensor]:
+        """With the discrete variables decoded and fixed, and the logits of the others."""
+        if len(self.discrete) == len(self.problem.variables):
+            return None, logits.flatten(0, 1)
+        values = as_rows(self.space.decode(logits)) if self.discrete else {}
+        rows = Rows(self.problem, margins, {name: values[name] for name in self.discrete})
+        return rows, rows.space.join(as_rows(self.space.split(logits)))
+
+    def _restored(self, margins: Margins, logits: Tensor, known: Checked) -> Checked:
+        """What is known where that holds, and elsewhere the logits after Newton's method."""
+        worst, exporting = margins.worst(known.margin), torch.compiler.is_exporting()
+        if not (self.curved if exporting else (worst > AIM).any()):
+            return known
+        rows, flat = self._rows(margins, logits)
+        if rows is None:
+            return known
+        if exporting:
+            found = margins.check(rows.values(restore(rows, flat)))
+            return known.unless((worst > AIM) & (margins.worst(found.margin) < worst), found)
+        broken = (worst > AIM).nonzero()[:, 0]
+        broken = broken[~declared_impossible(self.problem, take(margins.site, broken))]
+        if len(broken) == 0:
+            return known
+        some = rows.take(broken)
+        found = some.margins.check(some.values(restore(some, flat[broken])))
+        better = margins.worst(found.margin) < worst[broken]
+        return known.put(broken[better], found.take(better))
+
+
+def _tiled(margin: Tensor, times: int) -> Tensor:
+    return margin if times == 1 else margin.repeat(times, 1)

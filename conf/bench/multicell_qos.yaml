@@ -1,0 +1,3 @@
+defaults: [base]
+scenarios: [benchmark]
+sites: 2000

@@ -1,0 +1,10 @@
+defaults: [base, _self_]
+shared_weights: false
+candidates: 1
+depth: 5
+width: 12
+learning_rate: 3.0e-3
+batch_size: 64
+fresh_steps: 600
+spread: 0.0
+epochs: 20

@@ -1,0 +1,73 @@
+import torch
+
+import calo
+from calo import Beam, Binary, ComplexNormal, Constraint, Parameter, Problem, Real
+
+U = calo.Uniform
+dispatch = Problem(
+    "dispatch",
+    [
+        Parameter("cost", U(1, 5), shape="units"),
+        Parameter("yield_", U(0.6, 1), shape="units"),
+        Parameter("demand", U(0.5, 3.5)),
+    ],
+    [Real("p", "units", 0, 1)],
+    lambda s, x: (s["cost"] * (x["p"] + x["p"] ** 2)).sum(-1),
+    maximize=False,
+    constraints=[
+        Constraint("balance", lambda s, x: (s["yield_"] * x["p"]).sum(-1), equals="demand")
+    ],
+    sizes={"units": 6},
+)
+knapsack = Problem(
+    "caching",
+    [Parameter("hits", U(1, 10), shape="files"), Parameter("size", U(1, 10), shape="files")],
+    [Binary("store", "files")],
+    lambda s, x: (s["hits"] * x["store"]).sum(-1),
+    constraints=[Constraint("room", lambda s, x: (s["size"] * x["store"]).sum(-1), at_most=20)],
+    sizes={"files": 10},
+)
+
+
+def sinr(s, x):
+    a = (s["h"] @ x["w"]).abs().square()
+    d = a.diagonal(0, 1, 2)
+    return d / (a.sum(-1) - d + 1)
+
+
+beams = Problem(
+    "beams",
+    [Parameter("h", ComplexNormal(), shape=("users", "antennas"))],
+    [Beam("w", ("antennas", "users"), 10, at_most=True)],
+    lambda s, x: x["w"].abs().square().sum((1, 2)),
+    maximize=False,
+    constraints=[Constraint("sinr", sinr, at_least=2)],
+    sizes={"users": 3, "antennas": 4},
+)
+sleep = Problem(
+    "sleep",
+    [Parameter("gain", U(0.5, 20, log=True), shape="cells"), Parameter("rate", U(1, 8))],
+    [Binary("on", "cells"), Real("p", "cells", 0, 1)],
+    lambda s, x: (0.3 * x["on"] + x["p"]).sum(-1),
+    maximize=False,
+    constraints=[
+        Constraint(
+            "rate", lambda s, x: torch.log2(1 + s["gain"] * x["p"]).sum(-1), at_least="rate"
+        ),
+        Constraint("off", lambda s, x: x["p"] - x["on"], at_most=0),
+    ],
+    sizes={"cells": 5},
+)
+watts = Problem(
+    "watts",
+    [Parameter("gain", U(1e-11, 1e-8, log=True), shape="ch"), Parameter("rate", U(5, 30))],
+    [Real("p", "ch", 0, 1)],
+    lambda s, x: x["p"].sum(-1),
+    maximize=False,
+    constraints=[
+        Constraint(
+            "rate", lambda s, x: torch.log2(1 + s["gain"] * x["p"] / 1e-13).sum(-1), equals="rate"
+        )
+    ],
+    sizes={"ch": 4},
+)
