@@ -66,9 +66,11 @@ weights: $(READY)
 # DROO=path/to/data_10.mat tests offloading on its authors' rows.
 gallery: $(READY)
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/default_fits.py --seeds $(SEEDS) $(if $(DROO),--droo $(DROO))
+	OMP_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python tests/benchmarks/constrained.py --seeds $(SEEDS)
 
 benchmarks: $(READY)
 	$(BIN)/python tests/benchmarks/unseen.py
+	$(BIN)/python tests/benchmarks/constraint_kinds.py
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/growth.py
 	$(BIN)/python tests/benchmarks/training.py
 	$(BIN)/python tests/benchmarks/scale.py

@@ -25,7 +25,7 @@ problem = calo.Problem(
     "noma",
     [
         calo.Parameter("gain", calo.Uniform(1, 1000, log=True), shape="users", low=0),
-        calo.Parameter("least_rate", calo.Uniform(0.2, 1.5), shape="users", low=0),
+        calo.Parameter("least_rate", calo.Uniform(0.3, 1.6), shape="users", low=0),
         calo.Parameter("primary_gain", calo.Uniform(0.1, 3, log=True), low=0),
     ],
     [calo.Budget("p", "users", total=2, at_most=True)],

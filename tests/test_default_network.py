@@ -200,7 +200,10 @@ def test_a_shipped_model_trains_on_with_a_users_own_sites():
     )
     tuned = calo.fit(problem, own, start=shipped, epochs=1, fresh_steps=60)
     before, after = (problem.evaluate(test, s.allocate(test)).mean() for s in (shipped, tuned))
-    assert after > 1.01 * before and problem.evaluate(test, shipped.allocate(test)).mean() == before
+    best = calo.solve_arrays(test, problem=problem, solver="search")["rate_bps_hz"].mean()
+    print(before, after, best)
+    assert best - after < 0.9 * (best - before)
+    assert problem.evaluate(test, shipped.allocate(test)).mean() == before
     spoilt = calo.fit(problem, own, start=tuned, epochs=1, fresh_steps=2, learning_rate=3.0)
     assert torch.equal(spoilt.allocate(test)["p"], tuned.allocate(test)["p"])
     with pytest.raises(calo.CaloError, match="width cannot change"):

@@ -105,9 +105,9 @@ def noma(site):
     return np.where(possible, efficiency(low), np.nan)
 
 
-def dc3(site, example, convex, tolerance=1e-9):
+def dc3(site, data, convex, tolerance=1e-9):
     """SLSQP with exact derivatives, on the null space of the equalities."""
-    q, p, a, g, h = (getattr(example, name).numpy() for name in "qpAGh")
+    q, p, a, g, h = (data[name].numpy() for name in "qpAGh")
     basis, inverse = null_space(a), np.linalg.pinv(a)
     slopes, best = -g @ basis, []
 

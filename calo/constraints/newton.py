@@ -9,6 +9,7 @@ from calo.core.batch import slices
 # What repairs aim for, well within the tolerance of the final check.
 AIM = 1e-11
 _STEPS, _EXPORTED_STEPS = 80, 8
+_TINY = 1e-37  # ONNX Runtime drops any term that is 0 as a float32.
 _PATIENCE = 4
 _GUESSES = 10
 _FIRST_RADIUS = 3.0
@@ -45,7 +46,7 @@ def _step(
     """One step within a trust region: the new state, and which rows gained too little."""
     margins = rows.margins
     shortfall, slopes = margins.shortfall(margin), rows.jacobian(logits)
-    unit = _length(slopes) + 1e-200
+    unit = _length(slopes) + _TINY
     # Distances to the bounds, in logits. Inequalities aim a little past theirs, to end inside.
     need = (-margin / unit).clamp(-1e3 * radius[:, None], 1e3 * radius[:, None])
     need = torch.where(shortfall > 0, need.clamp(-radius[:, None], radius[:, None]), need)
@@ -64,7 +65,7 @@ def _step(
     before, hoped, after = (_length(margins.shortfall(m)) for m in (margin, expected, moved))
     better = (after < before) & (shortfall.amax(-1) > AIM)
     trusted = better & (_length(moved - expected) < 0.1 * (before - hoped)) & (far > 0.9 * radius)
-    shrunk = torch.minimum(longest, radius) / 4 + 1e-200
+    shrunk = torch.minimum(longest, radius) / 4 + _TINY
     return (
         torch.where(better[:, None], logits + step, logits),
         torch.where(better[:, None], moved, margin),
@@ -112,10 +113,10 @@ def _solve(system: Tensor, target: Tensor) -> Tensor:
     size = (left * left).sum(-1, keepdim=True)
     for _ in range(min(entries, 12) if isinstance(entries, int) else 8):
         image = (system * way[:, None]).sum(-1)
-        length = size / ((way * image).sum(-1, keepdim=True) + 1e-300)
+        length = size / ((way * image).sum(-1, keepdim=True) + _TINY)
         found, left = found + length * way, left - length * image
         earlier, size = size, (left * left).sum(-1, keepdim=True)
-        way = left + size / (earlier + 1e-300) * way
+        way = left + size / (earlier + _TINY) * way
     return found
 
 
@@ -130,7 +131,7 @@ def restore_smoothly(rows: Rows, logits: Tensor) -> Tensor:
         return found
     with torch.no_grad():
         slopes = rows.jacobian(found)
-        unit = _length(slopes) + 1e-200
+        unit = _length(slopes) + _TINY
         binding = rows.margins.equal | ((rows(logits) < 0) & (rows(found) < 0.5 * unit))
         slopes = slopes * (binding / unit)[..., None]
         gram = slopes @ slopes.mT + 1e-9 * torch.eye(binding.shape[1], dtype=torch.float64)

@@ -10,29 +10,16 @@ from torch import Tensor
 
 from calo.constraints.anchor import anchored
 from calo.constraints.newton import AIM, restore, restore_smoothly
+from calo.constraints.plane import Plane
 from calo.constraints.proof import declared_impossible
 from calo.constraints.retreat import Line
 from calo.constraints.rows import Rows
-from calo.core.batch import Batch, as_candidates, as_rows, concat, count, repeat, take
-from calo.core.constraint import Checked, Margins, probe_logits
-from calo.core.problem import Problem, margins_at
+from calo.core.batch import Batch, as_candidates, as_rows, concat, repeat, take
+from calo.core.constraint import Checked, Margins
+from calo.core.problem import Problem, space_at
 from calo.core.space import Space
 
-_FREE_RETREAT = 0.3  # A proposal that retreats further is drawn in, or it would drift away.
-
-
-def find_plane(problem: Problem, site: Batch) -> Tensor | None:
-    """If the equalities have one Jacobian at all these sites and at any logits, its inverse."""
-    rows, sites = Rows(problem, margins_at(problem, site), {}), count(site)
-    if not rows.margins.has_equalities:
-        return None
-    logits = probe_logits(sites, rows.space.width)[:, 0]
-    logits = logits * torch.logspace(0, 2, sites, dtype=torch.float64)[:, None]
-    slopes = (rows.jacobian(logits) / rows.margins.weight[..., None])[:, rows.margins.equal]
-    unit = slopes[0].norm(dim=-1, keepdim=True)
-    if not ((unit > 0) & ((slopes - slopes[0]).abs() <= 1e-13 * unit)).all():
-        return None
-    return torch.linalg.pinv(slopes[0] / unit, rtol=1e-11).T / unit
+_FREE_RETREAT = 0.05  # A proposal that retreats further is drawn in, or it would drift away.
 
 
 def crowding(margins: Margins, allocation: Batch) -> Tensor:
@@ -42,14 +29,29 @@ def crowding(margins: Margins, allocation: Batch) -> Tensor:
 
 
 class Repair:
-    def __init__(self, problem: Problem, site: Batch, space: Space, plane: Tensor | None) -> None:
+    def __init__(self, problem: Problem, site: Batch, space: Space, plane: Plane | None) -> None:
         self.problem, self.site, self.space, self.plane = problem, site, space, plane
-        self.margins = margins_at(problem, site, space)
+        # On the plane, only the inequalities need watching. That halves the work.
+        others = [one for one in problem.constraints if one.equals is None]
+        self.lean = bool(plane and others) and not torch.compiler.is_exporting()
+        self.margins = Margins.of(others if self.lean else problem.constraints, space, site)
         self.curved = self.margins.has_equalities and plane is None
         self.discrete = [variable.name for variable in problem.variables if variable.discrete]
 
     def candidates(self, logits: Tensor) -> tuple[Batch, Tensor]:
         """Values of shape (candidates, sites, ...) with their violations. The centre comes last."""
+        values, violations = self._candidates(logits)
+        if self.lean and self.plane is not None:
+            rows = (~self.plane.holds(self.problem, self.site, values)).nonzero()[:, 0]
+            if len(rows):
+                some = take(self.site, rows)
+                general = Repair(self.problem, some, space_at(self.problem, some), None)
+                found, violations[:, rows] = general.candidates(logits[:, rows])
+                for name, value in values.items():
+                    value[:, rows] = found[name]
+        return values, violations
+
+    def _candidates(self, logits: Tensor) -> tuple[Batch, Tensor]:
         proposals, middle = self._split(logits)
         times = len(proposals)
         centre = anchored(self.problem, self.margins, self._checked(self.margins, middle))
@@ -62,7 +64,7 @@ class Repair:
                 _tiled(centre.margin, times)
             )[0]
             # The centre may not suit a proposal's discrete values, and the plane not this site.
-            if self.discrete or self.plane is not None:
+            if self.discrete or margins.has_equalities:
                 found = self._restored(margins, proposals, found)
         violations = torch.cat([margins.worst(found.margin), margins.worst(centre.margin)])
         values = as_candidates(concat([found.values, centre.values]), times + 1)
@@ -93,8 +95,7 @@ class Repair:
 
     def _split(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         if self.plane is not None:
-            each = [self.margins.residual(self.space.decode(one)) for one in logits.unbind()]
-            logits = logits - torch.stack(each) @ self.plane
+            logits = self.plane.project(self.problem, self.site, self.space, logits)
         # A network that was trained without constraints has no centre of its own.
         return logits[: max(1, len(logits) - 1)], logits[-1:]
 

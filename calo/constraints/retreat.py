@@ -69,7 +69,7 @@ class Line:
             ahead = (high - low) / (1 - ((outer + AIM / 2) / room).amin(-1).clamp(max=0))
             if number and not exporting and not (ahead > _NEAR_ENOUGH).any():
                 break
-            share = low + ahead * (1 - 1e-10)
+            share = low + ahead - 1e-10 * ahead
             tried = self.margins.check(self.at(share))
             holds = self.margins.worst(tried.margin) <= AIM
             margin, way = tried.margin[:, equalities:], 2 * holds.double() - 1

@@ -95,27 +95,22 @@ class Margins:
             sides.append(Side(constraint, kind, shape))
             flags = torch.full_like(positive, kind == "equals"), positive & (kind == "at_least")
             parts.append((bound.expand(count(site), -1), weight.expand(count(site), -1), *flags))
-        return cls(sides, site, *(torch.cat(part, -1) for part in zip(*parts, strict=True)))
+        return cls(sides, site, *map(_side_by_side, zip(*parts, strict=True)))
 
     def values(self, allocation: Batch) -> Tensor:
         constraints = dict.fromkeys(side.constraint for side in self.sides)
         found = {one: _flat(_values(one, self.site, allocation)) for one in constraints}
-        return torch.cat([found[side.constraint] for side in self.sides], 1)
+        return _side_by_side([found[side.constraint] for side in self.sides])
 
     def __call__(self, allocation: Batch) -> Tensor:
-        margin = self.values(allocation)
+        margin = self.values(allocation) - self.bound
         if margin.requires_grad or torch.compiler.is_exporting():
-            margin = (margin - self.bound) * self.weight
+            margin = margin * self.weight
             return torch.where(margin == margin, margin, -VAST).clamp(-VAST, VAST)
-        return margin.sub_(self.bound).mul_(self.weight).clamp_(-VAST, VAST).nan_to_num_(-VAST)
+        return margin.mul_(self.weight).clamp_(-VAST, VAST).nan_to_num_(-VAST)
 
     def check(self, allocation: Batch) -> "Checked":
         return Checked(allocation, self(allocation))
-
-    def residual(self, allocation: Batch) -> Tensor:
-        """The equalities' values less their bounds, in their own units."""
-        sides = [side for side in self.sides if side.kind == "equals"]
-        return replace(self, sides=sides).values(allocation) - self.bound[:, : self.equalities]
 
     def shortfall(self, margin: Tensor) -> Tensor:
         """By how much each entry is broken, or 0."""
@@ -199,6 +194,10 @@ def _values(constraint: Constraint, site: Batch, allocation: Batch) -> Tensor:
     return values.double()
 
 
+def _side_by_side(parts: Sequence[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts), -1)
+
+
 def _flat(values: Tensor) -> Tensor:
     return values.flatten(1) if values.ndim > 1 else values[:, None]
 
@@ -209,4 +208,4 @@ def _typical(probes: Tensor) -> Tensor:
     size = torch.where(size < torch.inf, size, 0)
     low, high = torch.minimum(size[0], size[1]), torch.maximum(size[0], size[1])
     median = torch.maximum(low, torch.minimum(high, size[2]))
-    return torch.where(median > 0, median, torch.maximum(high, size[2])) + 1e-100
+    return torch.where(median > 0, median, torch.maximum(high, size[2]) + 1e-37)

@@ -10,6 +10,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
+from calo.constraints.proof import declared_impossible
 from calo.core.batch import Batch, count, slices, take
 from calo.core.checks import check_limits, check_problem, without_conflicts
 from calo.core.errors import CaloError, require_count, require_number
@@ -150,7 +151,10 @@ class SiteData(LightningDataModule):
     def _draw(self, sites: int, rng: np.random.Generator) -> Batch:
         for _ in range(_TRIES):
             drawn = self.scenario.draw(sites, rng)
-            if count(site := without_conflicts(self.problem, drawn)):
+            site = without_conflicts(self.problem, drawn)
+            if count(site) and self.problem.impossible is not None:
+                site = take(site, ~declared_impossible(self.problem, site))
+            if count(site):
                 return site
         check_limits(self.problem, drawn)
         return drawn

@@ -15,6 +15,7 @@ from calo.core.state import seeded_logits
 from calo.networks.plan import Plan, channels, make_plan
 from calo.networks.policy import is_complex
 from calo.networks.recipe import AUTO, Recipe
+from calo.networks.scaling import is_default
 from calo.networks.structure import Structure
 from calo.solvers.local import Local
 from calo.solvers.search import ROUGH
@@ -34,12 +35,6 @@ _EPOCHS, _MOST_STEPS = 10, 3000
 _WORK = 95_000
 
 
-def is_default(problem: Problem, recipe: Recipe) -> bool:
-    """Whether the network is left to calo."""
-    own = problem.features is not None or problem.network is not None
-    return recipe.shared_weights and recipe.inputs == "problem" and not own
-
-
 def design(
     problem: Problem, recipe: Recipe, sites: list[Batch], ranges: Ranges
 ) -> tuple[Recipe, Plan | None]:
@@ -50,7 +45,7 @@ def design(
     plan = make_plan(problem, sites, ranges)
     if _unrelated(problem, plan):
         width = min(256, max(64, 2 ** math.ceil(math.log2(space_at(problem, sites[0]).width))))
-        return _filled(recipe, _DENSE | {"width": width}), None
+        return _filled(recipe, _DENSE | {"depth": 2, "width": width, "batch_size": 128}), None
     structure = Structure(problem, plan)
     recipe = _filled(recipe, _shape(problem, structure, sites[0]))
     spaces = [space_at(problem, site) for site in sites]

@@ -14,11 +14,11 @@ from calo.core.ranking import sign
 from calo.core.scenario import stream
 from calo.files.formats import stamped
 from calo.learning.data import Examples
-from calo.learning.design import is_default
 from calo.learning.losses import losses
 from calo.learning.muon import Muon
 from calo.models.storage import describe
 from calo.networks.policy import Policy
+from calo.networks.scaling import is_default
 
 _WARM_UP = 0.05
 

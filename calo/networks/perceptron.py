@@ -12,7 +12,9 @@ from calo.networks.recipe import Recipe
 class Perceptron(nn.Module):
     """Standardised features in, logits of shape (sites, candidates, logits) out."""
 
-    def __init__(self, recipe: Recipe, inputs: int, logits: int, starts: list[Tensor]) -> None:
+    def __init__(
+        self, recipe: Recipe, inputs: int, logits: int, starts: list[Tensor], bypass: bool = False
+    ) -> None:
         super().__init__()
         self.candidates = recipe.candidates
         self.activation = (nn.ReLU if recipe.activation == "relu" else nn.SiLU)(inplace=True)
@@ -26,12 +28,18 @@ class Perceptron(nn.Module):
             for bias, start in zip(linear[-1].bias.data.split(logits), starts, strict=False):
                 bias.copy_(start)
         self.layers = nn.ModuleList(linear)
+        # Answers are often nearly linear in the inputs, which hidden layers pass on only roughly.
+        self.bypass = nn.Parameter(torch.zeros(widths[-1], inputs)) if bypass else None
 
     def forward(self, features: Tensor) -> Tensor:
         *hidden, head = self.layers
+        state = features
         for layer in hidden:
-            features = self.activation(_affine(layer, features))
-        return _affine(head, features).unflatten(-1, (self.candidates, -1))
+            state = self.activation(_affine(layer, state))
+        logits = _affine(head, state)
+        if self.bypass is not None:
+            logits = logits + (self.bypass @ features.T).T / features.shape[1]
+        return logits.unflatten(-1, (self.candidates, -1))
 
 
 def _affine(layer: Any, inputs: Tensor) -> Tensor:

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from calo.constraints.repair import Repair, find_plane
+from calo.constraints.plane import Plane
+from calo.constraints.repair import Repair
 from calo.core.batch import Batch, count
 from calo.core.errors import CaloError
 from calo.core.parameter import size_names
@@ -22,7 +23,7 @@ from calo.networks.perceptron import Perceptron
 from calo.networks.plan import Plan
 from calo.networks.recipe import Recipe
 from calo.networks.rounds import Rounds
-from calo.networks.scaling import Scaling, has_own_network
+from calo.networks.scaling import Scaling, has_own_network, is_default
 
 
 def is_complex(problem: Problem) -> bool:
@@ -44,7 +45,7 @@ class Policy(nn.Module):
         self.quality: dict[str, Any] | None = None
         self.rounds: Rounds | None = None
         self.outputs = recipe.candidates + bool(problem.constraints)  # The last is the centre.
-        self._planes: dict[tuple, Tensor | None] = {}
+        self._planes: dict[tuple, Plane | None] = {}
         # The sizes that the network can take, where there is a limit.
         self.size_limits: dict[str, tuple[int, int]] = {}
         trained = {
@@ -87,7 +88,11 @@ class Policy(nn.Module):
         sizes = constant_sizes(problem) | {size: low for size, (low, _) in trained.items()}
         logits, starts = Layout(problem.variables, sizes).width, start_logits(problem, sizes)
         self.network = Perceptron(
-            replace(recipe, candidates=self.outputs), len(scaling.mean), logits, starts
+            replace(recipe, candidates=self.outputs),
+            len(scaling.mean),
+            logits,
+            starts,
+            is_default(problem, recipe),
         )
 
     def for_problem(self, problem: Problem) -> "Policy":
@@ -161,7 +166,7 @@ class Policy(nn.Module):
         if all(isinstance(length, int) for length in key):  # In an export, they may be left open.
             if key not in self._planes:
                 probes = probe_sites(self.problem.parameters, self.ranges, 3, space.sizes)
-                self._planes[key] = find_plane(self.problem, probes)
+                self._planes[key] = Plane.of(self.problem, probes)
             plane = self._planes[key]
         return Repair(self.problem, site, space, plane)
 

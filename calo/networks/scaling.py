@@ -38,6 +38,12 @@ class Scaling:
         return torch.cat([value[..., None].flatten(1) for value in values], -1)
 
 
+def is_default(problem: Problem, recipe: Recipe) -> bool:
+    """Whether the network is left to calo."""
+    own = problem.features is not None or problem.network is not None
+    return recipe.shared_weights and recipe.inputs == "problem" and not own
+
+
 def has_own_network(problem: Problem, recipe: Recipe) -> bool:
     return recipe.inputs == "problem" and problem.network is not None
 

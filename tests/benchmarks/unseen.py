@@ -14,9 +14,13 @@ import calo
 from calo.core.ranking import sign
 
 
-def latency(site, x):
+def delays_s(site, x):
     upload_s = site["bits"] / (x["band"] * torch.log2(1 + site["snr"] / x["band"]))
-    return (site["weight"] * (upload_s + site["cycles"] / x["cpu"])).sum(-1)
+    return upload_s + site["cycles"] / x["cpu"]
+
+
+def latency(site, x):
+    return (site["weight"] * delays_s(site, x)).sum(-1)
 
 
 def carriers(site, x):
@@ -82,19 +86,54 @@ PROBLEMS = [
         capacity,
         sizes={"antennas": 12},
     ),
+    calo.Problem(
+        "cognitive_carriers",
+        [
+            calo.Parameter("gain", calo.Exponential(5), shape="carriers"),
+            calo.Parameter("leak", calo.Exponential(1), shape=("primaries", "carriers")),
+        ],
+        [calo.Budget("p", "carriers", 4, at_most=True)],
+        lambda site, x: torch.log2(1 + site["gain"] * x["p"]).sum(-1),
+        constraints=[
+            calo.Constraint("leak", lambda s, x: (s["leak"] * x["p"][:, None]).sum(-1), at_most=1.5)
+        ],
+        sizes={"carriers": 12, "primaries": 3},
+    ),
+    calo.Problem(
+        "edge_deadlines",
+        [per_user("bits", 0.1, 1), per_user("cycles", 0.1, 2), per_user("snr", 1, 100, True)],
+        [calo.Budget("band", "users", 1), calo.Budget("cpu", "users", 10, at_most=True)],
+        lambda site, x: (site["cycles"] * x["cpu"] ** 2).sum(-1),
+        maximize=False,
+        constraints=[calo.Constraint("deadline", delays_s, at_most=1.5)],
+        sizes={"users": 5},
+    ),
 ]
+
+
+def measure(problem, sites):
+    start_s = time.perf_counter()
+    solver = calo.fit(problem, progress=False)
+    print(f"{problem.name}: fit in {time.perf_counter() - start_s:.0f} s", flush=True)
+    site = problem.sample(sites, seed=2026)
+    found = {s: solver.solve_arrays(site, solver=s) for s in ("net", "auto", "search")}
+    solved = {
+        s: one.get("status", np.full(sites, "feasible")) == "feasible" for s, one in found.items()
+    }
+    best = found["search"]["objective"]
+    for name in ("net", "auto"):
+        gaps = (sign(problem) * (best - found[name]["objective"]) / abs(best))[
+            solved[name] & solved["search"]
+        ]
+        print(
+            f"  {name:4} mean gap {gaps.mean():.3%}, worst {gaps.max():.2%}; "
+            f"feasible at {solved[name].sum()} sites, and the search at {solved['search'].sum()}",
+            flush=True,
+        )
+
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     for problem in (p for p in PROBLEMS if p.name in sys.argv[1:] or len(sys.argv) == 1):
-        start_s = time.perf_counter()
-        solver = calo.fit(problem, progress=False)
-        print(f"{problem.name}: fit in {time.perf_counter() - start_s:.0f} s", flush=True)
-        site = problem.sample(300, seed=2026)
-        found = {
-            s: solver.solve_arrays(site, solver=s)["objective"] for s in ("net", "auto", "search")
-        }
-        for name in ("net", "auto"):
-            gaps = sign(problem) * (found["search"] - found[name]) / abs(found["search"])
-            print(f"  {name:4} mean gap {gaps.mean():.3%}, worst {gaps.max():.2%}", flush=True)
+        measure(problem, 300)

@@ -23,7 +23,7 @@ def surplus(site: Batch, allocation: Batch) -> Tensor:
 def _balanced(site: Batch) -> Tensor:
     """The powers at which every link has just its least rate. They may be negative or infinite."""
     direct, cross = split_gains(site["gain"])
-    power = target_sinr(site)[:, None] / (direct + 1e-300)
+    power = target_sinr(site)[:, None] / (direct + 1e-30)
     coupling = power[..., None] * cross
     if not torch.compiler.is_exporting():
         eye = torch.eye(direct.shape[1], dtype=torch.float64)
@@ -41,5 +41,5 @@ def impossible(site: Batch) -> Tensor:
 
 def least_powers(site: Batch) -> Batch:
     """The balanced powers, raised together until one is at its limit, which only adds room."""
-    power = _balanced(site).abs() + 1e-300
+    power = _balanced(site).abs() + 1e-30
     return {"p": power / power.amax(-1, keepdim=True)}

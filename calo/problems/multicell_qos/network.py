@@ -8,6 +8,7 @@ from calo import Batch
 from calo.problems.multicell_qos.floors import target_sinr
 
 _SIGNALS = 6
+_LIFTS = 6
 _TINY = 1e-8
 
 
@@ -55,13 +56,15 @@ class FloorNetwork(nn.Module):
             weight = weight * priority.clamp(-3, 3).exp()
 
         def lifted(power: Tensor, spare: float) -> Tensor:
-            for _ in range(3):
+            """Toward the floors, with all powers scaled so that the greatest is at its limit."""
+            for _ in range(_LIFTS):
                 floor = spare * target * (1 + (cross * power).sum(1)) / direct
-                power = torch.maximum(power, floor).clamp(max=1)
+                power = torch.maximum(power, floor)
+                power = power / power.amax(0)
             return power
 
         power = lifted(power, 1.001)
-        powers = torch.stack([*[power] * self.proposals, lifted(0.8 * power.detach(), 1.1)])
+        powers = torch.stack([*[power] * self.proposals, lifted(power.detach(), 1.1)])
         return (powers / (1 - powers + 1e-6)).log().permute(2, 0, 1)
 
 

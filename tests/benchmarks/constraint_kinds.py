@@ -1,3 +1,7 @@
+"""Default fits under each kind of constraint. The defaults were chosen with these in view."""
+
+import warnings
+
 import torch
 
 import calo
@@ -71,3 +75,11 @@ watts = Problem(
     ],
     sizes={"ch": 4},
 )
+
+if __name__ == "__main__":
+    from unseen import measure
+
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    for problem in (dispatch, watts, knapsack, beams, sleep):
+        measure(problem, 100)
