@@ -389,7 +389,7 @@ def test_multicell_qos_knows_every_sites_status_and_nears_slsqp():
         ]
     )
     rates = {}
-    for solver in ("net", "auto", "slsqp"):
+    for solver in ("net", "auto", "slsqp", "fixed_point"):
         found = calo.solve_arrays(site, problem=problem, solver=solver)
         assert found["status"].tolist() == np.where(possible, "feasible", "infeasible").tolist()
         received = gain * found["p"][:, None]
@@ -398,6 +398,7 @@ def test_multicell_qos_knows_every_sites_status_and_nears_slsqp():
         assert each.min() > 0.5 - 1e-9
         rates[solver] = each.sum(-1).mean()
     assert rates["net"] > 0.997 * rates["slsqp"] and rates["auto"] > 0.9999 * rates["slsqp"]
+    assert rates["fixed_point"] > 0.997 * rates["slsqp"]
 
 
 def test_an_equality_that_changes_beyond_the_probes_still_holds():

@@ -194,15 +194,11 @@ def test_a_start_that_no_longer_meets_its_budget_is_adapted(sites):
 def test_a_shipped_model_trains_on_with_a_users_own_sites():
     problem = calo.get_problem("multicell")
     shipped = calo.load(problem.model)
-    own, test = (
-        {"gain": problem.sample(n, "k10", n)["gain"][:, :6, :6] * (10 + 3000 * torch.eye(6))}
-        for n in (600, 300)
-    )
-    tuned = calo.fit(problem, own, start=shipped, epochs=1, fresh_steps=60)
+    own, test = ({"gain": problem.sample(n, "k10", n)["gain"][:, :6, :6] * 0.1} for n in (600, 300))
+    tuned = calo.fit(problem, own, start=shipped, epochs=1, fresh_steps=150)
     before, after = (problem.evaluate(test, s.allocate(test)).mean() for s in (shipped, tuned))
     best = calo.solve_arrays(test, problem=problem, solver="search")["rate_bps_hz"].mean()
-    print(before, after, best)
-    assert best - after < 0.9 * (best - before)
+    assert best - after < 0.5 * (best - before)
     assert problem.evaluate(test, shipped.allocate(test)).mean() == before
     spoilt = calo.fit(problem, own, start=tuned, epochs=1, fresh_steps=2, learning_rate=3.0)
     assert torch.equal(spoilt.allocate(test)["p"], tuned.allocate(test)["p"])

@@ -104,6 +104,9 @@ def multicell_qos(seeds):
     for name in ("net", "auto"):
         rates = problem.evaluate(site, show(name, problem, site, truth, name, policy, rival_s))
         print(f"  {rates[~np.isnan(truth)].mean() / np.nanmean(truth):.3%} of SLSQP's mean")
+    for steps in (12, 30, 50, 80):
+        early = partial(problem.solvers["fixed_point"], steps=steps)
+        show(f"fixed point, {steps} steps", problem, site, truth, early, None, rival_s)
     for tolerance in (0.3, 0.1, 0.03):
         early = partial(slsqp, tolerance=tolerance)
         show(f"SLSQP, tolerance {tolerance}", problem, site, truth, early, None, rival_s)
