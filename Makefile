@@ -11,7 +11,7 @@ SEEDS ?= 0
 LAUNCHER ?= joblib
 FOCUS ?= model=8x256 model.batch_size=512
 SWEEP = $(BIN)/python -m calo.train -m launcher=$(LAUNCHER) hydra.sweep.dir=$(STUDY) seed=$(SEEDS) $(OPTIONS)
-PROBLEMS ?= double_ris double_ris_outage multicell multicell_qos
+PROBLEMS ?= double_ris double_ris_outage double_ris_multiuser multicell multicell_qos ris_downlink
 
 .PHONY: install run test test-lowest test-slurm lint paper weights gallery benchmarks
 
@@ -71,6 +71,7 @@ gallery: $(READY)
 benchmarks: $(READY)
 	$(BIN)/python tests/benchmarks/unseen.py
 	$(BIN)/python tests/benchmarks/constraint_kinds.py
+	OMP_NUM_THREADS=1 $(BIN)/python tests/benchmarks/surfaces.py
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/growth.py
 	$(BIN)/python tests/benchmarks/training.py
 	$(BIN)/python tests/benchmarks/scale.py

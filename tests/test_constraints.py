@@ -410,3 +410,15 @@ def test_an_equality_that_changes_beyond_the_probes_still_holds():
     site = problem.sample(100)
     assert (site["b"] > 1.8).any()
     assert (weighted(site, untrained(problem).allocate(site)) - 1).abs().max() < 1e-9
+
+
+def test_counts_retreat_to_whole_numbers_and_learn_their_optimum():
+    load = calo.Constraint("load", lambda s, x: (s["a"].flip(-1) * x["z"]).sum(-1), at_most=150)
+    problem = toy(load, variables=[calo.Budget("z", 3, total=100, integer=True, at_most=True)])
+    site = problem.sample(100)
+    found = calo.fit(problem, epochs=1, fresh_steps=150, batch_size=16, candidates=2).allocate(site)
+    ideal = ((150 + (site["a"].flip(-1) / site["a"]).sum(-1, True)) / 3) / site["a"].flip(
+        -1
+    ) - 1 / site["a"]
+    assert problem.feasible(site, found).all()  # The ideal ignores the total and whole numbers.
+    assert 0.98 < (problem.evaluate(site, found) / problem.evaluate(site, {"z": ideal})).mean() < 1

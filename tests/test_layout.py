@@ -50,7 +50,7 @@ def test_imports_point_only_down(layer):
 
 def test_no_shared_code_names_a_problem():
     shared = [source for source in SOURCES if source.parts[0] != "problems"]
-    assert len(built_in()) == 4
+    assert len(built_in()) == 6
     assert not [
         s for s in shared if re.search("|".join(built_in()), (ROOT / "calo" / s).read_text())
     ]

@@ -12,7 +12,7 @@ from calo.constraints.anchor import anchored
 from calo.constraints.newton import AIM, restore, restore_smoothly
 from calo.constraints.plane import Plane
 from calo.constraints.proof import declared_impossible
-from calo.constraints.retreat import Line
+from calo.constraints.retreat import Line, switches
 from calo.constraints.rows import Rows
 from calo.core.batch import Batch, as_candidates, as_rows, concat, repeat, take
 from calo.core.constraint import Checked, Margins
@@ -37,6 +37,7 @@ class Repair:
         self.margins = Margins.of(others if self.lean else problem.constraints, space, site)
         self.curved = self.margins.has_equalities and plane is None
         self.discrete = [variable.name for variable in problem.variables if variable.discrete]
+        self.switches, self.relaxed = switches(problem), False
 
     def candidates(self, logits: Tensor) -> tuple[Batch, Tensor]:
         """Values of shape (candidates, sites, ...) with their violations. The centre comes last."""
@@ -64,7 +65,7 @@ class Repair:
                 _tiled(centre.margin, times)
             )[0]
             # The centre may not suit a proposal's discrete values, and the plane not this site.
-            if self.discrete or margins.has_equalities:
+            if self.switches or margins.has_equalities:
                 found = self._restored(margins, proposals, found)
         violations = torch.cat([margins.worst(found.margin), margins.worst(centre.margin)])
         values = as_candidates(concat([found.values, centre.values]), times + 1)
@@ -72,8 +73,9 @@ class Repair:
 
     def for_training(self, logits: Tensor, blur: float) -> tuple[Batch, Tensor, Tensor]:
         """The proposals as repaired, with gradients; their shortfalls; and a loss for each site."""
+        self.relaxed = True
         proposals, middle = self._split(logits)
-        times, centre = len(proposals), take(self.space.decode(middle), 0)
+        times, centre = len(proposals), self._decode(middle)
         margins, own = self.margins.repeat(times), crowding(self.margins, centre)
         # Where there is room to spare, nothing else would keep the centre from drifting.
         own = own + (-own.detach()).clamp(0, 1) ** 2 * middle[0].square().mean(-1)
@@ -88,7 +90,7 @@ class Repair:
             line = self._line(margins, known.values, proposals)
             share = line.smoothly(line.furthest(_tiled(known.margin, times))[1], blur)
             values, detour = line.at(share), (-share.log() - _FREE_RETREAT).relu().square()
-        values = values | {name: values[name].detach() for name in self.discrete}
+        values = values | {v.name: values[v.name].detach() for v in self.switches}
         shortfall = margins.shortfall(margins.tamed(values))
         shortfall = torch.where(shortfall > 1e-6, shortfall, 0).sum(-1).view(times, -1)
         return as_candidates(values, times), shortfall, own + detour.view(times, -1).mean(0)
@@ -99,18 +101,27 @@ class Repair:
         # A network that was trained without constraints has no centre of its own.
         return logits[: max(1, len(logits) - 1)], logits[-1:]
 
+    def _decode(self, logits: Tensor) -> Batch:
+        groups, limits = self.space.split(logits), self.space.limits
+        return as_rows(
+            {
+                v.name: v.decode(limits[v.name], groups[v.name], self.relaxed and v.counts)
+                for v in self.problem.variables
+            }
+        )
+
     def _checked(self, margins: Margins, logits: Tensor) -> Checked:
-        return margins.check(as_rows(self.space.decode(logits)))
+        return margins.check(self._decode(logits))
 
     def _line(self, margins: Margins, centre: Batch, proposals: Tensor) -> Line:
-        ends = repeat(centre, len(proposals)), as_rows(self.space.decode(proposals))
-        return Line(self.problem, margins, *ends)
+        ends = repeat(centre, len(proposals)), self._decode(proposals)
+        return Line(self.problem, margins, *ends, self.relaxed)
 
     def _rows(self, margins: Margins, logits: Tensor) -> tuple[Rows | None, Tensor]:
         """With the discrete variables decoded and fixed, and the logits of the others."""
         if len(self.discrete) == len(self.problem.variables):
             return None, logits.flatten(0, 1)
-        values = as_rows(self.space.decode(logits)) if self.discrete else {}
+        values = self._decode(logits) if self.discrete else {}
         rows = Rows(self.problem, margins, {name: values[name] for name in self.discrete})
         return rows, rows.space.join(as_rows(self.space.split(logits)))
 

@@ -7,22 +7,30 @@ from calo.constraints.newton import AIM
 from calo.core.batch import Batch, take
 from calo.core.constraint import Checked, Margins
 from calo.core.problem import Problem, space_at
+from calo.core.variable import Variable
 
 _TRIES, _EXPORTED_TRIES = 12, 8
 _NEAR_ENOUGH = 1e-5
 _NUDGE = 1e-6
 
 
-class Line:
-    """Continuous variables move along it. Discrete ones are the proposal's all the way."""
+def switches(problem: Problem) -> list[Variable]:
+    """The variables that have nothing between one value and another."""
+    return [variable for variable in problem.variables if variable.discrete and not variable.counts]
 
-    def __init__(self, problem: Problem, margins: Margins, centre: Batch, proposal: Batch) -> None:
+
+class Line:
+    """Switches are the proposal's all the way. Counts are rounded, unless `relaxed`."""
+
+    def __init__(
+        self, problem: Problem, margins: Margins, centre: Batch, proposal: Batch, relaxed: bool
+    ) -> None:
         self.problem, self.margins, self.centre, self.proposal = problem, margins, centre, proposal
-        self.limits = space_at(problem, margins.site).limits
+        self.limits, self.relaxed = space_at(problem, margins.site).limits, relaxed
 
     def take(self, rows: Tensor) -> "Line":
         ends = take(self.centre, rows), take(self.proposal, rows)
-        return Line(self.problem, self.margins.take(rows), *ends)
+        return Line(self.problem, self.margins.take(rows), *ends, self.relaxed)
 
     def at(self, share: Tensor) -> Batch:
         return self.proposal | {
@@ -31,9 +39,10 @@ class Line:
                 self.centre[v.name],
                 self.proposal[v.name],
                 share.reshape(-1, *[1] * len(v.shape)),
+                self.relaxed,
             )
             for v in self.problem.variables
-            if not v.discrete
+            if v.counts or not v.discrete
         }
 
     @torch.no_grad()
@@ -44,7 +53,7 @@ class Line:
         """
         end = self.margins.check(self.proposal)
         share, start = torch.ones_like(inner[:, 0]), Checked(self.centre, inner)
-        if any(variable.discrete for variable in self.problem.variables):
+        if switches(self.problem):
             start = self.margins.check(self.at(0 * share))
         stops = (self.margins.worst(start.margin) <= AIM) & (self.margins.worst(end.margin) > AIM)
         if torch.compiler.is_exporting():

@@ -25,6 +25,8 @@ class Parameter:
         integer: whether only whole numbers are valid.
         complex: whether values are complex; by default, as the distribution's are. In tables
             each takes two columns, `…_re` and `…_im`, and `low` and `high` limit the modulus.
+        relative: whether the problem's features take it only in ratios, so that any scale is
+            as good as the trained one, and gets no note.
         default: makes the column optional.
         aliases: other column names.
         hint: the likely cause of a value outside the valid range.
@@ -39,6 +41,7 @@ class Parameter:
     high: float = math.inf
     integer: bool = False
     complex: bool = False
+    relative: bool = False
     default: float | None = None
     aliases: Sequence[str] = ()
     hint: str = ""

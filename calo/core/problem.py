@@ -73,9 +73,11 @@ class Problem:
             ...), which saves repeating the work that depends on the site alone.
         scenarios: named sets of distributions, {scenario: {parameter or size: distribution}}.
             The first is the one to train on. What one leaves out, its parameter supplies.
-        features: site -> the network's input, of shape (sites, ...).
+        features: site -> the network's input, of shape (sites, ...). For `network`, it may be
+            a dict of such tensors.
         network: (depth, width, candidates) -> a module from float32 features to logits of shape
             (sites, candidates, logits), the variables' logits side by side in their order.
+            Under constraints, it is asked for one more candidate: a point well inside them.
         starts: logits, {variable: [logit, ...]}, of known regimes. Candidate i and start i of the
             search begin at starts[i].
         estimate: (site, allocation, numpy generator) -> a Monte Carlo estimate of the objective.
@@ -89,6 +91,7 @@ class Problem:
         outputs: (site, allocation) -> further result columns by name.
         notes: (site, allocation) -> {remark: mask of the sites that it applies to}.
         default_site, sensitivity: a site, and {parameter: values} to vary it by, for reports.
+            Without a site, the curves are means over the first test scenario, and may vary a size.
         remark: a line to print under a run's results.
         settings: the plain values that this variant was built from; saved with its models.
         model: a saved model's folder, used when the user names none.
@@ -112,7 +115,7 @@ class Problem:
     sampler: Sampler | None = None
     scenarios: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     # Help for the network
-    features: Callable[[Batch], Tensor] | None = None
+    features: Callable[[Batch], Tensor | Batch] | None = None
     network: Callable[[int, int, int], nn.Module] | None = None
     starts: Sequence[Mapping[str, Sequence[float]]] = ()
     # Classical methods
@@ -278,14 +281,18 @@ def start_logits(problem: Problem, sizes: Sizes) -> list[Tensor]:
     return [torch.tensor(start, dtype=torch.float32) for start in starts]
 
 
-def named_scenario(problem: Problem, name: str | None) -> Scenario:
+def named_scenario(
+    problem: Problem, name: str | None, changes: Mapping[str, Any] | None = None
+) -> Scenario:
     """One of the problem's scenarios; without a name, the one to train on."""
     scenarios = problem.scenarios or {"default": {}}
     name = next(iter(scenarios)) if name is None else name
     require_choice("scenario", name, scenarios)
     constants = constant_sizes(problem)
     specs = {k: v for k, v in problem.sizes.items() if k not in constants} | dict(scenarios[name])
-    return Scenario(problem.parameters, name, specs, problem.sampler, constants)
+    return Scenario(
+        problem.parameters, name, specs | dict(changes or {}), problem.sampler, constants
+    )
 
 
 def scenarios_to_test(problem: Problem) -> list[str]:

@@ -44,6 +44,8 @@ class Variable(ABC):
     complex: bool = False
     # Whether values lie apart, so that they are relaxed for gradients and moved by `neighbours`.
     discrete: bool = False
+    # Whether discrete values lie on a scale, as counts do, so that constraints may shift them.
+    counts: bool = False
 
     def __init__(self, name: str, shape: Size | Sequence[Size] = ()) -> None:
         self.name, self.shape = name, as_shape(f"The shape of {name!r}", shape)
@@ -101,7 +103,9 @@ class Variable(ABC):
         """Logits that decode to about this value, so that a solver can go on from it."""
         return None
 
-    def between(self, limits: Any, start: Tensor, end: Tensor, share: Tensor) -> Tensor:
+    def between(
+        self, limits: Any, start: Tensor, end: Tensor, share: Tensor, relaxed: bool
+    ) -> Tensor:
         """A value the `share` of the way from one to another, for stepping up to a constraint."""
         return torch.where(share < 1, start, end)
 

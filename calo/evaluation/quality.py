@@ -10,7 +10,7 @@ from torch import Tensor
 
 from calo.core.batch import Batch, count, take, values_per_site
 from calo.core.problem import Problem, Solver, margins_at, space_at
-from calo.core.ranking import is_solved, reported_score
+from calo.core.ranking import has_kinks, is_solved, reported_score
 from calo.core.solution import Solution
 from calo.evaluation.metrics import BEST_KNOWN, Outcome, best_score
 from calo.networks.policy import Policy
@@ -105,11 +105,13 @@ def _affordable(policy: Policy, site: Batch, steps: int) -> int:
     """The search takes some thousand evaluations a site, and training's are few beside them."""
     passes = steps * policy.recipe.batch_size * (8 * policy.recipe.depth if policy.rounds else 1)
     hard = policy.recipe.candidates > 1 and fallback(policy.problem) == "search"
-    cost = 1500 if hard else 200
+    cost, most = 1500 if hard else 200, _MOST_SITES
     if policy.problem.constraints:  # Each step then works on dense matrices.
         entries = len(margins_at(policy.problem, take(site, slice(1))).equal)
         cost *= 2 + (space_at(policy.problem, site).width + entries) ** 2 // 200
-    return min(_MOST_SITES, max(8, passes // cost))
+        if has_kinks(policy.problem, site):  # And each blur takes a climb of its own.
+            cost, most = 4 * cost, most // 8
+    return min(most, max(8, passes // cost))
 
 
 def _size(problem: Problem, groups: list[Batch], best: Tensor) -> Tensor:

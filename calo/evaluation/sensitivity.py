@@ -1,33 +1,75 @@
-"""The objective as one parameter moves away from the problem's default site."""
+"""The objective as one parameter or size varies: at the default site, or else on average."""
 
 import math
 from typing import Any
 
+import torch
+from torch import Tensor
+
+from calo.core.batch import Batch
+from calo.core.problem import Problem, named_scenario, scenarios_to_test
 from calo.core.ranking import sign
-from calo.evaluation.metrics import Outcome, best_score
+from calo.core.scenario import stream
+from calo.evaluation.metrics import BEST_KNOWN, Outcome, best_score
 from calo.files.sites import read_sites
 from calo.networks.policy import Policy
+from calo.problems import extra
 from calo.solvers.dispatch import allocate, fallback, reference_solver
+
+_SITES = 200
 
 
 def sensitivity(policy: Policy) -> dict[str, dict[str, Any]]:
     """For each varied parameter: its values, and the network's, reference's and best objective."""
-    problem, curves = policy.problem, {}
-    for name, values in problem.sensitivity.items():
-        site = read_sites(problem, {**problem.default_site, name: list(values)}).site
-        solvers = {"net", reference_solver(problem), fallback(problem)}
-        solved = {solver: allocate(problem, solver, site, policy) for solver in solvers}
-        best, gap_to = best_score(problem, site, solved.values())
-        net, reference = (
-            Outcome.of(problem, [site], [solved[key]]) for key in ("net", reference_solver(problem))
-        )
-        scores = {
-            "net": net.score.where(net.counts, -math.inf),
-            "reference": reference.score.where(reference.counts, -math.inf),
-            "best": best,
+    problem = policy.problem
+    curve = _at_default_site if problem.default_site else _on_average
+    return {name: curve(policy, name, list(values)) for name, values in problem.sensitivity.items()}
+
+
+def _scores(policy: Policy, site: Batch, strongest: str) -> tuple[dict[str, Tensor], str]:
+    """With -inf where an answer does not count."""
+    problem, reference = policy.problem, reference_solver(policy.problem)
+    solved = {name: allocate(problem, name, site, policy) for name in {"net", reference, strongest}}
+    best, gap_to = best_score(problem, site, solved.values())
+    outcomes = {
+        key: Outcome.of(problem, [site], [solved[name]])
+        for key, name in (("net", "net"), ("reference", reference))
+    }
+    scores = {key: one.score.where(one.counts, -math.inf) for key, one in outcomes.items()}
+    return scores | {"best": best}, gap_to
+
+
+def _objectives(problem: Problem, scores: Tensor) -> list[float | None]:
+    return [sign(problem) * one if one > -math.inf else None for one in scores.tolist()]
+
+
+def _at_default_site(policy: Policy, name: str, values: list[float]) -> dict[str, Any]:
+    problem = policy.problem
+    site = read_sites(problem, {**problem.default_site, name: values}).site
+    scores, gap_to = _scores(policy, site, fallback(problem))
+    curves = {key: _objectives(problem, found) for key, found in scores.items()}
+    return {"values": site[name].tolist(), "gap_to": gap_to, **curves}
+
+
+def _on_average(policy: Policy, name: str, values: list[float]) -> dict[str, Any]:
+    """Over the sites of the first test scenario that both network and reference solve."""
+    problem, points, others = policy.problem, [], []
+    scenario = scenarios_to_test(problem)[0]
+    for value in values:
+        site = named_scenario(problem, scenario, {name: value}).draw(_SITES, stream(0, "curves"))
+        scores = _scores(policy, site, "auto")[0]
+        both = torch.stack(list(scores.values())).isfinite().all(0)
+        points.append({k: found[both].mean().nan_to_num(-math.inf) for k, found in scores.items()})
+        found = {
+            label: problem.evaluate(site, allocate(problem, run, site).allocation)
+            for label, run in problem.baselines.items()
         }
-        curves[name] = {"values": site[name].tolist(), "gap_to": gap_to} | {
-            key: [sign(problem) * one if one > -math.inf else None for one in found.tolist()]
-            for key, found in scores.items()
-        }
-    return curves
+        found |= {label: run(site) for label, run in extra(problem.name, "YARDSTICKS", {}).items()}
+        others.append({label: one.mean().item() for label, one in found.items()})
+    return {
+        "values": values,
+        "gap_to": BEST_KNOWN,
+        "over": f"{_SITES} sites of {scenario}",
+        "baselines": {label: [one[label] for one in others] for label in others[0]},
+        **{k: _objectives(problem, torch.stack([one[k] for one in points])) for k in points[0]},
+    }

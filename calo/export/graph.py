@@ -28,6 +28,10 @@ class _ExactLiterals(TorchFunctionMode):
         if func is Tensor.unbind:  # Picking takes one node a part; the exporter's unbind, two.
             axis = args[1] if len(args) > 1 else (kwargs or {}).get("dim", 0)
             return tuple(args[0].select(axis, i) for i in range(args[0].shape[axis]))
+        if getattr(func, "__name__", "") in ("clamp", "clip") and args[0].is_floating_point():
+            # The exporter fails on a float limit beside an int one.
+            args = [float(a) if type(a) is int else a for a in args]
+            kwargs = {k: float(a) if type(a) is int else a for k, a in (kwargs or {}).items()}
         double = any(isinstance(arg, Tensor) and arg.dtype == torch.float64 for arg in args)
         if double and _ARITHMETIC.fullmatch(getattr(func, "__name__", "")):
             args = [

@@ -84,7 +84,7 @@ def losses(
             scaled = _mean(each / unit, spread) if isinstance(unit, Tensor) else value / unit
         else:
             each = (each / unit).nan_to_num(0, 0, 0)
-            if repair.discrete:
+            if repair.switches:
                 each = each + _PENALTY * shortfall
             else:  # Such a site may be impossible, so only its breach is worth mending.
                 each = torch.where(shortfall > 0, each.detach() + shortfall, each)
@@ -96,8 +96,8 @@ def losses(
 def _copying(
     space: Space, logits: Tensor, candidates: Batch, losses: Tensor, broken: Tensor, spread: float
 ) -> Tensor | float:
-    """Discrete variables learn from the best candidate, as fractions can cheat a constraint."""
-    discrete = [variable for variable in space.variables if variable.discrete]
+    """Switches and choices learn from the best candidate, as fractions can cheat a constraint."""
+    discrete = [v for v in space.variables if v.discrete and not v.counts]
     if not discrete:
         return 0.0
     # A continuous variable can still mend a small breach. Without one, none is small.

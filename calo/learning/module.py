@@ -18,7 +18,6 @@ from calo.learning.losses import losses
 from calo.learning.muon import Muon
 from calo.models.storage import describe
 from calo.networks.policy import Policy
-from calo.networks.scaling import is_default
 
 _WARM_UP = 0.05
 
@@ -36,7 +35,7 @@ class Learner(LightningModule):
         self.automatic_optimization = False
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        if is_default(self.policy.problem, self.recipe):
+        if self.recipe.shared_weights and self.recipe.inputs == "problem":
             return Muon(self.weights, self.recipe.learning_rate)
         return torch.optim.Adam(self.policy.parameters(), self.recipe.learning_rate, fused=True)
 

@@ -30,6 +30,12 @@ def is_complex(problem: Problem) -> bool:
     return any(p.complex for p in problem.parameters) or any(v.complex for v in problem.variables)
 
 
+def _single(features: Any) -> Any:
+    if isinstance(features, dict):
+        return {name: _single(values) for name, values in features.items()}
+    return features.to(torch.complex64 if features.is_complex() else torch.float32)
+
+
 class Policy(nn.Module):
     """`inputs` is the plan of a network that shares weights, or the scaling of any other."""
 
@@ -146,7 +152,7 @@ class Policy(nn.Module):
         features = scaling.features(self.problem, site)
         if scaling.mean:
             features = (features.flatten(1) - self.mean) / self.std
-        logits = self.network(features.float())
+        logits = self.network(_single(features))
         if logits.shape != (shape := (count(site), self.outputs, space.width)):
             raise CaloError(
                 f"The network returned shape {tuple(logits.shape)}, but must return (sites, "

@@ -1,6 +1,7 @@
 """The scaling of a network's inputs."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,7 +29,7 @@ class Scaling:
     mean: list[float]
     std: list[float]
 
-    def features(self, problem: Problem, site: Batch) -> Tensor:
+    def features(self, problem: Problem, site: Batch) -> Any:
         if self.parameters is None:
             assert problem.features is not None
             return problem.features(site)
@@ -67,6 +68,8 @@ def fit_scaling(problem: Problem, recipe: Recipe, site: Batch) -> Scaling:
             k: low / 10 for k, (low, high) in spans.items() if 0 < low < high / _DECADES_RATIO
         }
     features = Scaling(parameters, floors, [], []).features(problem, site)
+    if isinstance(features, dict) and has_own_network(problem, recipe):
+        return Scaling(parameters, floors, [], [])
     if not (isinstance(features, Tensor) and features.ndim > 1 and len(features) == count(site)):
         raise CaloError("features must return a tensor of shape (sites, features).")
     if features.is_complex():

@@ -40,6 +40,12 @@ def get_problem(name: str | Problem = DEFAULT, **settings: Any) -> Problem:
     return problem
 
 
+def extra(name: str, attribute: str, otherwise: Any = None) -> Any:
+    """What a built-in problem's package adds to reports."""
+    package = importlib.import_module(f"{__name__}.{name}") if name in built_in() else None
+    return getattr(package, attribute, otherwise)
+
+
 def problem_file(name: str) -> tuple[Path, str] | None:
     """The file and the variable that a name points to, if it is not a built-in one."""
     stem, suffix, variable = name.rpartition(".py")

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from calo.problems import extra
 from calo.report.study import Study, best_of
 
 STYLE: Any = {
@@ -167,10 +168,25 @@ def sensitivity_plots(study: Study) -> Iterator[Plot]:
                 (reference, shared["reference"], {"color": "grey", "linewidth": 3, "alpha": 0.5})
             )
             lines.append((shared["gap_to"], shared["best"], {"color": "black", "linestyle": ":"}))
+            if kind == "objective":
+                for i, (label, values) in enumerate(shared.get("baselines", {}).items(), len(runs)):
+                    lines.append((label, values, _series(i) | {"linestyle": "--"}))
             for label, values, style in lines:
                 values = np.array(values, float)  # None, for no feasible answer, leaves a gap.
                 if kind == "gain":
                     values = chosen.sign * (values - np.array(shared["reference"], float))
                 axes.plot(shared["values"], values, label=label, **style)
             _legend(figure)
-            yield Plot(f"{kind}_vs_{name}", f"The {kind} against {axis_label(name)}.", figure)
+            over = f", on average over {shared['over']}" if "over" in shared else ""
+            yield Plot(f"{kind}_vs_{name}", f"The {kind} against {axis_label(name)}{over}.", figure)
+
+
+def pictures(study: Study) -> Iterator[Plot]:
+    """A solved site of each scenario, where the problem can draw one."""
+    if (draw := extra(study.problem["name"], "draw")) is None:
+        return
+    for scenario, row in study.selected.best_run.first_rows.items():
+        figure, axes = _new("", "")
+        caption = f"{scenario}: {draw(axes, row)}"
+        figure.legend(loc="outside upper center", ncols=2, frameon=False)
+        yield Plot(f"site_{scenario}", caption, figure)

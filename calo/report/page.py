@@ -58,11 +58,12 @@ def _sections(study: Study) -> list[Section]:
         ),
         Section("Training", "", [tables.training_table(study)], figures.training_curves(study)),
         Section("Gain over baselines", study.problem["remark"], [], figures.baseline_gains(study)),
+        Section("A solved site", plots=figures.pictures(study)),
         Section("Statistics", "", [tables.statistics_table(study)]),
         Section("Distributions", "", [], [*figures.box_plots(study), *figures.histograms(study)]),
         Section(
             "Sensitivity",
-            "One parameter moves while the others stay at the problem's default site. Each "
+            "One parameter moves while the others stay at the problem's default. Each "
             "architecture is shown by its best run on validation. Where the curves on the left "
             "overlap, the gains on the right tell them apart.",
             plots=figures.sensitivity_plots(study),

@@ -28,6 +28,17 @@ class Run:
     config: dict[str, Any]  # Flat, without the keys that only repeat an experiment.
     metrics: dict[str, Any]
     tests: dict[str, pd.DataFrame]
+    folder: Path
+
+    @property
+    def first_rows(self) -> dict[str, dict[str, Any]]:
+        """Of each scenario, the first site that the tables compare, with all its columns."""
+        return {
+            name: pd.read_csv(self.folder / f"test_{name}.csv", nrows=table.index[0] + 1)
+            .iloc[-1]
+            .to_dict()
+            for name, table in self.tests.items()
+        }
 
     @property
     def kept_epoch(self) -> dict[str, float]:
@@ -120,7 +131,7 @@ class Study:
         except (OSError, ValueError, KeyError, TypeError) as error:
             self.missing.append((label, f"unreadable: {error}"))
             return None
-        return Run({k: v for k, v in config.items() if k not in _NO_EFFECT}, metrics, tests)
+        return Run({k: v for k, v in config.items() if k not in _NO_EFFECT}, metrics, tests, folder)
 
     @property
     def selected(self) -> Group:

@@ -25,9 +25,9 @@ _LOOSEN = 1e-3
 def range_notes(policy: Policy, site: Batch) -> dict[str, Tensor]:
     """For each parameter and size, a mask of the sites that training did not cover."""
     sizes = {k: torch.full((count(site),), n) for k, n in sizes_at(policy.problem, site).items()}
-    masks = {}
+    masks, relative = {}, [p.name for p in policy.problem.parameters if p.relative]
     for name, values in (site | sizes).items():
-        if name in policy.ranges:
+        if name in policy.ranges and name not in relative:
             (low, high), values = (
                 policy.ranges[name],
                 values.abs() if values.is_complex() else values,
@@ -76,7 +76,8 @@ def auto(
     found += [classical(name, site) for name in problem.rivals]
     polished = best_of(problem, site, stack(found))
 
-    doubt = torch.stack(list(range_notes(policy, site).values())).any(0)
+    nowhere = torch.zeros(count(site), dtype=torch.bool)
+    doubt = torch.stack([nowhere, *range_notes(policy, site).values()]).any(0)
     if problem.constraints:
         unsolved = ~(is_solved(scores.amax(0)) | problem.feasible(site, polished))
         doubt = (doubt | unsolved) & ~declared_impossible(problem, site)

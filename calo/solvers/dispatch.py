@@ -18,8 +18,9 @@ from calo.solvers.auto import auto
 from calo.solvers.search import search
 from calo.solvers.slsqp import slsqp
 
-# Iterative solvers pay a fixed cost for their slowest site, so they get larger chunks.
-_CLASSICAL_SCALE = 8
+# Iterations pay a fixed cost for each call, so they get larger chunks. So do networks for complex
+# variables, which work in rounds.
+_ITERATIVE_SCALE = 8
 _CANNOT = {
     "keep": "keep variables fixed",
     "steps": "take a number of steps",
@@ -67,7 +68,8 @@ def allocate(
         if not _takes(function, key):
             raise CaloError(f"The solver {solver!r} cannot {_CANNOT[key]}. Use auto.")
     solutions = []
-    for rows in chunks(site, 1 if needs_model(solver, keep) else _CLASSICAL_SCALE):
+    iterative = not needs_model(solver, keep) or any(v.complex for v in problem.variables)
+    for rows in chunks(site, _ITERATIVE_SCALE if iterative else 1):
         some = take(site, rows)
         own = {k: take(v, rows) if isinstance(v, dict) else v for k, v in options.items()}
         solutions.append(_checked(problem, solver, some, function(some, **own)))

@@ -92,6 +92,10 @@ class Local:
     def refine(self, start: Optima, effort: Effort, loosen: float = 0.0) -> Optima:
         """Solve the real variables, then take the best discrete move while that helps."""
         found = self._fixing(start.values)._climb(start.logits, loosen, effort)
+        counts = [v.name for v in self.trials.space.variables if v.counts]
+        if counts and self.trials.margins:  # Steps of one would each cost a constrained climb.
+            found = Optima.joined([found, self._recounted(found, counts, effort)])
+            found = found.best(len(self.scale))
         active = torch.arange(len(self.scale))
         for _ in range(effort.moves if self._discrete else 0):
             current = found.take(active)
@@ -106,15 +110,26 @@ class Local:
             )
             best = _best_of_groups(tried.scores, rows)
             held, scale = current.scores[rows[best]], some.scale[rows[best]]
-            least = torch.where(
-                is_solved(held) | held.isinf(), effort.tolerance * scale, -0.01 * held
-            )
+            least = effort.tolerance * scale
+            if (
+                self.trials.margins and self.trials.kinked
+            ):  # Scores are then only as good as the blur.
+                least = least + 0.03 * effort.blurs[1] * held.abs().nan_to_num(0, 0, 0)
+            least = torch.where(is_solved(held) | held.isinf(), least, -0.01 * held)
             best = best[tried.scores[best] - held > least]
             active = active[rows[best]]
             found = found.put(active, tried.take(best))
             if len(active) == 0:
                 break
         return found
+
+    def _recounted(self, start: Optima, counts: list[str], effort: Effort) -> Optima:
+        """With the counts relaxed, solved for and rounded again."""
+        fixed = self._fixing(start.values).trials.fixed
+        held = {name: value for name, value in fixed.items() if name not in counts}
+        logits = space_at(self.trials.problem, self.trials.site).encode(start.values)
+        relaxed = Local(replace(self.trials, fixed=held), self.scale)._climb(logits, 1e-3, effort)
+        return self._fixing(relaxed.values)._climb(relaxed.logits, 1e-3, effort)
 
     @property
     def _discrete(self) -> list[str]:

@@ -72,7 +72,9 @@ class Beam(Variable):
         size = self._sum(pairs.square()).sqrt().clamp(max=1).asin()
         return shares.direction(pairs, self._axes + 1) * size * self._root_count(pairs)
 
-    def between(self, limits: Tensor, start: Tensor, end: Tensor, share: Tensor) -> Tensor:
+    def between(
+        self, limits: Tensor, start: Tensor, end: Tensor, share: Tensor, relaxed: bool
+    ) -> Tensor:
         point = start + share * (end - start)
         if self.at_most:
             return point

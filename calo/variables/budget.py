@@ -69,7 +69,8 @@ class Budget(Variable):
             raise CaloError(f"Budget {self.name!r} needs a total, a maximum or both.")
         per = as_shape(f"The per of budget {self.name!r}", self.per)
         object.__setattr__(self, "shape", (*per, length))
-        object.__setattr__(self, "discrete", self.integer)
+        for flag in ("discrete", "counts"):
+            object.__setattr__(self, flag, self.integer)
 
     @property
     def _named(self) -> Sequence[str]:
@@ -150,8 +151,11 @@ class Budget(Variable):
             extra, extra.amax(-1, keepdim=True) if room is None else room - extra
         )
 
-    def between(self, limits: Limits, start: Tensor, end: Tensor, share: Tensor) -> Tensor:
-        return shares.on_line(start, end, share)
+    def between(
+        self, limits: Limits, start: Tensor, end: Tensor, share: Tensor, relaxed: bool
+    ) -> Tensor:
+        point = shares.on_line(start, end, share)
+        return shares.round_running_sum(point) if self.integer and not relaxed else point
 
     def hull(self, limits: Limits) -> Hull:
         return Hull(limits.low, limits.high, limits.total, self.at_most)

@@ -54,7 +54,9 @@ class Phase(Variable):
     def encode(self, limits: None, value: Tensor) -> Tensor:
         return torch.view_as_real(value)
 
-    def between(self, limits: None, start: Tensor, end: Tensor, share: Tensor) -> Tensor:
+    def between(
+        self, limits: None, start: Tensor, end: Tensor, share: Tensor, relaxed: bool
+    ) -> Tensor:
         return self.decode(limits, torch.view_as_real(start + share * (end - start)))
 
     def to_point(self, logits: Tensor, loosen: float) -> Tensor:

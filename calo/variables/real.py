@@ -65,7 +65,9 @@ class Real(Variable):
             one if low is None else value - low, one if high is None else high - value
         )
 
-    def between(self, limits: Bounds, start: Tensor, end: Tensor, share: Tensor) -> Tensor:
+    def between(
+        self, limits: Bounds, start: Tensor, end: Tensor, share: Tensor, relaxed: bool
+    ) -> Tensor:
         return shares.on_line(start, end, share)
 
     def hull(self, limits: Bounds) -> Hull:

@@ -103,7 +103,8 @@ def outputs(site: Batch, allocation: Batch) -> Batch:
 
 
 def notes(site: Batch, allocation: Batch) -> Batch:
+    short = "middle hop under 1 m (not physical; set min_spacing_m, or use double_ris_multiuser)"
     return {
-        "middle hop under 1 m (not physical; set min_spacing_m)": allocation["placement"][:, 1] < 1,
+        short: allocation["placement"][:, 1] < 1,
         "amplifier gain under 1": torch.minimum(*amplitude_gains(site, allocation)) < 1,
     }

@@ -1,0 +1,3 @@
+defaults: [base]
+scenarios: [urban, wide]
+sites: 300

@@ -1,0 +1,3 @@
+defaults: [base]
+sites: 1000
+search: false
