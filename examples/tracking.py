@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import calo
 
-SLOTS, SITES, STEPS = 30, 200, 2
+SLOTS, SITES, STEPS = 30, 200, 3
 CORRELATION, TURN_RAD = 0.99, 0.1
 
 problem = calo.get_problem("ris_downlink")

@@ -1,6 +1,7 @@
 """The objective as one parameter or size varies: at the default site, or else on average."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,13 +17,17 @@ from calo.networks.policy import Policy
 from calo.problems import extra
 from calo.solvers.dispatch import allocate, fallback, reference_solver
 
-_SITES = 200
+_MOST_SITES = 200
 
 
-def sensitivity(policy: Policy) -> dict[str, dict[str, Any]]:
+def sensitivity(policy: Policy, sites: int) -> dict[str, dict[str, Any]]:
     """For each varied parameter: its values, and the network's, reference's and best objective."""
     problem = policy.problem
-    curve = _at_default_site if problem.default_site else _on_average
+    curve = (
+        _at_default_site
+        if problem.default_site
+        else partial(_on_average, sites=min(sites, _MOST_SITES))
+    )
     return {name: curve(policy, name, list(values)) for name, values in problem.sensitivity.items()}
 
 
@@ -51,12 +56,12 @@ def _at_default_site(policy: Policy, name: str, values: list[float]) -> dict[str
     return {"values": site[name].tolist(), "gap_to": gap_to, **curves}
 
 
-def _on_average(policy: Policy, name: str, values: list[float]) -> dict[str, Any]:
+def _on_average(policy: Policy, name: str, values: list[float], sites: int) -> dict[str, Any]:
     """Over the sites of the first test scenario that both network and reference solve."""
     problem, points, others = policy.problem, [], []
     scenario = scenarios_to_test(problem)[0]
     for value in values:
-        site = named_scenario(problem, scenario, {name: value}).draw(_SITES, stream(0, "curves"))
+        site = named_scenario(problem, scenario, {name: value}).draw(sites, stream(0, "curves"))
         scores = _scores(policy, site, "auto")[0]
         both = torch.stack(list(scores.values())).isfinite().all(0)
         points.append({k: found[both].mean().nan_to_num(-math.inf) for k, found in scores.items()})
@@ -69,7 +74,7 @@ def _on_average(policy: Policy, name: str, values: list[float]) -> dict[str, Any
     return {
         "values": values,
         "gap_to": BEST_KNOWN,
-        "over": f"{_SITES} sites of {scenario}",
+        "over": f"{sites} sites of {scenario}",
         "baselines": {label: [one[label] for one in others] for label in others[0]},
         **{k: _objectives(problem, torch.stack([one[k] for one in points])) for k in points[0]},
     }

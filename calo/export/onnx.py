@@ -129,12 +129,13 @@ def _verify(content: bytes, policy: Policy) -> None:
         ) from error
     problem = policy.problem
     allocation = allocation_in(outputs, problem, site)
-    own, expected = (problem.objective(site, one).numpy() for one in (allocation, policy(site)))
-    size, claimed = np.abs(expected).max(), torch.ones(len(own), dtype=torch.bool)
-    if problem.constraints:
-        claimed = torch.from_numpy(outputs.pop())
+    answer, feasible = policy(site), problem.feasible(site, allocation).numpy()
+    claimed = outputs.pop() if problem.constraints else np.ones_like(feasible)
+    own, expected = (problem.objective(site, one).numpy() for one in (allocation, answer))
+    size, solved = np.abs(expected).max(), problem.feasible(site, answer).numpy()
     # The median, since float32 noise may tip a discrete value or a candidate at a rare site.
-    same_answers = np.median(np.abs(outputs[-1] - expected)) <= _AGREEMENT * size
-    same_objective = np.abs(outputs[-1] - own).max() <= _AGREEMENT / 100 * size
-    if not (same_answers and same_objective and problem.feasible(site, allocation)[claimed].all()):
+    errors = np.abs(outputs[-1] - expected)[solved]
+    same_answers = len(errors) == 0 or np.median(errors) <= _AGREEMENT * size
+    same_objective = (np.abs(outputs[-1] - own)[claimed] <= _AGREEMENT / 100 * size).all()
+    if not (same_answers and same_objective and feasible[claimed].all()):
         raise CaloError("The exported model disagrees with torch, so nothing was written.")

@@ -172,5 +172,5 @@ def _train_and_test(settings: Settings, folder: Path) -> dict[str, Any]:
         "best_epoch": learner.best_epoch(),
         "test": tests,
         "history": learner.history,
-        "sensitivity": sensitivity(policy),
+        "sensitivity": sensitivity(policy, settings.config["data"]["test_sites"]),
     }

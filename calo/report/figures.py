@@ -188,5 +188,5 @@ def pictures(study: Study) -> Iterator[Plot]:
     for scenario, row in study.selected.best_run.first_rows.items():
         figure, axes = _new("", "")
         caption = f"{scenario}: {draw(axes, row)}"
-        figure.legend(loc="outside upper center", ncols=2, frameon=False)
+        figure.legend(loc="outside upper center", ncols=2, frameon=False, markerscale=0.6)
         yield Plot(f"site_{scenario}", caption, figure)

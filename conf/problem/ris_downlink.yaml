@@ -8,4 +8,4 @@ problem:
 
 data:
   train_sites: 2000  # A site has thousands of numbers.
-  test_sites: 50     # Each takes a search.
+  test_sites: 100    # Each takes a search.

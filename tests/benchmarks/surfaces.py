@@ -33,6 +33,9 @@ def multiuser():
         best, us = run(problem, "search", site)
         print(f"{scenario}: the search solves {best.isfinite().sum()} sites; {us:,.0f} µs a site")
         cases[scenario] = site, best
+        many = problem.sample(2000, scenario, seed=2027)
+        net_us, slsqp_us = (run(problem, name, many)[1] for name in ("net", "slsqp"))
+        print(f"  on 2,000 sites: net {net_us:.1f} µs a site, slsqp {slsqp_us:,.0f}")
     slsqp = problem.solvers["slsqp"]
     solvers = {"net": "net", "auto": "auto", "slsqp": slsqp}
     solvers |= {f"slsqp, tolerance {t}": partial(slsqp, tolerance=t) for t in (1e-4, 1e-5)}

@@ -37,8 +37,8 @@ def polish(site: Batch, allocation: Batch, steps: int = 22) -> Batch:
             loss = (found[0] + 1e6 * (-found[1:].amin(0)).clamp(min=0)).nan_to_num(1e300)
             best, least = torch.where(loss < least, tried, best), torch.minimum(loss, least)
     values = torch.stack(shared.decisions(best), -1).split([3, 2, 2], -1)
-    found = {"placement": values[0], "power": values[1], "elements": values[2].round()}
-    return with_best_times(site, found)
+    shares = {"placement": values[0], "power": values[1], "elements": values[2].round()}
+    return with_best_times(site, shares)
 
 
 def _angle(share: Tensor) -> Tensor:

@@ -8,7 +8,8 @@ from torch import Tensor
 from calo import Batch
 from calo.problems.ris_downlink import rates
 
-_FIRST_STEP, _GROW, _SHRINK, _MOMENTUM = 2.0, 1.3, 0.4, 0.6
+_COLD_STEP, _WARM_STEP = 2.0, 0.7  # The first one, from random phases and from a start.
+_GROW, _SHRINK, _MOMENTUM = 1.3, 0.4, 0.6
 _BEAM_STEPS = 30
 _GRID_STEPS = 60
 _FURTHER_STARTS = 8
@@ -28,8 +29,7 @@ def alternation(
     the phases are rounded at the end, and the beams solved again.
     """
     scaled = rates.normalised(site)
-    beam, phase = _start(scaled, start)
-    beam, phase, _ = _alternate(scaled, beam, phase, steps, tolerance, plain)
+    beam, phase, _ = _alternate(scaled, *_start(scaled, start), steps, tolerance, plain)
     if bits is not None:
         phase = rates.on_grid(phase, bits)
         beam = _beams_alone(scaled, rates.channel_of(scaled, phase), beam)
@@ -42,8 +42,8 @@ def polish(site: Batch, start: Batch, steps: int | None = None, bits: int | None
     starts = [_start(scaled, start)]
     for number in range(_FURTHER_STARTS if steps is None else 0):
         starts.append(_start(scaled, None, number))
-    for beam, phase in starts:
-        found = _alternate(scaled, beam, phase, 400 if steps is None else steps, 1e-5)
+    for one in starts:
+        found = _alternate(scaled, *one, 400 if steps is None else steps, 1e-5)
         best = found if best is None else _better(found, best)
     assert best is not None
     beam, phase, _ = best if bits is None else _on_grid(scaled, *best[:2], bits, steps)
@@ -85,23 +85,32 @@ def _random(site: Batch, seed: int) -> Tensor:
     return torch.polar(torch.ones_like(angle), angle).expand(sites, -1)
 
 
-def _start(site: Batch, start: Batch | None, seed: int | None = None) -> tuple[Tensor, Tensor]:
+def _start(
+    site: Batch, start: Batch | None, seed: int | None = None
+) -> tuple[Tensor, Tensor, float]:
+    """Beams, phases and the first step."""
     if start is not None:
         beam = start["beam"] / start["beam"].flatten(1).norm(dim=-1)[:, None, None]
-        return beam.to(torch.complex64), start["phase"].to(torch.complex64)
+        return beam.to(torch.complex64), start["phase"].to(torch.complex64), _WARM_STEP
     phase, weight = _random(site, seed or 0), site["weight"]
     if seed is not None:  # Optima differ most in which users they serve.
         weight = weight * (0.1 + (weight.argsort(-1, True).argsort(-1) == seed % weight.shape[1]))
-    return rates.first_beam(rates.channel_of(site, phase), weight), phase
+    return rates.first_beam(rates.channel_of(site, phase), weight), phase, _COLD_STEP
 
 
 def _alternate(
-    site: Batch, beam: Tensor, phase: Tensor, steps: int, tolerance: float, plain: bool = False
+    site: Batch,
+    beam: Tensor,
+    phase: Tensor,
+    first: float,
+    steps: int,
+    tolerance: float,
+    plain: bool = False,
 ) -> Found:
     """A round that loses is undone, and the step shrinks. Each site stops on its own."""
     heard = rates.reception(rates.channel_of(site, phase), beam)
     rate, move = _rate(site, heard), torch.zeros_like(phase)
-    size, pace = torch.full_like(rate, _FIRST_STEP), torch.ones_like(rate)
+    size, pace = torch.full_like(rate, first), torch.ones_like(rate)
     rows, result = torch.arange(len(rate)), (beam.clone(), phase.clone(), rate.clone())
     for number in range(steps):
         gradient = rates.phase_gradient(site, beam, heard, site["weight"])
@@ -162,6 +171,6 @@ def _on_grid(site: Batch, beam: Tensor, free: Tensor, bits: int, steps: int | No
 
 def _allocation(site: Batch, beam: Tensor, phase: Tensor, bits: int | None) -> Batch:
     """In double precision, and with the site's own power."""
-    beam, phase = beam.to(torch.complex128) + 1e-12, phase.to(torch.complex128)
+    beam, phase = beam.to(torch.complex128) + 1e-9, phase.to(torch.complex128)
     beam = rates.unit_power(beam) * rates.power_w(site).sqrt()[:, None, None]
     return {"beam": beam, "phase": rates.on_grid(rates.unit_modulus(phase), bits)}
