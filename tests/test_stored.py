@@ -3,9 +3,10 @@
 import json
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
-from conftest import DATA, train
+from conftest import DATA, ROOT, train
 
 import calo
 from calo.files import formats
@@ -18,6 +19,19 @@ def test_each_part_of_a_frozen_run_gives_the_results_that_it_stored(run, part):
     solver = calo.load(run / part)
     name = solver.problem.objective_name
     assert solver.solve(table, solver="net")[name].tolist() == pytest.approx(table[name], rel=1e-5)
+
+
+@pytest.mark.parametrize("folder", sorted(DATA.glob("models_v*/*")), ids=lambda path: path.name)
+def test_a_frozen_default_network_gives_the_results_that_it_stored(folder):
+    solver, stored = (
+        calo.load(folder, str(ROOT / "examples" / f"{folder.name}.py")),
+        np.load(folder / "results.npz"),
+    )
+    found = solver.solve_arrays(
+        {p.name: stored[p.name] for p in solver.problem.parameters}, solver="net"
+    )
+    assert found["objective"] == pytest.approx(stored["objective"], rel=1e-4)
+    assert solver.quality["net"]["mean_gap"] > 0
 
 
 def test_a_further_migration_leaves_old_models_whole(monkeypatch):
