@@ -194,6 +194,17 @@ def test_matlabs_habits_give_the_answer_of_an_npz_file(tmp_path, scene, sites):
     assert mat == pytest.approx(np.atleast_1d(npz[sites]), rel=1e-5)
 
 
+@pytest.mark.parametrize("name", [MULTIUSER, DOWNLINK, "multicell_qos"])
+def test_the_callers_default_dtype_makes_no_difference(name):
+    site = calo.get_problem(name).sample(2)
+    before = calo.solve_arrays(site, problem=name)["rate_bps_hz"]
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert calo.solve_arrays(site, problem=name)["rate_bps_hz"].tolist() == before.tolist()
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
 def test_tracking_keeps_most_of_the_rate():
     curves = runpy.run_path(str(ROOT / "examples" / "tracking.py"))["track"](slots=4, sites=30)
     full, tracked, late, first = (rates.mean() for rates in curves.values())

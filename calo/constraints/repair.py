@@ -128,7 +128,9 @@ class Repair:
     def _restored(self, margins: Margins, logits: Tensor, known: Checked) -> Checked:
         """What is known where that holds, and elsewhere the logits after Newton's method."""
         worst, exporting = margins.worst(known.margin), torch.compiler.is_exporting()
-        if not (self.curved if exporting else (worst > AIM).any()):
+        # An export runs every step at every site, so it does without where there is other help.
+        needed = self.curved or (self.problem.anchor is None and self.plane is None)
+        if not (needed if exporting else (worst > AIM).any()):
             return known
         rows, flat = self._rows(margins, logits)
         if rows is None:

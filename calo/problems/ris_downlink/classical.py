@@ -94,7 +94,9 @@ def _start(
         return beam.to(torch.complex64), start["phase"].to(torch.complex64), _WARM_STEP
     phase, weight = _random(site, seed or 0), site["weight"]
     if seed is not None:  # Optima differ most in which users they serve.
-        weight = weight * (0.1 + (weight.argsort(-1, True).argsort(-1) == seed % weight.shape[1]))
+        weight = weight * (
+            0.1 + (weight.argsort(-1, True).argsort(-1) == seed % weight.shape[1]).float()
+        )
     return rates.first_beam(rates.channel_of(site, phase), weight), phase, _COLD_STEP
 
 
