@@ -1,4 +1,4 @@
-"""Fast, always-feasible learned solvers for allocation problems."""
+"""Fast learned solvers for allocation problems, with checked answers."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -14,7 +14,7 @@ from calo.files.paths import as_path
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="calo",
-        description="Fast, always-feasible solvers for allocation problems.",
+        description="Fast solvers for allocation problems, with checked answers.",
         epilog="To train a model: python -m calo.train --help",
     )
     parser.add_argument("--version", action="version", version=f"calo {__version__}")

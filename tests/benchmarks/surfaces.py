@@ -24,6 +24,13 @@ def run(problem, solver, site, **options):
     return values, 1e6 * seconds / len(values)
 
 
+def newton(problem, site, steps):
+    """The polish of `auto` from one fixed start, with no network."""
+    logits = torch.tensor([1.0, 2, -1, 0, 0, 0, 0, *[0] * site["user_x_m"].shape[1]])
+    start = problem.decode(site, logits.expand(len(site["elements"]), -1))
+    return problem.polish(site, start, steps=steps)
+
+
 def multiuser():
     problem = calo.get_problem("double_ris_multiuser")
     known = pd.read_csv(Path(__file__).parent.parent / "data" / "multiuser_best_known.csv")
@@ -39,6 +46,7 @@ def multiuser():
     slsqp = problem.solvers["slsqp"]
     solvers = {"net": "net", "auto": "auto", "slsqp": slsqp}
     solvers |= {f"slsqp, tolerance {t}": partial(slsqp, tolerance=t) for t in (1e-4, 1e-5)}
+    solvers |= {f"Newton, {n} steps": partial(newton, problem, steps=n) for n in (6, 10, 16)}
     for label, (site, best) in cases.items():
         for name, solver in solvers.items():
             values, us = run(problem, solver, site)
