@@ -111,9 +111,7 @@ class Local:
             best = _best_of_groups(tried.scores, rows)
             held, scale = current.scores[rows[best]], some.scale[rows[best]]
             least = effort.tolerance * scale
-            if (
-                self.trials.margins and self.trials.kinked
-            ):  # Scores are then only as good as the blur.
+            if self.trials.margins and self.trials.kinked:  # Scores are only as good as the blur.
                 least = least + 0.03 * effort.blurs[1] * held.abs().nan_to_num(0, 0, 0)
             least = torch.where(is_solved(held) | held.isinf(), least, -0.01 * held)
             best = best[tried.scores[best] - held > least]

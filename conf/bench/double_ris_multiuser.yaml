@@ -1,3 +1,4 @@
 defaults: [base]
 scenarios: [urban, wide]
-sites: 300
+sites: 500
+search: false  # It takes seconds for a single site, and auto matches it.

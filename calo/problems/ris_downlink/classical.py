@@ -129,7 +129,7 @@ def _alternate(
         )
         heard, size = (
             rates.Reception(*parts),
-            (size * torch.where(good, _GROW, _SHRINK)).clamp(max=30),
+            (torch.where(good, size * _GROW, size * _SHRINK)).clamp(max=30),
         )
         pace = torch.maximum(gain * good / (rate + 1e-30), pace * 0.5)
         going = pace > tolerance
