@@ -71,6 +71,7 @@ gallery: $(READY)
 benchmarks: $(READY)
 	$(BIN)/python tests/benchmarks/unseen.py
 	$(BIN)/python tests/benchmarks/constraint_kinds.py
+	$(BIN)/python tests/benchmarks/shadowing.py
 	OMP_NUM_THREADS=1 $(BIN)/python tests/benchmarks/surfaces.py
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/growth.py
 	$(BIN)/python tests/benchmarks/training.py
