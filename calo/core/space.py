@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from calo.core.batch import Batch, count
+from calo.core.batch import Batch, choose, count
 from calo.core.sizes import Sizes, lengths
 from calo.core.variable import Variable
 
@@ -61,10 +61,10 @@ class Space(Layout):
 
     def repaired(self, allocation: Batch) -> Batch:
         """As it is where it is feasible. Elsewhere, as after a change of budget, one like it."""
-        near, repaired = self.decode(self.join(self.encode(allocation))), {}
+        near = self.decode(self.join(self.encode(allocation)))
+        repaired: Batch = {}
         for name, value in allocation.items():
-            feasible = self.feasible({name: value}).reshape(-1, *[1] * (value.ndim - 1))
-            repaired[name] = torch.where(feasible, value, near[name])
+            repaired |= choose(self.feasible({name: value}), {name: value}, near)
         return repaired
 
     def conflicts(self) -> Faults:

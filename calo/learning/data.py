@@ -138,13 +138,13 @@ class SiteData(LightningDataModule):
     def _possible(self, groups: list[Batch]) -> list[Batch]:
         """Without the few sites at which a variable can have no value. Many are a mistake."""
         kept = [without_conflicts(self.problem, site) for site in groups]
-        self.left_out = 1 - sum(map(count, kept)) / sum(map(count, groups))
-        for site in groups if self.left_out > _MOST_LEFT_OUT else ():
+        left_out = 1 - sum(map(count, kept)) / sum(map(count, groups))
+        for site in groups if left_out > _MOST_LEFT_OUT else ():
             check_limits(self.problem, site)
-        if self.left_out:
+        if left_out:
             log.warning(
                 "Left out %.2g%% of the training sites, whose limits cannot be met.",
-                100 * self.left_out,
+                100 * left_out,
             )
         return [site for site in kept if count(site)]
 
