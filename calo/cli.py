@@ -78,14 +78,28 @@ def _parser() -> argparse.ArgumentParser:
         help="the decimal mark, '.' or ',', if the file leaves it in doubt",
     )
 
-    export = command("export", "Write a model as one ONNX file.")
-    export.add_argument("-o", "--output", type=as_path, required=True, help="FILE.onnx")
+    export = command("export", "Write a model as C or ONNX.")
+    export.add_argument("-o", "--output", type=as_path, required=True, help="NAME.c or NAME.onnx")
+    export.add_argument(
+        "--sizes",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME=NUMBER",
+        help="fix a size that the model leaves open, as C needs",
+    )
 
-    bench = command("bench", "Set every solver's gap and speed side by side.")
+    bench = command("bench", "Measure every solver's gap against its time.")
     bench.add_argument("--scenario", nargs="+", action="extend", help="those to draw sites from")
     bench.add_argument("--sites", type=int, help="how many of each scenario")
     bench.add_argument("--seed", type=int, default=0, help="of the sites")
     bench.add_argument("-o", "--output", type=as_path, help="also write the figures to this file")
+    bench.add_argument(
+        "--plot",
+        type=as_path,
+        metavar="FILE",
+        help="for the picture of gap against time; by default beside the figures, or in outputs/",
+    )
 
     report = command("report", "Make a page of tables and figures from a run or a sweep.", False)
     report.add_argument("folder", type=as_path, help="gets report/index.html")

@@ -3,7 +3,6 @@
 import io
 import sys
 from argparse import Namespace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +10,16 @@ import pandas as pd
 import torch
 
 from calo.api import solver as learned
-from calo.core.errors import CaloError
-from calo.core.problem import scenarios_to_test
+from calo.core.errors import CaloError, require_choice
+from calo.core.parameter import size_names
+from calo.core.problem import scenarios_to_test, sizes_at
 from calo.core.solution import FEASIBLE, INFEASIBLE, NOT_FOUND
-from calo.export.onnx import export_onnx, open_session, to_onnx
 from calo.files.conf import read_conf
-from calo.files.headers import HeaderMatcher
+from calo.files.headers import HeaderMatcher, words
 from calo.files.paths import as_path
 from calo.files.terminal import format_table
 from calo.files.writers import ARRAYS, check_output, write_csv, write_table
 from calo.problems import built_in
-from calo.solvers.search import search
-from calo.solvers.slsqp import obstacle
 
 _NOT_FEASIBLE = 3  # An exit code.
 
@@ -30,8 +27,8 @@ _NOT_FEASIBLE = 3  # An exit code.
 def solve(arguments: Namespace) -> int:
     values, keep, path = {}, [], arguments.sites
     # These flags take several words, so they also swallow a file name that follows them.
-    for flag, words in (("set", arguments.set), ("keep", arguments.keep)):
-        for word in words:
+    for flag, given in (("set", arguments.set), ("keep", arguments.keep)):
+        for word in given:
             name, equals, value = word.partition("=")
             if path is None and not equals and Path(word).suffix:
                 path = as_path(word)
@@ -93,49 +90,55 @@ def solve(arguments: Namespace) -> int:
 def export(arguments: Namespace) -> None:
     _, policy = learned.resolve(arguments.problem, arguments.model)
     assert policy is not None
-    export_onnx(policy, arguments.output)
-    print(f"Wrote {arguments.output}.", file=sys.stderr)
+    sizes = {}
+    for word in arguments.sizes:
+        name, _, length = word.partition("=")
+        if not length.isdecimal() or name in sizes:
+            raise CaloError(f"--sizes takes NAME=NUMBER, each name once, not {word!r}.")
+        sizes[name] = int(length)
+    path = arguments.output
+    learned.LearnedSolver(policy).export(path, sizes)
+    header = f" and {path.with_suffix('.h')}" * (path.suffix.lower() == ".c")
+    print(f"Wrote {path}{header}.", file=sys.stderr)
 
 
 def bench(arguments: Namespace) -> None:
+    from calo.api import contenders
     from calo.evaluation import bench as measure
+    from calo.evaluation.frontier import headline
+    from calo.report.frontier import draw_frontiers
 
-    if arguments.output:
-        check_output(arguments.output)
+    output, plot = arguments.output, arguments.plot
+    if output:
+        check_output(output)
+    if plot:
+        require_choice("ending of the plot", plot.suffix.lower(), [".png", ".pdf", ".svg"])
     torch.set_num_threads(1)
     problem, policy = learned.resolve(arguments.problem, arguments.model)
     assert policy is not None
     plan = read_conf(f"bench/{problem.name if problem.name in built_in() else 'base'}")
     scenarios = arguments.scenario or plan["scenarios"] or scenarios_to_test(problem)
     sites = plan["sites"] if arguments.sites is None else arguments.sites
-    for scenario in scenarios:
-        problem.sample(sites, scenario, arguments.seed)  # Refuses bad arguments before any work.
+    # Drawing the sites refuses bad arguments before any work.
+    drawn = {name: problem.sample(sites, name, arguments.seed) for name in scenarios}
 
-    solvers: dict[str, tuple[Any, Any]] = {"net": ("net", policy), "auto": ("auto", policy)}
-    for name, options in plan["train"].items():
-        from calo.api.fit import fit
-
-        rival = fit(problem, **read_conf(f"model/{name}") | options)
-        solvers[name] = ("net", learned.resolve(problem, rival)[1])
-    solvers |= {name: (name, None) for name in [*problem.solvers, *["search"] * plan["search"]]}
-    if plan["slsqp"] and not obstacle(problem):
-        solvers["slsqp"] = ("slsqp", None)
-    for starts, steps in plan["short_searches"]:
-        short = partial(search, problem, steps=steps, rounds=(starts,))
-        solvers[f"search, {starts} × {steps} steps"] = (short, None)
-    solvers |= {name: (run, None) for name, run in problem.baselines.items() if plan["baselines"]}
-    try:
-        session = open_session(to_onnx(policy))
-    except CaloError as error:
-        session = None
-        print(f"calo: leaving out ONNX. {error}", file=sys.stderr)
-
-    frames = []
-    for scenario in scenarios:
-        frames.append(measure.bench(problem, scenario, solvers, sites, arguments.seed, session))
-        print(measure.describe(frames[-1], sites), flush=True)
-    if arguments.output:
-        write_table(pd.concat(frames), arguments.output)
+    solvers = contenders.in_python(problem, policy, plan) + contenders.through_onnx(policy)
+    frames, compiled = {}, {}
+    for scenario, site in drawn.items():
+        sizes = {name: sizes_at(problem, site)[name] for name in size_names(problem.parameters)}
+        if str(sizes) not in compiled:
+            compiled[str(sizes)] = contenders.through_c(policy, sizes)
+        frame = measure.bench(
+            problem, scenario, solvers + compiled[str(sizes)], sites, arguments.seed
+        )
+        print(measure.describe(frame, sites), flush=True)
+        verdict = {f"headline_{key}": value for key, value in headline(frame)._asdict().items()}
+        frames[f"{problem.name}, {scenario}"] = frame.assign(**verdict)
+    if output:
+        write_table(pd.concat(frames.values(), ignore_index=True), output)
+    plot = plot or (output or Path("outputs", words(problem.name))).with_suffix(".frontier.png")
+    draw_frontiers(frames, plot)
+    print(f"Wrote {plot}.", file=sys.stderr)
 
 
 def report(arguments: Namespace) -> None:

@@ -1,6 +1,7 @@
 """Solving site tables, and the trained solver as users hold it."""
 
 import copy
+import functools
 import logging
 import pickle
 from collections.abc import Mapping, Sequence
@@ -9,14 +10,17 @@ from typing import Any
 import cloudpickle
 import numpy as np
 import pandas as pd
+import torch
 from tqdm import tqdm
 
 from calo.api.loading import find_policy
+from calo.api.single import solve_one
 from calo.core.batch import Batch
 from calo.core.errors import CaloError, advice, require_choice
 from calo.core.problem import Problem, as_site
 from calo.core.solution import Solution
 from calo.core.state import own_state
+from calo.export.compiled import CompiledSolver, compile_policy, export_c
 from calo.export.onnx import export_onnx
 from calo.files.paths import PathLike, as_path
 from calo.files.results import Results
@@ -24,7 +28,7 @@ from calo.files.sites import SitesLike, read_sites
 from calo.models.outline import first_change, outline
 from calo.models.storage import load_policy, save_policy
 from calo.networks.policy import Policy
-from calo.problems import DEFAULT, get_problem
+from calo.problems import DEFAULT, get_problem, is_built_in, problem_file
 from calo.solvers.auto import range_notes
 from calo.solvers.dispatch import allocate, needs_model, solver_names
 
@@ -67,9 +71,17 @@ class LearnedSolver:
         save_policy(self._policy, as_path(folder))
 
     @own_state()
-    def export(self, path: PathLike) -> None:
-        """Write one ONNX file from raw site columns to an allocation and its objective."""
-        export_onnx(self._policy, as_path(path))
+    def export(self, path: PathLike, sizes: Mapping[str, int] | None = None) -> None:
+        """Write the network with its decoding, repair and objective, as NAME.onnx or NAME.c."""
+        path = as_path(path)
+        if path.suffix.lower() not in (".onnx", ".c"):
+            raise CaloError(f"The exported file's name must end in .onnx or .c, not {path.name!r}.")
+        (export_c if path.suffix.lower() == ".c" else export_onnx)(self._policy, path, sizes)
+
+    @own_state()
+    def compile(self, sizes: Mapping[str, int] | None = None) -> CompiledSolver:
+        """Build the exported C, and return it as a function on NumPy arrays."""
+        return compile_policy(self._policy, sizes)
 
     def __getstate__(self) -> bytes:
         return cloudpickle.dumps(self._policy)  # Plain pickle refuses a problem's lambdas.
@@ -109,7 +121,10 @@ def resolve(
     if model is not None:
         policy = find_policy(as_path(model), problem)
         return policy.problem, policy
-    problem = get_problem(problem or DEFAULT)
+    problem = problem or DEFAULT
+    if not isinstance(problem, Problem):
+        name = str(problem)
+        problem = get_problem(name) if problem_file(name) else _built_in(name)
     if not needed:
         return problem, None
     if problem.model is None:
@@ -118,7 +133,17 @@ def resolve(
             f"{', '.join(solver_names(problem)[2:])}."
             + advice(" Or train one, and name it with {}.", command="--model", python="model=")
         )
-    return problem, load_policy(problem.model, problem)
+    return problem, (_shipped if is_built_in(problem) else _shipped.__wrapped__)(problem)
+
+
+# Reading a problem's scenarios and its model takes far longer than solving a site.
+_built_in = functools.cache(get_problem)
+
+
+@functools.lru_cache(16)
+def _shipped(problem: Problem) -> Policy:
+    assert problem.model is not None
+    return load_policy(problem.model, problem)
 
 
 @own_state()
@@ -174,6 +199,13 @@ def solve_arrays(sites: SitesLike | None = None, **options: Any) -> dict[str, np
 
     Where sites differ in size, absent entries are NaN, and each size's name gives its lengths.
     """
+    solver = options.get("solver", "auto")
+    if options.keys() <= {"problem", "model", "solver"} and solver in ("auto", "net"):
+        problem, policy = resolve(options.get("problem"), options.get("model"))
+        assert policy is not None
+        if arrays := solve_one(policy, solver, sites):
+            return arrays
+        options |= {"problem": problem, "model": LearnedSolver(policy)}
     return results(sites, **options).arrays()
 
 
@@ -205,9 +237,17 @@ def results(
                 solutions.append(None)
                 continue
             site, kept, earlier = group.to_solve()
-            solution = allocate(
-                problem, solver, site, policy, bar.update, keep=kept, steps=steps, start=earlier
+            plain = (
+                total == 1 and solver in ("auto", "net") and steps is None and not (kept or earlier)
             )
+            if plain and policy is not None and (one := solve_one(policy, solver, site)):
+                solution = Solution(
+                    {v.name: torch.from_numpy(one[v.name]) for v in problem.variables}
+                )
+            else:
+                solution = allocate(
+                    problem, solver, site, policy, bar.update, keep=kept, steps=steps, start=earlier
+                )
             if policy is not None and needs_model(solver, keep):
                 solution.notes |= range_notes(policy, site)
             solutions.append(solution)

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
+
 from calo.core.distributions import as_source, is_complex, own_shape
 from calo.core.errors import CaloError, require_flag
 from calo.core.sizes import as_shape, indexed_names, lengths
@@ -67,6 +69,11 @@ class Parameter:
 
     def shape_for(self, sizes: Mapping[str, int]) -> tuple[int, ...]:
         return lengths(self.shape, sizes)
+
+    def is_valid(self, values: Any) -> Any:
+        """For each real number of an array, or for a float, whether a site may have it."""
+        inside = (values >= self.low) & (values <= self.high) & (abs(values) < math.inf)
+        return inside & (values == np.rint(values)) if self.integer else inside
 
     def columns(self, shape: Sequence[int]) -> list[str]:
         """Column names of a value of this shape, in row-major order."""

@@ -1,26 +1,25 @@
 """Every solver's gap and speed, measured in one run on one thread."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from statistics import median
 from typing import Any
 
 import pandas as pd
-from tqdm import tqdm
+from tqdm.auto import tqdm
 
-from calo.core.batch import Batch, concat, count, slices, take, values_per_site
+from calo.core.batch import Batch, count, take, values_per_site
 from calo.core.problem import Problem
 from calo.core.solution import Solution
+from calo.evaluation.frontier import headline, matches
 from calo.evaluation.metrics import Outcome, best_score, shown, timed
-from calo.export.graph import allocation_in
-from calo.export.onnx import as_feed
-from calo.networks.policy import Policy
-from calo.solvers.dispatch import allocate
 
 _MOST_TIMED_SITES = 65_536
-_SINGLE_SITES = 9
+_SINGLE_SITES = 15
 _ROUNDS = 5
-_CALL_S = 1.0
+_CALL_S = 0.2
+_EFFORTS = [2**n for n in range(9)]
 _COLUMNS = {
     "feasible_fraction": ("feasible", ".1%"),
     "worst_violation": ("worst violation", ".1e"),
@@ -28,75 +27,135 @@ _COLUMNS = {
     "mean_gap": ("mean gap", ".1e"),
     "worst_gap": ("worst gap", ".1e"),
     "batched_us": ("batched µs", ",.2f"),
-    "speed_up": ("speed-up", ",.0f"),
-    "single_us": ("one site µs", ",.0f"),
+    "single_us": ("one site µs", ",.1f"),
 }
 
 
-def bench(
-    problem: Problem,
-    scenario: str,
-    solvers: Mapping[str, tuple[Any, Policy | None]],
-    sites: int,
-    seed: int,
-    onnx: Any = None,
-) -> pd.DataFrame:
-    """A row for each labelled (solver, policy). Times cover the allocation, not its scoring.
+@dataclass(frozen=True)
+class Contender:
+    """`run` takes sites, and `steps` if it is iterative. `alone` readies a call for one site."""
 
-    Gaps are on `sites` fresh sites. Batched time is on up to 65,536 others, fewer for slow solvers.
+    label: str
+    run: Callable[..., Solution]
+    classical: bool = False
+    iterative: bool = False
+    alone: Callable[[Batch], Callable[[], object]] | None = None
+
+
+@dataclass
+class _Point:
+    """A contender at one effort."""
+
+    contender: Contender
+    steps: int | None
+    site: Batch
+    times_us: list[float] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.run = partial(self.contender.run, **{"steps": self.steps} if self.steps else {})
+        self.solution, self.seconds = timed(partial(self.run, self.site), 0.05)
+
+    @property
+    def label(self) -> str:
+        effort = f", {self.steps} step{'s' * (self.steps != 1)}" if self.steps else ""
+        return self.contender.label + effort
+
+
+def bench(
+    problem: Problem, scenario: str, contenders: Sequence[Contender], sites: int, seed: int
+) -> pd.DataFrame:
+    """A row for each contender, of which "net" is the first, and for each effort of it.
+
+    Gaps are on `sites` fresh sites. Times cover the allocation, but not its scoring.
     """
     site = problem.sample(sites, scenario, seed)
-    timed_sites = min(_MOST_TIMED_SITES, 4_000_000 // values_per_site(site) + 1)
-    many = problem.sample(timed_sites, scenario, seed + 1)
-    singles = [take(site, slice(row, row + 1)) for row in range(min(sites, _SINGLE_SITES))]
-    runs: dict[str, Callable[[Batch], Solution]] = {
-        label: partial(allocate, problem, solver, policy=policy)
-        for label, (solver, policy) in solvers.items()
-    }
-    single_calls = {label: [partial(run, one) for one in singles] for label, run in runs.items()}
-    if onnx is not None:
-        runs["net, ONNX"] = partial(_from_onnx, problem, onnx)
-        single_calls["net, ONNX"] = [partial(onnx.run, None, as_feed(one)) for one in singles]
+    progress = partial(tqdm, leave=False, disable=None)
+    points = [_Point(one, None, site) for one in progress(contenders, f"Solving {scenario}")]
+    best = best_score(problem, site, (point.solution for point in points))[0]
+    outcomes: dict[str, Outcome] = {}
 
-    solutions, batches = {}, {}
-    for label, run in tqdm(runs.items(), desc=f"Solving {scenario}", leave=False, disable=None):
-        solutions[label], seconds = timed(partial(run, site), 0.05)
-        batches[label] = take(many, slice(max(32, int(_CALL_S * sites / seconds))))
+    def figures(point: _Point) -> dict[str, Any]:
+        if point.label not in outcomes:
+            outcomes[point.label] = Outcome.of(problem, [site], [point.solution])
+        return outcomes[point.label].figures(problem, best)
 
-    # Solvers take turns, so that a busy spell of the machine slows all of them alike.
-    times = []
-    for _ in tqdm(range(_ROUNDS), desc=f"Timing {scenario}", leave=False, disable=None):
-        for label, run in runs.items():
-            batched_s = timed(partial(run, batches[label]))[1] / count(batches[label])
-            single_s = median(timed(call, 0.005)[1] for call in single_calls[label])
-            times.append((label, 1e6 * batched_s, 1e6 * single_s))
-    speeds = pd.DataFrame(times, columns=["solver", "batched_us", "single_us"])
+    for full in progress([p for p in points if p.contender.iterative], "Efforts"):
+        points += _efforts(full, figures, figures(points[0]))
+    best, gap_to = best_score(problem, site, (point.solution for point in points))
 
-    best, gap_to = best_score(problem, site, solutions.values())
-    rows = [
-        {"solver": label, **Outcome.of(problem, [site], [one]).figures(problem, best)}
-        for label, one in solutions.items()
-    ]
-    frame = pd.DataFrame(rows).join(speeds.groupby("solver").median(), on="solver")
-    return frame.assign(scenario=scenario, gap_to=gap_to)
+    many = min(_MOST_TIMED_SITES, 4_000_000 // values_per_site(site) + 1)
+    _time(points, problem.sample(max(many, sites), scenario, seed + 1))
+    singles_us = _time_alone(contenders, site)
+    frame = pd.DataFrame(
+        {
+            "solver": point.label,
+            **figures(point),
+            "batched_us": median(point.times_us),
+            "single_us": singles_us.get(point.label),
+            "method": point.contender.label,
+            "steps": point.steps,
+            "classical": point.contender.classical,
+        }
+        for point in points
+    )
+    return frame.astype({"steps": "Int64"}).assign(scenario=scenario, gap_to=gap_to)
+
+
+def _efforts(
+    full: _Point, figures: Callable[[_Point], dict[str, Any]], net: dict[str, Any]
+) -> list[_Point]:
+    """Doubling until it is as good as unlimited. Then the fewest steps that match the network."""
+    points: list[_Point] = []
+    for steps in _EFFORTS:
+        points.append(_Point(full.contender, steps, full.site))
+        if matches(figures(points[-1]), figures(full), slack=0.02):
+            break
+    enough = [point.steps or 0 for point in points if matches(figures(point), net)]
+    high = enough[0] if enough and full.contender.classical else 0
+    low = high // 2
+    while high - low > max(1, high // 10):
+        points.append(_Point(full.contender, middle := (low + high) // 2, full.site))
+        low, high = (low, middle) if matches(figures(points[-1]), net) else (middle, high)
+    return sorted(points, key=lambda point: point.steps or 0)
+
+
+def _time(points: list[_Point], many: Batch) -> None:
+    """Solvers take turns, so that a busy spell of the machine slows all of them alike.
+
+    Quick ones get a larger batch, and none a smaller one. Slow ones sit out some rounds.
+    """
+    for number in tqdm(range(_ROUNDS), "Timing", leave=False, disable=None):
+        for point in points:
+            sites = count(point.site)
+            if number == 0 and point.seconds > _CALL_S:
+                point.times_us.append(1e6 * point.seconds / sites)
+            elif number * point.seconds < 15 * _CALL_S:
+                batch = take(many, slice(max(sites, int(sites * _CALL_S / point.seconds))))
+                point.times_us.append(
+                    1e6 * timed(partial(point.run, batch), 0.05)[1] / count(batch)
+                )
+
+
+def _time_alone(contenders: Sequence[Contender], site: Batch) -> dict[str, float]:
+    times_us: dict[str, list[float]] = {one.label: [] for one in contenders}
+    for row in range(min(count(site), _SINGLE_SITES)):
+        single = take(site, slice(row, row + 1))
+        for one in (one for one in contenders if row < 3 or sum(times_us[one.label]) < 1e6):
+            call = one.alone(single) if one.alone else partial(one.run, single)
+            times_us[one.label].append(1e6 * timed(call, 0.01)[1])
+    return {label: median(times) for label, times in times_us.items()}
 
 
 def describe(frame: pd.DataFrame, sites: int) -> str:
-    """One scenario's rows as text, with batched time also as a speed-up over the slowest solver."""
-    frame = frame.assign(speed_up=frame["batched_us"].max() / frame["batched_us"])
+    """One scenario as text: each solver at full effort, the one that matches, and the headline."""
+    verdict = headline(frame)
+    rows = frame[frame["steps"].isna() | (frame["solver"] == verdict.solver)]
     cells = {
-        title: frame[key].map(partial(shown, style=style))
+        title: rows[key].map(partial(shown, style=style))
         for key, (title, style) in _COLUMNS.items()
-        if key in frame
+        if key in rows
     }
-    cells["speed-up"] += "x"
-    table = pd.DataFrame(cells).set_axis(list(frame["solver"])).to_string()
+    table = pd.DataFrame(cells).set_axis(list(rows["solver"])).to_string()
     scenario, gap_to = frame["scenario"].iloc[0], frame["gap_to"].iloc[0]
-    return f"{scenario}: {sites:,} fresh sites, gaps to the {gap_to}, one thread\n{table}\n"
-
-
-def _from_onnx(problem: Problem, session: Any, site: Batch) -> Solution:
-    def run(some: Batch) -> Batch:
-        return allocation_in(session.run(None, as_feed(some)), problem, some)
-
-    return Solution(concat([run(take(site, rows)) for rows in slices(count(site), 512)]))
+    heading = f"{scenario}: {sites:,} fresh sites, gaps to the {gap_to}, one thread"
+    return f"{heading}\n{table}\n{verdict}\n"

@@ -12,8 +12,9 @@ from torch.overrides import TorchFunctionMode
 from calo.core.batch import Batch
 from calo.core.problem import Problem, sizes_at, space_at
 from calo.core.ranking import is_solved, pick, winners
-from calo.core.space import Layout
+from calo.core.space import Layout, Space
 from calo.core.variable import Variable
+from calo.export.slots import Slots
 from calo.networks.policy import Policy
 
 _ARITHMETIC = re.compile(r"_*r?(add|sub|mul|div|truediv|pow|lt|le|gt|ge|where)_*")
@@ -41,35 +42,58 @@ class _ExactLiterals(TorchFunctionMode):
 
 
 class Graph(nn.Module):
+    """Named inputs with the sites first, and the outputs of `output_names`."""
+
     def __init__(self, policy: Policy) -> None:
         super().__init__()
         self.policy = policy
 
     def forward(self, site: Batch) -> tuple[Tensor, ...]:
-        problem = self.policy.problem
+        problem, outputs = self.policy.problem, list[Tensor]()
         with _ExactLiterals():
-            logits = self.policy.logits(site)
-            candidates, scores = self.policy.candidates(site, space_at(problem, site), logits)
-            # One table for all variables and the score: every node counts in a single site's time.
-            flat = [
-                v.flatten(2) if v.ndim > 2 else v[..., None] for v in (*candidates.values(), scores)
-            ]
-            best, outputs, start = pick(torch.cat(flat, -1), winners(scores)), [], 0
-            allocation = {}
+            allocation, objective, solved = _answer(self.policy, site, space_at(problem, site))
             for variable in problem.variables:
-                shape = candidates[variable.name].shape[2:]
-                entries = math.prod(shape)
-                allocation[variable.name] = best[:, start : start + entries].reshape(-1, *shape)
-                if _as_columns(variable):
-                    outputs += [best[:, start + entry] for entry in range(entries)]
-                else:
-                    outputs.append(allocation[variable.name])
-                start += entries
-            if problem.constraints:
-                return (*outputs, problem.objective(site, allocation), is_solved(best[:, -1]))
-            if problem.estimate is not None:
-                return (*outputs, problem.objective(site, allocation))
-            return (*outputs, best[:, -1] if problem.maximize else -best[:, -1])
+                value = allocation[variable.name]
+                outputs += value.unbind(1) if variable.shape and _as_columns(variable) else [value]
+        return *outputs, objective, *[solved] * bool(problem.constraints)
+
+
+class FlatGraph(nn.Module):
+    """One site's numbers in a row. Out come the variables, the objective, and 1 if all is well."""
+
+    def __init__(self, policy: Policy, inputs: Slots) -> None:
+        super().__init__()
+        self.policy, self.inputs = policy, inputs
+
+    def forward(self, site: Tensor) -> Tensor:
+        with _ExactLiterals():
+            named = self.inputs.split(site)
+            space = space_at(self.policy.problem, named)
+            allocation, objective, solved = _answer(self.policy, named, space)
+            sound = solved & space.feasible(allocation) & objective.isfinite()
+            for _, _, conflict in space.conflicts():
+                sound = sound & ~conflict
+            parts = *allocation.values(), objective, sound.double()
+            return torch.cat([part.reshape(-1) for part in parts])
+
+
+def _answer(policy: Policy, site: Batch, space: Space) -> tuple[Batch, Tensor, Tensor]:
+    """The best candidate, its objective, and whether it meets the constraints."""
+    problem = policy.problem
+    candidates, scores = policy.candidates(site, space, policy.logits(site, space))
+    # One table for all variables and the score: every node counts in a single site's time.
+    flat = [v.flatten(2) if v.ndim > 2 else v[..., None] for v in (*candidates.values(), scores)]
+    best, allocation, start = pick(torch.cat(flat, -1), winners(scores)), {}, 0
+    for name, values in candidates.items():
+        entries = math.prod(values.shape[2:])
+        allocation[name] = best[:, start : start + entries].reshape(-1, *values.shape[2:])
+        start += entries
+    merit = best[:, -1]
+    if problem.constraints or problem.estimate is not None:
+        objective = problem.objective(site, allocation)
+    else:
+        objective = merit if problem.maximize else -merit
+    return allocation, objective, is_solved(merit) if problem.constraints else merit == merit
 
 
 def _as_columns(variable: Variable) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from calo.core.errors import CaloError, advice, require_choice
+from calo.files.arrow_text import ArrowText
 from calo.files.table import TEXT
 
 _MINUS_SIGNS = str.maketrans(dict.fromkeys("−‒–—‐‑﹣", "-") | {"’": "'"})
@@ -51,7 +52,7 @@ def decimal_mark(columns: Sequence[Any], separator: str, given: str | None) -> s
     for column in columns:
         if getattr(column.dtype, "kind", "O") in "iufbc":
             continue
-        for cell in column:
+        for cell in column.with_marks() if isinstance(column, ArrowText) else column:
             if not (isinstance(cell, str) and ("," in cell or "." in cell)):
                 continue
             cell = max(_halves(_tidy(cell)), key=lambda half: "," in half or "." in half)
@@ -76,6 +77,9 @@ def decimal_mark(columns: Sequence[Any], separator: str, given: str | None) -> s
 
 def to_numbers(column: Any, mark: str, unit: str = "") -> np.ndarray:
     """float64, with NaN for each cell that is no number. A cell may repeat the column's unit."""
+    if isinstance(column, ArrowText):
+        numbers = column.numbers(mark)
+        return to_numbers(np.asarray(column), mark, unit) if numbers is None else numbers
     kind = getattr(column.dtype, "kind", "O")
     if kind in "iuf":
         numeric = (

@@ -10,6 +10,7 @@ import re
 from pathlib import Path
 
 from calo.core.errors import CaloError, advice
+from calo.files import arrow_text
 from calo.files.table import HEADER_SEARCH_ROWS, TEXT, Recognise, Table, find_header, from_rows
 
 log = logging.getLogger(__name__)
@@ -73,12 +74,17 @@ def _require_western(path: Path) -> None:
 
 
 def read_delimited(path: Path, recognise: Recognise, encoding: str | None) -> Table:
-    with path.open(encoding=text_encoding(path, encoding), newline="") as file:
+    encoding = text_encoding(path, encoding)
+    with path.open(encoding=encoding, newline="") as file:
         sample = file.read(_SAMPLE_CHARACTERS)
         if "\0" in sample:
             raise CaloError("It holds binary data, not text. Save it as CSV in UTF-8.")
         found = {mark: find_header(_first_rows(sample, mark), recognise) for mark in _SEPARATORS}
         separator = max(found, key=lambda mark: found[mark][0])
+        usual = encoding in ("utf-8", "utf-8-sig") and separator != " " and not found[separator][1]
+        width = len(next(iter(_first_rows(sample, separator)), ()))
+        if usual and (table := arrow_text.read_regular(path, separator, width)):
+            return table
         file.seek(0)
         reader = csv.reader(file, **_dialect(separator), strict=True)
         try:

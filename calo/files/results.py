@@ -30,16 +30,20 @@ def site_columns(problem: Problem, site: Batch) -> dict[str, Any]:
     return columns
 
 
-def result_arrays(problem: Problem, site: Batch, solution: Solution) -> Arrays:
-    allocation = solution.allocation
+def result_tensors(problem: Problem, site: Batch, allocation: Batch) -> tuple[Batch, Batch]:
+    """The variables, the objective and further outputs; and the masks of the problem's notes."""
     results = {variable.name: allocation[variable.name] for variable in problem.variables}
     results[problem.objective_name] = problem.evaluate(site, allocation)
     for name, values in _by_chunks(problem.outputs, site, allocation).items():
         # Tables tell an output from a variable of the same name by their columns.
         results[f"{name}{_OUTPUT}" if name in allocation else name] = values
+    return results, _by_chunks(problem.notes, site, allocation)
+
+
+def result_arrays(problem: Problem, site: Batch, solution: Solution) -> Arrays:
+    results, notes = result_tensors(problem, site, solution.allocation)
     arrays = {name: values.resolve_conj().numpy() for name, values in results.items()}
-    notes = _by_chunks(problem.notes, site, allocation) | solution.notes
-    texts = _note_texts(notes, count(site))
+    texts = _note_texts(notes | solution.notes, count(site))
     if problem.constraints:
         arrays["status"], breaches = judge(problem, site, solution)
         texts = _joined(breaches, texts)

@@ -13,6 +13,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from calo.core.errors import CaloError, import_extra, require_choice
+from calo.files import arrow_text
 from calo.files.array_writers import write_mat, write_npz
 from calo.files.atomic import replacing
 from calo.files.parquet import write_parquet
@@ -51,16 +52,20 @@ def write_table(frame: pd.DataFrame | dict[str, Any], path: Path) -> None:
         _WRITERS[path.suffix.lower()](frame, draft)
 
 
-def _rows(frame: pd.DataFrame, convert: Callable[[Any], Any]) -> Iterator[tuple[Any, ...]]:
-    """Rows of plain values. `convert` sees each cell that is neither a plain number nor missing."""
-    step = max(1, _CELLS_AT_ONCE // frame.shape[1])
+def _blocks(frame: pd.DataFrame, cells: int = _CELLS_AT_ONCE) -> Iterator[pd.DataFrame]:
+    step = max(1, cells // frame.shape[1])
     with tqdm(
         desc="Writing", total=len(frame), unit="row", delay=1, leave=False, disable=None
     ) as bar:
         for start in range(0, len(frame), step):
-            block = frame.iloc[start : start + step]
-            yield from zip(*(_cells(column, convert) for _, column in block.items()), strict=True)
+            yield (block := frame.iloc[start : start + step])
             bar.update(len(block))
+
+
+def _rows(frame: pd.DataFrame, convert: Callable[[Any], Any]) -> Iterator[tuple[Any, ...]]:
+    """Rows of plain values. `convert` sees each cell that is neither a plain number nor missing."""
+    for block in _blocks(frame):
+        yield from zip(*(_cells(column, convert) for _, column in block.items()), strict=True)
 
 
 def _cells(column: pd.Series, convert: Callable[[Any], Any]) -> list[Any]:
@@ -80,17 +85,28 @@ def _inert(cell: Any) -> Any:
 
 def write_csv(frame: pd.DataFrame, stream: TextIO, separator: str = ",") -> None:
     # With \r\n as its line end the csv module quotes both of them; files then get a plain \n.
-    writer = csv.writer(_UnixLines(stream), delimiter=separator)
+    writer = csv.writer(_Lines(stream.write, "\n"), delimiter=separator)
     writer.writerow(map(_inert, frame.columns))
-    writer.writerows(_rows(frame, _inert))
+    if not arrow_text.is_installed() or frame.shape[1] == 1:
+        writer.writerows(_rows(frame, _inert))
+        return
+
+    def spell(column: pd.Series) -> list[str]:
+        lines: list[str] = []
+        rows = ((cell, "") for cell in _cells(column, _inert))  # A lone empty cell gets quotes.
+        csv.writer(_Lines(lines.append, ""), delimiter=separator).writerows(rows)
+        return [line[:-1].encode(errors="backslashreplace").decode() for line in lines]
+
+    for block in _blocks(frame, 5 * _CELLS_AT_ONCE):
+        stream.write(arrow_text.lines(block, separator, spell))
 
 
-class _UnixLines:
-    def __init__(self, stream: TextIO) -> None:
-        self.stream = stream
+class _Lines:
+    def __init__(self, receive: Callable[[str], object], end: str) -> None:
+        self.receive, self.end = receive, end
 
     def write(self, line: str) -> None:
-        self.stream.write(line[:-2] + "\n")
+        self.receive(line[:-2] + self.end)
 
 
 def _write_delimited(frame: pd.DataFrame, path: Path) -> None:

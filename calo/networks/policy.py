@@ -103,6 +103,8 @@ class Policy(nn.Module):
 
     def for_problem(self, problem: Problem) -> "Policy":
         """The same weights, decoding and scoring for another variant of the problem."""
+        if problem is self.problem:
+            return self
         twin = copy.copy(self)
         twin.problem = problem
         if problem.constraints is not self.problem.constraints:

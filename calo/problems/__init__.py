@@ -9,6 +9,7 @@ from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+from weakref import WeakSet
 
 import cloudpickle
 
@@ -18,6 +19,7 @@ from calo.core.state import own_state
 from calo.files.paths import as_path
 
 DEFAULT = "double_ris"
+_as_shipped: WeakSet[Problem] = WeakSet()
 
 
 def built_in() -> list[str]:
@@ -37,7 +39,14 @@ def get_problem(name: str | Problem = DEFAULT, **settings: Any) -> Problem:
     problem = found if isinstance(found, Problem) else found(**settings)
     if not isinstance(problem, Problem):
         raise CaloError(f"{name} must give a calo.Problem, not {type(problem).__name__}.")
+    if found is not problem and problem_file(str(name)) is None:
+        _as_shipped.add(problem)
     return problem
+
+
+def is_built_in(problem: Problem) -> bool:
+    """False for a changed copy, which may hold a user's functions."""
+    return problem in _as_shipped
 
 
 def extra(name: str, attribute: str, otherwise: Any = None) -> Any:

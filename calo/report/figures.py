@@ -27,8 +27,8 @@ STYLE: Any = {
     "text.parse_math": False,  # A $ in a user's name is a dollar sign.
 }
 _UNITS = {"_bps_hz": "bit/s/Hz", "_dbm": "dBm", "_db": "dB", "_m": "m", "_w": "W"}
-_COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"]  # Okabe and Ito's.
-_MARKERS = "osD^vP"
+COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"]  # Okabe and Ito's.
+MARKERS = "osD^vP"
 
 
 @dataclass
@@ -51,7 +51,7 @@ def _new(x_label: str, y_label: str) -> tuple[Figure, Axes]:
 
 
 def _series(index: int) -> dict[str, Any]:
-    return {"color": _COLOURS[index % len(_COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
+    return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
 
 
 def _legend(figure: Figure) -> None:
@@ -90,7 +90,7 @@ def box_plots(study: Study) -> Iterator[Plot]:
             columns,
             tick_labels=labels,
             widths=0.5,
-            medianprops={"color": _COLOURS[0]},
+            medianprops={"color": COLOURS[0]},
             flierprops={"markersize": 2},
         )
         yield Plot(f"box_{scenario}", f"{scenario}: the objective over the test sites.", figure)
@@ -102,7 +102,7 @@ def histograms(study: Study) -> Iterator[Plot]:
         figure, axes = _new(_gain_label(study), "sites")
         gains = run.sign * (table["net"] - table["reference"])
         # With many sites, the few that lie far out show only on a logarithmic scale.
-        axes.hist(gains, bins=50, color=_COLOURS[0], log=len(gains) > 500)
+        axes.hist(gains, bins=50, color=COLOURS[0], log=len(gains) > 500)
         axes.axvline(0, color="black", linewidth=0.8)
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter("")

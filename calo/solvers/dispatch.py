@@ -65,7 +65,7 @@ def allocate(
     options = {key: value for key, value in options.items() if value is not None}
     function = _resolve(problem, solver, policy, options) if isinstance(solver, str) else solver
     for key in options:
-        if not _takes(function, key):
+        if not takes(function, key):
             raise CaloError(f"The solver {solver!r} cannot {_CANNOT[key]}. Use auto.")
     solutions = []
     iterative = not needs_model(solver, keep) or any(v.complex for v in problem.variables)
@@ -88,7 +88,11 @@ def _resolve(problem: Problem, name: str, policy: Policy | None, options: dict[s
         )
     if name == "auto":  # With variables to keep, which a network cannot do.
         exact = problem.solvers.get("exact")
-        name = "exact" if exact and all(_takes(exact, key) for key in options) else "search"
+        name = "exact" if exact and all(takes(exact, key) for key in options) else "search"
+    return classical_solver(problem, name)
+
+
+def classical_solver(problem: Problem, name: str) -> Solver:
     return problem.solvers.get(name) or partial(search if name == "search" else slsqp, problem)
 
 
@@ -101,7 +105,7 @@ def _classical(problem: Problem, name: str | None, site: Batch) -> Batch:
     return allocate(problem, name or fallback(problem), site).allocation
 
 
-def _takes(solver: Solver, keyword: str) -> bool:
+def takes(solver: Solver, keyword: str) -> bool:
     return keyword in inspect.signature(solver).parameters
 
 

@@ -4,5 +4,6 @@ sites: 500
 train: {}        # recipes to train and add, each with further keywords of calo.fit
 search: true
 slsqp: true      # where the problem's variables allow it
-short_searches: []  # further searches, each as [starts, steps]
+# Further classical solvers, each as label: [solver, its keywords].
+variants: {"search, 1 start": [search, {rounds: [1]}]}
 baselines: true

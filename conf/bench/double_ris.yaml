@@ -4,3 +4,4 @@ sites: 2000
 train: {8x256: {scenario: paper, loss_unit: 1.0}}
 search: false
 baselines: false
+variants: {}

@@ -1,3 +1,5 @@
 defaults: [base]
 sites: 2000
 slsqp: false
+search: false  # The greedy rule is better, and a hundred times faster.
+variants: {}

@@ -1,3 +1,5 @@
 defaults: [base]
 scenarios: [benchmark]
 sites: 2000
+search: false  # SLSQP is as good, and far faster.
+variants: {}

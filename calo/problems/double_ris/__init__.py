@@ -10,7 +10,7 @@ from calo.problems.double_ris.bcd import bcd
 from calo.problems.double_ris.exact import MAX_BOXES, exact
 from calo.problems.double_ris.matrices import matrix_model, steering_vector
 from calo.problems.double_ris.physics import rate
-from calo.problems.double_ris.polish import polish
+from calo.problems.double_ris.polish import polish, two_starts
 from calo.problems.double_ris.slsqp import slsqp
 
 __all__ = ["matrix_model", "problem", "rate", "steering_vector"]
@@ -47,6 +47,7 @@ def problem(
             "bcd": partial(descent, sweeps=bcd_sweeps),
             "exact": partial(exact, max_boxes=max_boxes, printed=printed_snr),
             "slsqp": partial(slsqp, printed=printed_snr),
+            "two_starts": partial(two_starts, printed=printed_snr),
         },
         baselines={
             "BCD, 1 sweep": partial(descent, sweeps=1),

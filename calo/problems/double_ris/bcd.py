@@ -1,17 +1,23 @@
 """Block coordinate descent: elements, then power, then placement, each to its optimum."""
 
 from collections.abc import Collection
+from contextlib import suppress
 
 import numpy as np
 
 from calo import Batch
-from calo.problems.double_ris.blocks import solve_elements, solve_placement, solve_power
+from calo.problems.double_ris import lone
+from calo.problems.double_ris.blocks import (
+    PLAIN_SWEEPS,
+    TOLERANCE,
+    solve_elements,
+    solve_placement,
+    solve_power,
+)
 from calo.problems.double_ris.scaled import PLACEMENT, Point, Sites, to_allocation, with_parts
 
 _BLOCKS = {"elements": solve_elements, "power": solve_power, "placement": solve_placement}
-_TOLERANCE = 1e-9  # The relative gain in SNR at which a sweep counts as no progress.
 _MOST_SWEEPS = 5000
-_PLAIN_SWEEPS = 12
 _SITES_AT_ONCE = 4096
 
 
@@ -35,18 +41,25 @@ def descend(
     sites: Sites, start: Point, fixed: Collection[str] = (), sweeps: int | None = None
 ) -> Point:
     """Sweep from `start`. A site leaves the batch once a sweep no longer helps it."""
+    sweeps = _MOST_SWEEPS if sweeps is None else sweeps
+    if 0 < len(sites) <= lone.MOST_SITES:
+        # Where floats raise, as on a division by 0, arrays go on with inf.
+        with suppress(ArithmeticError):
+            each = zip(sites.rows.T.tolist(), start.T.tolist(), strict=True)
+            ends = [lone.descend(Sites(row, sites.printed), at, fixed, sweeps) for row, at in each]
+            return np.array(ends).T
     result, point, before = start.copy(), start, start
     active, noise = np.arange(len(sites)), sites.noise(start)
-    for sweep in range(_MOST_SWEEPS if sweeps is None else sweeps):
+    for sweep in range(sweeps):
         trial, leaps = point.copy(), np.zeros(len(sites), dtype=bool)
-        if sweep >= _PLAIN_SWEEPS and "placement" not in fixed:
+        if sweep >= PLAIN_SWEEPS and "placement" not in fixed:
             # A collapsing middle hop shrinks by a fixed ratio a sweep, for thousands of sweeps.
             # Repeating the last step first cuts that to dozens.
             ratio = (point[PLACEMENT] + 1e-300) / (before[PLACEMENT] + 1e-300)
             trial[PLACEMENT] *= ratio.clip(0.5, 2)
             leaps = (ratio != 1).any(0)
         reached = _sweep(sites, trial, fixed)
-        going = reached < noise * (1 - _TOLERANCE)
+        going = reached < noise * (1 - TOLERANCE)
         worse = np.flatnonzero(~(reached <= noise))
         trial[:, worse], reached[worse], going[worse] = point[:, worse], noise[worse], leaps[worse]
         before, point, noise = point, trial, reached

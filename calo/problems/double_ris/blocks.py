@@ -1,4 +1,7 @@
-"""The best value of one budget while the other two stay fixed. docs/model.md derives each."""
+"""The best value of one budget while the other two stay fixed. docs/model.md derives each.
+
+Each block takes arrays over sites, or one site's plain floats.
+"""
 
 from typing import Any
 
@@ -9,9 +12,19 @@ from calo.problems.double_ris.scaled import N1, PLACEMENT, POWER, Point, Sites
 
 # While r1 and r3 stay under this, the placement step contracts to a single minimum.
 _WEAK = 0.05
-_PLACEMENT_STEPS = 300
-_PLACEMENT_TOLERANCE = 1e-5  # The relative error left in 1/SNR is about its square.
+PLACEMENT_STEPS = 300
+PLACEMENT_TOLERANCE = 1e-5  # The relative error left in 1/SNR is about its square.
 _LEAST_POWER = 1e-30
+TOLERANCE = 1e-9  # The relative gain in SNR at which a sweep counts as no progress.
+PLAIN_SWEEPS = 12
+
+
+def _least(a: Any, b: Any) -> Any:
+    return min(a, b) if type(a) is float else np.minimum(a, b)
+
+
+def _most(a: Any, b: Any) -> Any:
+    return max(a, b) if type(a) is float else np.maximum(a, b)
 
 
 def element_weights(sites: Sites, r1: Any, r3: Any, coupled: Any) -> tuple[Any, Any]:
@@ -22,7 +35,8 @@ def element_weights(sites: Sites, r1: Any, r3: Any, coupled: Any) -> tuple[Any, 
 
 def best_count(a: np.ndarray, b: np.ndarray, total: np.ndarray) -> np.ndarray:
     """The whole n in 1..total-1 that minimises a/n + b/(total - n), for positive a and b."""
-    n = np.minimum(np.maximum(np.floor(total / (1 + np.sqrt(b / a))), 1), total - 1)
+    best = total / (1 + (b / a) ** 0.5)
+    n = _least(_most(best // 1 if type(best) is float else np.floor(best), 1.0), total - 1)
     rest = total - n
     return n + (a * rest * (rest - 1) > b * n * (n + 1))
 
@@ -37,7 +51,7 @@ def solve_power(sites: Sites, point: Point) -> None:
     x1, x2, x3 = point[PLACEMENT]
     r1, r2, r3 = hop_noise(sites.link, x1, x2, x3, 1.0, 1.0)
     middle = r2 * (1 + r1)
-    odds = np.maximum(np.sqrt(middle * (1 + r3) / (r3 * (point[N1] + r1 + middle))), _LEAST_POWER)
+    odds = _most((middle * (1 + r3) / (r3 * (point[N1] + r1 + middle))) ** 0.5, _LEAST_POWER)
     second = 1 / (1 + odds)
     point[POWER] = odds * second, second
 
@@ -65,17 +79,17 @@ def solve_placement(sites: Sites, point: Point) -> None:
 
 def _settle_placement(sites: Sites, point: Point) -> None:
     """Step until each site's placement stops moving."""
-    active = np.flatnonzero(_step_placement(sites, point) > _PLACEMENT_TOLERANCE)
-    for _ in range(_PLACEMENT_STEPS):
+    active = np.flatnonzero(step_placement(sites, point) > PLACEMENT_TOLERANCE)
+    for _ in range(PLACEMENT_STEPS):
         if len(active) == 0:
             break
         moving = point.take(active, axis=1)
-        change = _step_placement(sites.take(active), moving)
+        change = step_placement(sites.take(active), moving)
         point[:, active] = moving
-        active = active[change > _PLACEMENT_TOLERANCE]
+        active = active[change > PLACEMENT_TOLERANCE]
 
 
-def _step_placement(sites: Sites, point: Point) -> np.ndarray:
+def step_placement(sites: Sites, point: Point) -> np.ndarray:
     """Set x_i ∝ 1 / (∂noise/∂x_i²), which holds at a minimum. Returns how far r_i moved."""
     link, (p1, p2), n1 = sites.link, point[POWER], point[N1]
     r1, r2, r3 = sites.hop_noise(point)
@@ -85,9 +99,9 @@ def _step_placement(sites: Sites, point: Point) -> np.ndarray:
     ease2 = p1 / (link.hop2 * slope2)
     ease3 = p2 / (link.hop3 * (n1 + slope3))
     outer = ease1 + ease3
-    scale = np.minimum(1 / (outer + ease2), (1 - sites.spacing) / outer)
-    point[PLACEMENT] = ease1 * scale, np.maximum(ease2 * scale, sites.spacing), ease3 * scale
+    scale = _least(1 / (outer + ease2), (1 - sites.spacing) / outer)
+    point[PLACEMENT] = ease1 * scale, _most(ease2 * scale, sites.spacing), ease3 * scale
     # Each move counts by how much it can change a slope, since only that calls for another step.
     new1, new2, new3 = sites.hop_noise(point)
-    middle = np.abs(new2 - r2) / (r2 + np.minimum(beamformed, n1))
-    return np.abs(new1 - r1) / (1 + r1) + middle + np.abs(new3 - r3) / (1 + r3)
+    middle = abs(new2 - r2) / (r2 + _least(n1, beamformed))
+    return abs(new1 - r1) / (1 + r1) + middle + abs(new3 - r3) / (1 + r3)

@@ -4,7 +4,15 @@ import numpy as np
 
 from calo import Batch
 from calo.problems.double_ris.bcd import descend
-from calo.problems.double_ris.scaled import N1, Point, Sites, to_allocation, with_parts
+from calo.problems.double_ris.scaled import (
+    N1,
+    PLACEMENT,
+    POWER,
+    Point,
+    Sites,
+    to_allocation,
+    with_parts,
+)
 
 _SWEEPS = 12
 _MOST_MOVES = 8
@@ -17,9 +25,24 @@ def polish(
 ) -> Batch:
     sites = Sites.of(site, printed)
     point = descend(sites, with_parts(sites.equal_split(), site, allocation), sweeps=steps)
+    return to_allocation(_with_moves(sites, point), site)
+
+
+def two_starts(site: Batch, printed: bool = False, steps: int | None = None) -> Batch:
+    """The polish with no network: from equal splits, and from both surfaces side by side."""
+    sites = Sites.of(site, printed)
+    apart, together, outer = sites.equal_split(), sites.equal_split(), (1 - sites.spacing) / 2
+    together[PLACEMENT], together[POWER] = (outer, sites.spacing, outer), [[1e-12], [1 - 1e-12]]
+    apart, together = (descend(sites, start, sweeps=steps) for start in (apart, together))
+    point = np.where(sites.noise(together) < sites.noise(apart), together, apart)
+    return to_allocation(_with_moves(sites, point), site)
+
+
+def _with_moves(sites: Sites, point: Point) -> Point:
     few = np.flatnonzero(np.minimum(point[N1], sites.elements - point[N1]) < _FEW_ELEMENTS)
-    point[:, few] = move_elements(sites.take(few), point[:, few])
-    return to_allocation(point, site)
+    if len(few):
+        point[:, few] = move_elements(sites.take(few), point[:, few])
+    return point
 
 
 def move_elements(sites: Sites, point: Point) -> Point:

@@ -4,6 +4,7 @@ NumPy, because these solvers make many passes over few sites, where torch's call
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ class Sites:
     def take(self, index: np.ndarray) -> "Sites":
         return Sites(self.rows.take(index, axis=1), self.printed)
 
-    @property
+    @cached_property
     def link(self) -> Link:
         return Link(*self.rows[:4])
 

@@ -11,7 +11,7 @@ from calo.problems.double_ris import declaration as link
 from calo.problems.double_ris_multiuser.network import SharedNetwork, features
 from calo.problems.double_ris_multiuser.physics import gains, least_rate
 from calo.problems.double_ris_multiuser.picture import draw as draw
-from calo.problems.double_ris_multiuser.polish import polish
+from calo.problems.double_ris_multiuser.polish import newton, polish
 from calo.problems.double_ris_multiuser.slsqp import slsqp
 
 PARAMETERS = [
@@ -64,7 +64,7 @@ def problem() -> Problem:
         scenarios={name: links[name] | users for name, users in scenarios.items()},
         features=features,
         network=SharedNetwork,
-        solvers={"slsqp": slsqp},
+        solvers={"slsqp": slsqp, "newton": newton},
         polish=polish,
         outputs=_outputs,
         model=Path(__file__).parent / "model",

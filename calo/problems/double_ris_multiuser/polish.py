@@ -41,6 +41,17 @@ def polish(site: Batch, allocation: Batch, steps: int = 22) -> Batch:
     return with_best_times(site, shares)
 
 
+def newton(site: Batch, steps: int = 22) -> Batch:
+    """The polish from one fixed start, with no network."""
+    free_m, half = site["distance_m"] - site["min_spacing_m"], torch.full((1, 2), 0.5)
+    start = {
+        "placement": free_m[:, None] * torch.tensor([0.26, 0.705, 0.035]),
+        "power": to_watts(site["ris_power_dbm"])[:, None] * half,
+        "elements": site["elements"][:, None] * half,
+    }
+    return polish(site, start, steps)
+
+
 def _angle(share: Tensor) -> Tensor:
     return share.nan_to_num(0.5).clamp(0, 1).sqrt().asin()
 

@@ -1,0 +1,148 @@
+"""Our own C for the operations on which a network spends its time.
+
+emx-onnx-cgen sums each output of a dense layer on its own, and calls the maths library for each
+activation. Neither vectorises unless the compiler may reorder sums. It also selects the
+greatest values by insertion, which is slow for the tail of many draws.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+_EXP = """static inline float exp_polynomial(float x) {
+    /* 2^n exp(r) with |r| <= ln(2) / 2, to 2e-7. Masks, unlike branches, vectorise. */
+    union { float value; uint32_t bits; } n, scale, y;
+    n.value = x * 1.44269504f + 12582912.0f;
+    const float whole = (float)((int32_t)(n.bits & 0x7fffffu) - 0x400000);
+    const float r = x - whole * 0.693359375f + whole * 2.12194440e-4f, s = r * r;
+    const float tail = (1.0f / 24 + r * (1.0f / 120)) + s * (1.0f / 720 + r * (1.0f / 5040));
+    scale.bits = (n.bits + 127u) << 23;
+    y.value = scale.value * (1.0f + (r + s * ((0.5f + r * (1.0f / 6)) + s * tail)));
+    const uint32_t over = 0u - (uint32_t)(x > 88.37f), under = 0u - (uint32_t)(x < -87.3f);
+    y.bits = (y.bits & ~(over | under)) | (over & 0x7f800000u);
+    return y.value;
+}"""
+
+
+def _scalar(name: str, kind: str, arguments: str, value: str) -> tuple[str, str]:
+    name = f"ref_scalar_f{32 if kind == 'float' else 64}_{name}"
+    declared = ", ".join(f"{kind} {argument}" for argument in arguments)
+    return name, f"static inline {kind} {name}({declared}) {{\n    return {value};\n}}"
+
+
+# In place of the generator's functions of these names. Unlike fmax, torch passes NaN on.
+SCALARS = dict(
+    [
+        ("exp_polynomial", _EXP),
+        _scalar("exp", "float", "a", "exp_polynomial(a)"),
+        _scalar("sigmoid", "float", "a", "1.0f / (1.0f + exp_polynomial(-a))"),
+        *(
+            _scalar(name, kind, "ab", f"((a {sign} b) | (a != a)) ? a : b")
+            for name, sign in (("maximum", ">"), ("minimum", "<"))
+            for kind in ("float", "double")
+        ),
+    ]
+)
+
+_DENSE = """EMX_NODE_FN void {name}({parameters}) {{
+    for (idx_t row = 0; row < {rows}; ++row) {{
+        {kind} sum[{lanes}] = {{0}};
+        for (idx_t k = 0; k < {inner}; ++k) {{
+            const {kind} factor = {factor};
+            for (idx_t lane = 0; lane < {lanes}; ++lane) sum[lane] += factor * {weight};
+        }}
+        for (idx_t lane = 0; lane < {lanes}; ++lane) out[{place}] = sum[lane]{bias};
+    }}
+}}"""
+
+
+# A heap with the least on top: build it, offer it the other values, then empty it in order.
+_TOP = """EMX_NODE_FN void {name}(const {kind} *in, {kind} *values, int64_t *places) {{
+    for (idx_t row = 0; row < {rows}; ++row, in += {length}, values += {k}, places += {k}) {{
+        for (idx_t i = 0; i < {k}; ++i) places[i] = i, values[i] = in[i];
+        for (idx_t step = -({k} / 2), size = {k}; step < {length} - 1; ++step) {{
+            const idx_t next = step + {k};
+            if (step >= 0 && next < {length} && !(in[next] > values[0])) continue;
+            idx_t hole = step < 0 ? -step - 1 : 0;
+            const int64_t place = step < 0 ? places[hole] : next < {length} ? next : places[--size];
+            if (next >= {length}) places[size] = places[0], values[size] = values[0];
+            for (idx_t child; (child = 2 * hole + 1) < size; hole = child) {{
+                child += child + 1 < size && values[child + 1] < values[child];
+                if (!(values[child] < in[place])) break;
+                places[hole] = places[child], values[hole] = values[child];
+            }}
+            places[hole] = place, values[hole] = in[place];
+        }}
+    }}
+}}"""
+_KINDS = {"FLOAT": "float", "DOUBLE": "double"}
+_LONG_SELECTION = 16
+
+
+def faster(node: Any, name: str) -> str | None:
+    """Our own function for this node, if there is one."""
+    if is_dense(node):
+        return _dense(node, name)
+    if node.op_type == "TopK" and node.inputs[0].dtype.name in _KINDS:
+        *leading, length = node.inputs[0].shape
+        k, kind = node.outputs[0].shape[-1], _KINDS[node.inputs[0].dtype.name]
+        if _LONG_SELECTION <= k < length and node.attributes.get_int("largest", 1):
+            return _TOP.format(name=name, kind=kind, rows=math.prod(leading), length=length, k=k)
+    return None
+
+
+def is_dense(node: Any) -> bool:
+    """Whether this node multiplies by one matrix."""
+    if node.op_type not in ("Gemm", "MatMul"):
+        return False
+    plain = all(node.attributes.get_float(key, 1.0) == 1 for key in ("alpha", "beta"))
+    return plain and len(node.inputs[1].shape) == 2 and node.outputs[0].dtype.name in _KINDS
+
+
+def turn_weights(node: Any) -> None:
+    """Store a constant factor so that the weights of neighbouring outputs are neighbours."""
+    import onnx_ir as ir
+
+    if len(node.inputs[0].shape) != 2:
+        return
+    node.op_type = "Gemm"
+    for place, flag, wanted in ((0, "transA", 1), (1, "transB", 0)):
+        weights = node.inputs[place].const_value
+        if weights is not None and node.attributes.get_int(flag, 0) != wanted:
+            name = f"turned_{node.name}_{place}"
+            tensor = ir.tensor(np.ascontiguousarray(weights.numpy().T), name=name)
+            turned = ir.val(name, const_value=tensor)
+            node.graph.register_initializer(turned)
+            node.replace_input_with(place, turned)
+            node.attributes[flag] = ir.AttrInt64(flag, wanted)
+
+
+def _dense(node: Any, name: str) -> str:
+    """A product whose inner loop runs over outputs, along the axis that is contiguous and long."""
+    a, _, *bias = node.inputs
+    turned_a, turned_b = (node.attributes.get_int(flag, 0) for flag in ("transA", "transB"))
+    *leading, columns = node.outputs[0].shape
+    rows, inner = math.prod(leading), a.shape[0 if turned_a else -1]
+    down = turned_a and (turned_b or rows >= columns)
+    i, j = ("lane", "row") if down else ("row", "lane")
+    left = f"a[k * {rows} + {i}]" if turned_a else f"a[{i} * {inner} + k]"
+    right = f"b[{j} * {inner} + k]" if turned_b else f"b[k * {columns} + {j}]"
+    offset = ""
+    if bias:
+        high, wide = (1, 1, *bias[0].shape)[-2:]
+        offset = f" + c[{i} * {wide * (high > 1)} + {j} * {int(wide > 1)}]"
+    kind = _KINDS[a.dtype.name]
+    inputs = [f"const {kind} *restrict {letter}" for letter in "abc"[: len(node.inputs)]]
+    return _DENSE.format(
+        name=name,
+        parameters=", ".join([*inputs, f"{kind} *restrict out"]),
+        kind=kind,
+        rows=columns if down else rows,
+        lanes=rows if down else columns,
+        inner=inner,
+        factor=right if down else left,
+        weight=left if down else right,
+        place=f"{i} * {columns} + {j}",
+        bias=offset,
+    )
