@@ -13,7 +13,7 @@ FOCUS ?= model=8x256 model.batch_size=512
 SWEEP = $(BIN)/python -m calo.train -m launcher=$(LAUNCHER) hydra.sweep.dir=$(STUDY) seed=$(SEEDS) $(OPTIONS)
 PROBLEMS ?= double_ris double_ris_outage double_ris_multiuser multicell multicell_qos ris_downlink
 
-.PHONY: install run test test-lowest test-slurm lint paper weights gallery benchmarks
+.PHONY: install run test test-lowest test-slurm lint paper weights gallery benchmarks frontiers exports
 
 install: $(READY)
 
@@ -34,9 +34,9 @@ LOWEST := outputs/lowest/bin
 test-lowest:
 	$(PYTHON) -m venv --clear outputs/lowest
 	$(LOWEST)/pip install --quiet -e . hypothesis pytest-xdist $$($(PYTHON) tests/lowest.py excel matlab parquet joblib slurm)
-	$(LOWEST)/pytest -n 2 -k "not onnx"
-	$(LOWEST)/pip install --quiet $$($(PYTHON) tests/lowest.py onnx)
-	$(LOWEST)/pytest -n 2 -k onnx
+	$(LOWEST)/pytest -n 2 -k "not onnx and not test_c.py"
+	$(LOWEST)/pip install --quiet $$($(PYTHON) tests/lowest.py onnx c)
+	$(LOWEST)/pytest -n 2 -k "onnx or test_c.py"
 
 # Needs root, and Debian's slurm-wlm and munge.
 test-slurm: $(READY)
@@ -68,10 +68,17 @@ gallery: $(READY)
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/default_fits.py --seeds $(SEEDS) $(if $(DROO),--droo $(DROO))
 	OMP_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python tests/benchmarks/constrained.py --seeds $(SEEDS)
 
+frontiers: $(READY)
+	OMP_NUM_THREADS=1 $(BIN)/python tests/benchmarks/frontiers.py
+
+# Needs gcc and clang.
+exports: $(READY)
+	PYTHONPATH=tests $(BIN)/python tests/benchmarks/latency.py
+	PYTHONPATH=tests $(BIN)/python tests/benchmarks/exports.py
+
 benchmarks: $(READY)
 	$(BIN)/python tests/benchmarks/unseen.py
 	$(BIN)/python tests/benchmarks/constraint_kinds.py
-	$(BIN)/python tests/benchmarks/shadowing.py
 	OMP_NUM_THREADS=1 $(BIN)/python tests/benchmarks/surfaces.py
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/growth.py
 	$(BIN)/python tests/benchmarks/training.py

@@ -42,12 +42,10 @@ def solve(arguments: Namespace) -> int:
         raise CaloError("Name a file of sites, or describe one site with --set NAME=VALUE ...")
     if arguments.output:
         check_output(arguments.output, path, arguments.start)
-    problem, policy = learned.resolve(arguments.problem, arguments.model, needed=False)
-    results = learned.results(
-        path,
-        problem=problem,
+    job = learned.Job(
+        problem=arguments.problem,
         solver=arguments.solver,
-        model=None if policy is None else learned.LearnedSolver(policy),
+        model=arguments.model,
         set=values,
         keep=keep,
         encoding=arguments.encoding,
@@ -56,6 +54,7 @@ def solve(arguments: Namespace) -> int:
         start=arguments.start,
         keep_going=arguments.keep_going,
     )
+    problem, results = job.resolved, job.results(path)
     as_arrays = arguments.output and arguments.output.suffix.lower() in ARRAYS
     frame: Any = results.with_inputs() if as_arrays else results.frame()
     if arguments.output:

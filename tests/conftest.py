@@ -9,6 +9,11 @@ import torch
 from hypothesis import settings
 
 import calo
+from calo.core.problem import named_scenario
+from calo.files.conf import read_conf
+from calo.learning.data import SiteData
+from calo.learning.trainer import new_learner
+from calo.networks.recipe import Recipe
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -31,6 +36,13 @@ def python(*arguments, cwd, code=0):
 
 def train(*overrides, cwd, code=0):
     return python("-m", "calo.train", *overrides, cwd=cwd, code=code)
+
+
+def untrained(problem, seed=0):
+    recipe = Recipe.of(read_conf("model/base") | {"width": 8, "depth": 2, "candidates": 2})
+    source = named_scenario(problem, None)
+    data = SiteData(problem, recipe, source, sites=100, validation_fraction=0.2, seed=0)
+    return calo.LearnedSolver(new_learner(data, seed).policy.eval())
 
 
 def tensors(frame):

@@ -9,29 +9,17 @@ import pytest
 import scipy.optimize
 import torch
 import truths
-from conftest import ROOT, train
+from conftest import ROOT, train, untrained
 
 import calo
 from calo.cli import main
 from calo.constraints import newton
-from calo.core.problem import named_scenario
 from calo.export.graph import allocation_in
 from calo.export.onnx import as_feed, open_session, to_onnx
-from calo.files.conf import read_conf
-from calo.learning.data import SiteData
-from calo.learning.trainer import new_learner
-from calo.networks.recipe import Recipe
 from calo.report.page import write_report
 
 NOMA, DC3 = (str(ROOT / "examples" / name) for name in ("noma.py", "dc3.py"))
 QUICK = {"epochs": 1, "fresh_steps": 5, "progress": False}
-
-
-def untrained(problem, seed=0):
-    recipe = Recipe.of(read_conf("model/base") | {"width": 8, "depth": 2, "candidates": 2})
-    source = named_scenario(problem, None)
-    data = SiteData(problem, recipe, source, sites=100, validation_fraction=0.2, seed=0)
-    return calo.LearnedSolver(new_learner(data, seed).policy.eval())
 
 
 def toy(*constraints, variables=None, **options):

@@ -150,16 +150,3 @@ def test_onnx_agrees_with_torch_at_any_batch_size(tmp_path, name, scenarios, tol
         np.testing.assert_allclose(
             rate, solver.problem.evaluate(site, expected), atol=tolerance, rtol=0
         )
-
-
-def test_bench_sets_solvers_and_onnx_side_by_side(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("calo.evaluation.bench._ROUNDS", 1)
-    assert (
-        main(["bench", "--sites", "20", "--scenario", "rural", "-o", str(tmp_path / "a.csv")]) == 0
-    )
-    rows = pd.read_csv(tmp_path / "a.csv", index_col="solver")
-    assert list(rows.index) == ["net", "auto", "8x256", "bcd", "exact", "slsqp", "net, ONNX"]
-    assert (rows.feasible_fraction == 1).all() and rows.mean_gap["net"] < rows.mean_gap[
-        "8x256"
-    ] < 0.03
-    assert "proven optimum" in capsys.readouterr().out

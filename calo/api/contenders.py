@@ -55,7 +55,7 @@ def _learned(label: str, solver: str, policy: Policy) -> Contender:
     """One site goes through `solve_arrays`, with all its checks. Classical solvers go bare."""
 
     def alone(site: Batch) -> Callable[[], object]:
-        values = {name: tensor[0].tolist() for name, tensor in site.items()}
+        values = {name: tensor[0].numpy() for name, tensor in site.items()}
         return partial(LearnedSolver(policy).solve_arrays, values, solver=solver)
 
     run = partial(allocate, policy.problem, solver, policy=policy)

@@ -4,27 +4,29 @@ import copy
 import functools
 import logging
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
 import numpy as np
 import pandas as pd
 import torch
-from tqdm import tqdm
 
 from calo.api.loading import find_policy
 from calo.api.single import solve_one
 from calo.core.batch import Batch
 from calo.core.errors import CaloError, advice, require_choice
 from calo.core.problem import Problem, as_site
+from calo.core.progress import progress_bar
 from calo.core.solution import Solution
 from calo.core.state import own_state
 from calo.export.compiled import CompiledSolver, compile_policy, export_c
 from calo.export.onnx import export_onnx
+from calo.files.direct import plain_sites
 from calo.files.paths import PathLike, as_path
-from calo.files.results import Results
-from calo.files.sites import SitesLike, read_sites
+from calo.files.results import Arrays, Results
+from calo.files.sites import Group, SitesLike, SiteTable, read_sites
 from calo.models.outline import first_change, outline
 from calo.models.storage import load_policy, save_policy
 from calo.networks.policy import Policy
@@ -178,19 +180,8 @@ def solve(
         start: an earlier result with a row for each site, for such a solver to go on from.
         keep_going: mark a site whose budgets cannot be met as `infeasible`, and solve the rest.
     """
-    return results(
-        sites,
-        problem=problem,
-        solver=solver,
-        model=model,
-        set=set,
-        keep=keep,
-        encoding=encoding,
-        decimal=decimal,
-        steps=steps,
-        start=start,
-        keep_going=keep_going,
-    ).frame()
+    job = Job(problem, solver, model, set, keep, encoding, decimal, steps, start, keep_going)
+    return job.results(sites).frame()
 
 
 @own_state()
@@ -199,56 +190,67 @@ def solve_arrays(sites: SitesLike | None = None, **options: Any) -> dict[str, np
 
     Where sites differ in size, absent entries are NaN, and each size's name gives its lengths.
     """
-    solver = options.get("solver", "auto")
-    if options.keys() <= {"problem", "model", "solver"} and solver in ("auto", "net"):
-        problem, policy = resolve(options.get("problem"), options.get("model"))
-        assert policy is not None
-        if arrays := solve_one(policy, solver, sites):
+    return Job(**options).arrays(sites)
+
+
+@dataclass
+class Job:
+    """The options of `solve`."""
+
+    problem: Problem | str | None = None
+    solver: str = "auto"
+    model: LearnedSolver | PathLike | None = None
+    set: Mapping[str, Any] | None = None
+    keep: Sequence[str] = ()
+    encoding: str | None = None
+    decimal: str | None = None
+    steps: int | None = None
+    start: SitesLike | None = None
+    keep_going: bool = False
+
+    def __post_init__(self) -> None:
+        self.keep = [self.keep] if isinstance(self.keep, str) else self.keep
+        if self.keep and self.solver == "net":
+            raise CaloError("The network cannot keep variables fixed. Use the solver auto.")
+        learned = needs_model(self.solver, self.keep)
+        self.resolved, policy = resolve(self.problem, self.model, learned)
+        require_choice("solver", self.solver, solver_names(self.resolved))
+        self.policy = policy if learned else None
+        # Whether the sites alone say what to solve.
+        self.plain = (
+            not (self.set or self.keep or self.keep_going or self.decimal) and self.start is None
+        )
+
+    def arrays(self, sites: SitesLike | None) -> Arrays:
+        if arrays := self._alone(sites):
             return arrays
-        options |= {"problem": problem, "model": LearnedSolver(policy)}
-    return results(sites, **options).arrays()
+        table = plain_sites(self.resolved, sites) if self.plain else None
+        return (self._solved(table) if table else self.results(sites)).arrays()
 
+    def results(self, sites: SitesLike | None) -> Results:
+        options = self.set, self.keep, self.encoding, self.decimal, self.start, self.keep_going
+        return self._solved(read_sites(self.resolved, sites, *options))
 
-def results(
-    sites: SitesLike | None,
-    *,
-    problem: Problem | str | None = None,
-    solver: str = "auto",
-    model: LearnedSolver | PathLike | None = None,
-    set: Mapping[str, Any] | None = None,
-    keep: Sequence[str] = (),
-    encoding: str | None = None,
-    decimal: str | None = None,
-    steps: int | None = None,
-    start: SitesLike | None = None,
-    keep_going: bool = False,
-) -> Results:
-    keep = [keep] if isinstance(keep, str) else keep
-    if keep and solver == "net":
-        raise CaloError("The network cannot keep variables fixed. Use the solver auto.")
-    problem, policy = resolve(problem, model, needs_model(solver, keep))
-    require_choice("solver", solver, solver_names(problem))
-    table = read_sites(problem, sites, set, keep, encoding, decimal, start, keep_going)
-    total = len(table.table.rows)
-    solutions: list[Solution | None] = []
-    with tqdm(desc="Solving", total=total, unit="site", delay=1, leave=False, disable=None) as bar:
-        for group in table.groups:
-            if not group.solvable.any():
-                solutions.append(None)
-                continue
-            site, kept, earlier = group.to_solve()
-            plain = (
-                total == 1 and solver in ("auto", "net") and steps is None and not (kept or earlier)
-            )
-            if plain and policy is not None and (one := solve_one(policy, solver, site)):
-                solution = Solution(
-                    {v.name: torch.from_numpy(one[v.name]) for v in problem.variables}
-                )
-            else:
-                solution = allocate(
-                    problem, solver, site, policy, bar.update, keep=kept, steps=steps, start=earlier
-                )
-            if policy is not None and needs_model(solver, keep):
-                solution.notes |= range_notes(policy, site)
-            solutions.append(solution)
-    return Results(problem, table, solutions)
+    def _alone(self, site: Any) -> Arrays | None:
+        usual = self.plain and self.steps is None
+        return solve_one(self.policy, self.solver, site) if usual and self.policy else None
+
+    def _solved(self, table: SiteTable) -> Results:
+        total = len(table.table.rows)
+        with progress_bar(desc="Solving", total=total, unit="site", delay=1) as bar:
+            solutions = [
+                self._solution(group, bar.update) if group.solvable.any() else None
+                for group in table.groups
+            ]
+        return Results(self.resolved, table, solutions)
+
+    def _solution(self, group: Group, on_progress: Callable[[int], object]) -> Solution:
+        problem, (site, kept, earlier) = self.resolved, group.to_solve()
+        if one := self._alone(site):
+            solution = Solution({v.name: torch.from_numpy(one[v.name]) for v in problem.variables})
+        else:
+            options: Any = {"keep": kept, "steps": self.steps, "start": earlier}
+            solution = allocate(problem, self.solver, site, self.policy, on_progress, **options)
+        if self.policy is not None:
+            solution.notes |= range_notes(self.policy, site)
+        return solution

@@ -7,10 +7,10 @@ from statistics import median
 from typing import Any
 
 import pandas as pd
-from tqdm.auto import tqdm
 
 from calo.core.batch import Batch, count, take, values_per_site
 from calo.core.problem import Problem
+from calo.core.progress import progress_bar
 from calo.core.solution import Solution
 from calo.evaluation.frontier import headline, matches
 from calo.evaluation.metrics import Outcome, best_score, shown, timed
@@ -69,8 +69,9 @@ def bench(
     Gaps are on `sites` fresh sites. Times cover the allocation, but not its scoring.
     """
     site = problem.sample(sites, scenario, seed)
-    progress = partial(tqdm, leave=False, disable=None)
-    points = [_Point(one, None, site) for one in progress(contenders, f"Solving {scenario}")]
+    points = [
+        _Point(one, None, site) for one in progress_bar(contenders, desc=f"Solving {scenario}")
+    ]
     best = best_score(problem, site, (point.solution for point in points))[0]
     outcomes: dict[str, Outcome] = {}
 
@@ -79,7 +80,7 @@ def bench(
             outcomes[point.label] = Outcome.of(problem, [site], [point.solution])
         return outcomes[point.label].figures(problem, best)
 
-    for full in progress([p for p in points if p.contender.iterative], "Efforts"):
+    for full in progress_bar([p for p in points if p.contender.iterative], desc="Efforts"):
         points += _efforts(full, figures, figures(points[0]))
     best, gap_to = best_score(problem, site, (point.solution for point in points))
 
@@ -124,7 +125,7 @@ def _time(points: list[_Point], many: Batch) -> None:
 
     Quick ones get a larger batch, and none a smaller one. Slow ones sit out some rounds.
     """
-    for number in tqdm(range(_ROUNDS), "Timing", leave=False, disable=None):
+    for number in progress_bar(range(_ROUNDS), desc="Timing"):
         for point in points:
             sites = count(point.site)
             if number == 0 and point.seconds > _CALL_S:

@@ -27,7 +27,7 @@ from calo.networks.policy import Policy
 log = logging.getLogger(__name__)
 # The first that the compiler takes.
 _FAST = (["-O3", "-march=native"], ["-O3"])
-_QUICK_TO_BUILD = (["-O1"],)
+_QUICK_TO_BUILD = (["-O0"],)
 _FLOAT64 = np.dtype(float)
 # The workspace is on the heap here, since a Python thread's stack may be small.
 _BATCH = """

@@ -147,7 +147,7 @@ def _text(text: str) -> Any:
 def _texts(column: pd.Series, separator: str, spell: Callable[[pd.Series], list[str]]) -> Any:
     if column.dtype == np.int64:
         return pa.array(column.to_numpy()).cast(pa.large_string())
-    if column.dtype == np.float64:
+    if column.dtype == np.float64 and not np.isinf(column.to_numpy()).any():
         values = column.to_numpy()
         texts, size = pa.array(values).cast(pa.large_string()), np.abs(values)
         plain = ((size >= _PLAIN_FLOATS[0]) & (size < _PLAIN_FLOATS[1])) | (size == 0)

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from calo.core.errors import CaloError
+from calo.core.progress import progress_bar
 
 MAX_FILE_BYTES = 2**31
 MAX_ROWS = 10_000_000
@@ -78,7 +78,7 @@ def find_header(rows: Sequence[Sequence[Any]], recognise: Recognise) -> tuple[in
 
 def from_rows(rows: Iterator[tuple[int, Sequence[Any]]], dtype: Any) -> Table:
     """A table from numbered rows, the header first. Blank rows and unnamed blank columns go."""
-    numbered = iter(tqdm(rows, desc="Reading", unit="row", delay=1, leave=False, disable=None))
+    numbered = iter(progress_bar(rows, desc="Reading", unit="row", delay=1))
     headers = ["" if cell is None else str(cell).strip() for cell in next(numbered, (0, []))[1]]
     width, padding = len(headers), [""] if dtype == TEXT else [None]
     check_size(0, width)

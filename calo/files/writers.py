@@ -10,9 +10,9 @@ from typing import Any, TextIO
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from calo.core.errors import CaloError, import_extra, require_choice
+from calo.core.progress import progress_bar
 from calo.files import arrow_text
 from calo.files.array_writers import write_mat, write_npz
 from calo.files.atomic import replacing
@@ -54,9 +54,7 @@ def write_table(frame: pd.DataFrame | dict[str, Any], path: Path) -> None:
 
 def _blocks(frame: pd.DataFrame, cells: int = _CELLS_AT_ONCE) -> Iterator[pd.DataFrame]:
     step = max(1, cells // frame.shape[1])
-    with tqdm(
-        desc="Writing", total=len(frame), unit="row", delay=1, leave=False, disable=None
-    ) as bar:
+    with progress_bar(desc="Writing", total=len(frame), unit="row", delay=1) as bar:
         for start in range(0, len(frame), step):
             yield (block := frame.iloc[start : start + step])
             bar.update(len(block))

@@ -8,8 +8,8 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Callback, Checkpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
-from tqdm import tqdm
 
+from calo.core.progress import progress_bar
 from calo.files.atomic import replacing
 from calo.learning.module import Learner
 from calo.models.storage import read_checkpoint
@@ -21,7 +21,7 @@ class Progress(Callback):
     """A bar on a terminal. `Keeper` logs a line an epoch for everywhere else."""
 
     def __init__(self, learner: Learner) -> None:
-        self.bar = tqdm(desc="Training", total=learner.total_steps, leave=False, disable=None)
+        self.bar = progress_bar(desc="Training", total=learner.total_steps)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.bar.reset()

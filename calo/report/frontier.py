@@ -58,7 +58,11 @@ def _panel(axes: Axes, title: str, frame: pd.DataFrame) -> None:
     if (frame["gap"] == floor).any():
         axes.axhline(floor, color="grey", linewidth=0.4)
         axes.annotate(
-            "this or less", (0.01, floor), xycoords=("axes fraction", "data"), va="bottom", color="grey"
+            "this or less",
+            (0.01, floor),
+            xycoords=("axes fraction", "data"),
+            va="bottom",
+            color="grey",
         )
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(lambda value, _: f"{value:g}")

@@ -1,0 +1,237 @@
+"""The exported C and `solver.compile()`, against torch and under strict compilers."""
+
+import re
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import native
+import numpy as np
+import pytest
+import torch
+from conftest import ROOT, untrained
+
+import calo
+from calo.cli import main
+from calo.export import c, compiled, kernels
+from calo.export.flat_arrays import flat_function
+from calo.export.slots import flat_sites, output_slots
+
+pytest.importorskip("emx_onnx_cgen")
+COMPILERS = [
+    pytest.param(name, marks=pytest.mark.skipif(not shutil.which(name), reason=f"needs {name}"))
+    for name in ("gcc", "clang")
+]
+NASTY = "*/ int broken = ; /* ??/\n#error \\"
+WEIGHTS = torch.linspace(-1, 2, 120, dtype=torch.float64).reshape(3, 40).sin()
+
+
+def awkward_objective(site, x):
+    """Products with a constant on either side, a long selection, and a tiny literal."""
+    wide = (x["z"] * site["größe"]) @ WEIGHTS
+    back = (WEIGHTS @ wide.T).T + torch.nn.functional.linear(wide, WEIGHTS, WEIGHTS[:, 0])
+    ranked = wide.topk(20).values * torch.arange(20)
+    return ranked.sum(-1) + back.square().sum(-1) + 1e-13 * x["on"].sum(-1) + x["pick"][:, 0]
+
+
+def awkward():
+    return calo.Problem(
+        NASTY,
+        [
+            calo.Parameter("größe", calo.Uniform(1, 4), shape=3, unit=NASTY, low=0),
+            calo.Parameter("int", calo.Uniform(1, 2), shape="users"),
+            calo.Parameter("limit", calo.Uniform(0.6, 1), default=1),
+        ],
+        [
+            calo.Budget("z", [NASTY, "b", "c"], total=1),
+            calo.Binary("on", "users"),
+            calo.Choice("pick", 4, 2),
+        ],
+        awkward_objective,
+        constraints=[calo.Constraint(NASTY, lambda site, x: x["z"], at_most="limit")],
+        anchor=lambda site: {"z": torch.ones(3) / 3, "on": 0 * site["int"], "pick": [1, 1, 0, 0]},
+        objective_name=f"{NASTY}!",
+        sizes={"users": calo.Uniform(2, 5)},
+    )
+
+
+@pytest.fixture(scope="module")
+def models():
+    return {"link": calo.load(calo.get_problem().model), "odd": untrained(awkward())}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory, models):
+    folder = tmp_path_factory.mktemp("c")
+    assert main(["export", "-o", str(folder / "link.c")]) == 0
+    models["odd"].export(folder / "odd.c", sizes={"users": 3})
+    assert sorted(path.name for path in folder.iterdir()) == ["link.c", "link.h", "odd.c", "odd.h"]
+    return folder
+
+
+def source_in(folder, name, sizes):
+    return c.Source(name, *((folder / f"{name}.{end}").read_text() for end in "ch"), sizes)
+
+
+@pytest.fixture(scope="module")
+def fast(models):
+    return models["link"].compile()
+
+
+@pytest.mark.parametrize("compiler", COMPILERS)
+def test_the_link_agrees_with_torch_and_refuses_bad_sites(folder, models, link, compiler):
+    site = link.sample(3000, "wide")
+    solve = native.build(folder / "link.c", compiler, native.SANITIZED)
+    results, codes, _ = solve(flat_sites(site))
+    found = output_slots(link, {}).split(torch.from_numpy(results))
+    rate = found.pop("rate_bps_hz")
+    assert not codes.any() and link.feasible(site, found).all()
+    np.testing.assert_allclose(rate, link.evaluate(site, found), rtol=1e-12)
+    errors = (rate - link.evaluate(site, models["link"].allocate(site))).abs()
+    assert errors.quantile(0.999) < 1e-6 and errors.max() < 1e-4
+
+    bad = flat_sites(site)[:6].numpy()
+    bad[range(6), [0, 0, 0, 1, 7, 10]] = np.nan, np.inf, 0.5, 2.5, 70, 1e4
+    results, codes, _ = solve(bad)
+    assert codes.tolist() == [1, 1, 1, 1, 1, 2] and np.isnan(results[:5]).all()
+
+
+@pytest.mark.parametrize("compiler", COMPILERS)
+def test_any_names_and_constraints_give_sound_c(folder, models, compiler):
+    problem = replace(models["odd"].problem, sizes={"users": 3})
+    site = problem.sample(200)
+    site["limit"][:20] = 0.3  # Three parts under this cannot add up to 1.
+    results, codes, _ = native.build(folder / "odd.c", compiler, native.SANITIZED)(flat_sites(site))
+    found = output_slots(problem, {"users": 3}).split(torch.from_numpy(results))
+    assert codes.tolist() == [2] * 20 + [0] * 180
+    assert found.pop("feasible").tolist() == problem.feasible(site, found).tolist()
+    objective = found.pop(problem.objective_name)
+    np.testing.assert_allclose(objective, problem.evaluate(site, found), rtol=1e-13)
+    expected = problem.evaluate(site, models["odd"].allocate(site))
+    assert (objective / expected - 1).abs()[20:].quantile(0.9) < 1e-4
+
+
+@pytest.mark.parametrize("compiler", COMPILERS)
+def test_the_example_links_with_two_models_that_hold_no_state(folder, compiler):
+    example, sources = ROOT / "examples" / "solve_link.c", ["link.c", "odd.o"]
+    native.run(compiler, "-std=c99", "-fno-stack-protector", "-c", "odd.c", cwd=folder)
+    for flags in (native.FAST, native.SANITIZED):
+        native.run(compiler, *native.STRICT, *flags, "-I.", example, *sources, "-lm", cwd=folder)
+        assert b"rate 25.432 bit/s/Hz" in native.run("./a.out", cwd=folder).stdout
+    symbols = [
+        line.split()[-2:]
+        for line in native.run("nm", "odd.o", cwd=folder).stdout.decode().splitlines()
+    ]
+    assert [name for kind, name in symbols if kind not in "trU"] == ["odd_solve"]
+    maths = r"mem(cpy|set|move)|(exp|log|sqrt|rint|floor|ceil|sin|pow|fabs)f?"
+    assert all(re.fullmatch(maths, name) for kind, name in symbols if kind == "U")
+    with pytest.raises(AssertionError, match="without -ffast-math"):
+        native.run(compiler, "-ffast-math", "-c", "link.c", cwd=folder)
+
+
+def test_dense_layers_and_activations_vectorise(folder):
+    report = native.run("gcc", "-O3", "-fopt-info-vec-optimized", "-c", "link.c", cwd=folder).stderr
+    vectorised = set(map(int, re.findall(rb"link.c:(\d+):\d+: optimized", report)))
+    lines = list(enumerate((folder / "link.c").read_text().splitlines(), 1))
+    products = [number for number, line in lines if "lane < 32" in line and "+=" in line]
+    assert products and all(vectorised & {number, number - 2} for number in products)
+    assert all(
+        number - 1 in vectorised for number, line in lines if "= ref_scalar_f32_sigmoid" in line
+    )
+
+
+def test_the_polynomial_exponential_is_as_good_as_float32(tmp_path):
+    main_text = "int main(void) { float x; while (fread(&x, 4, 1, stdin)) "
+    main_text += "x = exp_polynomial(x), fwrite(&x, 4, 1, stdout); }"
+    includes = "#include <stdio.h>\n#include <stdint.h>\n"
+    (tmp_path / "a.c").write_text(includes + kernels.SCALARS["exp_polynomial"] + main_text)
+    native.run("cc", *native.SANITIZED, "a.c", cwd=tmp_path)
+    x = np.float32([*np.linspace(-87, 88, 100_001), -1e30, -np.inf, 89, np.inf, np.nan])
+    found = np.frombuffer(native.run("./a.out", cwd=tmp_path, input=x.tobytes()).stdout, np.float32)
+    np.testing.assert_allclose(found[:-5], np.exp(x[:-5].astype(float)), rtol=2e-7)
+    np.testing.assert_equal(found[-5:], [0, 0, np.inf, np.inf, np.nan])
+
+
+def test_nested_indices_and_rows_are_flattened():
+    text = "void f(const int at[2][3], float a[4][5], float b[1]) { g(a[at[i][j + 1]][k], a[2]); }"
+    assert flat_function(text).split("(void)b;")[1] == (
+        " g(a[(at[i * 3 + (j + 1)]) * 5 + k], (a + 2 * 5)); }"
+    )
+
+
+def test_compile_takes_flat_arrays_and_dicts_from_any_thread(fast, models, link):
+    site = link.sample(50, "urban")
+    flat, expected = flat_sites(site).numpy(), models["link"].solve_arrays(site, solver="net")
+    assert fast.inputs == list(site) and fast.outputs[::7] == ["x1_m", "rate_bps_hz"]
+    results = fast(flat)
+    np.testing.assert_allclose(results[:, -1], expected["rate_bps_hz"], atol=1e-6)
+    with ThreadPoolExecutor(4) as pool:
+        np.testing.assert_array_equal(list(pool.map(fast, np.asfortranarray(flat))), results)
+    np.testing.assert_array_equal(fast(site)["placement"], results[:, :3])
+    one = fast(link.default_site)
+    assert one["elements"].tolist() == [361, 389] and one["rate_bps_hz"].shape == ()
+    assert fast(flat[:0]).shape == (0, 8) and fast(flat[0].tolist()).tolist() == results[0].tolist()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"antennas": [4, 2.5]}, "Site 2: antennas is 2.5, but must be a whole number"),
+        ({"height_m": np.nan}, "Site 1: height_m is nan"),
+        ({"min_spacing_m": 200}, "placement has minimums that add up to more"),
+        ({"hieght_m": 2}, "Did you mean 'height_m'"),
+        ({"height_m": 2j}, "real numbers"),
+        ({"height_m": [1, 2], "antennas": [1, 2, 3]}, "differ in their number of sites"),
+        ({"height_m": [[1]]}, "must have the shape"),
+    ],
+)
+def test_compile_names_what_is_wrong(fast, link, change, message):
+    with pytest.raises(calo.CaloError, match=message):
+        fast(link.default_site | change)
+
+
+def test_compile_reports_a_miss_under_constraints(folder, models):
+    source = source_in(folder, "odd", {"users": 3})
+    fast = compiled.build(models["odd"]._policy, source, ["cc"], (["-O0"],))
+    site = {"größe": [1, 2, 3], "int": [1, 1, 1], "limit": [0.3, 0.9]}
+    assert fast(site)["feasible"].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    "damage", [("sum[lane] += ", "sum[lane] -= "), ("== 1 ? 0 :", "== 2 ? 0 :"), ("log(a)", "a")]
+)
+def test_wrong_c_is_not_written(folder, models, tmp_path, monkeypatch, damage):
+    source = source_in(folder, "link", {})
+    monkeypatch.setattr(
+        compiled, "to_c", lambda *_: source._replace(code=source.code.replace(*damage))
+    )
+    with pytest.raises(calo.CaloError, match="disagrees with torch"):
+        models["link"].export(tmp_path / "link.c")
+    assert not list(tmp_path.iterdir())
+
+
+def test_without_a_compiler_export_says_so(folder, models, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(compiled, "to_c", lambda *_: source_in(folder, "link", {}))
+    monkeypatch.setenv("CC", "no-such-compiler")
+    models["link"].export(tmp_path / "link.c")
+    assert "not checked against torch" in caplog.text and (tmp_path / "link.h").exists()
+    with pytest.raises(calo.CaloError, match="needs a C compiler"):
+        models["link"].compile()
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("-o a-b.c", "must be a letter followed by"),
+        ("-o 2ris.c", "must be a letter followed by"),
+        ("-o a.c --problem multicell", "--sizes links=30"),
+        ("-o a.c --problem multicell --sizes link=3", "Did you mean 'links'"),
+        ("-o a.c --problem multicell --sizes links=0", "at least 1"),
+        ("-o a.c --problem multicell --sizes links", "NAME=NUMBER"),
+        ("-o a.c --problem ris_downlink", "no complex arithmetic, which direct, bs_ris"),
+    ],
+)
+def test_export_names_what_it_cannot_do(tmp_path, monkeypatch, capsys, words, message):
+    monkeypatch.chdir(tmp_path)
+    assert main(["export", *words.split()]) == 2
+    assert message in capsys.readouterr().err and not list(tmp_path.iterdir())
