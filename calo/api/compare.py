@@ -42,6 +42,14 @@ def compare(
             allocation, or a trained solver, which stands for its network alone. "net" and "auto"
             use the first trained solver listed, or else the problem's own model.
         sites: a site table, or how many to draw from the training distribution.
+
+    Returns:
+        A table by label. Objectives and gaps are in the objective's unit, and times in µs a site.
+
+    Examples:
+        >>> table = calo.compare("double_ris", ["net", "bcd"], sites=20)
+        >>> table["feasible_fraction"].tolist(), table["gap_to"]["net"]
+        ([1.0, 1.0], 'proven optimum')
     """
     problem = get_problem(problem)
     if isinstance(sites, int | np.integer):

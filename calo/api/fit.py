@@ -8,6 +8,7 @@ from typing import Any
 from calo.api.solver import LearnedSolver, resolve
 from calo.core.errors import CaloError
 from calo.core.problem import Problem, named_scenario
+from calo.core.progress import in_notebook
 from calo.core.state import own_state
 from calo.evaluation import quality
 from calo.files.conf import read_conf
@@ -39,6 +40,20 @@ def fit(
         progress: whether to show a bar, and at the end how near the optimum the solver comes.
         start: a trained solver or its folder, to go on from. It keeps its network's shape.
         recipe: changes to the keys of conf/model/base.yaml, such as `width` or `epochs`.
+
+    Returns:
+        The solver, whose `quality` holds the gaps that were measured on validation sites.
+
+    Examples:
+        >>> problem = calo.Problem(
+        ...     "water_filling",
+        ...     [calo.Parameter("gain", calo.Uniform(0.1, 10), shape=4)],
+        ...     [calo.Budget("p", 4, total=2)],
+        ...     lambda site, x: torch.log2(1 + site["gain"] * x["p"]).sum(-1),
+        ... )
+        >>> solver = calo.fit(problem, epochs=2, progress=False)  # Short, for this example.
+        >>> solver.quality["net"]["mean_gap"] < 0.01
+        True
     """
     problem = get_problem(problem)
     if sites is not None and scenario is not None:
@@ -62,7 +77,7 @@ def fit(
     )
     quality.measure(policy, data.validation_sites, data.steps_per_epoch * data.recipe.epochs)
     if progress:
-        print(quality.describe(policy), file=sys.stderr)
+        print(quality.describe(policy), file=sys.stdout if in_notebook() else sys.stderr)
     if text := quality.warning(policy):
         warnings.warn(text, stacklevel=3)
     return LearnedSolver(policy)

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import html
 import logging
 import pickle
 from collections.abc import Callable, Mapping, Sequence
@@ -21,6 +22,7 @@ from calo.core.problem import Problem, as_site
 from calo.core.progress import progress_bar
 from calo.core.solution import Solution
 from calo.core.state import own_state
+from calo.evaluation import quality
 from calo.export.compiled import CompiledSolver, compile_policy, export_c
 from calo.export.onnx import export_onnx
 from calo.files.direct import plain_sites
@@ -38,19 +40,31 @@ log = logging.getLogger(__name__)
 
 
 class LearnedSolver:
-    """A trained network for one problem. `calo.fit` and `calo.load` return one."""
+    """A trained network for one problem. `calo.fit` and `calo.load` return one.
+
+    Examples:
+        >>> solver = calo.load(calo.get_problem("multicell").model)
+        >>> site = solver.problem.sample(5, "k10")
+        >>> solver.allocate(site)["p"].shape
+        torch.Size([5, 10])
+        >>> solver.solve_arrays(site)["rate_bps_hz"].shape
+        (5,)
+        >>> solver.save("my_model")
+    """
 
     def __init__(self, policy: Policy) -> None:
         self._policy = policy
 
     @property
     def problem(self) -> Problem:
+        """The declaration that it solves."""
         return self._policy.problem
 
     @property
     def quality(self) -> dict[str, Any] | None:
         """How near "net" and "auto" came to the best known answers on validation sites.
 
+        Each has `mean_gap` and `worst_gap`, as shares of the best objective, and `us_per_site`.
         None for a model that was saved without this, or taken from a checkpoint.
         """
         return copy.deepcopy(self._policy.quality)
@@ -65,16 +79,24 @@ class LearnedSolver:
 
     @own_state()
     def allocate(self, site: Batch) -> Batch:
-        """The network alone, from tensors to tensors, with no checks: the fast path."""
+        """The network alone, unchecked, from parameters to variables as (sites, *shape)."""
         return allocate(self.problem, "net", as_site(self.problem, site), self._policy).allocation
 
     @own_state()
     def save(self, folder: PathLike) -> None:
+        """Write model.json and weights.safetensors into this folder, for `calo.load`."""
         save_policy(self._policy, as_path(folder))
 
     @own_state()
     def export(self, path: PathLike, sizes: Mapping[str, int] | None = None) -> None:
-        """Write the network with its decoding, repair and objective, as NAME.onnx or NAME.c."""
+        """Write the network with its decoding, repair and objective, as NAME.onnx or NAME.c.
+
+        C needs the `c` extra, and comes with NAME.h. ONNX needs the `onnx` extra. Either is
+        checked against torch before it is written; C only if there is a compiler.
+
+        Args:
+            sizes: named sizes to fix. C needs each that varied in training.
+        """
         path = as_path(path)
         if path.suffix.lower() not in (".onnx", ".c"):
             raise CaloError(f"The exported file's name must end in .onnx or .c, not {path.name!r}.")
@@ -82,7 +104,26 @@ class LearnedSolver:
 
     @own_state()
     def compile(self, sizes: Mapping[str, int] | None = None) -> CompiledSolver:
-        """Build the exported C, and return it as a function on NumPy arrays."""
+        """Build the exported C, and return it as a function on NumPy arrays.
+
+        It needs the `c` extra and a C compiler, which the variable CC may name.
+
+        Args:
+            sizes: a length for each named size that varied in training.
+
+        Returns:
+            A function. It takes one site as a flat array in the order of its `inputs`, or
+                several as (sites, inputs), and returns arrays in the order of its `outputs`. Given
+                a dict of parameters, it returns a dict of the variables and the objective, more
+                slowly. Under constraints the last output is `feasible`, 1 or 0. An invalid site
+                raises CaloError.
+
+        Examples:
+            >>> fast = calo.load(calo.get_problem().model).compile()
+            >>> site = np.array([100, 4, 2, 26, 30, 750, -30, -70, -70, -80, 0.0])
+            >>> fast.outputs[-1], fast(site)[-1].round(2).item()
+            ('rate_bps_hz', 25.43)
+        """
         return compile_policy(self._policy, sizes)
 
     def __getstate__(self) -> bytes:
@@ -91,6 +132,13 @@ class LearnedSolver:
     @own_state()
     def __setstate__(self, state: bytes) -> None:
         self._policy = pickle.loads(state)
+
+    def _repr_html_(self) -> str:
+        title, policy = html.escape(repr(self)[1:-1]), self._policy
+        if policy.quality is None:
+            return f"<p><b>{title}</b></p>"
+        remark, table = quality.summary(policy)
+        return f"<p><b>{title}</b><br>{html.escape(remark)}</p>{table.to_html()}"
 
     def __repr__(self) -> str:
         weights = self._policy.trainable_parameters()
@@ -102,6 +150,13 @@ def load(folder: PathLike, problem: Problem | str | None = None) -> LearnedSolve
     """A saved model, a run's folder or a checkpoint. An unfinished run gives its best epoch.
 
     The problem must be built in, given, or already declared in this program.
+
+    Returns:
+        The solver. Loading runs no code that is stored in the folder.
+
+    Examples:
+        >>> calo.load(calo.get_problem("double_ris").model)
+        <LearnedSolver for double_ris, 2,766 weights>
     """
     return LearnedSolver(find_policy(as_path(folder), problem))
 
@@ -179,6 +234,15 @@ def solve(
         steps: the most iterations of "auto", "search" or another iterative solver.
         start: an earlier result with a row for each site, for such a solver to go on from.
         keep_going: mark a site whose budgets cannot be met as `infeasible`, and solve the rest.
+
+    Returns:
+        A row for each site. An array takes a column for each entry, in the problem's units.
+
+    Examples:
+        >>> table = calo.solve({"gain": [[2, 0.1], [1.5, 0.4]]}, problem="multicell")
+        >>> table[["p1", "p2", "rate_bps_hz"]].round(2)
+            p1   p2  rate_bps_hz
+        0  1.0  1.0         1.71
     """
     job = Job(problem, solver, model, set, keep, encoding, decimal, steps, start, keep_going)
     return job.results(sites).frame()
@@ -189,6 +253,14 @@ def solve_arrays(sites: SitesLike | None = None, **options: Any) -> dict[str, np
     """`solve`, with each variable, the objective, other outputs and `notes` as arrays, sites first.
 
     Where sites differ in size, absent entries are NaN, and each size's name gives its lengths.
+
+    Returns:
+        Each variable as (sites, *shape), and the objective, `notes` and any `status` as (sites,).
+
+    Examples:
+        >>> found = calo.solve_arrays(calo.get_problem("double_ris").default_site)
+        >>> found["placement"].round(1), found["elements"]  # In metres, and counts.
+        (array([[ 2.8, 96.8,  0.3]]), array([[361., 389.]]))
     """
     return Job(**options).arrays(sites)
 

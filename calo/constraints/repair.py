@@ -29,7 +29,16 @@ def crowding(margins: Margins, allocation: Batch) -> Tensor:
 
 
 class Repair:
-    def __init__(self, problem: Problem, site: Batch, space: Space, plane: Plane | None) -> None:
+    """For training it is `relaxed`: counts are then left unrounded."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        site: Batch,
+        space: Space,
+        plane: Plane | None,
+        relaxed: bool = False,
+    ) -> None:
         self.problem, self.site, self.space, self.plane = problem, site, space, plane
         # On the plane, only the inequalities need watching. That halves the work.
         others = [one for one in problem.constraints if one.equals is None]
@@ -37,7 +46,7 @@ class Repair:
         self.margins = Margins.of(others if self.lean else problem.constraints, space, site)
         self.curved = self.margins.has_equalities and plane is None
         self.discrete = [variable.name for variable in problem.variables if variable.discrete]
-        self.switches, self.relaxed = switches(problem), False
+        self.switches, self.relaxed = switches(problem), relaxed
 
     def candidates(self, logits: Tensor) -> tuple[Batch, Tensor]:
         """Values of shape (candidates, sites, ...) with their violations. The centre comes last."""
@@ -73,7 +82,6 @@ class Repair:
 
     def for_training(self, logits: Tensor, blur: float) -> tuple[Batch, Tensor, Tensor]:
         """The proposals as repaired, with gradients; their shortfalls; and a loss for each site."""
-        self.relaxed = True
         proposals, middle = self._split(logits)
         times, centre = len(proposals), self._decode(middle)
         margins, own = self.margins.repeat(times), crowding(self.margins, centre)

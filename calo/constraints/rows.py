@@ -9,7 +9,7 @@ from torch import Tensor
 
 from calo.core.batch import Batch, repeat, take
 from calo.core.constraint import Margins
-from calo.core.problem import Problem, sizes_at
+from calo.core.problem import Problem, space_at
 from calo.core.space import Space
 
 _NUDGE = 2.0**-24
@@ -34,8 +34,7 @@ class Rows:
 
     @cached_property
     def space(self) -> Space:
-        free = [variable for variable in self.problem.variables if variable.name not in self.fixed]
-        return Space(free, sizes_at(self.problem, self.margins.site), self.margins.site)
+        return space_at(self.problem, self.margins.site, self.fixed)
 
     def take(self, rows: Tensor) -> "Rows":
         return Rows(self.problem, self.margins.take(rows), take(self.fixed, rows))

@@ -10,6 +10,13 @@ from torch import Tensor
 from calo.core.errors import CaloError
 
 Batch = dict[str, Tensor]
+"""Sites, or their allocations: for each name, a float64 or complex128 tensor of shape (sites, ...).
+
+Examples:
+    >>> site: calo.Batch = calo.get_problem("multicell").sample(5, "k10")
+    >>> site["gain"].shape
+    torch.Size([5, 10, 10])
+"""
 
 # About this many input values at a time keep a solver's intermediates in the CPU's cache.
 _CHUNK_VALUES = 100_000

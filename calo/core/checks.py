@@ -1,6 +1,5 @@
 """Find the mistakes in a problem's declaration before any time goes into training."""
 
-import math
 import re
 from collections.abc import Callable
 from functools import partial
@@ -63,8 +62,7 @@ def check_problem(problem: Problem, site: Batch) -> None:
 def _checked_margins(problem: Problem, site: Batch, allocation: Batch) -> Tensor:
     margins, half = margins_at(problem, site), slice(_PROBE_SITES // 2)
     margin, again = margins(allocation), margins.take(half)(take(allocation, half))
-    widths = [math.prod(side.shape) for side in margins.sides]
-    parts = (values.split(widths, 1) for values in (margin[half], again, margins.bound))
+    parts = map(margins.by_side, (margin[half], again, margins.bound))
     for side, whole, alone, bound in zip(margins.sides, *parts, strict=True):
         name = side.constraint.name
         if bound.isnan().any():

@@ -27,7 +27,13 @@ class Constraint:
     differentiable. A bound is a number, one number for each entry, a parameter's name or a
     function of the sites. `at_least` and `at_most` may be given together.
 
-    Example: `Constraint("least_rate", rates, at_least=0.1)`.
+    Bounds are in the function's own unit.
+
+    Examples:
+        >>> def rates(site, x):  # (sites, users), in bit/s/Hz
+        ...     return torch.log2(1 + site["gain"] * x["p"])
+        >>> calo.Constraint("least_rate", rates, at_least=0.1).at_least
+        0.1
     """
 
     name: str
@@ -139,6 +145,10 @@ class Margins:
     def repeat(self, times: int) -> "Margins":
         own: Any = repeat({"bound": self.bound, "weight": self.weight}, times)
         return replace(self, site=repeat(self.site, times), **own)
+
+    def by_side(self, entries: Tensor) -> tuple[Tensor, ...]:
+        """Values of shape (sites, m), split into those of each side."""
+        return entries.split([math.prod(side.shape) for side in self.sides], 1)
 
     @property
     def has_equalities(self) -> bool:

@@ -31,6 +31,13 @@ class Uniform:
     """Uniform from `low` to `high`, both included for an integer parameter.
 
     With `log`, the logarithm is uniform, which suits gains that span decades.
+
+    Each argument is in the parameter's unit: a number, or an array with one for each entry.
+
+    Examples:
+        >>> gain = calo.Parameter("gain", calo.Uniform(0.1, 1000, log=True), shape="users")
+        >>> gain.distribution.high
+        1000
     """
 
     low: Any
@@ -58,7 +65,14 @@ class Uniform:
 
 @dataclass(frozen=True)
 class Normal:
-    """Gaussian. A model counts as trained within four deviations of the mean."""
+    """Gaussian. A model counts as trained within four deviations of the mean.
+
+    Each argument is in the parameter's unit: a number, or an array with one for each entry.
+
+    Examples:
+        >>> calo.Parameter("noise_dbm", calo.Normal(-90, 3), unit="dBm").distribution
+        Normal(mean=-90, std=3)
+    """
 
     mean: Any
     std: Any
@@ -76,7 +90,14 @@ class Normal:
 
 @dataclass(frozen=True)
 class Exponential:
-    """The power gain of Rayleigh fading. A model counts as trained up to 20 times the mean."""
+    """The power gain of Rayleigh fading. A model counts as trained up to 20 times the mean.
+
+    The mean is a linear ratio: a number, or an array with one for each entry.
+
+    Examples:
+        >>> calo.Parameter("gain", calo.Exponential([1, 2, 4]), shape=3).distribution.mean
+        array([1., 2., 4.])
+    """
 
     mean: Any = 1.0
 
@@ -92,7 +113,14 @@ class Exponential:
 
 @dataclass(frozen=True)
 class ComplexNormal:
-    """CN(0, variance), the amplitude of Rayleigh fading. Its squared modulus is Exponential."""
+    """CN(0, variance), the amplitude of Rayleigh fading. Its squared modulus is Exponential.
+
+    The variance is a linear power: a number, or an array with one for each entry.
+
+    Examples:
+        >>> calo.Parameter("h", calo.ComplexNormal(0.1), shape=("users", "antennas")).complex
+        True
+    """
 
     variance: Any = 1.0
 

@@ -10,7 +10,15 @@ from types import ModuleType
 
 
 class CaloError(ValueError):
-    """A mistake in input or settings. The message gives the cause and the remedy."""
+    """A mistake in input or settings. The message gives the cause and the remedy.
+
+    Examples:
+        >>> try:
+        ...     calo.get_problem("multicel")
+        ... except calo.CaloError as error:
+        ...     print(error)
+        Unknown problem 'multicel'. Did you mean 'multicell'? ...
+    """
 
 
 # How calo is being used: "python", "command" or "training". Each spells its options differently.

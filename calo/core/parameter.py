@@ -32,6 +32,11 @@ class Parameter:
         default: makes the column optional.
         aliases: other column names.
         hint: the likely cause of a value outside the valid range.
+
+    Examples:
+        >>> gain = calo.Parameter("gain", calo.Exponential(1), shape="users", low=0)
+        >>> gain.columns(gain.shape_for({"users": 2}))
+        ['gain_1', 'gain_2']
     """
 
     name: str

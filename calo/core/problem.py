@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -95,6 +95,20 @@ class Problem:
         remark: a line to print under a run's results.
         settings: the plain values that this variant was built from; saved with its models.
         model: a saved model's folder, used when the user names none.
+
+    Examples:
+        >>> problem = calo.Problem(
+        ...     "water_filling",
+        ...     [calo.Parameter("gain", calo.Uniform(0.1, 10), shape=4)],
+        ...     [calo.Budget("p", 4, total=2)],
+        ...     lambda site, x: torch.log2(1 + site["gain"] * x["p"]).sum(-1),
+        ... )
+        >>> site = {"gain": torch.full((1, 4), 2.0)}
+        >>> x = problem.decode(site, torch.zeros(1, 4))  # Equal shares.
+        >>> problem.evaluate(site, x).item(), problem.feasible(site, x).item()
+        (4.0, True)
+        >>> problem.sample(100)["gain"].shape
+        torch.Size([100, 4])
     """
 
     name: str
@@ -195,15 +209,14 @@ class Problem:
     @own_state()
     @torch.no_grad()
     def evaluate(self, site: Batch, allocation: Batch) -> Tensor:
-        """The objective, in bounded memory and without gradients."""
+        """The objective, of shape (sites,), in bounded memory and without gradients."""
         site, allocation = as_site(self, site), as_allocation(self, allocation)
         parts = [self.objective(take(site, rows), take(allocation, rows)) for rows in chunks(site)]
         return as_tensor("The objective", torch.cat(parts))
 
     @own_state()
     def feasible(self, site: Batch, allocation: Batch) -> Tensor:
-        """For each site, whether every variable has a value that its kind allows, and every
-        constraint holds to 1e-9 of its scale."""
+        """A mask of shape (sites,): all kinds' limits hold, and all constraints to 1e-9."""
         allocation = as_allocation(self, {v.name: allocation[v.name] for v in self.variables})
         site = as_site(self, site)
         allowed = space_at(self, site).feasible(allocation)
@@ -213,7 +226,7 @@ class Problem:
 
     @own_state()
     def sample(self, sites: int, scenario: str | None = None, seed: int = 0) -> Batch:
-        """Seeded sites from a named scenario, or else from the training distribution."""
+        """Each parameter as (sites, *shape), drawn from a scenario or else as in training."""
         return named_scenario(self, scenario).draw(sites, stream(seed, f"sample {scenario}"))
 
 
@@ -252,8 +265,10 @@ def sizes_at(problem: Problem, site: Batch) -> dict[str, int]:
     }
 
 
-def space_at(problem: Problem, site: Batch) -> Space:
-    return Space(problem.variables, sizes_at(problem, site), site)
+def space_at(problem: Problem, site: Batch, fixed: Collection[str] = ()) -> Space:
+    """Of the variables that are not fixed."""
+    free = [variable for variable in problem.variables if variable.name not in fixed]
+    return Space(free, sizes_at(problem, site), site)
 
 
 def margins_at(problem: Problem, site: Batch, space: Space | None = None) -> Margins:

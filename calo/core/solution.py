@@ -22,6 +22,13 @@ class Solution:
         notes: remarks for the user, each with a mask of the sites that it applies to.
         status: under constraints, for each site "feasible", "not_found", or "infeasible" if the
             solver has proved that no allocation meets them.
+
+    Examples:
+        >>> def equal_shares(site):
+        ...     p = torch.full_like(site["gain"], 0.5)  # (sites, 4)
+        ...     return calo.Solution({"p": p}, notes={"a guess": p[:, 0] > 0})
+        >>> equal_shares({"gain": torch.ones(3, 4)}).allocation["p"].shape
+        torch.Size([3, 4])
     """
 
     allocation: Batch

@@ -37,6 +37,16 @@ class Variable(ABC):
     Args:
         name: its key in the objective's `allocation`.
         shape: of one site's value. A string names a size.
+
+    Examples:
+        >>> class Direction(calo.Variable):
+        ...     def decode(self, limits, logits, relaxed=False):
+        ...         return (logits + 1e-9) / (logits + 1e-9).norm(dim=-1, keepdim=True)
+        ...
+        ...     def violations(self, limits, value):
+        ...         return {"is not of length 1": (value.norm(dim=-1) - 1).abs() > 1e-9}
+        >>> Direction("u", 2).decode(None, torch.tensor([[3.0, 4.0]]))
+        tensor([[0.6000, 0.8000]])
     """
 
     name: str

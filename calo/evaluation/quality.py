@@ -121,7 +121,8 @@ def _size(problem: Problem, groups: list[Batch], best: Tensor) -> Tensor:
     return torch.where(is_solved(best) & (best.abs() > 1e-3 * scale), best.abs(), scale)
 
 
-def describe(policy: Policy) -> str:
+def summary(policy: Policy) -> tuple[str, pd.DataFrame]:
+    """What was measured, in words and as a table of text."""
     assert policy.quality is not None
     quality = policy.quality
     rows = {
@@ -134,10 +135,15 @@ def describe(policy: Policy) -> str:
         for name, row in quality.items()
         if isinstance(row, dict)
     }
-    table = pd.DataFrame(rows).T.to_string()
+    remark = f"On {quality['sites']} validation sites, with gaps to the {quality['gap_to']}"
     if (unsolved := 1 - quality.get("solvable_fraction", 1)) > 0:
-        table += f"\nNo solver met the constraints at {unsolved:.1%} of them. Gaps leave those out."
-    return f"On {quality['sites']} validation sites, with gaps to the {quality['gap_to']}:\n{table}"
+        remark += f". No solver met the constraints at {unsolved:.1%} of them. Gaps leave those out"
+    return f"{remark}:", pd.DataFrame(rows).T
+
+
+def describe(policy: Policy) -> str:
+    remark, table = summary(policy)
+    return f"{remark}\n{table.to_string()}"
 
 
 def warning(policy: Policy) -> str:

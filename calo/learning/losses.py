@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from calo.constraints.repair import Repair
 from calo.core.batch import Batch, count
 from calo.core.kinks import Blurred
 from calo.core.problem import Problem, space_at
@@ -53,7 +54,7 @@ def losses(
         return logits + _NOISE * left * torch.randn_like(logits)
 
     plain = _plain_scores(problem, site, space) if recipe.loss_unit is None else None
-    repair = policy.repair(site, space) if problem.constraints else None
+    repair = policy.repair(site, space, relaxed=True) if problem.constraints else None
     for logits in policy.stages(site, space, shake if guided else None):
         if repair is None:
             candidates = space.decode(logits.double(), relaxed=not recipe.straight_through)
@@ -88,16 +89,16 @@ def losses(
                 each = each + _PENALTY * shortfall
             else:  # Such a site may be impossible, so only its breach is worth mending.
                 each = torch.where(shortfall > 0, each.detach() + shortfall, each)
-            copying = _copying(space, logits, candidates, each.detach(), shortfall > 0, spread)
+            copying = _copying(repair, logits, candidates, each.detach(), shortfall > 0, spread)
             scaled = _mean(each, spread) + copying + _CENTRE * own.mean()
         yield Loss(value, scaled, best)
 
 
 def _copying(
-    space: Space, logits: Tensor, candidates: Batch, losses: Tensor, broken: Tensor, spread: float
+    repair: Repair, logits: Tensor, candidates: Batch, losses: Tensor, broken: Tensor, spread: float
 ) -> Tensor | float:
     """Switches and choices learn from the best candidate, as fractions can cheat a constraint."""
-    discrete = [v for v in space.variables if v.discrete and not v.counts]
+    space, discrete = repair.space, repair.switches
     if not discrete:
         return 0.0
     # A continuous variable can still mend a small breach. Without one, none is small.

@@ -58,7 +58,7 @@ def _details(problem: Problem, ranges: Ranges) -> dict[str, Any]:
     details["list of constraints"] = [constraint.name for constraint in problem.constraints]
     if problem.constraints:
         margins = margins_at(problem, site)
-        bounds = margins.bound.split([math.prod(side.shape) for side in margins.sides], 1)
+        bounds = margins.by_side(margins.bound)
         for side, bound in zip(margins.sides, bounds, strict=True):
             details[f"`{side.kind}` of {side.constraint.name!r}"] = _fingerprint(bound, count(site))
     return details

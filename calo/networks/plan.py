@@ -170,6 +170,6 @@ def _outcomes(problem: Problem, site: Batch, logits: Tensor) -> Tensor:
     if problem.constraints:
         margins = margins_at(problem, site)
         excess = (margins.values(allocation) - margins.bound).nan_to_num(0, 0, 0)
-        parts = excess.split([math.prod(side.shape) for side in margins.sides], 1)
+        parts = margins.by_side(excess)
         found += [part.sort().values for part in parts]
     return torch.cat(found, 1)

@@ -169,14 +169,14 @@ class Policy(nn.Module):
         *_, last = self.stages(site, space or space_at(self.problem, site))
         return last.double()
 
-    def repair(self, site: Batch, space: Space) -> Repair:
+    def repair(self, site: Batch, space: Space, relaxed: bool = False) -> Repair:
         plane, key = None, tuple(space.sizes.values())
         if all(isinstance(length, int) for length in key):  # In an export, they may be left open.
             if key not in self._planes:
                 probes = probe_sites(self.problem.parameters, self.ranges, 3, space.sizes)
                 self._planes[key] = Plane.of(self.problem, probes)
             plane = self._planes[key]
-        return Repair(self.problem, site, space, plane)
+        return Repair(self.problem, site, space, plane, relaxed)
 
     def candidates(self, site: Batch, space: Space, logits: Tensor) -> tuple[Batch, Tensor]:
         """Allocations of shape (candidates, sites, ...), and their merits."""

@@ -31,6 +31,16 @@ def get_problem(name: str | Problem = DEFAULT, **settings: Any) -> Problem:
     """A built-in problem by name, or your own from `file.py` or `file.py:variable`.
 
     The variable, `problem` unless named, is a Problem or a function from settings to one.
+
+    Args:
+        settings: that function's arguments, such as `printed_snr` or `bits`.
+
+    Returns:
+        The problem. One that is given is returned as it is.
+
+    Examples:
+        >>> [variable.name for variable in calo.get_problem("ris_downlink", bits=2).variables]
+        ['beam', 'phase']
     """
     found = name if isinstance(name, Problem) else _find(str(name))
     accepted = [] if isinstance(found, Problem) else list(inspect.signature(found).parameters)

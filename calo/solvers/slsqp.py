@@ -12,7 +12,7 @@ from torch import Tensor
 from calo.constraints.anchor import anchored
 from calo.constraints.linear import polytope
 from calo.constraints.newton import restore
-from calo.constraints.rows import Rows
+from calo.constraints.rows import Rows, jacobian
 from calo.core.batch import Batch, choose, concat, count, repeat, take
 from calo.core.errors import CaloError
 from calo.core.problem import Problem, space_at
@@ -118,14 +118,14 @@ class _Site:
     def _totals(self) -> np.ndarray:
         return (self.box.sums.numpy() * self.unit).max(-1)
 
-    @torch.enable_grad()
     def _slopes(self, x: bytes) -> np.ndarray:
         left = -self.box.sums.numpy() * self.unit / self._totals[:, None]
         if self.copies is None:
             return left
-        points = torch.tensor(np.frombuffer(x)).repeat(self.entries, 1).requires_grad_()
-        own = self.copies(self.values(points)).trace() + 0 * points.sum()
-        return np.r_[torch.autograd.grad(own, points)[0].nan_to_num(0, 0, 0).numpy(), left]
+        point, copies = torch.tensor(np.frombuffer(x))[None], self.copies
+        return np.r_[
+            jacobian(lambda z: copies(self.values(z)), point, self.entries)[0].numpy(), left
+        ]
 
     def _constraints(self) -> list[dict[str, Any]]:
         from scipy.linalg import qr

@@ -10,7 +10,7 @@ from torch import Tensor
 from calo.core.batch import Batch, take
 from calo.core.constraint import Margins
 from calo.core.kinks import Blurred
-from calo.core.problem import Problem, sizes_at
+from calo.core.problem import Problem, space_at
 from calo.core.ranking import merit, score, without_nan_gradients
 from calo.core.space import Space
 
@@ -27,8 +27,7 @@ class Trials:
 
     @cached_property
     def space(self) -> Space:
-        free = [variable for variable in self.problem.variables if variable.name not in self.fixed]
-        return Space(free, sizes_at(self.problem, self.site), self.site)
+        return space_at(self.problem, self.site, self.fixed)
 
     def take(self, rows: Tensor) -> "Trials":
         margins = self.margins and self.margins.take(rows)

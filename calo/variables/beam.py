@@ -18,12 +18,14 @@ from calo.variables import shares
 class Beam(Variable):
     """Complex weights of shape (sites, *per, *shape) whose squared moduli add up to `power`.
 
-    Example: `Beam("beam", ("antennas", "users"), power="power_w")`.
-
     Args:
         power: a number, a parameter's name, or a function of the sites.
         per: sizes, each index of which has a power of its own.
         at_most: whether some of the power may stay unspent.
+
+    Examples:
+        >>> calo.Beam("beam", ("antennas", "users"), power="power_w").shape
+        ('antennas', 'users')
     """
 
     complex = True

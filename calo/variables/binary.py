@@ -18,7 +18,9 @@ class Binary(Variable):
 
     In training and in the search's first steps the objective sees values between 0 and 1.
 
-    Example: `Binary("offload", "devices")`.
+    Examples:
+        >>> calo.Binary("offload", "devices").columns({"devices": 2})
+        ['offload1', 'offload2']
     """
 
     name: str

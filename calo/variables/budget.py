@@ -32,8 +32,6 @@ class Budget(Variable):
     parameter's name, or a function of the sites that returns shape (sites,). A bound may also
     have one number for each part, and the total one for each index of `per`.
 
-    Example: `Budget("band", "users", total=1, per="stations")`.
-
     Args:
         name: its key in the objective's `allocation`.
         parts: their number (columns `name1`, `name2`, ...), a list of column names, or the name
@@ -42,6 +40,12 @@ class Budget(Variable):
         integer: whether the parts are whole numbers.
         at_most: whether some of the total may stay unspent.
         per: sizes, each index of which has a budget of its own.
+
+    Examples:
+        >>> calo.Budget("band", "users", total=1, per="stations").shape
+        ('stations', 'users')
+        >>> calo.Budget("n", 3, total=10, integer=True, minimum=1).columns({})
+        ['n1', 'n2', 'n3']
     """
 
     name: str

@@ -23,13 +23,15 @@ class Choice(Variable):
     The options with the highest logits are picked. In training and in the search's first steps
     the objective sees values between 0 and 1 with the same sum.
 
-    Example: `Choice("serve", "stations", per="users")`.
-
     Args:
         options: their number, or the name of a size.
         pick: a number, a parameter's name, or a function of the sites.
         per: sizes, each index of which has a choice of its own.
         at_most: whether fewer may be picked, or none.
+
+    Examples:
+        >>> calo.Choice("serve", "stations", per="users").shape
+        ('users', 'stations')
     """
 
     name: str

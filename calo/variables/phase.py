@@ -21,11 +21,13 @@ class Phase(Variable):
 
     Two logits are the real and imaginary parts of a number, which is then normalised.
 
-    Example: `Phase("phase", "elements", bits=2)`.
-
     Args:
         bits: keeps to the 2^bits angles 0, 2π / 2^bits, ... In training and in the search's
             first steps the objective sees any angle.
+
+    Examples:
+        >>> calo.Phase("phase", "elements", bits=2).shape
+        ('elements',)
     """
 
     name: str

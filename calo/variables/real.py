@@ -25,7 +25,9 @@ class Real(Variable):
     sites. Between two bounds the value is a logistic share of the room; from one bound it lies
     exp(logit) away; with none it is the logit. Give both where values are far from 1 in size.
 
-    Example: `Real("power_w", "links", minimum=0, maximum=0.2)`.
+    Examples:
+        >>> calo.Real("power_w", "links", minimum=0, maximum=0.2).shape
+        ('links',)
     """
 
     name: str

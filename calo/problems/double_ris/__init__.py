@@ -25,6 +25,13 @@ def problem(
         printed_snr: use the SNR as the paper prints it, which overstates the rate.
         bcd_sweeps: stop `bcd` after so many sweeps, rather than at convergence.
         max_boxes: the exact solver's work limit for each site.
+
+    Returns:
+        The problem, as `calo.get_problem("double_ris")` gives it.
+
+    Examples:
+        >>> double_ris.problem(printed_snr=True).settings["printed_snr"]
+        True
     """
     if not isinstance(printed_snr, bool):
         raise CaloError(f"printed_snr must be true or false, not {printed_snr!r}.")

@@ -32,6 +32,13 @@ def steering_vector(elements: int, azimuth_rad: float, elevation_rad: float = 0.
     """Response of a half-wavelength planar array, filled row by row to a near square.
 
     The array stands upright along the link's axis, and azimuth is measured from its normal.
+
+    Returns:
+        Complex numbers of modulus 1, of shape (elements,).
+
+    Examples:
+        >>> double_ris.steering_vector(4, azimuth_rad=np.pi / 2).real.round()
+        array([ 1., -1.,  1., -1.])
     """
     row, column = np.divmod(np.arange(elements), math.ceil(math.sqrt(elements)))
     along, up = math.sin(azimuth_rad) * math.cos(elevation_rad), math.sin(elevation_rad)
@@ -44,6 +51,16 @@ def matrix_model(row: Mapping[str, Any], wavelength_m: float = 0.1) -> MatrixMod
     Args:
         row: the site columns and `x1_m` to `n2`, such as a row that `calo.solve` returns.
         wavelength_m: turns only the channels' phases; gains and rate do not depend on it.
+
+    Returns:
+        The channels `bs_to_ris1` (N1, M), `ris1_to_ris2` (N2, N1) and `ris2_to_user` (N2,); the
+            `beamformer` (M,); `phases1_rad` (N1,) and `phases2_rad` (N2,); the amplitude gains
+            `gain1` and `gain2`; and `rate_bps_hz`.
+
+    Examples:
+        >>> link = double_ris.matrix_model(calo.solve(double_ris.problem().default_site).iloc[0])
+        >>> link.phases1_rad.shape, round(link.rate_bps_hz, 2)
+        ((361,), 25.43)
     """
     if not (row["x2_m"] > 0 and min(row["n1"], row["n2"]) >= 1):
         raise CaloError("The matrix model needs x2_m above 0 and an element on each surface.")

@@ -89,6 +89,12 @@ def rate(site: Batch, allocation: Batch, printed: bool = False) -> Tensor:
     Args:
         site: the site columns, each of shape (sites,), in the units that their names give.
         allocation: `placement` (sites, 3) in m, `power` (sites, 2) in W, `elements` (sites, 2).
+
+    Examples:
+        >>> link = double_ris.problem()
+        >>> site = link.sample(3, "urban")
+        >>> double_ris.rate(site, link.decode(site, torch.zeros(3, 7))).shape
+        torch.Size([3])
     """
     n1, n2 = allocation["elements"].unbind(-1)
     return to_rate(inverse_snr(*allocated_noise(site, allocation), n1, n2, printed))
