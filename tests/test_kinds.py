@@ -164,7 +164,7 @@ def test_discrete_kinds_have_feasible_neighbours_at_every_site(case):
 @pytest.mark.parametrize("ending", [".csv", ".npz", ".mat"])
 def test_values_go_to_files_and_back(case, tmp_path, monkeypatch, ending):
     problem, site, _, check = case
-    monkeypatch.setattr("calo.api.solver.get_problem", lambda name: problem)
+    monkeypatch.setattr("calo.api.solver._built_in", lambda name: problem)
     write_table(calo.solve(site, solver="search", steps=2), tmp_path / "in.csv")
     out = tmp_path / f"out{ending}"
     assert main(["solve", str(tmp_path / "in.csv"), "--keep", "x", "-o", str(out)]) == 0

@@ -43,7 +43,7 @@ def imports(source):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_only_down(layer):
     names = {name for source in SOURCES if source.parts[0] == layer for name in imports(source)}
-    used = {name.split(".")[1] for name in names if name.startswith("calo.")}
+    used = {name.split(".")[1] for name in names if name.startswith("calo.")} - {"__version__"}
     assert used and used <= set(LAYERS[: LAYERS.index(layer) + 1])
     assert layer == "learning" or not any(name.startswith(("lightning", "hydra")) for name in names)
 
@@ -51,9 +51,9 @@ def test_imports_point_only_down(layer):
 def test_no_shared_code_names_a_problem():
     shared = [source for source in SOURCES if source.parts[0] != "problems"]
     assert len(built_in()) == 6
-    assert not [
-        s for s in shared if re.search("|".join(built_in()), (ROOT / "calo" / s).read_text())
-    ]
+    for source in shared:  # A docstring's example may.
+        code = re.sub(r'Examples?:\n.*?"""', "", (ROOT / "calo" / source).read_text(), flags=re.S)
+        assert not re.search("|".join(built_in()), code), source
 
 
 def test_built_in_problems_use_nothing_private():
