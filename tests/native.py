@@ -6,7 +6,7 @@ import numpy as np
 
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
 SANITIZED = ["-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-FAST = ["-O3", "-march=native"]
+FAST = ["-O3", "-march=native", "-ffp-contract=fast"]  # The last undoes a side effect of -std=c99.
 
 # Sites come in as doubles. Out go each one's result and code, and on stderr the seconds a site.
 DRIVER = """

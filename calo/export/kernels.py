@@ -2,9 +2,11 @@
 
 emx-onnx-cgen sums each output of a dense layer on its own, and calls the maths library for each
 activation. Neither vectorises unless the compiler may reorder sums. It also selects the
-greatest values by insertion, which is slow for the tail of many draws.
+greatest values by insertion, which is slow for the tail of many draws, and joins and splits
+arrays by calls to memcpy, which cost more than a few values do.
 """
 
+import itertools
 import math
 from typing import Any
 
@@ -36,6 +38,7 @@ SCALARS = dict(
     [
         ("exp_polynomial", _EXP),
         _scalar("exp", "float", "a", "exp_polynomial(a)"),
+        _scalar("exp", "double", "a", "a == 0 ? 1 : exp(a)"),  # Each softmax asks for that.
         _scalar("sigmoid", "float", "a", "1.0f / (1.0f + exp_polynomial(-a))"),
         *(
             _scalar(name, kind, "ab", f"((a {sign} b) | (a != a)) ? a : b")
@@ -47,15 +50,18 @@ SCALARS = dict(
 
 _DENSE = """EMX_NODE_FN void {name}({parameters}) {{
     for (idx_t row = 0; row < {rows}; ++row) {{
-        {kind} sum[{lanes}] = {{0}};
-        for (idx_t k = 0; k < {inner}; ++k) {{
-            const {kind} factor = {factor};
-            for (idx_t lane = 0; lane < {lanes}; ++lane) sum[lane] += factor * {weight};
+        {kind} {sums};
+        for (idx_t k = 0; k < {inner}; k += {step}) {{
+            {steps}
         }}
-        for (idx_t lane = 0; lane < {lanes}; ++lane) out[{place}] = sum[lane]{bias};
+        {stores}
     }}
 }}"""
-
+_VECTOR = 8
+_BUSY_LANES = 64  # So many separate sums hide the wait for each addition.
+# gcc unrolls a loop over so few lanes, and then vectorises the one around it, badly. So there we
+# write out the terms of that loop ourselves.
+_FEW_LANES, _MOST_TERMS, _CHAINS = 16, 32, 4
 
 # A heap with the least on top: build it, offer it the other values, then empty it in order.
 _TOP = """EMX_NODE_FN void {name}(const {kind} *in, {kind} *values, int64_t *places) {{
@@ -77,6 +83,7 @@ _TOP = """EMX_NODE_FN void {name}(const {kind} *in, {kind} *values, int64_t *pla
     }}
 }}"""
 _KINDS = {"FLOAT": "float", "DOUBLE": "double"}
+_COPIED = _KINDS | {"BOOL": "bool"}
 _LONG_SELECTION = 16
 
 
@@ -84,6 +91,8 @@ def faster(node: Any, name: str) -> str | None:
     """Our own function for this node, if there is one."""
     if is_dense(node):
         return _dense(node, name)
+    if node.op_type in ("Concat", "Split") and node.inputs[0].dtype.name in _COPIED:
+        return _copy(node, name)
     if node.op_type == "TopK" and node.inputs[0].dtype.name in _KINDS:
         *leading, length = node.inputs[0].shape
         k, kind = node.outputs[0].shape[-1], _KINDS[node.inputs[0].dtype.name]
@@ -126,12 +135,29 @@ def _dense(node: Any, name: str) -> str:
     rows, inner = math.prod(leading), a.shape[0 if turned_a else -1]
     down = turned_a and (turned_b or rows >= columns)
     i, j = ("lane", "row") if down else ("row", "lane")
-    left = f"a[k * {rows} + {i}]" if turned_a else f"a[{i} * {inner} + k]"
-    right = f"b[{j} * {inner} + k]" if turned_b else f"b[k * {columns} + {j}]"
+    left = f"a[{{k}} * {rows} + {i}]" if turned_a else f"a[{i} * {inner} + {{k}}]"
+    right = f"b[{j} * {inner} + {{k}}]" if turned_b else f"b[{{k}} * {columns} + {j}]"
     offset = ""
     if bias:
         high, wide = (1, 1, *bias[0].shape)[-2:]
         offset = f" + c[{i} * {wide * (high > 1)} + {j} * {int(wide > 1)}]"
+    lanes = rows if down else columns
+    spans = [(0, lanes)]
+    if lanes > _VECTOR and lanes % _VECTOR:  # Whole vectors: the last overlaps the one before.
+        spans = [(lanes - _VECTOR, lanes), (0, lanes - lanes % _VECTOR)]
+    most = _MOST_TERMS if lanes <= _FEW_LANES else max(1, _BUSY_LANES // lanes)
+    step = max(n for n in range(1, most + 1) if inner % n == 0)
+    products = [f"{left} * {right}".format(k=f"(k + {n})") for n in range(step)]
+    if lanes <= _FEW_LANES:
+        chains = (products[start::_CHAINS] for start in range(min(step, _CHAINS)))
+        products = [" + ".join(f"({' + '.join(chain)})" for chain in chains)]
+    sums, steps, stores = [], [], []
+    for low, high in spans:
+        loop = f"for (idx_t lane = {low}; lane < {high}; ++lane)"
+        terms = [f"sum{low}_{part}[lane - {low}]" for part in range(len(products))]
+        sums += [f"sum{low}_{part}[{high - low}] = {{0}}" for part in range(len(products))]
+        steps += [f"{loop} {t} += {product};" for t, product in zip(terms, products, strict=True)]
+        stores.append(f"{loop} out[{i} * {columns} + {j}] = {' + '.join(terms)}{offset};")
     kind = _KINDS[a.dtype.name]
     inputs = [f"const {kind} *restrict {letter}" for letter in "abc"[: len(node.inputs)]]
     return _DENSE.format(
@@ -139,10 +165,33 @@ def _dense(node: Any, name: str) -> str:
         parameters=", ".join([*inputs, f"{kind} *restrict out"]),
         kind=kind,
         rows=columns if down else rows,
-        lanes=rows if down else columns,
         inner=inner,
-        factor=right if down else left,
-        weight=left if down else right,
-        place=f"{i} * {columns} + {j}",
-        bias=offset,
+        step=step,
+        sums=", ".join(sums),
+        steps="\n            ".join(steps),
+        stores="\n        ".join(stores),
     )
+
+
+def _copy(node: Any, name: str) -> str | None:
+    """Between one array and its pieces along an axis."""
+    joins, axis = node.op_type == "Concat", node.attributes.get_int("axis", 0)
+    whole, pieces = (node.outputs[0], node.inputs) if joins else (node.inputs[0], node.outputs)
+    widths = [math.prod(piece.shape[axis:]) for piece in pieces]
+    if 0 in widths:
+        return None
+    kind = _COPIED[node.inputs[0].dtype.name]
+    arrays = [f"{kind} *restrict piece{number}" for number in range(len(pieces))]
+    one = [f"{kind} *restrict whole"]
+    inputs, outputs = (arrays, one) if joins else (one, arrays)
+    lines = [f"for (idx_t row = 0; row < {math.prod(whole.shape[:axis])}; ++row) {{"]
+    for number, (width, end) in enumerate(zip(widths, itertools.accumulate(widths), strict=True)):
+        sides = (
+            f"whole[row * {sum(widths)} + {end - width} + i]",
+            f"piece{number}[row * {width} + i]",
+        )
+        lines.append(
+            f"    for (idx_t i = 0; i < {width}; ++i) {' = '.join(sides[:: 1 if joins else -1])};"
+        )
+    parameters = ", ".join([*(f"const {array}" for array in inputs), *outputs])
+    return "\n    ".join([f"EMX_NODE_FN void {name}({parameters}) {{", *lines, "}\n}"])
