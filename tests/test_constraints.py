@@ -14,6 +14,8 @@ from conftest import ROOT, train, untrained
 import calo
 from calo.cli import main
 from calo.constraints import newton
+from calo.constraints.repair import Repair
+from calo.core.problem import space_at
 from calo.export.graph import allocation_in
 from calo.export.onnx import as_feed, open_session, to_onnx
 from calo.report.page import write_report
@@ -410,3 +412,17 @@ def test_counts_retreat_to_whole_numbers_and_learn_their_optimum():
     ) - 1 / site["a"]
     assert problem.feasible(site, found).all()  # The ideal ignores the total and whole numbers.
     assert 0.98 < (problem.evaluate(site, found) / problem.evaluate(site, {"z": ideal})).mean() < 1
+
+
+def test_a_choice_that_starves_a_user_does_not_swamp_the_gradient():
+    def rates(site, x):
+        return (x["owner"] * site["a"][..., None]).sum(1)
+
+    variables = [calo.Real("z", 3, 0, 1), calo.Choice("owner", 2, per=3)]
+    problem = toy(calo.Constraint("rate", rates, at_least=1), variables=variables)
+    site = problem.sample(1)
+    logits = torch.tensor([0.0, 0, 0, *[1, -1] * 3]).double().repeat(2, 1, 1).requires_grad_()
+    repair = Repair(problem, site, space_at(problem, site), None, relaxed=True)
+    repair.for_training(logits, 1e-2)[2].sum().backward()
+    assert (logits.grad[-1, 0, 4::2] < 0).all()  # The centre learns to serve the second user.
+    assert logits.grad.abs().max() < 10

@@ -84,7 +84,10 @@ class Repair:
         """The proposals as repaired, with gradients; their shortfalls; and a loss for each site."""
         proposals, middle = self._split(logits)
         times, centre = len(proposals), self._decode(middle)
-        margins, own = self.margins.repeat(times), crowding(self.margins, centre)
+        # A hard switch can make a function exactly 0, where the slope of its logarithm would
+        # swamp every other gradient.
+        smooth = as_rows(self.space.decode(middle, relaxed=True)) if self.switches else centre
+        margins, own = self.margins.repeat(times), crowding(self.margins, smooth)
         # Where there is room to spare, nothing else would keep the centre from drifting.
         own = own + (-own.detach()).clamp(0, 1) ** 2 * middle[0].square().mean(-1)
         rows, flat = self._rows(margins, proposals)

@@ -5,7 +5,7 @@ import warnings
 import torch
 
 import calo
-from calo import Beam, Binary, ComplexNormal, Constraint, Parameter, Problem, Real
+from calo import Beam, Binary, Budget, Choice, ComplexNormal, Constraint, Parameter, Problem, Real
 
 U = calo.Uniform
 dispatch = Problem(
@@ -76,10 +76,24 @@ watts = Problem(
     sizes={"ch": 4},
 )
 
+
+def rates(s, x):
+    return (x["owner"] * torch.log2(1 + s["gain"] * x["p"][..., None])).sum(1)
+
+
+ofdma = Problem(
+    "ofdma",
+    [Parameter("gain", calo.Exponential(30), shape=("carriers", "users"))],
+    [Choice("owner", "users", per="carriers"), Budget("p", "carriers", total=1)],
+    lambda s, x: rates(s, x).sum(-1),
+    constraints=[Constraint("least_rate", rates, at_least=2)],
+    sizes={"carriers": 4, "users": 2},
+)
+
 if __name__ == "__main__":
     from unseen import measure
 
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    for problem in (dispatch, watts, knapsack, beams, sleep):
+    for problem in (dispatch, watts, knapsack, ofdma, beams, sleep):
         measure(problem, 100)

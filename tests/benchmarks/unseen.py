@@ -43,6 +43,10 @@ def capacity(site, x):
     return torch.logdet(torch.eye(3) + (site["h"] * x["on"][:, None]) @ site["h"].mH).real
 
 
+def served_rates(site, x):
+    return (x["serve"] * x["band"].mT * torch.log2(1 + site["snr"])).sum(-1)
+
+
 def per_user(name, low, high, log=False):
     return calo.Parameter(name, calo.Uniform(low, high, log), shape="users")
 
@@ -107,6 +111,17 @@ PROBLEMS = [
         maximize=False,
         constraints=[calo.Constraint("deadline", delays_s, at_most=1.5)],
         sizes={"users": 5},
+    ),
+    calo.Problem(
+        "association_with_least_rates",
+        [calo.Parameter("snr", calo.Uniform(1, 1000, log=True), shape=("users", "stations"))],
+        [
+            calo.Choice("serve", "stations", per="users"),
+            calo.Budget("band", "users", 1, per="stations"),
+        ],
+        lambda site, x: served_rates(site, x).sum(-1),
+        constraints=[calo.Constraint("least_rate", served_rates, at_least=1)],
+        sizes={"users": 6, "stations": 3},
     ),
 ]
 
