@@ -13,7 +13,8 @@ FOCUS ?= model=8x256 model.batch_size=512
 SWEEP = $(BIN)/python -m calo.train -m launcher=$(LAUNCHER) hydra.sweep.dir=$(STUDY) seed=$(SEEDS) $(OPTIONS)
 PROBLEMS ?= double_ris double_ris_outage double_ris_multiuser multicell multicell_qos ris_downlink
 
-.PHONY: install run test test-lowest test-slurm lint paper weights gallery benchmarks frontiers exports
+.PHONY: install run test test-manual test-install test-lowest test-slurm lint docs paper weights \
+  gallery benchmarks frontiers exports comparison
 
 install: $(READY)
 
@@ -26,7 +27,13 @@ run: $(READY)
 	$(BIN)/python -m calo.train model=8x256 data=rural
 
 test: $(READY)
-	$(BIN)/pytest -n 2
+	$(BIN)/python -m pytest -n 2
+
+test-manual: $(READY)
+	$(BIN)/pytest -n 2 tests/installed -k test_manual
+
+test-install: $(READY)
+	$(BIN)/pytest -n 2 tests/installed -k test_install_from
 
 # The oldest versions that pyproject.toml allows: first without the ONNX extra, which needs a newer
 # torch, then with it.
@@ -46,6 +53,9 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(READY)
+	$(BIN)/mkdocs build --strict
 
 # A failed job stops neither the other sweeps nor the report, but make still ends in failure.
 paper: $(READY)
@@ -73,8 +83,13 @@ frontiers: $(READY)
 
 # Needs gcc and clang.
 exports: $(READY)
-	PYTHONPATH=tests $(BIN)/python tests/benchmarks/latency.py
+	OMP_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python tests/benchmarks/latency.py
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/exports.py
+
+comparison:
+	$(PYTHON) -m venv outputs/neuromancer
+	outputs/neuromancer/bin/pip install --quiet torch==2.13.0 neuromancer==1.5.6 wandb
+	WANDB_MODE=disabled OMP_NUM_THREADS=1 PYTHONPATH=tests outputs/neuromancer/bin/python tests/benchmarks/neuromancer_dc3.py
 
 benchmarks: $(READY)
 	$(BIN)/python tests/benchmarks/unseen.py

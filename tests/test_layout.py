@@ -3,10 +3,11 @@ import re
 from collections import defaultdict
 
 import pytest
+import yaml
 from conftest import ROOT
 
 import calo
-from calo.problems import built_in
+from calo.problems import built_in, double_ris
 
 LAYERS = [
     "core",
@@ -66,10 +67,14 @@ def test_built_in_problems_use_nothing_private():
         )
 
 
-def test_the_docs_show_the_example_as_it_is():
-    assert (ROOT / "examples" / "water_filling.py").read_text() in (
-        ROOT / "docs" / "tutorial.md"
-    ).read_text()
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"(?m)^::: (.+)", (ROOT / "docs" / "api.md").read_text())
+    public = [f"{home.__name__}.{name}" for home in (calo, double_ris) for name in home.__all__]
+    assert sorted(listed) == sorted(public)
+
+
+def test_the_citation_has_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == calo.__version__
 
 
 def private(name):

@@ -1,4 +1,4 @@
-"""The best value of one budget while the other two stay fixed. docs/model.md derives each.
+"""The best value of one budget while the other two stay fixed. docs/link.md derives each.
 
 Each block takes arrays over sites, or one site's plain floats.
 """

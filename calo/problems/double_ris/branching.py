@@ -1,4 +1,4 @@
-"""Branch and bound on 1/SNR over a patch, all sites' boxes in one array. See docs/exact.md."""
+"""Branch and bound on 1/SNR over a patch, all sites' boxes in one array. See docs/link.md."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The global optimum of each site, with a proven upper bound on its rate. See docs/exact.md."""
+"""The global optimum of each site, with a proven upper bound on its rate. See docs/link.md."""
 
 import numpy as np
 import torch

@@ -1,6 +1,6 @@
 """Two rectangles of coordinates (x1, t) that together hold an optimal placement and power split.
 
-docs/exact.md proves this. `hop_noise` is exact when the tangent point is (x1, t) itself, and
+docs/link.md proves this. `hop_noise` is exact when the tangent point is (x1, t) itself, and
 for any other tangent point it is a lower bound that is linear in x1 and in t separately.
 """
 

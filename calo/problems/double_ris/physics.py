@@ -1,4 +1,4 @@
-"""The closed-form rate of a link through two active surfaces. docs/model.md derives it.
+"""The closed-form rate of a link through two active surfaces. docs/link.md derives it.
 
 The functions on `Link` use arithmetic only, so they serve tensors, arrays and floats alike.
 """

@@ -1,0 +1,101 @@
+"""calo as users get it: installed, outside the checkout, and used as the manual says."""
+
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import nbformat
+import pandas as pd
+import pytest
+from conftest import ROOT
+from nbclient import NotebookClient
+
+# The README's make targets, cut down.
+SHORT = {
+    "MODELS": "4x16,6x64",
+    "BATCHES": "512",
+    "FOCUS": "model=4x16 model.batch_size=512",
+    "OPTIONS": "model.epochs=2 data.train_sites=1000 data.test_sites=100",
+    "PYTEST_ADDOPTS": "tests/test_statistics.py",
+}
+INPUTS = {
+    "double_ris": "sites.csv",
+    "double_ris_outage": "sites.csv --set shadow1_db=2 shadow2_db=4 shadow3_db=8",
+    "double_ris_multiuser": "users.csv",
+    "multicell": "links.csv",
+    "multicell_qos": "links.csv",
+    "ris_downlink": "channels.mat",
+}
+
+
+@pytest.fixture
+def clone(tmp_path):
+    """Of the files as they are now, committed or not."""
+    listing = "git ls-files --cached --others --exclude-standard"
+    for name in subprocess.getoutput(f"cd '{ROOT}' && {listing}").splitlines():
+        if (ROOT / name).exists():
+            (tmp_path / "clone" / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(ROOT / name, tmp_path / "clone" / name)
+    return tmp_path / "clone"
+
+
+@pytest.fixture
+def shell(tmp_path):
+    """Runs a command in a new environment."""
+    venv = tmp_path / "venv"
+    subprocess.run([sys.executable, "-m", "venv", venv], check=True)
+    ours = {k: v for k, v in os.environ.items() if not k.startswith(("MAKE", "PYTHONPATH"))}
+    ours |= SHORT | {"VENV": str(venv), "PATH": f"{venv / 'bin'}:{os.environ['PATH']}"}
+    ours |= {"PIP_CONSTRAINT": str(ROOT / "constraints.txt"), "COLUMNS": "120"}
+    return lambda command, cwd=tmp_path: subprocess.run(
+        command, shell=True, cwd=cwd, env=ours, check=True
+    )
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/deployment.md"])
+def test_manual_page(page, clone, shell, tmp_path):
+    # The environment borrows its dependencies, but not calo.
+    (packages,) = (tmp_path / "venv").glob("lib/*/site-packages")
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    (tmp_path / "venv" / ".installed").touch()
+    if "pip install" not in (clone / page).read_text():
+        shell("pip install --quiet .", clone)
+    shell(f"python '{Path(__file__).with_name('follow.py')}' {page}", clone)
+    if page == "README.md":
+        report = clone / "outputs/multirun/paper/report/index.html"
+        assert "Finished runs: 5" in report.read_text()
+
+
+def test_manual_notebook(tmp_path):
+    notebook = nbformat.read(ROOT / "examples" / "water_filling.ipynb", 4)
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    shown = {kind: data for output in outputs for kind, data in output.get("data", {}).items()}
+    assert not [output for output in outputs if output.get("name") == "stderr"]
+    assert any("%|" in output.get("text", "") for output in outputs), "no progress bar"
+    assert "mean gap" in shown["text/html"] and "image/png" in shown
+    assert (tmp_path / "water.c").exists()
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_install_from(source, clone, shell, tmp_path):
+    if source == "wheel":
+        shell(f"'{sys.executable}' -m build --outdir dist clone")
+        shell('pip install --quiet "$(ls dist/*.whl)[c]"')
+    else:
+        commit = "git -c user.name=test -c user.email=test@example.invalid commit -qm test"
+        shell(f"git init -q && git add . && {commit}", clone)
+        shell(f'pip install --quiet "calo[c] @ git+{clone.as_uri()}"')
+    shutil.move(clone / "examples", tmp_path)
+    shutil.rmtree(clone)
+
+    shell("python -m calo.train model=8x256 data=rural hydra.run.dir=run && calo report run")
+    assert "Finished runs: 1" in (tmp_path / "run/report/index.html").read_text()
+    for problem, sites in INPUTS.items():
+        shell(f"calo solve examples/{sites} --problem {problem} -o {problem}.csv")
+        assert (pd.read_csv(tmp_path / f"{problem}.csv")["rate_bps_hz"] > 0).all()
+    shell("calo export -o link.c && cc -I. examples/solve_link.c link.c -lm && ./a.out >shown")
+    assert "rate 25.432" in (tmp_path / "shown").read_text()
