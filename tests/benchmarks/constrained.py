@@ -1,6 +1,6 @@
 """Problems with constraints, against truths and classical solvers of their own.
 
-Usage: PYTHONPATH=tests constrained.py [--seeds 0,1,2] [dc3 dc3_sine noma multicell_qos]
+Usage: PYTHONPATH=tests constrained.py [--seeds 0,1,2] [dc3 dc3_sine noma]
 """
 
 import argparse
@@ -130,30 +130,7 @@ def noma(seeds):
             show(name, problem, site, truth, name, policy)
 
 
-def multicell_qos(seeds):
-    problem = calo.get_problem("multicell_qos")
-    site, slsqp = problem.sample(2000, "benchmark", seed=2026), problem.solvers["slsqp"]
-    found, rival_s = timed(partial(slsqp, site))
-    truth = np.where(problem.impossible(site), np.nan, problem.evaluate(site, found))
-    print(f"SLSQP: mean {np.nanmean(truth):.4f}; {1e6 * rival_s / len(truth):,.0f} µs a site")
-    policy = calo.load(problem.model)._policy
-    for name in ("net", "auto"):
-        rates = problem.evaluate(site, show(name, problem, site, truth, name, policy, rival_s))
-        print(f"  {rates[~np.isnan(truth)].mean() / np.nanmean(truth):.3%} of SLSQP's mean")
-    for steps in (12, 30, 50, 80):
-        early = partial(problem.solvers["fixed_point"], steps=steps)
-        show(f"fixed point, {steps} steps", problem, site, truth, early, None, rival_s)
-    for tolerance in (0.3, 0.1, 0.03):
-        early = partial(slsqp, tolerance=tolerance)
-        show(f"SLSQP, tolerance {tolerance}", problem, site, truth, early, None, rival_s)
-
-
-RUNS = {
-    "dc3": partial(dc3, convex=True),
-    "dc3_sine": partial(dc3, convex=False),
-    "noma": noma,
-    "multicell_qos": multicell_qos,
-}
+RUNS = {"dc3": partial(dc3, convex=True), "dc3_sine": partial(dc3, convex=False), "noma": noma}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", default=list(RUNS))
 parser.add_argument("--seeds", default="0")
