@@ -1,6 +1,6 @@
 """NeuroMANCER on DC3's benchmark, tuned on validation rows. `make comparison` runs it.
 
-It runs in an environment without calo.
+It runs in an environment without calo. Usage: neuromancer_dc3.py [penalties null_space deep]
 """
 
 import contextlib
@@ -34,6 +34,12 @@ CHOICES = {
     "rate": [3e-3, 1e-3, 1e-2, 3e-2],
     "norm": [1, 2],
     "hidden": [(200, 200), (32,), (200,), ()],
+}
+# Short tuning runs favour small networks, so a deep one is also tuned on its own.
+WAYS = {
+    "penalties": (False, CHOICES),
+    "null_space": (True, CHOICES),
+    "deep": (False, CHOICES | {"hidden": [(200, 200)]}),
 }
 TUNING_EPOCHS, EPOCHS = 3, 50  # Of 1,000 steps each.
 
@@ -74,7 +80,7 @@ def scored(solver, x, convex):
     return cost.numpy(), torch.cat(breaches, 1).numpy()
 
 
-def tuned(by_hand, convex=True):
+def tuned(by_hand, choices, convex=True):
     """On the convex form. The other one has the same constraints."""
 
     @cache
@@ -84,19 +90,19 @@ def tuned(by_hand, convex=True):
         cost, breaches = scored(solver, VALIDATION.double(), convex)
         return np.nan_to_num((cost + breaches.sum(1)).mean(), nan=np.inf)
 
-    best, before = {name: values[0] for name, values in CHOICES.items()}, None
+    best, before = {name: values[0] for name, values in choices.items()}, None
     while best != before:
         before = best
-        for name, values in CHOICES.items():
+        for name, values in choices.items():
             best = min((best | {name: value} for value in values), key=lambda one: merit(**one))
     print(f"  {merit.cache_info().currsize} settings tried; the best is {best}")
     return best
 
 
 test = torch.tensor(DATA["TEST_X"])
-for by_hand in (False, True):
-    print("With a null space by hand" if by_hand else "With penalties alone")
-    settings = tuned(by_hand)
+for way in sys.argv[1:] or WAYS:
+    print(way)
+    by_hand, settings = WAYS[way][0], tuned(*WAYS[way])
     for convex in (True, False):
         truth, start_s = truths.dc3({"x": DATA["TEST_X"]}, DATA, convex), time.perf_counter()
         solver = quiet_fit(convex, by_hand, EPOCHS, **settings)
