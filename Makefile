@@ -13,7 +13,7 @@ FOCUS ?= model=8x256 model.batch_size=512
 SWEEP = $(BIN)/python -m calo.train -m launcher=$(LAUNCHER) hydra.sweep.dir=$(STUDY) seed=$(SEEDS) $(OPTIONS)
 PROBLEMS ?= double_ris double_ris_outage double_ris_multiuser multicell multicell_qos ris_downlink
 
-.PHONY: install run test test-manual test-install test-lowest test-slurm lint docs paper weights \
+.PHONY: install run test test-slow test-manual test-install test-lowest test-slurm lint docs paper weights \
   gallery benchmarks frontiers exports comparison
 
 install: $(READY)
@@ -27,7 +27,10 @@ run: $(READY)
 	$(BIN)/python -m calo.train model=8x256 data=rural
 
 test: $(READY)
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow"
+
+test-slow: $(READY)
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 test-manual: $(READY)
 	$(BIN)/pytest -n 2 tests/installed -k test_manual

@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -24,6 +25,13 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
+gc.set_threshold(100_000)  # Exports make millions of small objects.
+
+
+def pytest_collection_modifyitems(items):
+    slow = (ROOT / "tests" / "slow.txt").read_text().splitlines()
+    for item in (item for item in items if item.nodeid.removeprefix("tests/") in slow):
+        item.add_marker("slow")
 
 
 def python(*arguments, cwd, code=0):

@@ -198,10 +198,11 @@ def test_compile_reports_a_miss_under_constraints(folder, models):
 
 
 @pytest.mark.parametrize(
-    "damage", [("sum[lane] += ", "sum[lane] -= "), ("== 1 ? 0 :", "== 2 ? 0 :"), ("log(a)", "a")]
+    "damage", [("] += ", "] -= "), ("== 1 ? 0 :", "== 2 ? 0 :"), ("log(a)", "a")]
 )
 def test_wrong_c_is_not_written(folder, models, tmp_path, monkeypatch, damage):
     source = source_in(folder, "link", {})
+    assert damage[0] in source.code
     monkeypatch.setattr(
         compiled, "to_c", lambda *_: source._replace(code=source.code.replace(*damage))
     )

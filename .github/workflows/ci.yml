@@ -11,7 +11,7 @@ permissions:
 jobs:
   ci:
     runs-on: ubuntu-latest
-    timeout-minutes: 40
+    timeout-minutes: 60
     env:
       # torch without CUDA, which is gigabytes smaller.
       PIP_EXTRA_INDEX_URL: https://download.pytorch.org/whl/cpu
@@ -21,3 +21,4 @@ jobs:
         with:
           python-version: "3.11"
       - run: .ci/run
+      - run: make test-slow
