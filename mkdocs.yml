@@ -15,7 +15,8 @@ validation:
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer, navigation.sections]
+  features: [content.code.copy, navigation.footer, navigation.sections, toc.integrate]
+extra_css: [style.css]
 
 markdown_extensions:
   - pymdownx.highlight

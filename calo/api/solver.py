@@ -230,7 +230,8 @@ def solve(
         model: a trained solver or its folder. By default the one that comes with the problem.
         set: columns with one value for all sites. They replace the input's own.
         keep: variables whose values come from the input's result columns and stay fixed.
-        encoding, decimal: of a text file that leaves its code page or decimal mark in doubt.
+        encoding: the code page of a text file that is not Unicode.
+        decimal: "." or ",", for a text file that leaves its decimal mark in doubt.
         steps: the most iterations of "auto", "search" or another iterative solver.
         start: an earlier result with a row for each site, for such a solver to go on from.
         keep_going: mark a site whose budgets cannot be met as `infeasible`, and solve the rest.

@@ -23,7 +23,8 @@ class Parameter:
             of samples with one site a row. Tables of equal length are drawn together.
         shape: of one site's value. A string names a size that may differ between batches.
         unit: lets files give the value in another unit of the same kind.
-        low, high: the valid range. Files with values outside it are refused.
+        low: the least valid value. Files below it are refused, and draws are clipped.
+        high: the greatest valid value, likewise.
         integer: whether only whole numbers are valid.
         complex: whether values are complex; by default, as the distribution's are. In tables
             each takes two columns, `…_re` and `…_im`, and `low` and `high` limit the modulus.

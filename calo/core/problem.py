@@ -68,7 +68,8 @@ class Problem:
         sizes: for each named size, the number or the Uniform range to train on.
         sampler: (numpy generator, sites, sizes) -> {parameter: array}, for parameters that are
             drawn together. They need no distribution of their own.
-        objective_name, bound_name: result columns of the objective and of a proven bound.
+        objective_name: the result column of the objective.
+        bound_name: the result column of a proven bound.
         broadcasts: whether the objective also takes allocations of shape (candidates, sites,
             ...), which saves repeating the work that depends on the site alone.
         scenarios: named sets of distributions, {scenario: {parameter or size: distribution}}.
@@ -90,8 +91,9 @@ class Problem:
         rivals: names of quick `solvers` that `auto` also runs, so that it never does worse.
         outputs: (site, allocation) -> further result columns by name.
         notes: (site, allocation) -> {remark: mask of the sites that it applies to}.
-        default_site, sensitivity: a site, and {parameter: values} to vary it by, for reports.
-            Without a site, the curves are means over the first test scenario, and may vary a size.
+        default_site: a site for reports to vary.
+        sensitivity: {parameter: values} to vary it by. Without a site, the curves are means over
+            the first test scenario, and may vary a size.
         remark: a line to print under a run's results.
         settings: the plain values that this variant was built from; saved with its models.
         model: a saved model's folder, used when the user names none.
