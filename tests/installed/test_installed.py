@@ -34,12 +34,8 @@ INPUTS = {
 @pytest.fixture
 def clone(tmp_path):
     """Of the files as they are now, committed or not."""
-    listing = "git ls-files --cached --others --exclude-standard"
-    for name in subprocess.getoutput(f"cd '{ROOT}' && {listing}").splitlines():
-        if (ROOT / name).exists():
-            (tmp_path / "clone" / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy(ROOT / name, tmp_path / "clone" / name)
-    return tmp_path / "clone"
+    ignored = [".git", *(ROOT / ".gitignore").read_text().replace("/", "").split()]
+    return shutil.copytree(ROOT, tmp_path / "clone", ignore=shutil.ignore_patterns(*ignored))
 
 
 @pytest.fixture
