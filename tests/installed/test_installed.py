@@ -26,7 +26,7 @@ INPUTS = {
     "double_ris_outage": "sites.csv --set shadow1_db=2 shadow2_db=4 shadow3_db=8",
     "double_ris_multiuser": "users.csv",
     "multicell": "links.csv",
-    "multicell_qos": "links.csv",
+    "multicell_qos": "links.csv --set min_rate_bps_hz=0.1",
     "ris_downlink": "channels.mat",
 }
 
