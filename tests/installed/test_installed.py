@@ -84,7 +84,7 @@ def test_install_from(source, clone, shell, tmp_path):
     else:
         commit = "git -c user.name=test -c user.email=test@example.invalid commit -qm test"
         shell(f"git init -q && git add . && {commit}", clone)
-        shell(f'pip install --quiet "calo[c] @ git+{clone.as_uri()}"')
+        shell(f'pip install --quiet "calo[c] @ git+file://localhost{clone}"')
     shutil.move(clone / "examples", tmp_path)
     shutil.rmtree(clone)
 
