@@ -16,7 +16,7 @@ from nbclient import NotebookClient
 # The README's make targets, cut down.
 SHORT = {
     "MODELS": "4x16,6x64",
-    "BATCHES": "512",
+    "BATCHES": "64,512",
     "FOCUS": "model=4x16 model.batch_size=512",
     "OPTIONS": "model.epochs=2 data.train_sites=1000 data.test_sites=100",
     "PYTEST_ADDOPTS": "tests/test_statistics.py",
@@ -62,7 +62,7 @@ def test_manual_page(page, clone, shell, tmp_path):
     shell(f"python '{Path(__file__).with_name('follow.py')}' {page}", clone)
     if page == "README.md":
         report = clone / "outputs/multirun/paper/report/index.html"
-        assert "Finished runs: 5" in report.read_text()
+        assert "Finished runs: 7" in report.read_text()
 
 
 def test_manual_notebook(tmp_path):
@@ -80,11 +80,11 @@ def test_manual_notebook(tmp_path):
 def test_install_from(source, clone, shell, tmp_path):
     if source == "wheel":
         shell(f"'{sys.executable}' -m build --outdir dist clone")
-        shell('pip install --quiet "$(ls dist/*.whl)[c]"')
+        shell('pip install --quiet "$(ls dist/*.whl)[c,excel,onnx]"')
     else:
         commit = "git -c user.name=test -c user.email=test@example.invalid commit -qm test"
         shell(f"git init -q && git add . && {commit}", clone)
-        shell(f'pip install --quiet "calo[c] @ git+file://localhost{clone}"')
+        shell(f'pip install --quiet "calo[c,excel,onnx] @ git+file://localhost{clone}"')
     shutil.move(clone / "examples", tmp_path)
     shutil.rmtree(clone)
 
@@ -93,5 +93,7 @@ def test_install_from(source, clone, shell, tmp_path):
     for problem, sites in INPUTS.items():
         shell(f"calo solve examples/{sites} --problem {problem} -o {problem}.csv")
         assert (pd.read_csv(tmp_path / f"{problem}.csv")["rate_bps_hz"] > 0).all()
+    shell("calo solve examples/sites.csv -o solved.xlsx && calo solve solved.xlsx --keep placement")
+    shell("calo export -o link.onnx")
     shell("calo export -o link.c && cc -I. examples/solve_link.c link.c -lm && ./a.out >shown")
     assert "rate 25.432" in (tmp_path / "shown").read_text()
