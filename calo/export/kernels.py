@@ -142,17 +142,9 @@ def _dense(node: Any, name: str) -> str:
         high, wide = (1, 1, *bias[0].shape)[-2:]
         offset = f" + c[{i} * {wide * (high > 1)} + {j} * {int(wide > 1)}]"
     lanes = rows if down else columns
-    spans = [(0, lanes)]
-    if lanes > _VECTOR and lanes % _VECTOR:  # Whole vectors: the last overlaps the one before.
-        spans = [(lanes - _VECTOR, lanes), (0, lanes - lanes % _VECTOR)]
-    most = _MOST_TERMS if lanes <= _FEW_LANES else max(1, _BUSY_LANES // lanes)
-    step = max(n for n in range(1, most + 1) if inner % n == 0)
-    products = [f"{left} * {right}".format(k=f"(k + {n})") for n in range(step)]
-    if lanes <= _FEW_LANES:
-        chains = (products[start::_CHAINS] for start in range(min(step, _CHAINS)))
-        products = [" + ".join(f"({' + '.join(chain)})" for chain in chains)]
+    step, products = _unrolled(f"{left} * {right}", lanes, inner)
     sums, steps, stores = [], [], []
-    for low, high in spans:
+    for low, high in _spans(lanes):
         loop = f"for (idx_t lane = {low}; lane < {high}; ++lane)"
         terms = [f"sum{low}_{part}[lane - {low}]" for part in range(len(products))]
         sums += [f"sum{low}_{part}[{high - low}] = {{0}}" for part in range(len(products))]
@@ -171,6 +163,24 @@ def _dense(node: Any, name: str) -> str:
         steps="\n            ".join(steps),
         stores="\n        ".join(stores),
     )
+
+
+def _spans(lanes: int) -> list[tuple[int, int]]:
+    """Whole vectors, where there is room: the last overlaps the one before."""
+    if lanes > _VECTOR and lanes % _VECTOR:
+        return [(lanes - _VECTOR, lanes), (0, lanes - lanes % _VECTOR)]
+    return [(0, lanes)]
+
+
+def _unrolled(product: str, lanes: int, inner: int) -> tuple[int, list[str]]:
+    """How many terms one pass of the loop over k takes, and what it adds to each separate sum."""
+    most = _MOST_TERMS if lanes <= _FEW_LANES else max(1, _BUSY_LANES // lanes)
+    step = max(n for n in range(1, most + 1) if inner % n == 0)
+    products = [product.format(k=f"(k + {n})") for n in range(step)]
+    if lanes > _FEW_LANES:
+        return step, products
+    chains = (products[start::_CHAINS] for start in range(min(step, _CHAINS)))
+    return step, [" + ".join(f"({' + '.join(chain)})" for chain in chains)]
 
 
 def _copy(node: Any, name: str) -> str | None:
