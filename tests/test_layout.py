@@ -105,3 +105,10 @@ def test_nothing_outside_variables_asks_for_a_kind():
             assert not [name for name in imports(source) if name.startswith("calo.variables")], (
                 source
             )
+
+
+def test_the_list_of_slow_tests_names_tests_that_exist():
+    listed = re.findall(r"(?m)^(\S+)::(\w+)", (ROOT / "tests" / "slow.txt").read_text())
+    assert listed
+    for file, name in listed:
+        assert f"def {name}(" in (ROOT / "tests" / file).read_text()
