@@ -38,15 +38,16 @@ test-manual: $(READY)
 test-install: $(READY)
 	$(BIN)/pytest -n 2 tests/installed -k test_install_from
 
-# The oldest versions that pyproject.toml allows: first without the ONNX extra, which needs a newer
-# torch, then with it.
+# The oldest versions that pyproject.toml allows: first without the exports, which need a newer
+# torch, then with them.
+EXPORTING := onnx or test_c.py or LearnedSolver
 LOWEST := outputs/lowest/bin
 test-lowest:
 	$(PYTHON) -m venv --clear outputs/lowest
 	$(LOWEST)/pip install --quiet -e . hypothesis pytest-xdist $$($(PYTHON) tests/lowest.py excel matlab parquet joblib slurm)
-	$(LOWEST)/pytest -n 2 -k "not onnx and not test_c.py"
+	$(LOWEST)/pytest -n 2 -k "not ($(EXPORTING))"
 	$(LOWEST)/pip install --quiet $$($(PYTHON) tests/lowest.py onnx c)
-	$(LOWEST)/pytest -n 2 -k "onnx or test_c.py"
+	$(LOWEST)/pytest -n 2 -k "$(EXPORTING)"
 
 # Needs root, and Debian's slurm-wlm and munge.
 test-slurm: $(READY)
