@@ -64,7 +64,8 @@ class Repair:
     def _candidates(self, logits: Tensor) -> tuple[Batch, Tensor]:
         proposals, middle = self._split(logits)
         times = len(proposals)
-        centre = self._restored(self.margins, middle, self._centre(middle))
+        centre = anchored(self.problem, self.margins, self._checked(self.margins, middle))
+        centre = self._restored(self.margins, middle, centre)
         margins = self.margins.repeat(times)
         if self.curved:
             found = self._restored(margins, proposals, self._checked(margins, proposals))
@@ -82,20 +83,21 @@ class Repair:
     def for_training(self, logits: Tensor, blur: float) -> tuple[Batch, Tensor, Tensor]:
         """The proposals as repaired, with gradients; their shortfalls; and a loss for each site."""
         proposals, middle = self._split(logits)
+        times, centre = len(proposals), self._decode(middle)
         # A hard switch can make a function exactly 0, where the slope of its logarithm would
         # swamp every other gradient.
-        own = crowding(self.margins, as_rows(self.space.decode(middle, relaxed=True)))
+        smooth = as_rows(self.space.decode(middle, relaxed=True)) if self.switches else centre
+        margins, own = self.margins.repeat(times), crowding(self.margins, smooth)
         # Where there is room to spare, nothing else would keep the centre from drifting.
         own = own + (-own.detach()).clamp(0, 1) ** 2 * middle[0].square().mean(-1)
-        times = len(proposals)
-        margins = self.margins.repeat(times)
         rows, flat = self._rows(margins, proposals)
         if self.curved and rows is not None:
             found = restore_smoothly(rows, flat)
             values, detour = rows.values(found), (flat - found.detach()).square().mean(-1)
         else:
             with torch.no_grad():
-                known = self._centre(middle.detach())
+                fixed = {name: value.detach() for name, value in centre.items()}
+                known = anchored(self.problem, self.margins, self.margins.check(fixed))
             line = self._line(margins, known.values, proposals)
             share = line.smoothly(line.furthest(_tiled(known.margin, times))[1], blur)
             values, detour = line.at(share), (-share.log() - _FREE_RETREAT).relu().square()
@@ -121,9 +123,6 @@ class Repair:
 
     def _checked(self, margins: Margins, logits: Tensor) -> Checked:
         return margins.check(self._decode(logits))
-
-    def _centre(self, middle: Tensor) -> Checked:
-        return anchored(self.problem, self.margins, self._checked(self.margins, middle))
 
     def _line(self, margins: Margins, centre: Batch, proposals: Tensor) -> Line:
         ends = repeat(centre, len(proposals)), self._decode(proposals)
