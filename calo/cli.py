@@ -70,6 +70,15 @@ def _parser() -> argparse.ArgumentParser:
         action="store_true",
         help="mark a row whose budgets cannot be met as infeasible, and solve the others",
     )
+    order = solve.add_mutually_exclusive_group()
+    for end in ("last", "first"):
+        order.add_argument(
+            f"--sites-{end}",
+            dest="sites_last",
+            action="store_const",
+            const=end == "last",
+            help=f"the {end} axis of the file's arrays runs over sites",
+        )
     solve.add_argument("--encoding", help="of a text file that is not Unicode, such as cp1251")
     solve.add_argument(
         "--decimal",

@@ -20,6 +20,7 @@ from calo.files.paths import as_path
 from calo.files.terminal import format_table
 from calo.files.writers import ARRAYS, check_output, write_csv, write_table
 from calo.problems import built_in
+from calo.solvers.dispatch import check
 
 _NOT_FEASIBLE = 3  # An exit code.
 
@@ -53,6 +54,7 @@ def solve(arguments: Namespace) -> int:
         steps=arguments.steps,
         start=arguments.start,
         keep_going=arguments.keep_going,
+        sites_last=arguments.sites_last,
     )
     problem, results = job.resolved, job.results(path)
     as_arrays = arguments.output and arguments.output.suffix.lower() in ARRAYS
@@ -121,6 +123,7 @@ def bench(arguments: Namespace) -> None:
     # Drawing the sites refuses bad arguments before any work.
     drawn = {name: problem.sample(sites, name, arguments.seed) for name in scenarios}
 
+    check(problem, "auto", next(iter(drawn.values())))
     solvers = contenders.in_python(problem, policy, plan) + contenders.through_onnx(policy)
     frames, compiled = {}, {}
     for scenario, site in drawn.items():

@@ -13,7 +13,6 @@ from conftest import ROOT, train, untrained
 
 import calo
 from calo.cli import main
-from calo.constraints import newton
 from calo.constraints.repair import Repair
 from calo.core.problem import space_at
 from calo.export.graph import allocation_in
@@ -333,8 +332,7 @@ def test_a_model_is_refused_once_a_bound_has_changed(tmp_path):
 
 
 @pytest.mark.parametrize("case", ["curved", "plane", "shipped"])
-def test_onnx_holds_the_repair_and_says_where_it_is_feasible(case, monkeypatch):
-    monkeypatch.setattr(newton, "_EXPORTED_STEPS", 4)  # Each takes seconds to export.
+def test_onnx_holds_the_repair_and_says_where_it_is_feasible(case):
     if case == "shipped":
         solver = calo.load(calo.get_problem("multicell_qos").model)
         site = solver.problem.sample(200, "benchmark")

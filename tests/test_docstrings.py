@@ -1,6 +1,5 @@
 """Each public name has an example, and it runs."""
 
-import ast
 import doctest
 import inspect
 
@@ -9,16 +8,12 @@ import pytest
 import torch
 
 import calo
-from calo.core import batch
 from calo.problems import double_ris
 
 PUBLIC = {name: getattr(home, name) for home in (calo, double_ris) for name in home.__all__}
 
 
 def docstrings(name):
-    if name == "Batch":  # An alias has no __doc__: its text follows it in the source.
-        nodes = ast.parse(inspect.getsource(batch)).body[1:]
-        return [next(node.value.value for node in nodes if isinstance(node, ast.Expr))]
     members = [v for k, v in vars(PUBLIC[name]).items() if inspect.isfunction(v) and k[0] != "_"]
     return [one.__doc__ or "" for one in (PUBLIC[name], *members)]
 

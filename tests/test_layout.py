@@ -12,6 +12,7 @@ from calo.problems import built_in, double_ris
 LAYERS = [
     "core",
     "variables",
+    "numerics",
     "constraints",
     "files",
     "problems",

@@ -183,12 +183,12 @@ def test_tables_of_samples_are_drawn_row_by_row():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"objective": lambda s, x: x["z"]}, r"returned shape \(61, 3\)"),
+        ({"objective": lambda s, x: x["z"]}, r"returned shape \(13, 3\)"),
         ({"objective": lambda s, x: x["z"].sum()}, "one number a site"),
         ({"objective": lambda s, x: x["z"].detach().sum(-1)}, "no gradient"),
         ({"objective": lambda s, x: x["z"].round().sum(-1)}, "no gradient"),
         ({"objective": lambda s, x: (-x["z"]).log().sum(-1)}, "NaN or infinite"),
-        ({"objective": lambda s, x: (0 * x["z"]).sqrt().sum(-1)}, "gradient.*NaN"),
+        ({"objective": lambda s, x: (0 * x["z"]).sqrt().sum(-1)}, "no gradient"),
         ({"objective": lambda s, x: (s["cap"] * x["z"]).sum(-1)}, r"\[:, None\]"),
         ({"objective": lambda s, x: (x["z"] / x["z"].sum()).sum(-1)}, "other sites"),
         ({"objective": lambda s, x: x["z"].min(-1)}, "Add .values"),

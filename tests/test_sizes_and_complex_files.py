@@ -23,6 +23,10 @@ TEXTS = {
     "halves": "h_1_re,h_2_re,h_1_im,H 2 Imag\n1,0,2,-0.5\n3,1e-3,0,-2e-3\n-1,2,1,0\n",
     "python": "h_1,h_2\n(1+2j),-0.5j\n3,1e-3-2e-3j\n(-1+1j),(2+0j)\n",
     "matlab": "h_1,h_2\n1 + 2i,0 - 0.5i\n3,1.0E-3-2.0E-3i\n-1+i,2+0*i\n",
+    "julia": "h_1,h_2\n1.0 + 2.0im,0.0 - 0.5im\n3.0 + 0.0im,1.0e-3 - 2.0e-3im\n-1 + im,2\n",
+    "engineer": "h_1,h_2\n1+j2,-j0.5\n3,1e-3-j2e-3\n-1 + j*1,2+j0\n",
+    "savetxt": "# h_1 h_2\n (1+2j)  (0+-0.5j)\n (3+0j)  (1e-3+-2e-3j)\n (-1--1j)  (2+0j)\n",
+    "c++": "h_1 h_2\n(1,2) (0,-0.5)\n(3,0) (1e-3,-2e-3)\n(-1,1) (2,0)\n",
     "european": "h_1;h_2\n1+2i;−0,5i\n3;0,001-0,002i\n-1+1i;2\n",
 }
 
@@ -139,3 +143,119 @@ def test_an_array_file_holds_the_parameters_and_what_solve_arrays_returns(tmp_pa
         calo.solve(tmp_path / "out.npz", keep="elements").n1.tolist()
         == arrays["elements"][:, 0].tolist()
     )
+
+
+def gains_problem(shape, **sizes):
+    return calo.Problem(
+        "gains",
+        [calo.Parameter("g", calo.Uniform(1, 2), shape=shape)],
+        [calo.Budget("p", "users", 1)],
+        lambda site, x: (site["g"].reshape(*x["p"].shape, -1).sum(-1) * x["p"]).log1p().sum(-1),
+        sizes=sizes,
+    )
+
+
+G = np.arange(1.0, 16).reshape(5, 3)
+
+
+@pytest.mark.parametrize("delimiter", [" ", ",", "\t"])
+@pytest.mark.parametrize("mark", ["# ", "#", "% ", "%% ", "// ", "#\t"])
+def test_a_comment_mark_before_the_header_is_no_column(tmp_path, mark, delimiter):
+    if mark == "#\t" and delimiter == " ":
+        mark = "#   "
+    header = "Gains of a drive test\n" + delimiter.join(["g_1", "g_2", "g_3"])
+    np.savetxt(
+        tmp_path / "a.txt", G, delimiter=delimiter, header=header, footer="end", comments=mark
+    )
+    np.testing.assert_array_equal(
+        read_sites(gains_problem("users"), tmp_path / "a.txt").site["g"], G
+    )
+
+
+@pytest.mark.parametrize("text", ["# g_1 g_2\n7 1 2\n", "#,g_1,g_2,g_3\n7,1,2,\n"])
+def test_a_column_of_row_numbers_stays(tmp_path, text):
+    (tmp_path / "a.txt").write_text(text)
+    found = calo.solve(tmp_path / "a.txt", problem=gains_problem("users"), solver="search")
+    assert found[["#", "g_1", "g_2"]].to_numpy().tolist() == [["7", 1, 2]]
+
+
+def test_words_before_the_names_are_refused(tmp_path):
+    np.savetxt(tmp_path / "a.txt", G, header="gains: g_1 g_2 g_3")
+    with pytest.raises(calo.CaloError, match="has 4 names, but the rows have 3 cells"):
+        read_sites(gains_problem("users"), tmp_path / "a.txt")
+
+
+@pytest.mark.parametrize(
+    ("shape", "sizes", "stored", "expected"),
+    [
+        (("users", "antennas"), {"users": 3, "antennas": 1}, G, G[..., None]),
+        (("users", "antennas"), {"users": 5, "antennas": 3}, G, G[None]),
+        (("users", "antennas"), {}, G, G[None]),
+        (("users", "antennas"), {"users": 3, "antennas": 1}, G.T[:, None], G[..., None]),
+        (("users", 1), {}, G, G[..., None]),
+        ("users", {"users": 3}, G.T, G),
+        ("users", {"users": calo.Uniform(2, 4)}, G, G),
+        ("users", {"users": 1}, G[:, :1], G[:, :1]),
+        ("users", {"users": 5}, G[:, :1], G[:, :1].T),
+    ],
+)
+def test_a_mat_file_is_read_by_the_declared_sizes(tmp_path, caplog, shape, sizes, stored, expected):
+    scipy.io.savemat(tmp_path / "a.mat", {"g": stored})
+    found = read_sites(gains_problem(shape, **sizes), tmp_path / "a.mat").site["g"]
+    assert found.tolist() == expected.tolist() and not caplog.text
+
+
+def test_sites_last_settles_what_the_sizes_leave_open(tmp_path, caplog):
+    problem, path = gains_problem("users", users=3), tmp_path / "a.mat"
+    scipy.io.savemat(path, {"g": G[:3]})
+    np.savez(tmp_path / "a.npz", g=G[:3])
+    for file in (path, tmp_path / "a.npz"):
+        for last, first in ((True, [1, 2, 3]), (False, [1, 4, 7])):
+            found = calo.solve(file, problem=problem, solver="search", sites_last=last)
+            assert found.g_1.tolist() == first and not caplog.text
+    calo.solve(path, problem=problem, solver="search")
+    assert "sites_last=True or False" in caplog.text
+    with pytest.raises(calo.CaloError, match="Only a file of arrays"):
+        calo.solve_arrays({"g": G}, problem=problem, solver="search", sites_last=True)
+
+
+def test_the_command_takes_the_order_of_the_axes(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"gain": G, "power_w": 1})
+    for flag, sites in (("--sites-last", 3), ("--sites-first", 5)):
+        assert (
+            main(["solve", str(tmp_path / "a.mat"), *FILLING, flag, "-o", str(tmp_path / "b.csv")])
+            == 0
+        )
+        assert len(pd.read_csv(tmp_path / "b.csv")) == sites
+
+
+def test_masked_entries_are_absent():
+    problem = GALLERY["water_filling"].problem()
+    gain = np.ma.masked_equal([[*g, 99, 99][:3] for g in GAINS], 99)
+    for sites in ({"gain": gain}, {"gain": list(gain)}, [{"gain": row} for row in gain]):
+        found = calo.solve_arrays(sites, problem=problem, solver="search", set={"power_w": 1})
+        np.testing.assert_allclose(found["objective"], OPTIMA)
+    with pytest.raises(calo.CaloError, match="gain has masked entries"):
+        problem.evaluate({"gain": gain}, {"p": gain.data})
+    with pytest.raises(calo.CaloError, match="height_m"):
+        calo.solve_arrays(
+            calo.get_problem().default_site | {"height_m": np.ma.array([2], mask=True)}
+        )
+
+
+def test_a_lone_sparse_matrix_of_version_7_3_is_read(tmp_path):
+    save_v73(tmp_path / "a.mat", {})
+    with h5py.File(tmp_path / "a.mat", "r+") as file:
+        group = file.create_group("g")
+        group.attrs.update(MATLAB_class=np.bytes_("double"), MATLAB_sparse=np.uint64(2))
+        group.update(data=[5.0, 7.0], ir=np.uint64([1, 0]), jc=np.uint64([0, 1, 1, 2]))
+    found = read_sites(gains_problem("users", users=3), tmp_path / "a.mat").site["g"]
+    assert found.tolist() == [[0, 0, 7], [5, 0, 0]]
+
+
+def test_too_many_rows_are_refused_without_a_second_reading(tmp_path, monkeypatch):
+    monkeypatch.setattr("calo.files.table.MAX_ROWS", 4)
+    monkeypatch.setattr("calo.files.delimited.from_rows", None)
+    np.savetxt(tmp_path / "a.csv", G, delimiter=",", header="g_1,g_2,g_3", comments="")
+    with pytest.raises(calo.CaloError, match="more than 4 rows"):
+        read_sites(gains_problem("users"), tmp_path / "a.csv")

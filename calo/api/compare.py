@@ -17,7 +17,7 @@ from calo.evaluation.statistics import paired_statistics
 from calo.files.sites import SitesLike, read_sites
 from calo.networks.policy import Policy
 from calo.problems import get_problem
-from calo.solvers.dispatch import allocate, fallback, needs_model, reference_solver
+from calo.solvers.dispatch import allocate, check, fallback, needs_model, reference_solver
 
 Entry = str | LearnedSolver | Solver
 
@@ -27,6 +27,8 @@ def compare(
     problem: Problem | str,
     solvers: Sequence[Entry] | Mapping[str, Entry],
     sites: SitesLike | int = 1000,
+    *,
+    sites_last: bool | None = None,
 ) -> pd.DataFrame:
     """A row for each solver: feasibility, objective, gap, speed and paired statistics.
 
@@ -42,6 +44,7 @@ def compare(
             allocation, or a trained solver, which stands for its network alone. "net" and "auto"
             use the first trained solver listed, or else the problem's own model.
         sites: a site table, or how many to draw from the training distribution.
+        sites_last: the order of the axes in a file of arrays, as for `solve`.
 
     Returns:
         A table by label. Objectives and gaps are in the objective's unit, and times in µs a site.
@@ -55,7 +58,8 @@ def compare(
     if isinstance(sites, int | np.integer):
         groups = [problem.sample(int(sites))]
     else:
-        groups = [group.site for group in read_sites(problem, sites).groups]
+        groups = [group.site for group in read_sites(problem, sites, sites_last=sites_last).groups]
+    check(problem, fallback(problem), groups[0])
     entries, reference = _labelled(solvers), reference_solver(problem)
     trained = next((entry for entry in entries.values() if isinstance(entry, LearnedSolver)), None)
 

@@ -30,6 +30,7 @@ def fit(
     seed: int = 0,
     progress: bool = True,
     start: LearnedSolver | PathLike | None = None,
+    sites_last: bool | None = None,
     **recipe: Any,
 ) -> LearnedSolver:
     """Train a solver for a problem. The same seed gives the same solver on the same machine.
@@ -39,6 +40,7 @@ def fit(
         scenario: train on this one of the problem's scenarios, rather than its first.
         progress: whether to show a bar, and at the end how near the optimum the solver comes.
         start: a trained solver or its folder, to go on from. It keeps its network's shape.
+        sites_last: the order of the axes in a file of arrays, as for `solve`.
         recipe: changes to the keys of conf/model/base.yaml, such as `width` or `epochs`.
 
     Returns:
@@ -67,7 +69,7 @@ def fit(
         Recipe.of(base | recipe),
         named_scenario(problem, scenario)
         if sites is None
-        else [g.site for g in read_sites(problem, sites).groups],
+        else [g.site for g in read_sites(problem, sites, sites_last=sites_last).groups],
         sites=sizes["train_sites"],
         validation_fraction=sizes["validation_fraction"],
         seed=seed,

@@ -22,7 +22,7 @@ from calo.export.slots import input_slots
 from calo.files.results import Arrays, result_tensors
 from calo.networks.policy import Policy
 from calo.problems import is_built_in
-from calo.solvers.auto import range_notes
+from calo.solvers.notes import range_notes
 
 _MOST_WEIGHTS = 4000  # Beyond this, torch multiplies faster.
 _NUMBERS = {float, int, np.float64, np.float32, np.int64, np.int32}
@@ -50,7 +50,7 @@ def _plain_values(problem: Problem, site: Any) -> list[float] | None:
     values, given = [], 0
     for parameter in problem.parameters:
         value, given = site.get(parameter.name, parameter.default), given + (parameter.name in site)
-        if isinstance(value, np.ndarray | Tensor) and value.shape in ((), (1,)):
+        if type(value) in (np.ndarray, Tensor) and value.shape in ((), (1,)):
             value = value.item()
         elif type(value) is list and len(value) == 1:
             value = value[0]

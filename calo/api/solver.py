@@ -29,12 +29,12 @@ from calo.files.direct import plain_sites
 from calo.files.paths import PathLike, as_path
 from calo.files.results import Arrays, Results
 from calo.files.sites import Group, SitesLike, SiteTable, read_sites
-from calo.models.outline import first_change, outline
+from calo.models.outline import behaviour, first_change, is_stale, outline
 from calo.models.storage import load_policy, save_policy
 from calo.networks.policy import Policy
 from calo.problems import DEFAULT, get_problem, is_built_in, problem_file
-from calo.solvers.auto import range_notes
-from calo.solvers.dispatch import allocate, needs_model, solver_names
+from calo.solvers.dispatch import allocate, check, follows_gradients, needs_model, solver_names
+from calo.solvers.notes import gradient_notes, range_notes, unbounded_notes
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +65,8 @@ class LearnedSolver:
         """How near "net" and "auto" came to the best known answers on validation sites.
 
         Each has `mean_gap` and `worst_gap`, as shares of the best objective, and `us_per_site`.
-        None for a model that was saved without this, or taken from a checkpoint.
+        None for a model that was saved without this, taken from a checkpoint, or loaded for
+        another objective or constraint than it was measured on.
         """
         return copy.deepcopy(self._policy.quality)
 
@@ -80,7 +81,9 @@ class LearnedSolver:
     @own_state()
     def allocate(self, site: Batch) -> Batch:
         """The network alone, unchecked, from parameters to variables as (sites, *shape)."""
-        return allocate(self.problem, "net", as_site(self.problem, site), self._policy).allocation
+        site = as_site(self.problem, site)
+        check(self.problem, "net", site)
+        return allocate(self.problem, "net", site, self._policy).allocation
 
     @own_state()
     def save(self, folder: PathLike) -> None:
@@ -174,6 +177,8 @@ def resolve(
             change := first_change(outline(model.problem, ranges), given, ranges)
         ):
             log.warning("The model was trained with %s, so it may be far from optimal.", change)
+        elif given is not model.problem:
+            is_stale(behaviour(model.problem, ranges), given, ranges)
         return given, model._policy.for_problem(given)
     if model is not None:
         policy = find_policy(as_path(model), problem)
@@ -217,6 +222,7 @@ def solve(
     steps: int | None = None,
     start: SitesLike | None = None,
     keep_going: bool = False,
+    sites_last: bool | None = None,
 ) -> pd.DataFrame:
     """An allocation for each site: the input's columns, then the results.
 
@@ -235,6 +241,8 @@ def solve(
         steps: the most iterations of "auto", "search" or another iterative solver.
         start: an earlier result with a row for each site, for such a solver to go on from.
         keep_going: mark a site whose budgets cannot be met as `infeasible`, and solve the rest.
+        sites_last: whether the last axis of a file's arrays runs over sites, or the first. By
+            default the first; in a .mat file, whichever fits the problem's sizes.
 
     Returns:
         A row for each site. An array takes a column for each entry, in the problem's units.
@@ -245,7 +253,9 @@ def solve(
             p1   p2  rate_bps_hz
         0  1.0  1.0         1.71
     """
-    job = Job(problem, solver, model, set, keep, encoding, decimal, steps, start, keep_going)
+    job = Job(
+        problem, solver, model, set, keep, encoding, decimal, steps, start, keep_going, sites_last
+    )
     return job.results(sites).frame()
 
 
@@ -280,6 +290,7 @@ class Job:
     steps: int | None = None
     start: SitesLike | None = None
     keep_going: bool = False
+    sites_last: bool | None = None
 
     def __post_init__(self) -> None:
         self.keep = [self.keep] if isinstance(self.keep, str) else self.keep
@@ -291,7 +302,8 @@ class Job:
         self.policy = policy if learned else None
         # Whether the sites alone say what to solve.
         self.plain = (
-            not (self.set or self.keep or self.keep_going or self.decimal) and self.start is None
+            not (self.set or self.keep or self.keep_going or self.decimal or self.sites_last)
+            and self.start is None
         )
 
     def arrays(self, sites: SitesLike | None) -> Arrays:
@@ -302,7 +314,7 @@ class Job:
 
     def results(self, sites: SitesLike | None) -> Results:
         options = self.set, self.keep, self.encoding, self.decimal, self.start, self.keep_going
-        return self._solved(read_sites(self.resolved, sites, *options))
+        return self._solved(read_sites(self.resolved, sites, *options, self.sites_last))
 
     def _alone(self, site: Any) -> Arrays | None:
         usual = self.plain and self.steps is None
@@ -322,8 +334,13 @@ class Job:
         if one := self._alone(site):
             solution = Solution({v.name: torch.from_numpy(one[v.name]) for v in problem.variables})
         else:
+            check(problem, self.solver, site, kept)
             options: Any = {"keep": kept, "steps": self.steps, "start": earlier}
             solution = allocate(problem, self.solver, site, self.policy, on_progress, **options)
+        if not is_built_in(problem):
+            solution.notes |= unbounded_notes(problem, site, solution.allocation)
+            if follows_gradients(problem, self.solver, kept):
+                solution.notes |= gradient_notes(problem, site, solution.allocation)
         if self.policy is not None:
             solution.notes |= range_notes(self.policy, site)
         return solution

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from calo.core.batch import Batch, take
-from calo.core.constraint import Constraint, probe_logits
+from calo.core.constraint import Constraint
+from calo.core.margins import probe_logits
 from calo.core.sizes import lengths
 from calo.core.space import Space
 from calo.core.variable import Hull, Variable
@@ -54,7 +55,7 @@ def is_linear(constraint: Constraint, space: Space, site: Batch) -> bool:
         name: value.clone().requires_grad_() for name, value in take(values, slice(1)).items()
     }
     with _Watch() as watch:
-        constraint.function(take(site, slice(1)), values)
+        constraint.function(take(site, slice(1)), dict(values))
     return watch.linear
 
 

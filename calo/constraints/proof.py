@@ -8,19 +8,21 @@ from torch import Tensor
 
 from calo.constraints.linear import is_linear, polytope
 from calo.core.batch import Batch, count, slices, take
-from calo.core.constraint import Margins
 from calo.core.errors import CaloError
+from calo.core.gradients import raw_gradients
+from calo.core.margins import Margins, probe_logits
 from calo.core.problem import Problem, space_at
-from calo.core.variable import TOLERANCE
+from calo.core.variable import TOLERANCE, Variable
 
 _VALUES_AT_ONCE = 30_000
 _ROUNDING = 1e-12
+_SWEEPS = 8
 
 
 def declared_impossible(problem: Problem, site: Batch) -> Tensor:
     if problem.impossible is None:
         return torch.zeros(count(site), dtype=torch.bool)
-    mask = torch.as_tensor(problem.impossible(site))
+    mask = torch.as_tensor(problem.impossible(dict(site)))
     if mask.dtype != torch.bool or mask.shape != (count(site),):
         raise CaloError(
             f"impossible must return one true or false for each site, not {mask.dtype} of "
@@ -57,22 +59,35 @@ def _inequalities(problem: Problem, margins: Margins) -> tuple[np.ndarray, ...]:
     with torch.enable_grad():
         inputs = [zeros[variable.name].requires_grad_() for variable in real]
         values = margins.repeat(entries).values(zeros).view(entries, -1, entries)
-        own = values.diagonal(0, 0, 2).sum() + 0 * sum(x.sum() for x in inputs)
-        parts = torch.autograd.grad(own, inputs)
-    slopes = torch.cat([part.reshape(entries, space.sites, -1) for part in parts], -1).transpose(
-        0, 1
-    )
-    slopes = slopes * margins.weight[..., None]
-    offset = (values[0].detach() - margins.bound) * margins.weight
+        parts = raw_gradients(values.diagonal(0, 0, 2).sum(), inputs)
+    slopes = torch.cat([part.reshape(entries, space.sites, -1) for part in parts], -1)
+    slopes, offset = slopes.transpose(0, 1), values[0].detach()
+    offset = torch.where(_fits(margins, real, slopes, offset), offset, torch.nan)
+    # With the slack that the test of feasibility allows.
+    slack = TOLERANCE * margins.bound.abs()
+    way = margins.weight.sign()
+    slopes, offset = slopes * way[..., None], (offset - margins.bound) * way
     box = polytope(space, real)
-    sums, size = box.sums.expand(space.sites, -1, -1), box.most.abs().clamp(min=1e-100)
-    slopes = torch.cat(
-        [slopes, -slopes[:, margins.equal], sums / size[..., None], -sums / size[..., None]], 1
-    )
-    offset = torch.cat([offset, -offset[:, margins.equal], -box.least / size, box.most / size], 1)
+    sums, equal = box.sums.expand(space.sites, -1, -1), margins.equal
+    slopes = torch.cat([slopes, -slopes[:, equal], sums, -sums], 1)
+    offset = torch.cat([offset + slack, (slack - offset)[:, equal], -box.least, box.most], 1)
     usable = offset.isfinite() & slopes.isfinite().all(-1)
     slopes, offset = torch.where(usable[..., None], slopes, 0), torch.where(usable, offset, 1)
-    return slopes.numpy(), offset.numpy() + TOLERANCE, box.low.numpy(), box.high.numpy()
+    return slopes.numpy(), offset.numpy(), box.low.numpy(), box.high.numpy()
+
+
+@torch.no_grad()
+def _fits(margins: Margins, real: list[Variable], slopes: Tensor, offset: Tensor) -> Tensor:
+    """The entries whose linear model matches the function, near and far, and at a corner."""
+    space, fits = margins.space, torch.ones_like(offset, dtype=torch.bool)
+    logits = probe_logits(4, space.width) * torch.tensor([1, 4, 1, 20])[:, None, None]
+    for shift, some in zip((0, 0, -14, 0), logits, strict=True):
+        values = space.decode((some + shift).expand(space.sites, -1), relaxed=True)
+        flat = torch.cat([values[v.name].reshape(space.sites, -1) for v in real], -1)
+        terms = torch.cat([slopes * flat[:, None], offset[..., None]], -1)
+        error = (margins.values(values) - terms.sum(-1)).abs()
+        fits &= error <= TOLERANCE * (terms.abs().sum(-1) + margins.bound.abs())
+    return fits
 
 
 @np.errstate(all="ignore")
@@ -83,13 +98,16 @@ def _contradictory(
     from scipy import optimize, sparse
 
     sites, rows, entries = slopes.shape
-    unit = np.where(np.isfinite(high - low) & (high > low), high - low, 1 / abs(slopes).max(1))
-    unit = np.where(np.isfinite(unit), unit, 1)
-    slopes, low, high = slopes * unit[:, None], low / unit, high / unit
-    size = np.maximum(np.sqrt(abs(slopes).max(-1)), 1)
-    slopes, offset = slopes / size[..., None], offset / size
-    # All sites in one program, each with a shortfall of its own to minimise.
-    blocks = -np.concatenate([slopes, np.ones((sites, rows, 1))], -1)
+    slopes, offset, unit = _equilibrated(slopes, offset)
+    low, high = low / unit, high / unit
+    # Each row gets the slack of its terms: exactly where a variable keeps its sign.
+    way = np.where(low >= 0, 1, np.where(high <= 0, -1, 0))[:, None]
+    reach = np.nan_to_num(np.maximum(-low, high), posinf=0)[:, None] * (way == 0)
+    offset = offset + TOLERANCE * (abs(slopes) * reach).sum(-1)
+    slack = TOLERANCE * abs(slopes) * way
+    # All sites in one program, each with a shortfall of its own to minimise. It sees twice the
+    # slack, so that its weights stand up to rounding.
+    blocks = -np.concatenate([slopes + 2 * slack, np.ones((sites, rows, 1))], -1)
     bounds = np.stack([np.c_[low, np.zeros(sites)], np.c_[high, np.full(sites, math.inf)]], -1)
     result = optimize.linprog(
         np.tile(np.arange(entries + 1) == entries, sites),
@@ -98,10 +116,31 @@ def _contradictory(
         bounds=bounds.reshape(-1, 2),
     )
     if not result.success:
-        return np.zeros(sites, bool)
+        halves = (slice(sites // 2), slice(sites // 2, None)) if sites > 1 else ()
+        parts = [_contradictory(*(a[half] for a in (slopes, offset, low, high))) for half in halves]
+        return np.concatenate(parts) if parts else np.zeros(1, bool)
     weights = np.maximum(-result.ineqlin.marginals.reshape(sites, rows), 0)
-    slope, noise = (np.einsum("sr,sre->se", weights, s) for s in (slopes, abs(slopes)))
+    slope, noise = (np.einsum("sr,sre->se", weights, s) for s in (slopes + slack, abs(slopes)))
     end = np.where(slope > 0, high, low)
     cancelled = ~np.isfinite(end) & (abs(slope) <= _ROUNDING * noise)
     terms = np.c_[np.where(cancelled, 0, slope * end), weights * offset]
     return terms.sum(1) < -_ROUNDING * abs(terms).sum(1)
+
+
+def _equilibrated(slopes: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Rows and variables rescaled until their entries are near 1; and each variable's unit.
+
+    The program drops entries below 1e-9, as those of gains in watts are.
+    """
+    table = np.concatenate([slopes, offset[..., None]], -1)
+    filled, logs = table != 0, np.log(np.where(table != 0, abs(table), 1))
+    by_column = np.zeros_like(table[:, :1])
+    for _ in range(_SWEEPS):
+        by_row = ((logs - by_column) * filled).sum(2, keepdims=True) / filled.sum(
+            2, keepdims=True
+        ).clip(1)
+        by_column = ((logs - by_row) * filled).sum(1, keepdims=True) / filled.sum(
+            1, keepdims=True
+        ).clip(1)
+    table = table * np.exp(-by_row - by_column)
+    return table[..., :-1], table[..., -1], np.exp(by_column[..., -1:] - by_column[..., :-1])[:, 0]

@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from calo.constraints.anchor import anchored
-from calo.constraints.newton import AIM, restore, restore_smoothly
-from calo.constraints.plane import Plane
+from calo.constraints.line_search import Line, switches
+from calo.constraints.projection import Projection
 from calo.constraints.proof import declared_impossible
-from calo.constraints.retreat import Line, switches
-from calo.constraints.rows import Rows
-from calo.core.batch import Batch, as_candidates, as_rows, concat, repeat, take
-from calo.core.constraint import Checked, Margins
-from calo.core.problem import Problem, space_at
+from calo.constraints.restoration import restore, restore_smoothly
+from calo.constraints.subproblem import Subproblem
+from calo.core.batch import Batch, as_candidates, as_rows, concat, repeat
+from calo.core.loops import each_leaf, only_where, select
+from calo.core.margins import AIM, Checked, Margins
+from calo.core.problem import Problem
 from calo.core.space import Space
 
 _FREE_RETREAT = 0.05  # A proposal that retreats further is drawn in, or it would drift away.
@@ -24,7 +25,7 @@ _FREE_RETREAT = 0.05  # A proposal that retreats further is drawn in, or it woul
 
 def crowding(margins: Margins, allocation: Batch) -> Tensor:
     """Least where the tightest inequality has most room, up to about its own scale."""
-    margin = torch.where(margins.equal, 1e3, margins.tamed(allocation))
+    margin = torch.where(margins.equal, 1e3, margins.logarithmic(allocation))
     return (-10 * torch.cat([margin, torch.ones_like(margin[:, :1])], 1)).logsumexp(-1) / 10
 
 
@@ -36,49 +37,34 @@ class Repair:
         problem: Problem,
         site: Batch,
         space: Space,
-        plane: Plane | None,
+        projection: Projection | None,
         relaxed: bool = False,
     ) -> None:
-        self.problem, self.site, self.space, self.plane = problem, site, space, plane
-        # On the plane, only the inequalities need watching. That halves the work.
-        others = [one for one in problem.constraints if one.equals is None]
-        self.lean = bool(plane and others) and not torch.compiler.is_exporting()
-        self.margins = Margins.of(others if self.lean else problem.constraints, space, site)
-        self.curved = self.margins.has_equalities and plane is None
+        self.problem, self.site, self.space, self.projection = problem, site, space, projection
+        self.margins = Margins.of(problem.constraints, space, site)
+        self.curved = self.margins.has_equalities and projection is None
+        if relaxed and projection and self.margins.sides[-1].kind != "equals":
+            self.margins = self.margins.inequalities()  # That halves the work of training.
         self.discrete = [variable.name for variable in problem.variables if variable.discrete]
         self.switches, self.relaxed = switches(problem), relaxed
 
     def candidates(self, logits: Tensor) -> tuple[Batch, Tensor]:
         """Values of shape (candidates, sites, ...) with their violations. The centre comes last."""
-        values, violations = self._candidates(logits)
-        if self.lean and self.plane is not None:
-            rows = (~self.plane.holds(self.problem, self.site, values)).nonzero()[:, 0]
-            if len(rows):
-                some = take(self.site, rows)
-                general = Repair(self.problem, some, space_at(self.problem, some), None)
-                found, violations[:, rows] = general.candidates(logits[:, rows])
-                for name, value in values.items():
-                    value[:, rows] = found[name]
-        return values, violations
-
-    def _candidates(self, logits: Tensor) -> tuple[Batch, Tensor]:
         proposals, middle = self._split(logits)
-        times = len(proposals)
-        centre = anchored(self.problem, self.margins, self._checked(self.margins, middle))
+        times, margins = len(proposals), self.margins.repeat(len(proposals))
+        centre = anchored(self.problem, self.margins, self.margins.check(self._decode(middle)))
         centre = self._restored(self.margins, middle, centre)
-        margins = self.margins.repeat(times)
-        if self.curved:
-            found = self._restored(margins, proposals, self._checked(margins, proposals))
-        else:
-            found = self._line(margins, centre.values, proposals).furthest(
-                _tiled(centre.margin, times)
-            )[0]
-            # The centre may not suit a proposal's discrete values, and the plane not this site.
-            if self.switches or margins.has_equalities:
-                found = self._restored(margins, proposals, found)
-        violations = torch.cat([margins.worst(found.margin), margins.worst(centre.margin)])
-        values = as_candidates(concat([found.values, centre.values]), times + 1)
-        return values, violations.view(times + 1, -1)
+        values = self._decode(proposals)
+        if not self.curved:
+            line = Line(self.problem, margins, repeat(centre.values, times), values, self.relaxed)
+            share = line.furthest(_tiled(centre, times))
+            values = select(share < 1, line.at(share), values)
+        found = margins.check(values)
+        # The centre may not suit a proposal's discrete values, nor the projection this site.
+        if self.switches or margins.has_equalities:
+            found = self._restored(margins, proposals, found)
+        violations = torch.cat([found.violation, centre.violation]).view(times + 1, -1)
+        return as_candidates(concat([found.values, centre.values]), times + 1), violations
 
     def for_training(self, logits: Tensor, blur: float) -> tuple[Batch, Tensor, Tensor]:
         """The proposals as repaired, with gradients; their shortfalls; and a loss for each site."""
@@ -93,22 +79,26 @@ class Repair:
         rows, flat = self._rows(margins, proposals)
         if self.curved and rows is not None:
             found = restore_smoothly(rows, flat)
-            values, detour = rows.values(found), (flat - found.detach()).square().mean(-1)
+            values, detour = (
+                rows.values(rows.space.split(found)),
+                (flat - found.detach()).square().mean(-1),
+            )
         else:
             with torch.no_grad():
                 fixed = {name: value.detach() for name, value in centre.items()}
                 known = anchored(self.problem, self.margins, self.margins.check(fixed))
-            line = self._line(margins, known.values, proposals)
-            share = line.smoothly(line.furthest(_tiled(known.margin, times))[1], blur)
+            known = _tiled(known, times)
+            line = Line(self.problem, margins, known.values, self._decode(proposals), self.relaxed)
+            share = line.smoothly(line.furthest(known), blur)
             values, detour = line.at(share), (-share.log() - _FREE_RETREAT).relu().square()
         values = values | {v.name: values[v.name].detach() for v in self.switches}
-        shortfall = margins.shortfall(margins.tamed(values))
+        shortfall = margins.shortfall(margins.logarithmic(values))
         shortfall = torch.where(shortfall > 1e-6, shortfall, 0).sum(-1).view(times, -1)
         return as_candidates(values, times), shortfall, own + detour.view(times, -1).mean(0)
 
     def _split(self, logits: Tensor) -> tuple[Tensor, Tensor]:
-        if self.plane is not None:
-            logits = self.plane.project(self.problem, self.site, self.space, logits)
+        if self.projection is not None:
+            logits = self.projection(self.problem, self.site, self.space, logits)
         # A network that was trained without constraints has no centre of its own.
         return logits[: max(1, len(logits) - 1)], logits[-1:]
 
@@ -121,43 +111,33 @@ class Repair:
             }
         )
 
-    def _checked(self, margins: Margins, logits: Tensor) -> Checked:
-        return margins.check(self._decode(logits))
-
-    def _line(self, margins: Margins, centre: Batch, proposals: Tensor) -> Line:
-        ends = repeat(centre, len(proposals)), self._decode(proposals)
-        return Line(self.problem, margins, *ends, self.relaxed)
-
-    def _rows(self, margins: Margins, logits: Tensor) -> tuple[Rows | None, Tensor]:
+    def _rows(self, margins: Margins, logits: Tensor) -> tuple[Subproblem | None, Tensor]:
         """With the discrete variables decoded and fixed, and the logits of the others."""
         if len(self.discrete) == len(self.problem.variables):
             return None, logits.flatten(0, 1)
         values = self._decode(logits) if self.discrete else {}
-        rows = Rows(self.problem, margins, {name: values[name] for name in self.discrete})
+        fixed = {name: values[name] for name in self.discrete}
+        rows = Subproblem(self.problem, margins.site, fixed, margins=margins)
         return rows, rows.space.join(as_rows(self.space.split(logits)))
 
     def _restored(self, margins: Margins, logits: Tensor, known: Checked) -> Checked:
         """What is known where that holds, and elsewhere the logits after Newton's method."""
-        worst, exporting = margins.worst(known.margin), torch.compiler.is_exporting()
-        # An export runs every step at every site, so it does without where there is other help.
-        needed = self.curved or (self.problem.anchor is None and self.plane is None)
-        if not (needed if exporting else (worst > AIM).any()):
-            return known
+
+        def unless_impossible(given: tuple[Subproblem, Tensor], known: Checked) -> Checked:
+            return only_where(
+                ~declared_impossible(self.problem, given[0].site), better, given, known
+            )
+
+        def better(given: tuple[Subproblem, Tensor], known: Checked) -> Checked:
+            found = restore(*given)[1]
+            return select(found.violation < known.violation, found, known)
+
         rows, flat = self._rows(margins, logits)
         if rows is None:
             return known
-        if exporting:
-            found = margins.check(rows.values(restore(rows, flat)))
-            return known.unless((worst > AIM) & (margins.worst(found.margin) < worst), found)
-        broken = (worst > AIM).nonzero()[:, 0]
-        broken = broken[~declared_impossible(self.problem, take(margins.site, broken))]
-        if len(broken) == 0:
-            return known
-        some = rows.take(broken)
-        found = some.margins.check(some.values(restore(some, flat[broken])))
-        better = margins.worst(found.margin) < worst[broken]
-        return known.put(broken[better], found.take(better))
+        change = better if self.problem.impossible is None else unless_impossible
+        return only_where(known.violation > AIM, change, (rows, flat), known)
 
 
-def _tiled(margin: Tensor, times: int) -> Tensor:
-    return margin if times == 1 else margin.repeat(times, 1)
+def _tiled(checked: Checked, times: int) -> Checked:
+    return checked if times == 1 else each_leaf(lambda one: torch.cat([one] * times), checked)

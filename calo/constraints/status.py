@@ -8,7 +8,7 @@ import torch
 
 from calo.constraints.proof import declared_impossible, shown_impossible
 from calo.core.batch import Batch, chunks, count, take
-from calo.core.constraint import VAST
+from calo.core.margins import VAST
 from calo.core.problem import Problem, margins_at
 from calo.core.solution import FEASIBLE, INFEASIBLE, NOT_FOUND, Solution
 

@@ -9,6 +9,8 @@ from calo.core.batch import Batch, as_tensor, count
 from calo.core.errors import CaloError, require_choice
 
 Amount = float | Sequence[float] | str | Callable[[Batch], Tensor]
+# The relative error that a few steps of arithmetic, or a spreadsheet's 15 digits, may leave.
+ROUNDING = 1e-13
 
 
 def evaluate(what: str, amount: Amount, site: Batch, shape: tuple[int, ...]) -> Tensor:
@@ -17,7 +19,7 @@ def evaluate(what: str, amount: Amount, site: Batch, shape: tuple[int, ...]) -> 
         require_choice(f"parameter (the {what})", amount, site)
         value = as_tensor(f"The {what}", site[amount])
     elif callable(amount):
-        value = torch.atleast_1d(as_tensor(f"The {what}", amount(site)))
+        value = torch.atleast_1d(as_tensor(f"The {what}", amount(dict(site))))
     else:
         value = as_tensor(f"The {what}", amount)[None]
     sites, *given = value.shape
@@ -35,3 +37,20 @@ def evaluate(what: str, amount: Amount, site: Batch, shape: tuple[int, ...]) -> 
     padded = [1] * (len(shape) - len(given)) + given
     value = value if list(value.shape[1:]) == padded else value.reshape(-1, *padded)
     return value if tuple(padded) == shape else value.expand(-1, *shape)
+
+
+def whole_if_near(values: Tensor) -> Tensor:
+    """With a count that only rounding keeps from being whole, such as 100 * 0.07, made whole."""
+    whole = values.round()
+    return torch.where(
+        (values - whole).abs() <= ROUNDING * whole.abs().clamp(min=0.01), whole, values
+    )
+
+
+def no_less_if_near(high: Tensor, low: Tensor) -> Tensor:
+    """With an upper bound that only rounding puts below the lower one raised to it."""
+    return torch.where((high < low) & (low - high <= ROUNDING * high.abs()), low, high)
+
+
+def is_zero(amount: Amount | None) -> bool:
+    return isinstance(amount, int | float) and amount == 0

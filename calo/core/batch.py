@@ -1,7 +1,8 @@
 """Batches: dictionaries of float64 or complex128 tensors whose first axis runs over sites."""
 
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any
+from types import GenericAlias
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -9,17 +10,31 @@ from torch import Tensor
 
 from calo.core.errors import CaloError
 
-Batch = dict[str, Tensor]
-"""Sites, or their allocations: for each name, a float64 or complex128 tensor of shape (sites, ...).
+if TYPE_CHECKING:
+    Batch = dict[str, Tensor]
+else:
 
-Examples:
-    >>> site: calo.Batch = calo.get_problem("multicell").sample(5, "k10")
-    >>> site["gain"].shape
-    torch.Size([5, 10, 10])
-"""
+    class Batch(GenericAlias):
+        """Sites or allocations: for each name, a float64 or complex128 tensor with the sites first.
+
+        It is a plain dict.
+
+        Examples:
+            >>> site: calo.Batch = calo.get_problem("multicell").sample(5, "k10")
+            >>> site["gain"].shape
+            torch.Size([5, 10, 10])
+        """
+
+        def __getattribute__(self, name: str) -> Any:
+            """So that help() shows the text above, and not that of dict."""
+            return type(self).__doc__ if name == "__doc__" else super().__getattribute__(name)
+
+    Batch = Batch(dict, (str, Tensor))
 
 # About this many input values at a time keep a solver's intermediates in the CPU's cache.
 _CHUNK_VALUES = 100_000
+_MOST_AXES = 8
+_HOLDERS = {list, tuple, np.ma.MaskedArray, type(np.ma.masked)}
 
 
 def count(batch: Batch) -> int:
@@ -33,6 +48,8 @@ def as_double(batch: Batch, complex_names: Collection[str] = ()) -> Batch:
 def as_tensor(name: str, values: Any, is_complex: bool = False) -> Tensor:
     """float64 or complex128, from a tensor or from anything that NumPy reads."""
     if not isinstance(values, Tensor):
+        if np.ma.is_masked(values):
+            raise CaloError(f"{name} has masked entries. Only calo.solve takes them, as absent.")
         array = np.asarray(values)
         if array.dtype.kind not in "biufc":
             raise CaloError(f"{name} must hold numbers, not {array.dtype}.")
@@ -43,6 +60,19 @@ def as_tensor(name: str, values: Any, is_complex: bool = False) -> Tensor:
     if values.is_complex():
         raise CaloError(f"{name} must be real, but is complex.")
     return values.double()
+
+
+def unmasked(values: Any, depth: int = 0) -> Any:
+    """With NaN, which stands for an empty cell, in the place of a NumPy mask."""
+    if isinstance(values, np.ma.MaskedArray):
+        if not np.ma.is_masked(values):
+            return np.asarray(values)
+        numeric = values.dtype.kind in "biufc"
+        return np.where(values.mask, np.nan if numeric else np.array(None), values.data)
+    nested = isinstance(values, list | tuple) and depth < _MOST_AXES
+    if nested and any(map(_HOLDERS.__contains__, map(type, values))):
+        return [unmasked(one, depth + 1) for one in values]
+    return values
 
 
 def take(batch: Batch, rows: Tensor | slice | int) -> Batch:
@@ -70,14 +100,6 @@ def as_rows(candidates: Batch) -> Batch:
 
 def as_candidates(rows: Batch, candidates: int) -> Batch:
     return {name: values.unflatten(0, (candidates, -1)) for name, values in rows.items()}
-
-
-def choose(mask: Tensor, chosen: Batch, other: Batch) -> Batch:
-    """The first batch's rows where the mask holds, and the second's elsewhere."""
-    return {
-        name: torch.where(mask.reshape(-1, *[1] * (values.ndim - 1)), values, other[name])
-        for name, values in chosen.items()
-    }
 
 
 def put(batch: Batch, rows: Tensor, other: Batch) -> Batch:

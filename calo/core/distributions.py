@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from calo.core.batch import unmasked
 from calo.core.errors import CaloError, require_flag, require_number
 
 Shape = tuple[int, ...]
@@ -198,7 +199,7 @@ def as_source(what: str, spec: Any) -> Source:
             return Foreign(spec)
         if callable(spec):
             raise CaloError("a function is no distribution. Give it as the problem's sampler=.")
-        table = np.asarray(spec, dtype=complex if np.iscomplexobj(spec) else float)
+        table = np.asarray(unmasked(spec), dtype=complex if np.iscomplexobj(spec) else float)
         if table.size == 0 or not np.isfinite(table).all():
             raise CaloError("samples must be finite numbers, and there must be some.")
         if table.ndim == 0 and np.isrealobj(table):

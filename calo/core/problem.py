@@ -14,8 +14,9 @@ import torch
 from torch import Tensor, nn
 
 from calo.core.batch import Batch, as_double, as_tensor, chunks, take
-from calo.core.constraint import Constraint, Margins
+from calo.core.constraint import Constraint
 from calo.core.errors import CaloError, require_choice, require_count, require_flag
+from calo.core.margins import Margins
 from calo.core.parameter import Parameter, size_names
 from calo.core.scenario import Sampler, Scenario, stream
 from calo.core.sizes import Sizes
@@ -218,7 +219,10 @@ class Problem:
 
     @own_state()
     def feasible(self, site: Batch, allocation: Batch) -> Tensor:
-        """A mask of shape (sites,): all kinds' limits hold, and all constraints to 1e-9."""
+        """A mask of shape (sites,): all kinds' limits hold, and all constraints to 1e-9.
+
+        That is a share of each entry's bound or of its terms at this allocation.
+        """
         allocation = as_allocation(self, {v.name: allocation[v.name] for v in self.variables})
         site = as_site(self, site)
         allowed = space_at(self, site).feasible(allocation)
@@ -279,7 +283,7 @@ def margins_at(problem: Problem, site: Batch, space: Space | None = None) -> Mar
 
 @torch.no_grad()
 def violation(problem: Problem, site: Batch, allocation: Batch) -> Tensor:
-    """Each site's worst breach of a constraint, as a share of its scale, in bounded memory."""
+    """Each site's violation, as `Margins.check` defines it, in bounded memory."""
     return torch.cat(
         [margins_at(problem, take(site, r)).violation(take(allocation, r)) for r in chunks(site)]
     )

@@ -22,11 +22,14 @@ def sign(problem: Problem) -> int:
 def score(
     problem: Problem, site: Batch, allocation: Batch, rng: np.random.Generator | None = None
 ) -> Tensor:
-    """What solvers maximise. Without `rng`, an estimate uses the same draws every time."""
+    """What solvers maximise. Without `rng`, an estimate uses the same draws every time.
+
+    Here and elsewhere a user's function gets dicts of its own, in which it may replace entries.
+    """
     if problem.estimate is None:
-        value = problem.objective(site, allocation)
+        value = problem.objective(dict(site), dict(allocation))
     else:
-        value = problem.estimate(site, allocation, rng or np.random.default_rng(0))
+        value = problem.estimate(dict(site), dict(allocation), rng or np.random.default_rng(0))
     return value if problem.maximize else -value
 
 
@@ -108,5 +111,5 @@ def has_kinks(problem: Problem, site: Batch) -> bool:
     with Blurred(0.1) as blurred:
         score(problem, site, allocation)
         for constraint in problem.constraints:
-            constraint.function(site, allocation)
+            constraint.function(dict(site), dict(allocation))
     return blurred.used

@@ -30,6 +30,7 @@ _FORMULAS = {
     "clamp_min": "{1} if {0} < {1} else {0}",
     "relu": "0.0 if {0} < 0 else {0}",
     "silu": "{0} / (1 + exp(-{0}))",
+    "where": "{1} if {0} else {2}",
     "round": "round({})",
     "abs": "abs({})",
     **{name: name + "({})" for name in ("exp", "log", "log1p", "sqrt", "isfinite")},

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from calo.core.batch import Batch, choose, count
+from calo.core.batch import Batch, count
+from calo.core.loops import select
 from calo.core.sizes import Sizes, lengths
 from calo.core.variable import Variable
 
@@ -64,7 +65,7 @@ class Space(Layout):
         near = self.decode(self.join(self.encode(allocation)))
         repaired: Batch = {}
         for name, value in allocation.items():
-            repaired |= choose(self.feasible({name: value}), {name: value}, near)
+            repaired |= select(self.feasible({name: value}), {name: value}, near)
         return repaired
 
     def conflicts(self) -> Faults:

@@ -16,6 +16,7 @@ from calo.evaluation.metrics import BEST_KNOWN, Outcome, best_score
 from calo.networks.policy import Policy
 from calo.solvers.dispatch import allocate, fallback, reference_solver
 from calo.solvers.local import Local
+from calo.solvers.notes import unbounded_notes
 
 _ENOUGH = 1e-3  # `auto` takes more starts until its mean gap is below this, with half to spare,
 _MOST_WORK = 0.25  # or until it would take more than this share of the search's evaluations.
@@ -88,6 +89,10 @@ def measure(policy: Policy, validation: list[Batch], steps: int) -> None:
     )
     gap_to = BEST_KNOWN if BEST_KNOWN in kinds else kinds[0]
     policy.quality = {"sites": len(size), "gap_to": gap_to, "starts": chosen}
+    answers = zip(groups, trials[strongest].solutions, strict=True)
+    notes = [unbounded_notes(problem, site, one.allocation) for site, one in answers]
+    if texts := [text for some in notes for text in some]:
+        policy.quality["unbounded"] = texts[0]
     for name in dict.fromkeys(["net", "auto", *trials]):
         gaps = trials[name].gaps(torch.cat(bests), size)
         policy.quality[name] = {
@@ -149,6 +154,8 @@ def describe(policy: Policy) -> str:
 def warning(policy: Policy) -> str:
     assert policy.quality is not None
     gap, auto = (policy.quality[name]["mean_gap"] for name in ("net", "auto"))
+    if text := policy.quality.get("unbounded"):
+        return f"These gaps mean nothing, since {text}."
     if policy.quality.get("solvable_fraction") == 0:
         return "No solver met the constraints at any validation site. Check their bounds."
     recipe = policy.recipe

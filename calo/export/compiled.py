@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from calo.core.batch import unmasked
 from calo.core.errors import CaloError, require_choice
 from calo.core.problem import Problem, space_at
 from calo.core.sizes import Sizes
@@ -135,7 +136,7 @@ _pointer: Any = (ctypes.c_char * 0).from_buffer  # Several times quicker than ar
 
 def _numbers(what: str, values: Any) -> np.ndarray:
     try:
-        return np.asarray(values).astype(float, casting="same_kind", copy=False)
+        return np.asarray(unmasked(values)).astype(float, casting="same_kind", copy=False)
     except (TypeError, ValueError) as error:
         raise CaloError(f"{what} must be an array of real numbers: {error}") from None
 

@@ -2,16 +2,14 @@
 
 import logging
 import re
-from collections import defaultdict
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from calo.core.errors import CaloError
 from calo.core.problem import Problem
-from calo.core.sizes import Shape
 from calo.files import units
+from calo.files.axes import sites_first
 from calo.files.headers import HeaderMatcher, words
 from calo.files.matlab import load_matlab
 from calo.files.records import entries_of, from_memory
@@ -21,7 +19,7 @@ log = logging.getLogger(__name__)
 _MOST_LISTED = 20
 
 
-def read_arrays(path: Path, problem: Problem) -> Table:
+def read_arrays(path: Path, problem: Problem, sites_last: bool | None = None) -> Table:
     matlab = path.suffix.lower() == ".mat"
     arrays = load_matlab(path) if matlab else _load_numpy(path)
     listed = [f"{name} {array.shape}" for name, array in arrays.items()]
@@ -32,7 +30,7 @@ def read_arrays(path: Path, problem: Problem) -> Table:
         "or one for each site."
     )
     try:
-        table = _table(_named(arrays, problem), problem, matlab)
+        table = _table(_named(arrays, problem), problem, matlab, sites_last)
     except CaloError as error:
         raise CaloError(f"{error} {contents}") from error
     table.contents = contents
@@ -79,7 +77,9 @@ def _named(arrays: dict[str, np.ndarray], problem: Problem) -> dict[str, np.ndar
     return {renamed: array}
 
 
-def _table(arrays: dict[str, np.ndarray], problem: Problem, matlab: bool) -> Table:
+def _table(
+    arrays: dict[str, np.ndarray], problem: Problem, matlab: bool, sites_last: bool | None
+) -> Table:
     for variable in problem.variables:
         # In calo's own files, a parameter gives way to a variable of the same name.
         if {variable.name, f"input_{variable.name}"} <= arrays.keys() and any(
@@ -105,7 +105,12 @@ def _table(arrays: dict[str, np.ndarray], problem: Problem, matlab: bool) -> Tab
             elif array.ndim:
                 others[name] = len(array)
     if matlab:
-        arrays |= _sites_first({name: arrays[name] for name in shapes}, shapes, sites)
+        shaped, counts = {name: arrays[name] for name in shapes}, (sites, set(others.values()))
+        arrays |= sites_first(shaped, shapes, problem, counts, sites_last)
+    elif sites_last:
+        arrays |= {
+            k: np.moveaxis(arrays[k], -1, 0) for k in shapes if arrays[k].ndim > len(shapes[k])
+        }
     sites |= {len(arrays[name]) for name, shape in shapes.items() if arrays[name].ndim > len(shape)}
     # An unrelated vector must not turn one site into many.
     if len(others) < len(arrays) and any(map(matcher.whole, arrays)):
@@ -115,33 +120,3 @@ def _table(arrays: dict[str, np.ndarray], problem: Problem, matlab: bool) -> Tab
                     f"{name} has {length} rows, but the sites number {max(sites or {1})}."
                 )
     return from_memory(arrays, problem)
-
-
-def _sites_first(
-    arrays: dict[str, np.ndarray], shapes: dict[str, Shape], sites: set[int]
-) -> dict[str, np.ndarray]:
-    """MATLAB has nothing smaller than a matrix, and its users tend to put the sites last."""
-    for name, array in arrays.items():
-        if len(shapes[name]) == 1 and 1 in array.shape and shapes[name] != (1,):
-            # A column with a number for each site is no single site's vector.
-            arrays[name] = (
-                array if array.shape[1:] == (1,) and sites == {len(array)} else array.squeeze()
-            )
-    several = {name: array for name, array in arrays.items() if array.ndim > len(shapes[name])}
-    moved = {name: np.moveaxis(array, -1, 0) for name, array in several.items()}
-    first, last = (_consistent(arrays | order, shapes, sites) for order in (several, moved))
-    if several and first and last:
-        found = ", ".join(f"{name} has shape {array.shape}" for name, array in several.items())
-        log.warning("%s. The first axis was read as the sites.", found)
-    return arrays | moved if last and not first else arrays
-
-
-def _consistent(arrays: dict[str, np.ndarray], shapes: dict[str, Shape], sites: set[int]) -> bool:
-    """Whether every size, and the number of sites, has one length throughout."""
-    found: dict[Any, set[int]] = defaultdict(set, {None: set(sites)})
-    for name, array in arrays.items():
-        for size, length in zip(
-            reversed((None, *shapes[name])), reversed(array.shape), strict=False
-        ):
-            found[size] |= {length, size} if isinstance(size, int) else {length}
-    return all(len(lengths) <= 1 for lengths in found.values())

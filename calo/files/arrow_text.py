@@ -1,6 +1,6 @@
 """Reading and writing CSV through Arrow, where it is installed and sure to give the same.
 
-Each function leaves what is unusual to the plain reader or writer, which words every error.
+Each function leaves what is unusual to the plain reader or writer, which words the errors.
 """
 
 import codecs
@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calo.core.errors import CaloError
 from calo.files.table import MAX_COLUMNS, TEXT, Table, check_size, is_blank
 
 try:
@@ -100,12 +99,12 @@ def read_regular(path: Path, separator: str, width: int) -> Table | None:
             ),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         )
-        check_size(len(read) - 1, width)
-    except (pa.ArrowException, CaloError):
+    except pa.ArrowException:
         return None
     longest = max(pc.max(pc.binary_length(cells)).as_py() for cells in read.columns)
     if longest >= csv.field_size_limit() or _may_have_blank_rows(read):
         return None
+    check_size(len(read) - 1, width)
     table = Table([], [], np.arange(2, len(read) + 1), separator)
     for cells in read.columns:
         header, column = cells[0].as_py().strip(), ArrowText(cells[1:])

@@ -26,10 +26,15 @@ _SPELLING = {
 }
 
 
-# The real part is optional, and ends at a sign that is no exponent's.
+# The real part is optional, and ends at a sign that is no exponent's. The unit, as MATLAB, Python,
+# Julia or Scilab writes it, stands after the imaginary part or before it.
+_SIZE, _UNIT = r"[\d.,]*(?:e[+-]?\d+)?", r"(?:im|%?[ij])"
 _COMPLEX = re.compile(
-    r"\(?(?:([^(]*?[\d.,]) *(?=[+-]))?([+-]?) *([\d.,]*(?:e[+-]?\d+)?) *\*?[ij]\)?", re.IGNORECASE
+    rf"\(? *(?:([^(]*?[\d.,]) *(?=[+-]))?((?:[+-] *){{0,2}})"
+    rf"(?:({_SIZE}) *\*? *{_UNIT}|{_UNIT} *\*? *([+-]?)({_SIZE})) *\)?",
+    re.IGNORECASE,
 )
+_PAIR = re.compile(r"\(([^,]+),([^,]+)\)")  # As C++ and Fortran write it.
 _LONGEST_COMPLEX = 100
 
 
@@ -112,8 +117,13 @@ def to_complex(column: Any, mark: str) -> np.ndarray:
 
 
 def _halves(text: str) -> list[str]:
-    found = len(text) <= _LONGEST_COMPLEX and _COMPLEX.fullmatch(text)
-    return [found[1] or "0", found[2] + (found[3] or "1")] if found else [text]
+    if len(text) > _LONGEST_COMPLEX:
+        return [text]
+    if found := _COMPLEX.fullmatch(text):
+        real, signs, after, more, before = found.groups("")
+        return [real or "0", "-" * ((signs + more).count("-") % 2) + (after or before or "1")]
+    pair = _PAIR.fullmatch(text)
+    return [half.strip() for half in pair.groups()] if pair else [text]
 
 
 def blanks(column: Any, numbers: np.ndarray) -> np.ndarray:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from calo.core.amounts import ROUNDING
+from calo.core.parameter import Parameter
 from calo.files import units
 from calo.files.faults import Faults
 from calo.files.headers import Match, words
@@ -55,6 +57,7 @@ def in_own_unit(
     """The column in its parameter's unit, checked against the valid range."""
     parameter = match.parameter
     values = units.convert(given, match.unit, parameter.unit)
+    values = values if parameter.complex else _without_rounding(values, parameter)
     given, size = (abs(given), abs(values)) if parameter.complex else (given, values)
     valid = np.isfinite(size) & (size >= parameter.low) & (size <= parameter.high)
 
@@ -76,6 +79,15 @@ def in_own_unit(
             lambda row: f"{_where(table, row, place)}: {given[row]} must be a whole number.",
         )
     return values
+
+
+def _without_rounding(values: np.ndarray, parameter: Parameter) -> np.ndarray:
+    """A value that only rounding makes invalid, such as a count of 100 * 0.07, is made valid."""
+    if parameter.is_valid(values).all():
+        return values
+    valid = (values.round() if parameter.integer else values).clip(parameter.low, parameter.high)
+    with np.errstate(invalid="ignore"):
+        return np.where(abs(values - valid) <= ROUNDING * abs(valid), valid, values)
 
 
 def check_passing(table: Table, place: int, faults: Faults) -> None:

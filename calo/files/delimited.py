@@ -7,6 +7,7 @@ import io
 import itertools
 import logging
 import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from calo.core.errors import CaloError, advice
@@ -16,6 +17,8 @@ from calo.files.table import HEADER_SEARCH_ROWS, TEXT, Recognise, Table, find_he
 log = logging.getLogger(__name__)
 _SEPARATORS = ",;\t| "
 _SAMPLE_CHARACTERS = 2**20
+_COMMENT = re.compile(r"\s*([#%!;*]|//|--)[#%!;*/-]*")
+Row = tuple[int, Sequence[str]]
 # A run of high bytes, as in Cyrillic or East Asian text; or UTF-8, in a file that mixes encodings.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|\xc3[\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]|(?:\x83.){2}")
 _MARKS = [
@@ -88,9 +91,8 @@ def read_delimited(path: Path, recognise: Recognise, encoding: str | None) -> Ta
         file.seek(0)
         reader = csv.reader(file, **_dialect(separator), strict=True)
         try:
-            table = from_rows(
-                itertools.islice(enumerate(reader, 1), found[separator][1], None), TEXT
-            )
+            rows = itertools.islice(enumerate(reader, 1), found[separator][1], None)
+            table = from_rows(_without_comments(rows, recognise, separator), TEXT)
         except csv.Error as error:
             raise CaloError(
                 f"Line {reader.line_num} is not valid CSV ({error}). Look for a stray or unclosed "
@@ -98,6 +100,36 @@ def read_delimited(path: Path, recognise: Recognise, encoding: str | None) -> Ta
             ) from error
     table.separator = separator
     return table
+
+
+def _without_comments(rows: Iterator[Row], recognise: Recognise, separator: str) -> Iterator[Row]:
+    """Without the mark before a header, as NumPy, MATLAB and Octave write it, or lines like it.
+
+    A first cell of `#` may also head a column of row numbers. Then the rows are as wide as it.
+    """
+    number, header = next(rows, (0, []))
+    if not (header and (mark := _COMMENT.match(header[0]))):
+        return itertools.chain([(number, header)], rows)
+
+    def is_comment(row: Sequence[str]) -> bool:
+        return bool(row) and row[0].lstrip().startswith(mark[1])
+
+    def width(row: Sequence[str]) -> int:
+        return len(row) - (separator == " " and row[-1:] == [""])  # A space may end a line.
+
+    first = list(itertools.islice(rows, HEADER_SEARCH_ROWS))
+    widest = max((width(row) for _, row in first if not is_comment(row)), default=0)
+    if 0 < widest < width(header) and not header[0][mark.end() :].strip():
+        header = header[1:]
+        if widest < width(header) and not all(map(recognise, filter(None, header))):
+            raise CaloError(
+                f"The header in line {number} has {width(header)} names, but the rows have "
+                f"{widest} cells. Leave only the columns' names in that line."
+            )
+    rows = itertools.chain(first, rows)
+    if recognise(header[0]):  # A label in that place might rightly begin with the mark.
+        rows = (row for row in rows if not is_comment(row[1]))
+    return itertools.chain([(number, header)], rows)
 
 
 def _dialect(separator: str) -> dict:

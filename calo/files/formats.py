@@ -19,6 +19,11 @@ def _model_2(model: Document) -> Document:
     return model | {"recipe": _RECIPE_SINCE_1 | model["recipe"], "quality": None}
 
 
+def _model_3(model: Document) -> Document:
+    """Version 2 recorded no values of the problem's functions, so a change to them goes unseen."""
+    return model | {"behaviour": None}
+
+
 def _run_2(run: Document) -> Document:
     config = run["config"] | {"model": _RECIPE_SINCE_1 | run["config"]["model"]}
     return run | {"config": config, "added": [f"model.{key}" for key in _RECIPE_SINCE_1]}
@@ -31,7 +36,7 @@ def _checkpoint_2(checkpoint: Document) -> Document:
 
 # For each format, the steps from version 1 up. Any new key needs a step, and a frozen sample.
 MIGRATIONS: dict[str, list[Callable[[Document], Document]]] = {
-    "model": [_model_2],
+    "model": [_model_2, _model_3],
     "run": [_run_2],
     "checkpoint": [_checkpoint_2],
     "metrics": [],

@@ -1,5 +1,7 @@
 """From a path to a table, by the file's ending."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from calo.core.errors import CaloError, advice
@@ -13,7 +15,9 @@ from calo.files.table import MAX_FILE_BYTES, Table
 from calo.files.workbook import read_workbook
 
 
-def read_table(path: Path, problem: Problem, encoding: str | None = None) -> Table:
+def read_table(
+    path: Path, problem: Problem, encoding: str | None = None, sites_last: bool | None = None
+) -> Table:
     if not path.is_file():
         what = "is not a regular file" if path.exists() else "does not exist"
         raise CaloError(f"{path} {what}.")
@@ -25,8 +29,10 @@ def read_table(path: Path, problem: Problem, encoding: str | None = None) -> Tab
             raise CaloError(f"{ending} files are not supported. Save it as .xlsx or .csv.")
         if ending in (".json", ".jsonl", ".ndjson"):
             return read_json(path, problem, encoding)
+        if ending in ARRAYS:
+            return _read_binary(partial(read_arrays, sites_last=sites_last), path, problem)
         if ending in _BINARY:
-            return _read_binary(path, problem)
+            return _read_binary(_BINARY[ending], path, problem)
         return read_delimited(path, HeaderMatcher(problem), encoding)
     except UnicodeError as error:
         raise CaloError(
@@ -39,9 +45,9 @@ def read_table(path: Path, problem: Problem, encoding: str | None = None) -> Tab
         ) from error
 
 
-def _read_binary(path: Path, problem: Problem) -> Table:
+def _read_binary(reader: Callable[[Path, Problem], Table], path: Path, problem: Problem) -> Table:
     try:
-        return _BINARY[path.suffix.lower()](path, problem)
+        return reader(path, problem)
     except (CaloError, PermissionError):
         raise
     except Exception as error:  # These libraries raise a dozen kinds of error for a broken file.
@@ -52,7 +58,5 @@ _BINARY = {
     ".xlsx": read_workbook,
     ".xlsm": read_workbook,
     ".parquet": read_parquet,
-    ".npy": read_arrays,
-    ".npz": read_arrays,
-    ".mat": read_arrays,
 }
+ARRAYS = ".npy", ".npz", ".mat"

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calo.core.batch import unmasked
 from calo.core.errors import CaloError
 from calo.core.problem import Problem
 from calo.core.sizes import lengths
@@ -75,7 +76,9 @@ def from_memory(sites: Any, problem: Problem) -> Table:
     elif isinstance(sites, list) and all(isinstance(record, Mapping) for record in sites):
         headers = dict.fromkeys(key for record in sites for key in record)
         check_size(len(sites), len(headers), sum(map(len, sites)))
-        named = [(key, as_objects([record.get(key) for record in sites])) for key in headers]
+        named = [
+            (key, as_objects([unmasked(record.get(key)) for record in sites])) for key in headers
+        ]
     else:
         raise CaloError(
             "Sites must be a path, a DataFrame, a dict of columns or a list of dicts, "
@@ -101,6 +104,7 @@ def _columns(
     """One column, or one for each entry of an array that is a parameter or a variable."""
     if hasattr(values, "detach"):
         values = values.detach().resolve_conj().cpu().numpy()
+    values = unmasked(values)
     match = matcher.whole(header)
     variable = next((v for v in problem.variables if v.name == header and v.shape), None)
     if match is None and variable is not None and (columns := entries_of(variable, values)):
@@ -170,5 +174,6 @@ def _nested(values: Any, depth: int = 0) -> Any:
     """Lists, from arrays of arrays as Parquet and pandas hold them."""
     if depth > MAX_DEPTH:
         raise ValueError(f"its lists are nested more than {MAX_DEPTH} deep")
+    values = unmasked(values)
     listed = np.iterable(values) and not isinstance(values, str)
     return [_nested(value, depth + 1) for value in values] if listed else values

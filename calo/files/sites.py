@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 
 from calo.core.batch import Batch, count, take
-from calo.core.errors import CaloError
+from calo.core.errors import CaloError, require_flag
 from calo.core.problem import Problem, space_at
 from calo.core.variable import Variable
 from calo.files.columns import check_passing, in_own_unit
@@ -21,7 +21,7 @@ from calo.files.faults import Faults
 from calo.files.layout import find_inputs
 from calo.files.paths import as_path
 from calo.files.ragged import Placing, placings
-from calo.files.readers import read_table
+from calo.files.readers import ARRAYS, read_table
 from calo.files.records import from_memory
 from calo.files.table import Table
 
@@ -72,9 +72,16 @@ def read_sites(
     decimal: str | None = None,
     start: SitesLike | None = None,
     keep_going: bool = False,
+    sites_last: bool | None = None,
 ) -> SiteTable:
     """Read and check sites. `values` gives columns with one value for all of them."""
-    table, faults = _open(problem, sites, encoding, "The input")
+    if sites_last is not None:
+        require_flag("sites_last", sites_last)
+    if sites_last and not (
+        isinstance(sites, str | os.PathLike) and as_path(sites).suffix.lower() in ARRAYS
+    ):
+        raise CaloError(f"Only a file of arrays ({', '.join(ARRAYS)}) can have its sites last.")
+    table, faults = _open(problem, sites, encoding, "The input", sites_last)
     if values:
         set_constants(problem, table, values, decimal)
     matches, sizes = find_inputs(problem, table.headers, faults)
@@ -135,10 +142,14 @@ def read_sites(
 
 
 def _open(
-    problem: Problem, sites: SitesLike | None, encoding: str | None, label: str
+    problem: Problem,
+    sites: SitesLike | None,
+    encoding: str | None,
+    label: str,
+    sites_last: bool | None = None,
 ) -> tuple[Table, Faults]:
     if isinstance(sites, str | os.PathLike):
-        table = read_table(as_path(sites), problem, encoding)
+        table = read_table(as_path(sites), problem, encoding, sites_last)
         faults = Faults(str(sites), table.contents)
     else:
         table = Table([], [], np.ones(1, int)) if sites is None else from_memory(sites, problem)

@@ -14,9 +14,11 @@ import torch
 from filelock import FileLock
 
 import calo
-from calo.core.batch import Batch, count, take
-from calo.core.problem import Problem, space_at
-from calo.core.ranking import score
+from calo.constraints.anchor import anchor_at
+from calo.constraints.proof import declared_impossible
+from calo.core.batch import Batch, take
+from calo.core.probes import probe_values
+from calo.core.problem import Problem, margins_at, space_at
 from calo.core.solution import Solution
 from calo.core.state import seeded_logits
 from calo.files.atomic import replacing
@@ -69,15 +71,26 @@ def _key(problem: Problem, solver: str, site: Batch) -> str:
     versions = torch.__version__, np.__version__
     digest = hashlib.sha256(repr((_FORMAT, problem.name, settings, solver, versions)).encode())
     sources = sorted(Path(calo.__file__).parent.rglob("*.py"))
-    sources += _source(problem.objective) + _source(problem.solvers.get(solver))
+    functions = (
+        problem.objective,
+        problem.solvers.get(solver),
+        *(c.function for c in problem.constraints),
+    )
+    sources += [path for function in functions for path in _source(function)]
     for path in sources:
         digest.update(path.read_bytes())
 
     # The probe catches changes that no hashed file shows, such as a constant read from elsewhere.
     some = take(site, slice(64))
-    space = space_at(problem, some)
-    probe = space.decode(seeded_logits(count(some), space.width))
-    for values in (*site.values(), *probe.values(), score(problem, some, probe)):
+    space = space_at(problem, site)
+    probed = [*space.decode(seeded_logits(1, space.width).expand(space.sites, -1)).values()]
+    probed += probe_values(problem, some).values()
+    if problem.constraints:
+        margins = margins_at(problem, site)
+        probed += [margins.bound, margins.weight.sign(), margins.equal]
+        probed += [declared_impossible(problem, site)]
+        probed += anchor_at(problem, some).values() if problem.anchor else []
+    for values in (*site.values(), *probed):
         digest.update(repr(tuple(values.shape)).encode() + values.detach().numpy().tobytes())
     return digest.hexdigest()[:32]
 

@@ -7,15 +7,18 @@ import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
+from torch.nn.utils import clip_grads_with_norm_, get_total_norm
 
 from calo.core.batch import count
 from calo.core.errors import CaloError
+from calo.core.gradients import drop_singular_terms
 from calo.core.ranking import sign
 from calo.core.scenario import stream
 from calo.files.formats import stamped
 from calo.learning.data import Examples
 from calo.learning.losses import losses
 from calo.learning.muon import Muon
+from calo.models.outline import behaviour
 from calo.models.storage import describe
 from calo.networks.policy import Policy
 
@@ -28,6 +31,7 @@ class Learner(LightningModule):
         self.policy, self.recipe, self.seed = policy, policy.recipe, seed
         self.total_steps = steps_per_epoch * self.recipe.epochs
         self.steps_per_epoch, self.kinked = steps_per_epoch, kinked
+        policy.behaviour = behaviour(policy.problem, policy.ranges)
         self.model = stamped("model", describe(policy))  # With it, a checkpoint loads alone.
         self.weights = list(policy.parameters())
         self.history: list[dict[str, float]] = []
@@ -59,9 +63,16 @@ class Learner(LightningModule):
         for loss, scaled, score in losses(self.policy, batch, 1 - done, self.rng, self.kinked):  # noqa: B007
             self._require_finite("loss", loss.item())
             optimizer.zero_grad()
-            scaled.backward()
+            scaled.backward(retain_graph=True)
+            slopes = [one.grad for one in self.weights if one.grad is not None]
+            if not (norm := get_total_norm(slopes, foreach=True)).isfinite():
+                optimizer.zero_grad()
+                drop_singular_terms(scaled)
+                scaled.backward()
+                slopes = [one.grad for one in self.weights if one.grad is not None]
+                norm = get_total_norm(slopes, foreach=True)
             if recipe.clip_norm is not None:
-                torch.nn.utils.clip_grad_norm_(self.weights, recipe.clip_norm, foreach=True)
+                clip_grads_with_norm_(self.weights, recipe.clip_norm, norm, foreach=True)
             optimizer.step()
         self.sums["train_loss"] += loss.item() * len(score)
         self.sums["train_score"] += score.sum().item()

@@ -1,14 +1,23 @@
 """What must not change in a problem between a model's training and its use."""
 
+import logging
 import math
+import warnings
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from calo.core.batch import count
+from calo.core.errors import interface
 from calo.core.parameter import size_names
+from calo.core.probes import probe_values
 from calo.core.problem import Problem, constant_sizes, margins_at, space_at
 from calo.core.scenario import Ranges, probe_sites, scattered
+
+log = logging.getLogger(__name__)
+_PROBE_SITES = 6
+_SAME = 1e-5  # Leaves room for float32, and for another processor's rounding.
 
 
 def outline(problem: Problem, ranges: Ranges) -> dict[str, Any]:
@@ -31,6 +40,40 @@ def first_change(saved: dict[str, Any], problem: Problem, ranges: Ranges) -> str
         elif old != new:
             return f"another {key}"
     return None
+
+
+def behaviour(problem: Problem, ranges: Ranges) -> dict[str, list[list[float]]]:
+    """For the objective and each constraint, at each probe, a digest of its values and their size.
+
+    Stored models depend on this formula.
+    """
+    digests = {}
+    site = probe_sites(problem.parameters, ranges, _PROBE_SITES)
+    for what, values in probe_values(problem, site).items():
+        flat = values.nan_to_num(0, 0, 0).clamp(-1e100, 1e100).numpy()
+        weights = 1 + scattered(flat.shape[1])
+        digests[what] = [(flat @ weights).tolist(), (abs(flat) @ weights).tolist()]
+    return digests
+
+
+def is_stale(saved: dict[str, Any] | None, problem: Problem, ranges: Ranges) -> bool:
+    """Whether a function has changed since `behaviour` was saved. If so, the user is warned."""
+    now = behaviour(problem, ranges) if saved else {}
+    for what, (digest, size) in (saved or {}).items():
+        if (
+            what not in now
+            or (abs(np.subtract(now[what][0], digest)) > _SAME * np.array(size)).any()
+        ):
+            text = (
+                f"The {what} has changed since this model was trained, so it may be far from "
+                "optimal, and its measured gaps no longer hold. Train it again."
+            )
+            if interface.get() == "python":
+                warnings.warn(text, stacklevel=2)
+            else:
+                log.warning(text)
+            return True
+    return False
 
 
 def _structure(problem: Problem) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from calo.core.errors import CaloError, advice
 from calo.core.problem import Problem, declared
 from calo.files.atomic import replacing
 from calo.files.formats import Document, migrated, read_document, write_document
-from calo.models.outline import first_change, outline
+from calo.models.outline import first_change, is_stale, outline
 from calo.networks.plan import Plan
 from calo.networks.policy import Policy
 from calo.networks.recipe import Recipe
@@ -29,6 +29,7 @@ def describe(policy: Policy) -> Document:
     content = {
         "problem": {"name": problem.name, "settings": dict(problem.settings)}
         | outline(problem, policy.ranges),
+        "behaviour": policy.behaviour,
         "recipe": asdict(policy.recipe),
         "plan" if isinstance(policy.inputs, Plan) else "scaling": asdict(policy.inputs),
         "ranges": policy.ranges,
@@ -105,7 +106,9 @@ def build_policy(
             raise RuntimeError("it was trained on features that the problem no longer has")
     except RuntimeError as error:
         raise CaloError(f"The model in {source} does not fit the problem: {error}") from error
-    policy.quality = content.get("quality")
+    policy.quality, policy.behaviour = content.get("quality"), content.get("behaviour")
+    if is_stale(policy.behaviour, problem, ranges):
+        policy.quality = None
     return policy.eval()
 
 

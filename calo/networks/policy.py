@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from calo.constraints.plane import Plane
+from calo.constraints.projection import Projection
 from calo.constraints.repair import Repair
 from calo.core.batch import Batch, count
 from calo.core.errors import CaloError
@@ -49,9 +49,10 @@ class Policy(nn.Module):
         super().__init__()
         self.problem, self.recipe, self.inputs, self.ranges = problem, recipe, inputs, ranges
         self.quality: dict[str, Any] | None = None
+        self.behaviour: dict[str, Any] | None = None  # Of the functions that it was trained on.
         self.rounds: Rounds | None = None
         self.outputs = recipe.candidates + bool(problem.constraints)  # The last is the centre.
-        self._planes: dict[tuple, Plane | None] = {}
+        self._projections: dict[tuple, Projection | None] = {}
         # The sizes that the network can take, where there is a limit.
         self.size_limits: dict[str, tuple[int, int]] = {}
         trained = {
@@ -108,7 +109,7 @@ class Policy(nn.Module):
         twin = copy.copy(self)
         twin.problem = problem
         if problem.constraints is not self.problem.constraints:
-            twin._planes = {}
+            twin._projections = {}
         return twin
 
     def trainable_parameters(self) -> int:
@@ -170,13 +171,13 @@ class Policy(nn.Module):
         return last.double()
 
     def repair(self, site: Batch, space: Space, relaxed: bool = False) -> Repair:
-        plane, key = None, tuple(space.sizes.values())
+        projection, key = None, tuple(space.sizes.values())
         if all(isinstance(length, int) for length in key):  # In an export, they may be left open.
-            if key not in self._planes:
+            if key not in self._projections:
                 probes = probe_sites(self.problem.parameters, self.ranges, 3, space.sizes)
-                self._planes[key] = Plane.of(self.problem, probes)
-            plane = self._planes[key]
-        return Repair(self.problem, site, space, plane, relaxed)
+                self._projections[key] = Projection.of(self.problem, probes)
+            projection = self._projections[key]
+        return Repair(self.problem, site, space, projection, relaxed)
 
     def candidates(self, site: Batch, space: Space, logits: Tensor) -> tuple[Batch, Tensor]:
         """Allocations of shape (candidates, sites, ...), and their merits."""

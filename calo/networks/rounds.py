@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from calo.core.batch import Batch, repeat
-from calo.core.constraint import probe_logits
+from calo.core.gradients import gradients
+from calo.core.margins import probe_logits
 from calo.core.problem import Problem, margins_at, space_at
 from calo.core.ranking import score, score_each
 from calo.core.space import Space
@@ -73,13 +74,11 @@ class Rounds(nn.Module):
                         for k, g in as_logits().items()
                     }
                     total = guide(_decode(space, groups)).sum()
-                    raw = torch.autograd.grad(total, list(groups.values()), create_graph=training)
-                gradients = [
-                    as_point(k, g.nan_to_num(0, 0, 0)) for k, g in zip(groups, raw, strict=True)
-                ]
+                    raw = gradients(total, list(groups.values()), create_graph=training)
+                slopes = [as_point(k, g) for k, g in zip(groups, raw, strict=True)]
                 if unit is None:  # So that float32 copes with an objective in any unit.
-                    unit = sum(g.detach().abs().flatten(0, -2).amax(0) for g in gradients) + 1e-300
-                for name, step, gradient in zip(groups, self.steps, gradients, strict=True):
+                    unit = sum(g.detach().abs().flatten(0, -2).amax(0) for g in slopes) + 1e-300
+                for name, step, gradient in zip(groups, self.steps, slopes, strict=True):
                     points[name], memory[name] = step(
                         number, points[name], (gradient / unit).float(), memory[name]
                     )
@@ -98,7 +97,7 @@ def _guide(problem: Problem, site: Batch, space: Space) -> Callable[[Batch], Ten
         unit = score_each(problem, site, space.decode(probes, True)).abs().amax(0) + 1e-300
 
     def walled(allocation: Batch) -> Tensor:
-        margin = margins.tamed(allocation)
+        margin = margins.logarithmic(allocation)
         walls = torch.where(margins.equal, margin.square(), functional.softplus(-margin, 4))
         return score(problem, site, allocation) / unit - 2 * walls.sum(-1)
 

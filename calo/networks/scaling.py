@@ -32,7 +32,7 @@ class Scaling:
     def features(self, problem: Problem, site: Batch) -> Any:
         if self.parameters is None:
             assert problem.features is not None
-            return problem.features(site)
+            return problem.features(dict(site))
         logs = {name: site[name].clamp(min=floor).log() for name, floor in self.log_floors.items()}
         values = [logs.get(name, site[name]) for name in self.parameters]
         values = [torch.view_as_real(value) if value.is_complex() else value for value in values]

@@ -8,33 +8,19 @@ from torch import Tensor
 
 from calo.constraints.proof import declared_impossible
 from calo.core.batch import Batch, as_candidates, as_rows, count, put, repeat, stack, take
-from calo.core.problem import Problem, sizes_at, space_at
+from calo.core.problem import Problem, space_at
 from calo.core.ranking import best_of, is_solved, reported_score
 from calo.core.state import seeded_logits
 from calo.networks.policy import Policy
 from calo.solvers.descent import Effort
 from calo.solvers.local import Local, Optima
+from calo.solvers.notes import range_notes
 from calo.solvers.search import ROUGH
 
 # Runs one of the problem's solvers by name; with None, the strongest one.
 Classical = Callable[[str | None, Batch], Batch]
 POLISH = Effort(steps=200, tolerance=1e-6, blurs=(0.005, 5e-4))
 _LOOSEN = 1e-3
-
-
-def range_notes(policy: Policy, site: Batch) -> dict[str, Tensor]:
-    """For each parameter and size, a mask of the sites that training did not cover."""
-    sizes = {k: torch.full((count(site),), n) for k, n in sizes_at(policy.problem, site).items()}
-    masks, relative = {}, [p.name for p in policy.problem.parameters if p.relative]
-    for name, values in (site | sizes).items():
-        if name in policy.ranges and name not in relative:
-            (low, high), values = (
-                policy.ranges[name],
-                values.abs() if values.is_complex() else values,
-            )
-            outside = ((values < low) | (values > high)).reshape(count(site), -1).any(-1)
-            masks[f"{name} outside the trained range"] = outside
-    return masks
 
 
 @torch.no_grad()
@@ -111,7 +97,9 @@ def _polish(problem: Problem, site: Batch, candidates: Batch, steps: int | None)
     assert problem.polish is not None
     takes_steps = steps is not None and "steps" in inspect.signature(problem.polish).parameters
     flat, times = as_rows(candidates), count(candidates)
-    flat = problem.polish(repeat(site, times), flat, **{"steps": steps} if takes_steps else {})
+    flat = problem.polish(
+        dict(repeat(site, times)), flat, **{"steps": steps} if takes_steps else {}
+    )
     return best_of(problem, site, as_candidates(flat, times))
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from calo.constraints.subproblem import Subproblem
 from calo.solvers.curvature import dot, new_curvature
-from calo.solvers.trials import Trials
 
 _FIRST_STEP = 0.2
 _LONGEST_STEP = 1.0
@@ -42,8 +42,10 @@ class Effort:
 class _Climbs:
     """The state of those that go on. Scores are in units of their site's scale."""
 
-    def __init__(self, trials: Trials, point: np.ndarray, scale: np.ndarray, blur: float) -> None:
-        self.trials, self.point, self.scale = trials, point, scale
+    def __init__(
+        self, subproblem: Subproblem, point: np.ndarray, scale: np.ndarray, blur: float
+    ) -> None:
+        self.subproblem, self.point, self.scale = subproblem, point, scale
         self.place, self.going = np.arange(len(scale)), np.ones(len(scale), bool)
         self.blur, self.earlier = np.full(len(scale), blur), np.full_like(point, np.nan)
         self.score, self.gradient = self.slope(point)
@@ -58,7 +60,9 @@ class _Climbs:
         self.sharpened = ~self.going
 
     def slope(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        score, gradient = self.trials.slope(torch.from_numpy(point).T, torch.from_numpy(self.blur))
+        score, gradient = self.subproblem.slope(
+            torch.from_numpy(point).T, torch.from_numpy(self.blur)
+        )
         return score.numpy() / self.scale, np.divide(gradient.numpy().T, self.scale, order="C")
 
     def step(self) -> None:
@@ -115,7 +119,7 @@ class _Climbs:
             self.curvature.scale_by(np.sqrt(factor))
 
     def keep(self, climbs: np.ndarray) -> None:
-        self.trials = self.trials.take(torch.from_numpy(climbs))
+        self.subproblem = self.subproblem.take(torch.from_numpy(climbs))
         self.curvature.keep(climbs)
         for name, state in vars(self).items():
             if isinstance(state, np.ndarray):
@@ -124,7 +128,7 @@ class _Climbs:
 
 @np.errstate(all="ignore")
 def climb(
-    trials: Trials,
+    subproblem: Subproblem,
     point: Tensor,
     scale: Tensor,
     effort: Effort,
@@ -133,11 +137,11 @@ def climb(
     """For each trial a local maximum, or where its steps ran out, and its score at the last blur.
 
     Args:
-        rivals: each trial's group, and each group's score to beat. Trials that fall hopelessly
+        rivals: each trial's group, and each group's score to beat. Subproblem that fall hopelessly
             behind their group stop early.
     """
     points, scores = point.numpy().T.copy(), np.empty(len(point))
-    climbs = _Climbs(trials, points.copy(), scale.numpy(), effort.blurs[0] * trials.kinked)
+    climbs = _Climbs(subproblem, points.copy(), scale.numpy(), effort.blurs[0] * subproblem.kinked)
     groups, to_beat = (t.numpy().copy() for t in rivals) if rivals else (None, None)
     for number in range(effort.steps):
         climbs.step()

@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from calo.core.batch import Batch, chunks, count, take
+from calo.core.checks import check_functions
 from calo.core.errors import CaloError, require_choice, require_count
 from calo.core.problem import SHARED_SOLVERS, Problem, Solver, as_allocation, sizes_at, space_at
 from calo.core.solution import Solution, join
 from calo.core.space import Layout
 from calo.networks.policy import Policy
+from calo.problems import is_built_in
 from calo.solvers.auto import auto
 from calo.solvers.search import search
 from calo.solvers.slsqp import slsqp
@@ -34,6 +36,18 @@ def solver_names(problem: Problem) -> list[str]:
 
 def needs_model(name: object, keep: object) -> bool:
     return name == "net" or (name == "auto" and not keep)
+
+
+def follows_gradients(problem: Problem, name: object, keep: object = None) -> bool:
+    """Whether the solver is calo's own, and climbs the problem's functions."""
+    polished = name == "auto" and problem.polish is not None and not keep
+    return name in ("auto", "search", "slsqp") and name not in problem.solvers and not polished
+
+
+def check(problem: Problem, solver: object, site: Batch, keep: object = None) -> None:
+    """Look for mistakes in a user's functions, once. Every way in to `allocate` does this first."""
+    if not is_built_in(problem):
+        check_functions(problem, site, follows_gradients(problem, solver, keep))
 
 
 def reference_solver(problem: Problem) -> str:
@@ -72,7 +86,7 @@ def allocate(
     for rows in chunks(site, _ITERATIVE_SCALE if iterative else 1):
         some = take(site, rows)
         own = {k: take(v, rows) if isinstance(v, dict) else v for k, v in options.items()}
-        solutions.append(_checked(problem, solver, some, function(some, **own)))
+        solutions.append(_checked(problem, solver, some, function(dict(some), **own)))
         on_progress(count(some))
     return join(solutions)
 

@@ -6,16 +6,19 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from calo.constraints.newton import restore
-from calo.constraints.rows import Rows
+from calo.constraints.restoration import restore
+from calo.constraints.subproblem import Subproblem
 from calo.core.batch import Batch, concat, count, put, take
+from calo.core.margins import RESCALE
 from calo.core.problem import Problem, margins_at, space_at
-from calo.core.ranking import has_kinks, is_solved, score_each, winners
+from calo.core.ranking import has_kinks, is_solved, score, score_each, winners
 from calo.core.state import seeded_logits
 from calo.solvers.descent import Effort, climb
 from calo.solvers.moves import LOOSEN, promising_moves
 from calo.solvers.quadratic import climb_within
-from calo.solvers.trials import Trials
+
+_MOST_ZOOMS = 6  # Further climbs, each in the scales of the last one's answer.
+_FAR = 10.0  # A point that has grown by this factor may have run out of steps on its way.
 
 
 @dataclass
@@ -49,11 +52,11 @@ class Local:
     """Local search at given sites.
 
     Args:
-        trials: a row for each site, with the variables to keep as its fixed ones.
+        subproblem: a row for each site, with the variables to keep as its fixed ones.
         scale: each site's measure for tolerances.
     """
 
-    trials: Trials
+    subproblem: Subproblem
     scale: Tensor
 
     @classmethod
@@ -64,43 +67,50 @@ class Local:
         # The objective's spread or its size: neither its unit nor an added constant matters.
         scale = torch.minimum(scores.amax(0) - scores.amin(0), scores.abs().amax(0)).double()
         margins = margins_at(problem, site, space) if problem.constraints else None
-        trials = Trials(problem, site, keep, has_kinks(problem, site), margins)
-        return cls(trials, torch.where(scale > 0, scale, 1))
+        subproblem = Subproblem(problem, site, keep, has_kinks(problem, site), margins)
+        return cls(subproblem, torch.where(scale > 0, scale, 1))
 
     def take(self, rows: Tensor) -> "Local":
-        return Local(self.trials.take(rows), self.scale[rows])
+        return Local(self.subproblem.take(rows), self.scale[rows])
+
+    def scale_near(self, scores: Tensor) -> Tensor:
+        """The scale, or less where a score is tiny beside it, as a least power of 1e-10 W is."""
+        near = RESCALE * scores.abs()
+        return torch.where((near > 0) & (near < self.scale), near, self.scale)
 
     def explore(
         self, logits: Tensor, effort: Effort, loosen: float = 0.0, relax: bool = True
     ) -> Optima:
         """An optimum from each of the logits, of shape (starts, sites, logits)."""
         many = self.take(torch.arange(len(self.scale)).repeat(len(logits)))
-        groups = space_at(self.trials.problem, self.trials.site).split(
+        groups = space_at(self.subproblem.problem, self.subproblem.site).split(
             logits.double().flatten(0, 1)
         )
         if not self._discrete:
             return many._climb(groups, loosen, effort)
         if relax:
             groups, loosen = many._climb(groups, loosen, effort).logits, LOOSEN
-        return many.refine(Optima(many.trials.values(groups), groups, many.scale), effort, loosen)
+        return many.refine(
+            Optima(many.subproblem.values(groups), groups, many.scale), effort, loosen
+        )
 
     def go_on(self, start: Batch, effort: Effort) -> Optima:
         """From a feasible allocation."""
-        logits = space_at(self.trials.problem, self.trials.site).encode(start)
+        logits = space_at(self.subproblem.problem, self.subproblem.site).encode(start)
         return self.refine(Optima(start, logits, self.scale), effort, 1e-3)
 
     def refine(self, start: Optima, effort: Effort, loosen: float = 0.0) -> Optima:
         """Solve the real variables, then take the best discrete move while that helps."""
         found = self._fixing(start.values)._climb(start.logits, loosen, effort)
-        counts = [v.name for v in self.trials.space.variables if v.counts]
-        if counts and self.trials.margins:  # Steps of one would each cost a constrained climb.
+        counts = [v.name for v in self.subproblem.space.variables if v.counts]
+        if counts and self.subproblem.margins:  # Steps of one would each cost a constrained climb.
             found = Optima.joined([found, self._recounted(found, counts, effort)])
             found = found.best(len(self.scale))
         active = torch.arange(len(self.scale))
         for _ in range(effort.moves if self._discrete else 0):
             current = found.take(active)
             some = self.take(active)._fixing(current.values)
-            rows, moved = promising_moves(some.trials, self._discrete, current.logits)
+            rows, moved = promising_moves(some.subproblem, self._discrete, current.logits)
             if len(rows) == 0:
                 break
             tried = (
@@ -109,9 +119,11 @@ class Local:
                 ._climb(take(current.logits, rows), LOOSEN, effort, (rows, current.scores))
             )
             best = _best_of_groups(tried.scores, rows)
-            held, scale = current.scores[rows[best]], some.scale[rows[best]]
+            held, scale = current.scores[rows[best]], some.scale_near(current.scores)[rows[best]]
             least = effort.tolerance * scale
-            if self.trials.margins and self.trials.kinked:  # Scores are only as good as the blur.
+            if (
+                self.subproblem.margins and self.subproblem.kinked
+            ):  # Scores are only as good as the blur.
                 least = least + 0.03 * effort.blurs[1] * held.abs().nan_to_num(0, 0, 0)
             least = torch.where(is_solved(held) | held.isinf(), least, -0.01 * held)
             best = best[tried.scores[best] - held > least]
@@ -123,24 +135,26 @@ class Local:
 
     def _recounted(self, start: Optima, counts: list[str], effort: Effort) -> Optima:
         """With the counts relaxed, solved for and rounded again."""
-        fixed = self._fixing(start.values).trials.fixed
+        fixed = self._fixing(start.values).subproblem.fixed
         held = {name: value for name, value in fixed.items() if name not in counts}
-        logits = space_at(self.trials.problem, self.trials.site).encode(start.values)
-        relaxed = Local(replace(self.trials, fixed=held), self.scale)._climb(logits, 1e-3, effort)
+        logits = space_at(self.subproblem.problem, self.subproblem.site).encode(start.values)
+        relaxed = Local(replace(self.subproblem, fixed=held), self.scale)._climb(
+            logits, 1e-3, effort
+        )
         return self._fixing(relaxed.values)._climb(relaxed.logits, 1e-3, effort)
 
     @property
     def _discrete(self) -> list[str]:
         return [
             v.name
-            for v in self.trials.problem.variables
-            if v.discrete and v.name not in self.trials.fixed
+            for v in self.subproblem.problem.variables
+            if v.discrete and v.name not in self.subproblem.fixed
         ]
 
     def _fixing(self, values: Batch) -> "Local":
-        names = [v.name for v in self.trials.problem.variables if v.discrete]
-        fixed = self.trials.fixed | {name: values[name] for name in names}
-        return Local(replace(self.trials, fixed=fixed), self.scale)
+        names = [v.name for v in self.subproblem.problem.variables if v.discrete]
+        fixed = self.subproblem.fixed | {name: values[name] for name in names}
+        return Local(replace(self.subproblem, fixed=fixed), self.scale)
 
     def _climb(
         self,
@@ -149,20 +163,61 @@ class Local:
         effort: Effort,
         rivals: tuple[Tensor, Tensor] | None = None,
     ) -> Optima:
-        trials = self.trials
-        if not trials.space.variables:
-            return Optima(trials.fixed, {}, trials.score(trials.fixed))
-        point = trials.point(logits, loosen)
-        if trials.margins is None:
-            point, scores = climb(trials, point, self.scale, effort, rivals)
-            logits = trials.logits(point)
-            return Optima(trials.values(logits), logits, scores)
-        logits = trials.logits(climb_within(trials, point, self.scale, effort))
-        if not self._discrete:
-            rows = Rows(trials.problem, trials.margins, trials.fixed)
-            logits = trials.space.split(restore(rows, trials.space.join(logits)))
-        values = trials.values(logits)
-        return Optima(values, logits, trials.score(values))
+        subproblem = self.subproblem
+        if not subproblem.space.variables:
+            return Optima(subproblem.fixed, {}, subproblem.score(subproblem.fixed))
+        found = self._descend(subproblem.point(logits, loosen), effort, rivals)
+        active, local, now = torch.arange(len(self.scale)), self, found
+        for _ in range(_MOST_ZOOMS if effort.steps else 0):
+            local, point, rows = local._zoomed(now)
+            if len(rows) == 0:
+                break
+            active, local = active[rows], local.take(rows)
+            now = local._descend(point[rows], effort, judge=subproblem.take(active))
+            better = now.scores >= found.scores[active]
+            found = found.put(active[better], now.take(better))
+        return found
+
+    def _zoomed(self, found: Optima) -> tuple["Local", Tensor, Tensor]:
+        """In the scales of what was found; its point in those; and the rows where they are new."""
+        subproblem, point = self.subproblem, self.subproblem.point(found.logits)
+        value = score(subproblem.problem, subproblem.site, found.values).double().abs()
+        unit = torch.where(point != 0, point.abs(), 1)
+        grown = unit > _FAR * (1 if subproblem.unit is None else subproblem.unit.clamp(min=1))
+        sizes = [found.values[name].abs().reshape(len(unit), -1) for name in found.logits]
+        far = grown.any(-1) & (torch.cat(sizes, -1) > _FAR).any(-1)
+        small = (value > 0) & (RESCALE**2 * value < self.scale)
+        changed, margins = far | small, subproblem.margins
+        if margins is not None:
+            margins, rescaled = margins.rescaled(found.values)
+            changed |= rescaled
+        scale = torch.where(
+            ((value < self.scale) | far) & (value > 0) & value.isfinite(), value, self.scale
+        )
+        zoomed = Local(replace(subproblem, margins=margins, unit=unit), scale)
+        return zoomed, point / unit, changed.nonzero()[:, 0]
+
+    def _descend(
+        self,
+        point: Tensor,
+        effort: Effort,
+        rivals: tuple[Tensor, Tensor] | None = None,
+        judge: Subproblem | None = None,
+    ) -> Optima:
+        """`judge` scores the result, so that misses compare whatever weights led to them."""
+        rows = self.subproblem
+        unit = 1 if rows.unit is None else rows.unit
+        if rows.margins is None:
+            point, scores = climb(rows, point, self.scale, effort, rivals)
+            logits = rows.logits(point * unit)
+            return Optima(rows.values(logits), logits, scores)
+        logits = rows.logits(climb_within(rows, point, self.scale, effort) * unit)
+        if self._discrete:
+            values = rows.values(logits)
+        else:
+            flat, (values, _, _) = restore(rows, rows.space.join(logits))
+            logits = rows.space.split(flat)
+        return Optima(values, logits, (judge or rows).score(values))
 
 
 def _best_of_groups(scores: Tensor, groups: Tensor) -> Tensor:

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from calo.constraints.subproblem import Subproblem
 from calo.core.batch import Batch, concat, count, repeat, take
 from calo.core.space import Space
-from calo.solvers.trials import Trials
 
 # After a discrete move, the share by which real variables leave their bounds, so that a newly
 # chosen option has something to grow from.
@@ -13,11 +13,17 @@ LOOSEN = 0.05
 _MOST_RESOLVED = 32
 
 
-def promising_moves(trials: Trials, names: list[str], logits: Batch) -> tuple[Tensor, Batch]:
+def promising_moves(
+    subproblem: Subproblem, names: list[str], logits: Batch
+) -> tuple[Tensor, Batch]:
     """The neighbours that score best as they are: each one's row, and its fixed values."""
-    problem, site, sizes = trials.problem, trials.site, trials.space.sizes
+    problem, site, sizes = subproblem.problem, subproblem.site, subproblem.space.sizes
     sites, most = count(site), _MOST_RESOLVED if logits else 1
-    current = trials.values(trials.logits(trials.point(logits, LOOSEN))) if logits else trials.fixed
+    current = (
+        subproblem.values(subproblem.logits(subproblem.point(logits, LOOSEN)))
+        if logits
+        else subproblem.fixed
+    )
     scores, kept = torch.empty(0, sites, dtype=torch.float64), None
     for variable in (v for v in problem.variables if v.name in names):
         name = variable.name
@@ -32,10 +38,10 @@ def promising_moves(trials: Trials, names: list[str], logits: Batch) -> tuple[Te
                 continue
             values = take(current, rows % sites) | {name: flat[rows]}
             found = torch.full((times * sites,), -torch.inf, dtype=torch.float64)
-            found[rows] = trials.take(rows % sites).score(values).clamp(min=-1e300)
+            found[rows] = subproblem.take(rows % sites).score(values).clamp(min=-1e300)
             more = {
                 k: block if k == name else v.expand(times, *v.shape)
-                for k, v in trials.fixed.items()
+                for k, v in subproblem.fixed.items()
             }
             kept = more if kept is None else concat([kept, more])
             scores, top = torch.cat([scores, found.view(times, sites)]).sort(

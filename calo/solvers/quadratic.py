@@ -6,11 +6,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from calo.constraints.newton import prices_of
-from calo.constraints.rows import jacobian
+from calo.constraints.subproblem import Subproblem
 from calo.core.batch import slices
+from calo.core.gradients import jacobian
+from calo.numerics.qp import multipliers_of
 from calo.solvers.descent import Effort
-from calo.solvers.trials import Trials
 
 _VALUES_AT_ONCE = 1_000_000
 _MOST_STEPS = 200
@@ -19,15 +19,15 @@ _BACKTRACKS = 8
 _PATIENCE = 6
 
 
-def climb_within(trials: Trials, point: Tensor, scale: Tensor, effort: Effort) -> Tensor:
+def climb_within(subproblem: Subproblem, point: Tensor, scale: Tensor, effort: Effort) -> Tensor:
     """For each row a local maximum at which the constraints nearly hold, or the nearest to that."""
-    assert trials.margins is not None
-    first, last = effort.blurs if trials.kinked else (1, 1)
+    assert subproblem.margins is not None
+    first, last = effort.blurs if subproblem.kinked else (1, 1)
     stages = 1 + math.ceil(math.log10(first / last) - 0.01)
-    each = (point.shape[1] + len(trials.margins.equal)) ** 2
+    each = (point.shape[1] + len(subproblem.margins.equal)) ** 2
     point = point.clone()
     for rows in slices(len(point), max(8, _VALUES_AT_ONCE // each)):
-        some = trials.take(torch.arange(len(point))[rows])
+        some = subproblem.take(torch.arange(len(point))[rows])
         for blur in torch.logspace(math.log10(first), math.log10(last), stages).tolist():
             point[rows] = _Climbs(some, point[rows], scale[rows], blur).run(effort)
     return point
@@ -36,25 +36,34 @@ def climb_within(trials: Trials, point: Tensor, scale: Tensor, effort: Effort) -
 class _Climbs:
     """Scores are in units of their site's scale. `inverse` is BFGS's for the Lagrangian."""
 
-    def __init__(self, trials: Trials, point: Tensor, scale: Tensor, blur: float) -> None:
-        assert trials.margins is not None
-        self.trials, self.point, self.scale, self.blur = trials, point.clone(), scale, blur
-        self.equal, self.shortfall = trials.margins.equal, trials.margins.shortfall
+    def __init__(self, subproblem: Subproblem, point: Tensor, scale: Tensor, blur: float) -> None:
+        assert subproblem.margins is not None
+        self.subproblem, self.point, self.scale, self.blur = subproblem, point.clone(), scale, blur
+        self.equal, self.shortfall = subproblem.margins.equal, subproblem.margins.shortfall
         self.place = torch.arange(len(point))
-        self.score, self.gradient, self.margin = self._at(trials, point, scale)
+        self.score, self.gradient, self.margin = self._at(subproblem, point, scale)
         self.slopes = self._slopes()
         first = 0.2 / self.gradient.square().mean(-1).sqrt().clamp(min=1e-2)
         self.inverse = torch.eye(point.shape[1], dtype=torch.float64) * first[:, None, None]
-        self.prices, self.weights = torch.zeros_like(self.margin), torch.zeros_like(self.margin)
+        self.multipliers, self.weights = (
+            torch.zeros_like(self.margin),
+            torch.zeros_like(self.margin),
+        )
         self.hope, self.stalls = torch.zeros_like(scale), torch.zeros_like(scale)
 
-    def _at(self, trials: Trials, point: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        score, gradient = trials.slope(point, self.blur)
-        return score / scale, gradient / scale[:, None], trials.margin(point, self.blur).detach()
+    def _at(
+        self, subproblem: Subproblem, point: Tensor, scale: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        score, gradient = subproblem.slope(point, self.blur)
+        return (
+            score / scale,
+            gradient / scale[:, None],
+            subproblem.margin(point, self.blur).detach(),
+        )
 
     def _slopes(self) -> Tensor:
         entries = len(self.equal)
-        copies = self.trials.take(torch.arange(len(self.point)).repeat(entries))
+        copies = self.subproblem.take(torch.arange(len(self.point)).repeat(entries))
         return jacobian(partial(copies.margin, blur=self.blur), self.point, entries).contiguous()
 
     def run(self, effort: Effort) -> Tensor:
@@ -66,14 +75,14 @@ class _Climbs:
             if not going.any():
                 break
             if not going.all():
-                self.trials = self.trials.take(going.nonzero()[:, 0])
+                self.subproblem = self.subproblem.take(going.nonzero()[:, 0])
                 for name, state in vars(self).items():
                     if isinstance(state, Tensor) and name != "equal":
                         setattr(self, name, state[going])
         return points
 
     def _direction(self) -> Tensor:
-        """The best step for the linearised constraints, which also sets the prices."""
+        """The best step for the linearised constraints, which also sets the multipliers."""
         free, bent = _times(self.inverse, self.gradient), self.slopes @ self.inverse
         gram = bent @ self.slopes.mT
         unit = gram.diagonal(0, 1, 2).clamp(min=0).sqrt() + 1e-150
@@ -83,27 +92,29 @@ class _Climbs:
         need = torch.where(self.equal, torch.maximum(need, -reach), need)
         need = ((need - _times(self.slopes, free)) / unit).clamp(-1e30, 1e30)
         far = (self.shortfall(self.margin) / (reach + 1e-150)).clamp(max=1).amax(-1)
-        guess = torch.where(self.prices.any(-1, keepdim=True), self.prices > 0, need > 0)
+        guess = torch.where(self.multipliers.any(-1, keepdim=True), self.multipliers > 0, need > 0)
         normalised = gram / unit[:, None] / unit[..., None]
-        prices = prices_of(normalised, need, self.equal, 1e-10 + 1e-3 * far**2, guess) / unit
-        self.prices = torch.where(self.equal, prices, prices.clamp(min=0))
-        return (free + _times(bent.mT, prices)).nan_to_num(0, 0, 0)
+        multipliers = (
+            multipliers_of(normalised, need, self.equal, 1e-10 + 1e-3 * far**2, guess) / unit
+        )
+        self.multipliers = torch.where(self.equal, multipliers, multipliers.clamp(min=0))
+        return (free + _times(bent.mT, multipliers)).nan_to_num(0, 0, 0)
 
     def _step(self) -> None:
-        step, size = self._direction(), self.prices.abs()
+        step, size = self._direction(), self.multipliers.abs()
         self.weights = torch.maximum(1.5 * size, (self.weights + size) / 2)
         before = self.shortfall(self.margin)
         promised = (step * self.gradient).sum(-1).abs() + (size * before).sum(-1)
         self.hope = torch.maximum(promised + before.amax(-1) ** 2, 0.05 * self.hope)
         step = step * (_LONGEST_STEP / step.abs().amax(-1, keepdim=True)).clamp(max=1)
 
-        earlier = self.gradient + _times(self.slopes.mT, self.prices)
+        earlier = self.gradient + _times(self.slopes.mT, self.multipliers)
         held = self.score - (self.weights * before).sum(-1)
         rows = torch.arange(len(step))
         for _ in range(_BACKTRACKS):
-            trials = self.trials if len(rows) == len(step) else self.trials.take(rows)
+            subproblem = self.subproblem if len(rows) == len(step) else self.subproblem.take(rows)
             score, gradient, margin = self._at(
-                trials, self.point[rows] + step[rows], self.scale[rows]
+                subproblem, self.point[rows] + step[rows], self.scale[rows]
             )
             good = score - (self.weights[rows] * self.shortfall(margin)).sum(-1) > held[rows]
             moved, rows = rows[good], rows[~good]
@@ -115,9 +126,9 @@ class _Climbs:
         step[rows] = 0
         self.point += step
         self.slopes = self._slopes()
-        self._learn(step, earlier - self.gradient - _times(self.slopes.mT, self.prices))
+        self._learn(step, earlier - self.gradient - _times(self.slopes.mT, self.multipliers))
 
-        # Where the prices soar and the breach stays, no feasible point is near.
+        # Where the multipliers soar and the breach stays, no feasible point is near.
         after, before = self.shortfall(self.margin).amax(-1), before.amax(-1)
         stuck = (after > 1e-4) & (after > 0.97 * before) & ((size * after[:, None]).amax(-1) > 10)
         self.stalls += stuck

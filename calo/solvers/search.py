@@ -48,18 +48,20 @@ def search(
     for rows in chunks(site):
         local = Local.at(problem, take(site, rows), take(keep or {}, rows))
         if start:
-            earlier = take(start, rows) | local.trials.fixed
+            earlier = take(start, rows) | local.subproblem.fixed
             found.append(
                 best_of(
-                    problem, local.trials.site, stack([local.go_on(earlier, fine).values, earlier])
+                    problem,
+                    local.subproblem.site,
+                    stack([local.go_on(earlier, fine).values, earlier]),
                 )
             )
         else:
-            loosen = _LOOSEN * local.trials.kinked
+            loosen = _LOOSEN * local.subproblem.kinked
             found.append(local.refine(_best_start(local, groups, rough), fine, loosen).values)
-        if margins := local.trials.margins:
+        if margins := local.subproblem.margins:
             checked = margins.check(found[-1])
-            found[-1] = anchored(problem, margins, checked, local.trials.fixed).values
+            found[-1] = anchored(problem, margins, checked, local.subproblem.fixed).values
     return concat(found)
 
 
@@ -69,17 +71,17 @@ def _best_start(local: Local, groups: tuple[Tensor, ...], effort: Effort) -> Opt
     for starts in filter(len, groups):
         some = local.take(active)
         found = some.explore(starts[:, None].expand(-1, len(active), -1), effort)
-        seen = torch.cat([seen, found.scores.view(len(starts), -1) / some.scale])
+        seen = torch.cat([seen, found.scores.view(len(starts), -1)])
         if best is None:
             best = found.best(len(active))
         else:
             best = best.put(active, Optima.joined([best.take(active), found]).best(len(active)))
         same = (
-            _SAME * effort.tolerance
-            + 0.1 * effort.blurs[1] * local.trials.kinked * seen.amax(0).abs()
+            _SAME * effort.tolerance * some.scale_near(seen.amax(0))
+            + 0.1 * effort.blurs[1] * local.subproblem.kinked * seen.amax(0).abs()
         )
         doubt = (seen >= seen.amax(0) - same).sum(0) < _RECURRENCES
-        doubt &= ~declared_impossible(some.trials.problem, some.trials.site)
+        doubt &= ~declared_impossible(some.subproblem.problem, some.subproblem.site)
         active, seen = active[doubt], seen[:, doubt]
         if len(active) == 0:
             break

@@ -11,16 +11,17 @@ from torch import Tensor
 
 from calo.constraints.anchor import anchored
 from calo.constraints.linear import polytope
-from calo.constraints.newton import restore
-from calo.constraints.rows import Rows, jacobian
-from calo.core.batch import Batch, choose, concat, count, repeat, take
+from calo.constraints.restoration import restore
+from calo.constraints.subproblem import Subproblem
+from calo.core.batch import Batch, concat, count, repeat, take
 from calo.core.errors import CaloError
+from calo.core.gradients import gradients, jacobian
+from calo.core.loops import select
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import score
 from calo.core.space import Space
 from calo.core.variable import Variable
 from calo.solvers.local import Local
-from calo.solvers.trials import Trials
 
 # Objectives may divide by a part, so SLSQP stays this share of the room away from the bounds.
 _CLEARANCE = 1e-12
@@ -52,20 +53,20 @@ def slsqp(
         raise CaloError(f"{reason} Use the solver search.")
     local, space = Local.at(problem, site, keep or {}), space_at(problem, site)
     middle = torch.zeros(count(site), space.width, dtype=torch.float64)
-    values = (start or space.decode(middle, relaxed=True)) | local.trials.fixed
-    if any(variable.discrete for variable in local.trials.space.variables):
+    values = (start or space.decode(middle, relaxed=True)) | local.subproblem.fixed
+    if any(variable.discrete for variable in local.subproblem.space.variables):
         values = space.repaired(_each_site(local, values, steps))
         discrete = {v.name: values[v.name] for v in problem.variables if v.discrete}
-        local = Local.at(problem, site, local.trials.fixed | discrete)
-    if local.trials.space.variables:
+        local = Local.at(problem, site, local.subproblem.fixed | discrete)
+    if local.subproblem.space.variables:
         values = space.repaired(_each_site(local, values, steps))
-    if (margins := local.trials.margins) is None:
+    if (margins := local.subproblem.margins) is None:
         return values
     # SLSQP meets constraints only to its own tolerance.
-    rows, broken = Rows(problem, margins, local.trials.fixed), ~problem.feasible(site, values)
+    rows, broken = local.subproblem, ~problem.feasible(site, values)
     if rows.space.variables:
-        mended = rows.values(restore(rows, rows.space.join(rows.space.encode(values))))
-        values = choose(broken, mended, values)
+        mended = restore(rows, rows.space.join(rows.space.encode(values)))[1].values
+        values = select(broken, mended, values)
     return anchored(problem, margins, margins.check(values), keep).values
 
 
@@ -73,7 +74,7 @@ def _each_site(local: Local, values: Batch, steps: int) -> Batch:
     found = []
     with warnings.catch_warnings(action="ignore"):
         for row in torch.arange(len(local.scale))[:, None]:
-            one = _Site(local.trials.take(row), take(values, row), local.scale[row].item())
+            one = _Site(local.subproblem.take(row), take(values, row), local.scale[row].item())
             found.append(one.solve(steps))
     return concat(found)
 
@@ -81,38 +82,41 @@ def _each_site(local: Local, values: Batch, steps: int) -> Batch:
 class _Site:
     """The free variables of one site as a vector, each scaled by its room where that is finite."""
 
-    def __init__(self, trials: Trials, start: Batch, scale: float) -> None:
-        self.trials, self.scale = trials, scale
-        space: Space = trials.space
+    def __init__(self, subproblem: Subproblem, start: Batch, scale: float) -> None:
+        self.subproblem, self.scale = subproblem, scale
+        space: Space = subproblem.space
         self.shapes = space.shapes(-1)
         self.box = box = polytope(space, list(space.variables))
         room = torch.where(box.sums > 0, (box.most - box.low @ box.sums.T).T, math.inf)
         room = torch.cat([room, box.high - box.low]).amin(0)
         self.unit = torch.where(room.isfinite() & (room > 0), room, 1).numpy()
         self.start = torch.cat([start[name].flatten() for name in self.shapes]).numpy() / self.unit
-        self.entries = len(trials.margins.equal) if trials.margins else 0
-        self.copies = trials.margins and trials.margins.repeat(self.entries)
+        self.entries = len(subproblem.margins.equal) if subproblem.margins else 0
+        self.copies = subproblem.margins and subproblem.margins.repeat(self.entries)
         self.slopes = lru_cache(1)(self._slopes)
 
     def values(self, points: Tensor) -> Batch:
         widths = [math.prod(shape[1:]) for shape in self.shapes.values()]
         parts = (points * torch.from_numpy(self.unit)).split(widths, -1)
         free = {k: part.reshape(self.shapes[k]) for k, part in zip(self.shapes, parts, strict=True)}
-        return repeat(self.trials.fixed, len(points)) | free
+        return repeat(self.subproblem.fixed, len(points)) | free
 
     @torch.enable_grad()
     def loss(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         point = torch.tensor(x[None], requires_grad=True)
-        loss = -score(self.trials.problem, self.trials.site, self.values(point))[0] / self.scale
-        gradient = torch.autograd.grad(loss + 0 * point.sum(), point)[0][0]
-        return loss.nan_to_num(1e30, 1e30, 1e30).item(), gradient.nan_to_num(0, 0, 0).numpy()
+        loss = (
+            -score(self.subproblem.problem, self.subproblem.site, self.values(point))[0]
+            / self.scale
+        )
+        gradient = gradients(loss, [point])[0][0]
+        return loss.nan_to_num(1e30, 1e30, 1e30).item(), gradient.numpy()
 
     def margin(self, x: np.ndarray) -> np.ndarray:
         """The constraints' margins, and then those of the variables' totals."""
         left = (self.box.most[0].numpy() - self.box.sums.numpy() @ (x * self.unit)) / self._totals
-        if self.trials.margins is None:
+        if self.subproblem.margins is None:
             return left
-        return np.r_[self.trials.margins(self.values(torch.tensor(x[None])))[0].numpy(), left]
+        return np.r_[self.subproblem.margins(self.values(torch.tensor(x[None])))[0].numpy(), left]
 
     @property
     def _totals(self) -> np.ndarray:
@@ -131,8 +135,8 @@ class _Site:
         from scipy.linalg import qr
 
         equal = (self.box.least == self.box.most)[0].numpy()
-        if self.trials.margins:
-            equal = np.r_[self.trials.margins.equal.numpy(), equal]
+        if self.subproblem.margins:
+            equal = np.r_[self.subproblem.margins.equal.numpy(), equal]
         chosen = {"eq": np.flatnonzero(equal), "ineq": np.flatnonzero(~equal)}
         if equal.any():  # SLSQP fails on equalities that follow from each other.
             nearby = self.start + 1e-3 * np.sin(np.arange(len(self.start)) + 1)

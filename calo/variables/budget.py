@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from calo.core.amounts import Amount, evaluate
+from calo.core.amounts import ROUNDING, Amount, evaluate, is_zero, no_less_if_near, whole_if_near
 from calo.core.batch import Batch
 from calo.core.errors import CaloError, require_count, require_flag
 from calo.core.sizes import Size, Sizes, as_shape, indexed_names, lengths
@@ -107,14 +107,17 @@ class Budget(Variable):
         high = None if self.maximum is None else amount("maximum", shape)
         total = None if self.total is None else amount("total", shape[:-1])[..., None]
         if self.integer:
-            low = low.ceil()
-            high = None if high is None else high.floor()
+            low = whole_if_near(low).ceil()
+            high = None if high is None else whole_if_near(high).floor()
+            total = None if total is None else whole_if_near(total)
             total = total.floor() if total is not None and self.at_most else total
+        elif high is not None and not is_zero(self.minimum):
+            high = no_less_if_near(high, low)
         return Limits(total, low, high)
 
     def decode(self, limits: Limits, logits: Tensor, relaxed: bool = False) -> Tensor:
         total, low, high = limits
-        from_zero = isinstance(self.minimum, int | float) and self.minimum == 0
+        from_zero = is_zero(self.minimum)
         if total is None:
             assert high is not None
             extra = (high - low) * shares.logistic(logits)
@@ -186,7 +189,7 @@ class Budget(Variable):
         if high is not None:
             found["has a minimum above its maximum"] = ~(low <= high).all(-1)
         if total is not None:
-            total, slack = total[..., 0], 1e-13 * total[..., 0].abs()
+            total, slack = total[..., 0], ROUNDING * total[..., 0].abs()
             found["has a total that is not finite"] = ~total.isfinite()
             found["has minimums that add up to more than its total"] = low.sum(-1) > total + slack
             if self.integer:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from calo.core.amounts import Amount, evaluate
+from calo.core.amounts import Amount, evaluate, whole_if_near
 from calo.core.batch import Batch
 from calo.core.errors import CaloError, require_count, require_flag
 from calo.core.sizes import Size, Sizes, as_shape, lengths
@@ -61,7 +61,7 @@ class Choice(Variable):
         """How many to pick, repeated along the options."""
         shape = lengths(self.shape, sizes)
         pick = evaluate(f"pick of choice {self.name!r}", self.pick, site, shape[:-1])
-        return pick[..., None].expand(-1, *shape)
+        return whole_if_near(pick)[..., None].expand(-1, *shape)
 
     def decode(self, limits: Tensor, logits: Tensor, relaxed: bool = False) -> Tensor:
         if relaxed:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from calo.core.amounts import Amount, evaluate
+from calo.core.amounts import Amount, evaluate, is_zero, no_less_if_near
 from calo.core.batch import Batch
 from calo.core.sizes import Sizes, as_shape, lengths
 from calo.core.variable import TOLERANCE, Hull, Variable
@@ -48,7 +48,9 @@ class Real(Variable):
             else evaluate(f"{field} of {self.name!r}", bound, site, lengths(self.shape, sizes))
             for field, bound in (("minimum", self.minimum), ("maximum", self.maximum))
         )
-        return low, high
+        if low is None or high is None or is_zero(self.minimum):
+            return low, high
+        return low, no_less_if_near(high, low)
 
     def decode(self, limits: Bounds, logits: Tensor, relaxed: bool = False) -> Tensor:
         low, high = limits

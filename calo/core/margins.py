@@ -1,0 +1,229 @@
+"""How far an allocation lies inside its constraints, and the one test of whether they hold."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from calo.core.amounts import evaluate
+from calo.core.batch import Batch, as_rows, count, repeat, take
+from calo.core.constraint import Constraint, values_of
+from calo.core.loops import only_where, surely
+from calo.core.space import Layout, Space
+from calo.core.variable import TOLERANCE
+
+# What repairs aim for, well within the tolerance of the final check.
+AIM = 1e-11
+# Margins stop here. A constraint that gives NaN is broken by this much.
+VAST = 1e30
+_PROBES = 3
+# Terms count up to this many times the function's typical size. Far enough out, x - y would
+# otherwise be both at least 1 and at most -1.
+_MOST_TERMS = 1e3
+# A smaller change of scale is not worth solving again for.
+RESCALE = 100.0
+
+
+class Side(NamedTuple):
+    """One bound of one constraint, and the shape of its entries."""
+
+    constraint: Constraint
+    kind: str
+    shape: tuple[int, ...]
+
+
+class Checked(NamedTuple):
+    """Rows of allocations, with their margins and their violations."""
+
+    values: Batch
+    margin: Tensor
+    violation: Tensor
+
+
+@dataclass(frozen=True)
+class Margins:
+    """Called with an allocation, how far each entry lies inside its bound, of shape (sites, m).
+
+    An equality's margin should be 0. Margins guide solvers, so their weights stay fixed: at first
+    one over the bound or, for an equality or a bound of 0, over the function's typical size. Only
+    `check` says whether an entry holds.
+    """
+
+    sides: Sequence[Side]  # The equalities first.
+    layout: Layout
+    site: Batch
+    bound: Tensor
+    weight: Tensor  # Negative for an upper bound.
+    equal: Tensor  # (m,)
+    positive: Tensor  # (m,): a positive function with a lower bound.
+
+    @classmethod
+    def of(cls, constraints: Sequence[Constraint], space: Space, site: Batch) -> "Margins":
+        probes = probe_allocations(space)
+
+        def probed(constraint: Constraint, rows: slice) -> Tensor:
+            values = {name: value[:, rows].flatten(0, 1) for name, value in probes.items()}
+            found = values_of(constraint, repeat(take(site, rows), _PROBES), values)
+            return found.detach().unflatten(0, (_PROBES, -1))
+
+        sides, parts = [], []
+        for kind, constraint in itertools.product(("equals", "at_least", "at_most"), constraints):
+            if (given := getattr(constraint, kind)) is None:
+                continue
+            first = probed(constraint, slice(1))
+            shape, positive = tuple(first.shape[2:]), _flat(first.amin(0))[0] > 0
+            bound = evaluate(f"{kind} of constraint {constraint.name!r}", given, site, shape)
+            bound = _flat(bound)
+            scale = bound.abs()
+            usable = (scale > 0) & (scale < torch.inf)
+            if kind == "equals" or not surely(usable):
+                typical = _flat(typical_size(probed(constraint, slice(None))))
+                scale = torch.where(scale > typical if kind == "equals" else usable, scale, typical)
+            weight = (-1 if kind == "at_most" else 1) / scale
+            sides.append(Side(constraint, kind, shape))
+            flags = torch.full(positive.shape, kind == "equals"), positive & (kind == "at_least")
+            parts.append((bound.expand(count(site), -1), weight.expand(count(site), -1), *flags))
+        return cls(sides, space, site, *map(_side_by_side, zip(*parts, strict=True)))
+
+    def values(self, allocation: Batch) -> Tensor:
+        constraints = dict.fromkeys(side.constraint for side in self.sides)
+        found = {one: _flat(values_of(one, self.site, allocation)) for one in constraints}
+        return _side_by_side([found[side.constraint] for side in self.sides])
+
+    def __call__(self, allocation: Batch) -> Tensor:
+        margin = (self.values(allocation) - self.bound) * self.weight
+        return margin.nan_to_num(-VAST, VAST, -VAST).clamp(-VAST, VAST)
+
+    def check(self, allocation: Batch) -> Checked:
+        """An entry holds if it is broken by no more than TOLERANCE of its scale.
+
+        That is the size of its bound or of its terms at this allocation, whichever is greater.
+        A violation up to TOLERANCE is that share. A greater one ranks misses, by their margins.
+        """
+        margin = self(allocation)
+        given = self, {name: value.detach() for name, value in allocation.items()}, margin.detach()
+        share = _greatest_share(self.shortfall(given[2]), (self.bound * self.weight).abs())
+        return Checked(allocation, margin, only_where(share > AIM, _violation, given, share))
+
+    def violation(self, allocation: Batch) -> Tensor:
+        return self.check(allocation).violation
+
+    def terms(self, allocation: Batch, margin: Tensor) -> Tensor:
+        """How far each margin moves as the variables do, for each share of their own values.
+
+        For a sum of terms that is about their size, however they cancel. The lesser of two
+        opposite moves counts, so that no jump or pole passes for a large term.
+        """
+        nudged, first = {}, 0
+        for name, value in allocation.items():
+            nudges = _nudges(value, first)
+            nudged[name] = (value * (1 + TOLERANCE * torch.cat([nudges, -nudges]))).flatten(0, 1)
+            first += math.prod(value.shape[1:])
+        moves = (self.repeat(4)(nudged).view(2, 2, *margin.shape) - margin).abs()
+        return moves.amin(0).amax(0) / TOLERANCE
+
+    def rescaled(self, allocation: Batch) -> tuple["Margins", Tensor]:
+        """With weights that suit this allocation, and the sites where that is a great change."""
+        margin = self(allocation)
+        size = torch.maximum(self.terms(allocation, margin), margin.abs())
+        size = torch.maximum(size, (self.bound * self.weight).abs())
+        size = torch.where((size > 0) & (size < VAST), size, 1)
+        changed = (size < 1 / RESCALE) | ((size > RESCALE) & (self.shortfall(margin) > 0))
+        return replace(self, weight=self.weight / size), changed.any(-1)
+
+    def shortfall(self, margin: Tensor) -> Tensor:
+        """By how much each entry is broken, or 0."""
+        below = (-margin).clamp(min=0) + 0  # Never -0.
+        return torch.where(self.equal, margin.abs(), below) if self.has_equalities else below
+
+    def logarithmic(self, allocation: Batch) -> Tensor:
+        """For losses: margins that grow like logarithms, also as a function sinks to 0."""
+        margin = self(allocation)
+        ratio = self.positive & (self.bound > 0) & (margin >= -1)
+        return torch.where(ratio, (margin.clamp(min=-1) + 1 + 1e-12).log(), margin.asinh())
+
+    def take(self, rows: Tensor | slice) -> "Margins":
+        site, bound, weight = take(self.site, rows), self.bound[rows], self.weight[rows]
+        return replace(self, site=site, bound=bound, weight=weight)
+
+    def repeat(self, times: int) -> "Margins":
+        own: Any = repeat({"bound": self.bound, "weight": self.weight}, times)
+        return replace(self, site=repeat(self.site, times), **own)
+
+    def inequalities(self) -> "Margins":
+        sides, first = [side for side in self.sides if side.kind != "equals"], self.equalities
+        tensors = self.bound, self.weight, self.equal, self.positive
+        return Margins(sides, self.layout, self.site, *(one[..., first:] for one in tensors))
+
+    def by_side(self, entries: Tensor) -> tuple[Tensor, ...]:
+        """Values of shape (sites, m), split into those of each side."""
+        return entries.split([math.prod(side.shape) for side in self.sides], 1)
+
+    @property
+    def space(self) -> Space:
+        return Space(self.layout.variables, self.layout.sizes, self.site)
+
+    @property
+    def has_equalities(self) -> bool:
+        return self.sides[0].kind == "equals"
+
+    @property
+    def equalities(self) -> int:
+        return sum(math.prod(side.shape) for side in self.sides if side.kind == "equals")
+
+
+def _violation(given: tuple[Margins, Batch, Tensor], _: Tensor) -> Tensor:
+    margins, allocation, margin = given
+    shortfall, size = margins.shortfall(margin), margins.weight.abs()
+    probed = margins.repeat(_PROBES).values(as_rows(probe_allocations(margins.space)))
+    most = _MOST_TERMS * size * typical_size(probed.detach().unflatten(0, (_PROBES, -1)))
+    terms = torch.minimum(margins.terms(allocation, margin), most)
+    share = _greatest_share(shortfall, torch.maximum(terms, margins.bound.abs() * size))
+    return torch.where(share > TOLERANCE, shortfall.amax(-1).clamp(min=2 * TOLERANCE), share)
+
+
+def _greatest_share(shortfall: Tensor, scale: Tensor) -> Tensor:
+    share = torch.where(shortfall < VAST, shortfall / scale, torch.inf)
+    return torch.where(shortfall > 0, share, 0).amax(-1)
+
+
+def _nudges(value: Tensor, first: int) -> Tensor:
+    """Two patterns of shape (2, 1, *shape), so uneven that no two terms cancel in both."""
+    index = torch.arange(math.prod(value.shape[1:]), dtype=torch.float64) + (first + 1)
+    angles = index * (index + 3) * torch.tensor([[1.0], [2.3]], dtype=torch.float64)
+    nudges = torch.complex(angles.cos(), angles.sin()) if value.is_complex() else angles.sin()
+    if not value.is_complex():
+        nudges = (nudges + nudges.sign()) / 2
+    return nudges.reshape(2, 1, *value.shape[1:])
+
+
+def probe_logits(probes: int, width: int) -> Tensor:
+    """Scattered logits of shape (probes, 1, width), from a formula that exports for any width."""
+    entries, turns = (torch.arange(1, n + 1, dtype=torch.float64) for n in (width, probes))
+    return 1.5 * (entries * (entries + 7) * turns[:, None, None]).sin()
+
+
+def probe_allocations(space: Space) -> Batch:
+    """Three for each site, of shape (3, sites, ...)."""
+    return space.decode(probe_logits(_PROBES, space.width).expand(-1, space.sites, -1), True)
+
+
+def typical_size(probes: Tensor) -> Tensor:
+    """The median modulus of three; where that is 0 the greatest, and never quite 0."""
+    size = probes.abs()
+    size = torch.where(size < torch.inf, size.clamp(max=1e100), 0)
+    low, high = torch.minimum(size[0], size[1]), torch.maximum(size[0], size[1])
+    median = torch.maximum(low, torch.minimum(high, size[2]))
+    return torch.where(median > 0, median, torch.maximum(high, size[2]) + 1e-37)
+
+
+def _side_by_side(parts: Sequence[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts), -1)
+
+
+def _flat(values: Tensor) -> Tensor:
+    return values.flatten(1) if values.ndim > 1 else values[:, None]

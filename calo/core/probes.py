@@ -1,0 +1,82 @@
+"""Sites and allocations to try a problem's functions on, and a test of their gradients."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from calo.core.batch import Batch, count, take
+from calo.core.constraint import values_of
+from calo.core.gradients import gradients
+from calo.core.margins import probe_logits
+from calo.core.problem import Problem, space_at
+from calo.core.ranking import score
+from calo.core.scenario import scattered
+from calo.core.space import Space
+from calo.core.state import seeded_logits
+
+# Primes, so that a sum over the wrong axis does not have the right length by chance.
+_COUNTS = 13, 17, 19, 23, 29
+# In logits. The first suits float32, and the second a function that swings quickly.
+_STEPS = 1e-3, 1e-7
+_SLOPE_ERROR = 0.01
+
+
+def varied_sites(problem: Problem, site: Batch) -> Batch:
+    """A few valid sites like these, which differ from each other in every parameter."""
+    lengths: set[object] = {length for values in site.values() for length in values.shape[1:]}
+    lengths |= {length for variable in problem.variables for length in variable.shape}
+    sites = next((n for n in _COUNTS if n not in lengths), _COUNTS[-1])
+    varied = take(site, torch.arange(sites) % count(site))
+    for number, p in enumerate(problem.parameters):
+        values = varied[p.name]
+        # One factor for a whole array keeps its structure, as that of a covariance.
+        shift = torch.from_numpy(scattered(sites, 7 * number + 1) - 0.5)
+        shift = shift.reshape(-1, *[1] * (values.ndim - 1))
+        if p.integer:
+            values = values + (3 * shift).round() * (not p.shape)
+        else:
+            values = values * (1 + shift / 2) if values.any() else values + shift.abs()
+        varied[p.name] = values if p.complex else values.clamp(p.low, p.high)
+    return varied
+
+
+def wide_logits(sites: int, width: int) -> Tensor:
+    """Some near the middle, and some so low that a noise of 1e-13 W shows beside the signal."""
+    return probe_logits(sites, width)[:, 0] - 14 * (torch.arange(sites) % 3)[:, None]
+
+
+@torch.no_grad()
+def probe_values(problem: Problem, site: Batch) -> dict[str, Tensor]:
+    """The objective and each constraint at one allocation a site, of shape (sites, entries)."""
+    space, found = space_at(problem, site), {}
+    allocation = space.decode(wide_logits(space.sites, space.width), relaxed=True)
+    functions = {f"constraint {c.name!r}": partial(values_of, c) for c in problem.constraints}
+    for what, function in ({"objective": partial(score, problem)} | functions).items():
+        with suppress(Exception):  # The sites may be made up, and a function may refuse them.
+            found[what] = function(site, allocation).double().reshape(space.sites, -1)
+    return found
+
+
+@torch.enable_grad()
+def wrong_slopes(
+    function: Callable[[Batch], Tensor], space: Space, logits: Tensor, name: str
+) -> Tensor:
+    """The sites where the gradient by one variable does not predict how the function changes."""
+    point = {k: value.detach() for k, value in space.decode(logits, relaxed=True).items()}
+    point[name] = point[name].clone().requires_grad_()
+    value = function(point)
+    (slope,) = gradients(value.sum(), [point[name]])
+    direction, wrong = seeded_logits(*logits.shape, seed=3), value.isfinite()
+    with torch.no_grad():
+        for step in _STEPS:
+            ends = [space.decode(logits + way * step * direction, True)[name] for way in (1, -1)]
+            high, low = (function(point | {name: end}) for end in ends)
+            terms = (slope.conj() * (ends[0] - ends[1])).real.reshape(len(value), -1)
+            rounding = 100 * torch.finfo(value.dtype).eps * value.abs()
+            wrong &= (high - low - terms.sum(-1)).abs() > _SLOPE_ERROR * terms.abs().sum(
+                -1
+            ) + rounding
+    return wrong

@@ -1,0 +1,116 @@
+"""Which axis of a file's arrays runs over sites.
+
+MATLAB drops trailing axes of length 1, has nothing smaller than a matrix, and its users tend to put
+the sites last. So one array can have several readings.
+"""
+
+import itertools
+import logging
+from collections import defaultdict
+from contextlib import suppress
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from calo.core.distributions import Uniform
+from calo.core.errors import CaloError, advice
+from calo.core.problem import Problem, named_scenario
+from calo.core.sizes import Shape
+
+log = logging.getLogger(__name__)
+Arrays = dict[str, np.ndarray]
+
+
+class _Reading(NamedTuple):
+    arrays: Arrays  # With the sites first, where an array has them.
+    lengths: dict[Any, int]  # Of each named size, and under None the number of sites.
+    last: bool
+    added: int  # Axes of length 1 that were put back, for the sites' sake.
+
+
+def sites_first(
+    arrays: Arrays,
+    shapes: dict[str, Shape],
+    problem: Problem,
+    counts: tuple[set[int], set[int]],
+    sites_last: bool | None,
+) -> Arrays:
+    """A MATLAB file's arrays by the reading that fits best, or as they are if none does.
+
+    Args:
+        counts: the lengths of the inputs that have one number a site, and of unknown arrays.
+    """
+    readings = [
+        reading
+        for last in ([False, True] if sites_last is None else [sites_last])
+        for forms in itertools.product(*(_forms(arrays[k], len(shapes[k]), last) for k in arrays))
+        if (reading := _joined(dict(zip(arrays, forms, strict=True)), shapes, counts[0], last))
+    ]
+    if not readings:
+        return {k: _forms(v, len(shapes[k]), bool(sites_last))[0][0] for k, v in arrays.items()}
+    declared = _declared_sizes(problem)
+
+    def misfit(reading: _Reading) -> tuple[bool, int, int]:
+        found = reading.lengths
+        outside = (
+            not any(low <= found[size] <= high for low, high in spans)
+            for size, spans in declared.items()
+            if size in found
+        )
+        return bool(counts[1] - {found.get(None, 1)}), sum(outside), reading.added
+
+    best, *rest = sorted(readings, key=misfit)
+    # A reading that adds axes is a rival only where the declared sizes speak for it.
+    for rival in (one for one in rest if misfit(one) == misfit(best) and one.last != best.last):
+        if any(not np.array_equal(rival.arrays[k], best.arrays[k]) for k in arrays):
+            log.warning(
+                "%s. The first axis was read as the sites, though the last would fit too.%s",
+                ", ".join(f"{name} has shape {array.shape}" for name, array in arrays.items()),
+                advice(
+                    " Say which it is with {}.",
+                    command="--sites-last or --sites-first",
+                    python="sites_last=True or False",
+                ),
+            )
+            break
+    return best.arrays
+
+
+def _forms(array: np.ndarray, axes: int, last: bool) -> list[tuple[np.ndarray, int]]:
+    """What a value of so many axes may be, each with the number of axes that were added."""
+    if array.ndim > axes:
+        several = np.moveaxis(array, -1, 0) if last else array
+        # A row or a column is one site's vector, unless something speaks for one entry a site.
+        vector = axes == 1 and 1 in array.shape and array.size in array.shape
+        return [(array.ravel(), 0), (several, 1)] if vector else [(several, 0)]
+    one = array.reshape(array.shape + (1,) * (axes - array.ndim))
+    return [(one, 0)] if last else [(one, 0), (one[..., None], 1)]
+
+
+def _joined(
+    forms: dict[str, tuple[np.ndarray, int]], shapes: dict[str, Shape], sites: set[int], last: bool
+) -> _Reading | None:
+    """If every size, and the number of sites, has one length throughout."""
+    found: dict[Any, set[int]] = defaultdict(set, {None: set(sites)} if sites else {})
+    for name, (array, _) in forms.items():
+        for size, length in zip((None, *shapes[name])[::-1], array.shape[::-1], strict=False):
+            found[size] |= {length, size} if isinstance(size, int) else {length}
+    if any(len(lengths) > 1 for lengths in found.values()):
+        return None
+    arrays = {name: array for name, (array, _) in forms.items()}
+    lengths = {size: min(one) for size, one in found.items()}
+    return _Reading(arrays, lengths, last, sum(added for _, added in forms.values()))
+
+
+def _declared_sizes(problem: Problem) -> dict[str, list[tuple[float, float]]]:
+    """For each named size, its range in each scenario that gives one."""
+    spans: dict[str, list[Any]] = defaultdict(list)
+    for size, given in problem.sizes.items():
+        if isinstance(given, Uniform | Integral):
+            spans[size].append((getattr(given, "low", given), getattr(given, "high", given)))
+    for name in problem.scenarios or [None]:
+        with suppress(CaloError):  # A problem needs no distributions in order to solve a file.
+            for size, source in named_scenario(problem, name).sizes.items():
+                spans[size].append((source.low, source.high))
+    return spans

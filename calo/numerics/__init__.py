@@ -1,0 +1,1 @@
+"""Numerical methods on many rows at once. They know nothing of problems."""

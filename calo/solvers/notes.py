@@ -1,0 +1,134 @@
+"""What a user must know of an answer, though it is feasible."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from calo.core.batch import Batch, chunks, concat, count, take
+from calo.core.constraint import values_of
+from calo.core.gradients import raw_gradients
+from calo.core.probes import wrong_slopes
+from calo.core.problem import Problem, margins_at, sizes_at, space_at
+from calo.core.ranking import score
+from calo.core.state import seeded_logits
+from calo.networks.policy import Policy
+
+UNBOUNDED = "the problem looks unbounded"
+# Values beyond these may be running away, and are moved on by _LEAP, twice.
+_LARGE, _TINY, _LEAP = 10.0, 1e-9, 1e10
+_LEADING = 1e-3  # Of the greatest entry: those that run away with it.
+_LEAST_GAIN = 1e-6  # Of the objective.
+_RAY_TOLERANCE = 1e-6  # Of a constraint's terms, far out along the ray.
+
+
+def range_notes(policy: Policy, site: Batch) -> dict[str, Tensor]:
+    """For each parameter and size, a mask of the sites that training did not cover."""
+    sizes = {k: torch.full((count(site),), n) for k, n in sizes_at(policy.problem, site).items()}
+    masks, relative = {}, [p.name for p in policy.problem.parameters if p.relative]
+    for name, values in (site | sizes).items():
+        if name in policy.ranges and name not in relative:
+            low, high = policy.ranges[name]
+            values = values.abs() if values.is_complex() else values
+            outside = ((values < low) | (values > high)).reshape(count(site), -1).any(-1)
+            masks[f"{name} outside the trained range"] = outside
+    return masks
+
+
+@torch.no_grad()
+def unbounded_notes(problem: Problem, site: Batch, allocation: Batch) -> dict[str, Tensor]:
+    """Where the objective improves without end along a ray from the answer."""
+    notes: dict[str, Tensor] = {}
+    for factor, masks in _rays(problem, site, allocation):
+        rows = torch.stack([_any(mask) for mask in masks.values()]).any(0).nonzero()[:, 0]
+        if len(rows) == 0:
+            continue
+        some, found = take(site, rows), torch.zeros(count(site), dtype=torch.bool)
+        start, moving = take(allocation, rows), take(masks, rows)
+        found[rows] = torch.cat(
+            [
+                _endless(problem, take(some, r), take(start, r), take(moving, r), factor)
+                for r in chunks(some)
+            ]
+        )
+        way = "grows. Give it a bound" if factor > 1 else "nears 0. Give it a minimum"
+        for name, mask in masks.items():
+            text = f"{UNBOUNDED}: the objective keeps improving as {name} {way}"
+            notes[text] = notes.get(text, False) | (found & _any(mask))
+    return {text: mask for text, mask in notes.items() if mask.any()}
+
+
+def _rays(problem: Problem, site: Batch, allocation: Batch) -> Iterator[tuple[float, Batch]]:
+    """Factors, each with masks of the entries that it moves."""
+    limits, large = space_at(problem, site).limits, {}
+    for variable in (v for v in problem.variables if not v.discrete):
+        name, hull = variable.name, variable.hull(limits[variable.name])
+        size = allocation[name].abs()
+        yield 1 / _LEAP, {name: (size < _TINY) & (size > 0)}
+        if hull is None or (hull.total is None and (hull.low is None or hull.high is None)):
+            most = size.reshape(len(size), -1).amax(-1).reshape(-1, *[1] * (size.ndim - 1))
+            large[name] = (size >= _LEADING * most) & (size > _LARGE)
+            yield _LEAP, {name: large[name]}
+            yield _LEAP, {name: large[name] & (size == most)}
+    if len(large) > 1:  # A constraint may tie several variables together.
+        yield _LEAP, large
+
+
+def _endless(problem: Problem, site: Batch, start: Batch, masks: Batch, factor: float) -> Tensor:
+    def moved(times: int) -> Batch:
+        return start | {
+            k: torch.where(m, start[k] * factor**times, start[k]) for k, m in masks.items()
+        }
+
+    try:
+        here, near = score(problem, site, start), score(problem, site, moved(1))
+        if not (endless := near - here > _LEAST_GAIN * here.abs()).any():
+            return endless
+        far = score(problem, site, end := moved(2))
+        endless &= (far - near >= (near - here) / 2) | (far == torch.inf)
+        endless &= space_at(problem, site).feasible(end)
+        if problem.constraints:
+            margins = margins_at(problem, site)
+            for point in (start, moved(1), end):  # Margins would overflow in one leap.
+                margins = margins.rescaled(point)[0]
+            endless &= margins.shortfall(margins(end)).amax(-1) <= _RAY_TOLERANCE
+    except (ValueError, torch.linalg.LinAlgError):  # A function may refuse such values.
+        return torch.zeros(count(site), dtype=torch.bool)
+    return endless
+
+
+def gradient_notes(problem: Problem, site: Batch, allocation: Batch) -> dict[str, Tensor]:
+    """Where a gradient near the answer is NaN, and dropping its singular terms leaves it wrong."""
+    parts = (_broken(problem, take(site, r), take(allocation, r)) for r in chunks(site))
+    return {
+        f"the gradient by {name} is NaN, so this answer may not be optimal": mask
+        for name, mask in concat(list(parts)).items()
+        if mask.any()
+    }
+
+
+@torch.enable_grad()
+def _broken(problem: Problem, site: Batch, allocation: Batch) -> Batch:
+    def everything(values: Batch) -> Tensor:
+        parts = [
+            score(problem, site, values),
+            *(values_of(c, site, values) for c in problem.constraints),
+        ]
+        flat = torch.cat([part.reshape(count(site), -1) for part in parts], -1)
+        return torch.where(flat.isfinite(), flat, 0).sum(-1)
+
+    space = space_at(problem, site)
+    # Off the bounds, where a slope may rightly be infinite; and somewhere else entirely.
+    near = space.join(space.encode(allocation)).clamp(-8, 8)
+    broken = {v.name: torch.zeros(count(site), dtype=torch.bool) for v in problem.variables}
+    for logits in (near, seeded_logits(1, space.width).expand(count(site), -1)):
+        point = {k: v.clone().requires_grad_() for k, v in space.decode(logits, True).items()}
+        slopes = raw_gradients(everything(point).sum(), list(point.values()))
+        for name, slope in zip(point, slopes, strict=True):
+            if (singular := _any(~slope.isfinite())).any():
+                broken[name] |= singular & wrong_slopes(everything, space, logits, name)
+    return broken
+
+
+def _any(mask: Tensor) -> Tensor:
+    return mask.reshape(len(mask), -1).any(-1)
