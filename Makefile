@@ -79,26 +79,26 @@ weights: $(READY)
 
 # DROO=path/to/data_10.mat tests offloading on its authors' rows.
 gallery: $(READY)
-	PYTHONPATH=tests $(BIN)/python tests/benchmarks/default_fits.py --seeds $(SEEDS) $(if $(DROO),--droo $(DROO))
-	OMP_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python tests/benchmarks/constrained.py --seeds $(SEEDS)
+	PYTHONPATH=tests $(BIN)/python benchmarks/default_fits.py --seeds $(SEEDS) $(if $(DROO),--droo $(DROO))
+	OMP_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python benchmarks/constrained.py --seeds $(SEEDS)
 
 frontiers: $(READY)
-	OMP_NUM_THREADS=1 $(BIN)/python tests/benchmarks/frontiers.py
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/frontiers.py
 
 # Needs gcc and clang.
 exports: $(READY)
-	OMP_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python tests/benchmarks/latency.py
-	PYTHONPATH=tests $(BIN)/python tests/benchmarks/exports.py
+	OMP_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python benchmarks/latency.py
+	PYTHONPATH=tests $(BIN)/python benchmarks/exports.py
 
 comparison:
 	$(PYTHON) -m venv outputs/neuromancer
 	outputs/neuromancer/bin/pip install --quiet torch==2.13.0 neuromancer==1.5.6 wandb
-	WANDB_MODE=disabled OMP_NUM_THREADS=1 PYTHONPATH=tests outputs/neuromancer/bin/python tests/benchmarks/neuromancer_dc3.py
+	WANDB_MODE=disabled OMP_NUM_THREADS=1 PYTHONPATH=tests outputs/neuromancer/bin/python benchmarks/neuromancer_dc3.py
 
 benchmarks: $(READY)
-	$(BIN)/python tests/benchmarks/unseen.py
-	$(BIN)/python tests/benchmarks/constraint_kinds.py
-	OMP_NUM_THREADS=1 $(BIN)/python tests/benchmarks/surfaces.py
-	PYTHONPATH=tests $(BIN)/python tests/benchmarks/growth.py
-	$(BIN)/python tests/benchmarks/training.py
-	$(BIN)/python tests/benchmarks/scale.py
+	$(BIN)/python benchmarks/unseen.py
+	$(BIN)/python benchmarks/constraint_kinds.py
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/surfaces.py
+	PYTHONPATH=tests $(BIN)/python benchmarks/growth.py
+	$(BIN)/python benchmarks/training.py
+	$(BIN)/python benchmarks/scale.py

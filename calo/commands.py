@@ -15,9 +15,9 @@ from calo.core.parameter import size_names
 from calo.core.problem import scenarios_to_test, sizes_at
 from calo.core.solution import FEASIBLE, INFEASIBLE, NOT_FOUND
 from calo.files.conf import read_conf
-from calo.files.headers import HeaderMatcher, words
 from calo.files.paths import as_path
-from calo.files.terminal import format_table
+from calo.files.sites.headers import HeaderMatcher, words
+from calo.files.tables.terminal import format_table
 from calo.files.writers import ARRAYS, check_output, write_csv, write_table
 from calo.problems import built_in
 from calo.solvers.dispatch import check

@@ -9,13 +9,13 @@ import native
 import numpy as np
 import pytest
 import torch
+from calo.export.flat_arrays import flat_function
 from conftest import ROOT, untrained
 
 import calo
 from calo.cli import main
 from calo.export import c, compiled, kernels
-from calo.export.flat_arrays import flat_function
-from calo.export.slots import flat_sites, output_slots
+from calo.export.flat import flat_sites, output_layout
 
 pytest.importorskip("emx_onnx_cgen")
 COMPILERS = [
@@ -83,7 +83,7 @@ def test_the_link_agrees_with_torch_and_refuses_bad_sites(folder, models, link, 
     site = link.sample(3000, "wide")
     solve = native.build(folder / "link.c", compiler, native.SANITIZED)
     results, codes, _ = solve(flat_sites(site))
-    found = output_slots(link, {}).split(torch.from_numpy(results))
+    found = output_layout(link, {}).split(torch.from_numpy(results))
     rate = found.pop("rate_bps_hz")
     assert not codes.any() and link.feasible(site, found).all()
     np.testing.assert_allclose(rate, link.evaluate(site, found), rtol=1e-12)
@@ -102,7 +102,7 @@ def test_any_names_and_constraints_give_sound_c(folder, models, compiler):
     site = problem.sample(200)
     site["limit"][:20] = 0.3  # Three parts under this cannot add up to 1.
     results, codes, _ = native.build(folder / "odd.c", compiler, native.SANITIZED)(flat_sites(site))
-    found = output_slots(problem, {"users": 3}).split(torch.from_numpy(results))
+    found = output_layout(problem, {"users": 3}).split(torch.from_numpy(results))
     assert codes.tolist() == [2] * 20 + [0] * 180
     assert found.pop("feasible").tolist() == problem.feasible(site, found).tolist()
     objective = found.pop(problem.objective_name)

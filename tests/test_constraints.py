@@ -15,8 +15,7 @@ import calo
 from calo.cli import main
 from calo.constraints.repair import Repair
 from calo.core.problem import space_at
-from calo.export.graph import allocation_in
-from calo.export.onnx import as_feed, open_session, to_onnx
+from calo.export.onnx import allocation_in, as_feed, open_session, to_onnx
 from calo.report.page import write_report
 
 NOMA, DC3 = (str(ROOT / "examples" / name) for name in ("noma.py", "dc3.py"))

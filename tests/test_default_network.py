@@ -8,8 +8,7 @@ import torch
 from gallery import GALLERY
 
 import calo
-from calo.export.graph import allocation_in
-from calo.export.onnx import as_feed, open_session
+from calo.export.onnx import allocation_in, as_feed, open_session
 
 QUICK = {"epochs": 1, "fresh_steps": 3, "progress": False}
 # A few seconds of training each. `make gallery` runs the whole default.

@@ -14,11 +14,10 @@ from hypothesis import strategies as st
 import calo
 from calo.api import single
 from calo.core.batch import take
-from calo.core.recording import Unrecordable, record
-from calo.files import arrow_text, delimited
-from calo.files.direct import plain_sites
+from calo.files.sites.valid_arrays import valid_sites
+from calo.files.tables import arrow_text, delimited
 from calo.files.writers import write_csv
-from calo.problems.double_ris import lone
+from calo.problems.double_ris import one_site
 
 needs_arrow = pytest.mark.skipif(not arrow_text.is_installed(), reason="needs pyarrow")
 
@@ -74,14 +73,14 @@ def test_plain_arrays_skip_the_table_and_give_the_same(name):
     optional = [p.name for p in problem.parameters if p.default is not None and not p.shape]
     some = {key: values for key, values in site.items() if key not in optional}
     for given_site in (site, some | {first: site[first][0]}, take(site, 0)):
-        assert plain_sites(problem, given_site) is not None
+        assert valid_sites(problem, given_site) is not None
         with_table = given_site | {"id": "a"}
-        assert plain_sites(problem, with_table) is None
+        assert valid_sites(problem, with_table) is None
         np.testing.assert_equal(
             *(calo.solve_arrays(s, problem=name, solver="net") for s in (given_site, with_table))
         )
     for bad in (site[first] * np.nan, site[first][:, None, None], site[first][:0], "1"):
-        assert plain_sites(problem, site | {first: bad}) is None
+        assert valid_sites(problem, site | {first: bad}) is None
 
 
 def test_a_users_function_is_called_afresh_each_time(link):
@@ -94,27 +93,13 @@ def test_a_users_function_is_called_afresh_each_time(link):
     )
 
 
-def test_a_recording_follows_views_that_change_in_place_and_refuses_branches():
-    def function(x):
-        table = (x.reshape(2, 3) @ torch.arange(6.0).double().reshape(3, 2)).T
-        table[0].add_(1 - x[:2])
-        return [table.softmax(1), (x > 0.5).any(0), torch.nn.functional.silu(x - 1).clamp(min=-0.2)]
-
-    replay, other = record(function, torch.ones(6).double()), torch.linspace(0, 1, 6).double() ** 2
-    for found, expected in zip(replay(*other.tolist()), function(other), strict=True):
-        np.testing.assert_allclose(found, expected.flatten(), rtol=1e-13)
-    for unfit in (lambda x: [x if x[0] > 0 else -x], lambda x: [x[(x > 0)]], lambda x: [x.sin()]):
-        with pytest.raises(Unrecordable):
-            record(unfit, torch.ones(2).double())
-
-
 @pytest.mark.parametrize("printed", [False, True])
 def test_bcd_on_floats_is_bcd_on_arrays(best_known, monkeypatch, printed):
     problem, site = calo.get_problem("double_ris", printed_snr=printed), tensors(best_known)[0]
     site["min_spacing_m"][::3] = 1
     rates = []
     for most in (0, 1000):
-        monkeypatch.setattr(lone, "MOST_SITES", most)
+        monkeypatch.setattr(one_site, "MOST_SITES", most)
         rates.append(
             [problem.evaluate(site, problem.solvers[k](site)) for k in ("bcd", "two_starts")]
         )

@@ -12,7 +12,7 @@ from conftest import EXAMPLE
 
 import calo
 from calo.cli import main
-from calo.files import table
+from calo.files.tables import table
 
 TEXT = EXAMPLE.read_text()
 EUROPEAN = TEXT.replace(",", ";").replace(".", ",")

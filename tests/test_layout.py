@@ -12,6 +12,8 @@ from calo.problems import built_in, double_ris
 LAYERS = [
     "core",
     "variables",
+    "graph",
+    "analysis",
     "numerics",
     "constraints",
     "files",
@@ -63,9 +65,9 @@ def test_built_in_problems_use_nothing_private():
         source for source in SOURCES if source.parts[0] == "problems" and len(source.parts) > 2
     ):
         text = (ROOT / "calo" / source).read_text()
-        assert not re.search(r"from calo\.(?!problems|files\.conf)|(problem|budget)\._", text), (
-            source
-        )
+        assert not re.search(
+            r"from calo\.(?!problems|files\.conf|numerics)|(problem|budget)\._", text
+        ), source
 
 
 def test_the_reference_has_every_public_name():
@@ -113,3 +115,16 @@ def test_the_list_of_slow_tests_names_tests_that_exist():
     assert listed
     for file, name in listed:
         assert f"def {name}(" in (ROOT / "tests" / file).read_text()
+
+
+def test_numerics_and_graphs_know_nothing_of_problems():
+    allowed = "calo.core.loops", "calo.core.batch", "calo.core.errors", "calo.core.gradients"
+    for source in (source for source in SOURCES if source.parts[0] in ("numerics", "graph")):
+        own = (*allowed, f"calo.{source.parts[0]}")
+        assert all(n.startswith(own) for n in imports(source) if n.startswith("calo")), source
+
+
+def test_no_function_asks_whether_it_is_exported():
+    for source in SOURCES:
+        text = (ROOT / "calo" / source).read_text()
+        assert not re.search("is_exporting|is_compiling|is_tracing", text), source

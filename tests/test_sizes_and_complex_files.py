@@ -10,7 +10,7 @@ from gallery import EXAMPLES, GALLERY
 
 import calo
 from calo.cli import main
-from calo.files.sites import read_sites
+from calo.files.sites.reader import read_sites
 
 H = np.array([[1 + 2j, -0.5j], [3, 1e-3 - 2e-3j], [-1 + 1j, 2 + 0j]])
 BEAM = calo.Problem(
@@ -254,8 +254,8 @@ def test_a_lone_sparse_matrix_of_version_7_3_is_read(tmp_path):
 
 
 def test_too_many_rows_are_refused_without_a_second_reading(tmp_path, monkeypatch):
-    monkeypatch.setattr("calo.files.table.MAX_ROWS", 4)
-    monkeypatch.setattr("calo.files.delimited.from_rows", None)
+    monkeypatch.setattr("calo.files.tables.table.MAX_ROWS", 4)
+    monkeypatch.setattr("calo.files.tables.delimited.from_rows", None)
     np.savetxt(tmp_path / "a.csv", G, delimiter=",", header="g_1,g_2,g_3", comments="")
     with pytest.raises(calo.CaloError, match="more than 4 rows"):
         read_sites(gains_problem("users"), tmp_path / "a.csv")

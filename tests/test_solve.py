@@ -10,7 +10,7 @@ from conftest import DATA, EXAMPLE, python
 import calo
 from calo.cli import main
 from calo.export.onnx import open_session
-from calo.files.terminal import format_table
+from calo.files.tables.terminal import format_table
 
 
 @pytest.mark.parametrize("scenario", ["urban", "rural", "wide"])

@@ -6,7 +6,6 @@ import torch
 from conftest import untrained
 
 import calo
-from calo.constraints import proof
 
 TARGET = 2.0
 
@@ -200,7 +199,7 @@ def square(values):
 )
 def test_a_hidden_square_is_not_proven_impossible(hidden, deceived, monkeypatch):
     if deceived:
-        monkeypatch.setattr(proof, "is_linear", lambda *_: True)
+        monkeypatch.setattr("calo.graph.analysis._is_linear", lambda *_: True)
     function = hidden()
     problem = calo.Problem(
         "hidden",

@@ -9,7 +9,7 @@ import pytest
 from conftest import DATA, ROOT, train
 
 import calo
-from calo.files import formats
+from calo.files.stored import formats
 
 
 @pytest.mark.parametrize("run", sorted(DATA.glob("run_v*")), ids=lambda path: path.name)

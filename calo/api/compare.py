@@ -14,7 +14,7 @@ from calo.core.solution import Solution
 from calo.core.state import own_state
 from calo.evaluation.metrics import BEST_KNOWN, Outcome, best_score, timed
 from calo.evaluation.statistics import paired_statistics
-from calo.files.sites import SitesLike, read_sites
+from calo.files.sites.reader import SitesLike, read_sites
 from calo.networks.policy import Policy
 from calo.problems import get_problem
 from calo.solvers.dispatch import allocate, check, fallback, needs_model, reference_solver

@@ -15,9 +15,8 @@ from calo.core.sizes import Sizes
 from calo.core.solution import Solution
 from calo.evaluation.bench import Contender
 from calo.export.compiled import compile_policy
-from calo.export.graph import allocation_in
-from calo.export.onnx import as_feed, open_session, to_onnx
-from calo.export.slots import flat_sites, output_slots
+from calo.export.flat import flat_sites, output_layout
+from calo.export.onnx import allocation_in, as_feed, open_session, to_onnx
 from calo.files.conf import read_conf
 from calo.networks.policy import Policy
 from calo.solvers.dispatch import allocate, classical_solver, takes
@@ -84,10 +83,10 @@ def through_c(policy: Policy, sizes: Sizes) -> list[Contender]:
     except CaloError as error:
         log.warning("leaving out C. %s", error)
         return []
-    slots = output_slots(policy.problem, sizes)
+    layout = output_layout(policy.problem, sizes)
 
     def run(site: Batch) -> Solution:
-        found = slots.split(torch.from_numpy(compiled(flat_sites(site).numpy())))
+        found = layout.split(torch.from_numpy(compiled(flat_sites(site).numpy())))
         return Solution({v.name: found[v.name] for v in policy.problem.variables})
 
     return [

@@ -13,7 +13,7 @@ from calo.core.state import own_state
 from calo.evaluation import quality
 from calo.files.conf import read_conf
 from calo.files.paths import PathLike
-from calo.files.sites import SitesLike, read_sites
+from calo.files.sites.reader import SitesLike, read_sites
 from calo.learning.data import SiteData
 from calo.learning.trainer import new_learner, train
 from calo.networks.policy import Policy

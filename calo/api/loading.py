@@ -5,7 +5,7 @@ from pathlib import Path
 
 from calo.core.errors import CaloError
 from calo.core.problem import Problem
-from calo.files.formats import migrated
+from calo.files.stored.formats import migrated
 from calo.models import storage
 from calo.networks.policy import Policy
 

@@ -1,11 +1,11 @@
-"""The short way for one site of a small built-in problem, from recordings of the general one.
+"""The short way for one site of a small built-in problem, as a graph in plain Python.
 
 Whatever is unusual about a site sends it the general way, which also words every error. A user's
 problem never comes here, since its functions may read values that change between calls.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -16,17 +16,20 @@ from torch import Tensor
 from calo.core.batch import Batch
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import sign
-from calo.core.recording import Unrecordable, record
 from calo.core.scenario import probe_sites
-from calo.export.slots import input_slots
-from calo.files.results import Arrays, result_tensors
+from calo.export.flat import input_layout
+from calo.files.results import Arrays
+from calo.graph.nodes import Untraceable
+from calo.graph.python import render
+from calo.graph.trace import trace
 from calo.networks.policy import Policy
 from calo.problems import is_built_in
 from calo.solvers.notes import range_notes
+from calo.solvers.results import result_tensors
 
 _MOST_WEIGHTS = 4000  # Beyond this, torch multiplies faster.
 _NUMBERS = {float, int, np.float64, np.float32, np.int64, np.int32}
-_recordings: WeakKeyDictionary[Policy, "_Recordings | None"] = WeakKeyDictionary()
+_replays: WeakKeyDictionary[Policy, "_Replay | None"] = WeakKeyDictionary()
 
 
 def solve_one(policy: Policy, solver: str, site: Any) -> Arrays | None:
@@ -34,12 +37,12 @@ def solve_one(policy: Policy, solver: str, site: Any) -> Arrays | None:
     problem = policy.problem
     if not (is_built_in(problem) and (values := _plain_values(problem, site))):
         return None
-    if policy not in _recordings:
-        _recordings[policy] = _recordings_of(policy)
-    if (recordings := _recordings[policy]) is None:
+    if policy not in _replays:
+        _replays[policy] = _replay_of(policy)
+    if (replay := _replays[policy]) is None:
         return None
     try:
-        return recordings.solve(problem, values, polish=solver == "auto")
+        return replay.solve(problem, values, polish=solver == "auto")
     except (ArithmeticError, ValueError):
         return None
 
@@ -62,22 +65,22 @@ def _plain_values(problem: Problem, site: Any) -> list[float] | None:
     return values if given == len(site) else None
 
 
-def _recordings_of(policy: Policy) -> "_Recordings | None":
+def _replay_of(policy: Policy) -> "_Replay | None":
     problem = policy.problem
     simple = not (problem.constraints or problem.estimate or problem.rivals)
     if not (simple and problem.polish and policy.trainable_parameters() <= _MOST_WEIGHTS):
         return None
     try:
-        return _Recordings(policy)
-    except Unrecordable:
+        return _Replay(policy)
+    except Untraceable:
         return None
 
 
-class _Recordings:
+class _Replay:
     """It holds no policy, so that it goes when the policy does."""
 
     def __init__(self, policy: Policy) -> None:
-        problem, slots = policy.problem, input_slots(policy.problem, {})
+        problem, layout = policy.problem, input_layout(policy.problem, {})
         site = probe_sites(problem.parameters, policy.ranges, 1)
         with torch.no_grad():
             allocation = policy(site)
@@ -88,7 +91,7 @@ class _Recordings:
         self.widths = [value.numel() for value in allocation.values()]
 
         def propose(flat: Tensor) -> list[Tensor]:
-            site = slots.split(flat[None])
+            site = layout.split(flat[None])
             space = space_at(problem, site)
             candidates = _flat(space.decode(policy.logits(site, space)), 2)
             conflicts = torch.cat([mask for _, _, mask in space.conflicts()])
@@ -99,14 +102,14 @@ class _Recordings:
             ]
 
         def report(flat: Tensor) -> list[Tensor]:
-            site, allocation = slots.split(flat[None]), self._named(flat[None, slots.length :])
+            site, allocation = layout.split(flat[None]), self._named(flat[None, layout.length :])
             results, notes = result_tensors(problem, site, allocation)
             score = sign(problem) * results[problem.objective_name]
             feasible = space_at(problem, site).feasible(allocation)
             return [torch.cat([feasible, score]), torch.cat([*notes.values()]), *results.values()]
 
-        self.propose = record(propose, _flat(site)[0])
-        self.report = record(report, torch.cat([_flat(site)[0], _flat(allocation)[0]]))
+        self.propose = _as_python(propose, _flat(site)[0])
+        self.report = _as_python(report, torch.cat([_flat(site)[0], _flat(allocation)[0]]))
 
     def _named(self, rows: Tensor) -> Batch:
         parts = zip(self.variables.items(), rows.split(self.widths, 1), strict=True)
@@ -137,6 +140,11 @@ class _Recordings:
             name: np.array(result, float).reshape(shape)
             for (name, shape), result in zip(self.results.items(), results, strict=True)
         } | {"notes": np.array([text])}
+
+
+def _as_python(function: Callable[[Tensor], list[Tensor]], example: Tensor) -> Callable[..., Any]:
+    found = trace(lambda given: function(given["flat"]), {"flat": example})
+    return render(found.inputs["flat"], found.outputs)
 
 
 def _flat(batch: Batch, axes: int = 1) -> Tensor:

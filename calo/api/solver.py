@@ -25,16 +25,17 @@ from calo.core.state import own_state
 from calo.evaluation import quality
 from calo.export.compiled import CompiledSolver, compile_policy, export_c
 from calo.export.onnx import export_onnx
-from calo.files.direct import plain_sites
 from calo.files.paths import PathLike, as_path
 from calo.files.results import Arrays, Results
-from calo.files.sites import Group, SitesLike, SiteTable, read_sites
+from calo.files.sites.reader import Group, SitesLike, SiteTable, read_sites
+from calo.files.sites.valid_arrays import valid_sites
 from calo.models.outline import behaviour, first_change, is_stale, outline
 from calo.models.storage import load_policy, save_policy
 from calo.networks.policy import Policy
 from calo.problems import DEFAULT, get_problem, is_built_in, problem_file
 from calo.solvers.dispatch import allocate, check, follows_gradients, needs_model, solver_names
 from calo.solvers.notes import gradient_notes, range_notes, unbounded_notes
+from calo.solvers.results import group_arrays
 
 log = logging.getLogger(__name__)
 
@@ -309,7 +310,7 @@ class Job:
     def arrays(self, sites: SitesLike | None) -> Arrays:
         if arrays := self._alone(sites):
             return arrays
-        table = plain_sites(self.resolved, sites) if self.plain else None
+        table = valid_sites(self.resolved, sites) if self.plain else None
         return (self._solved(table) if table else self.results(sites)).arrays()
 
     def results(self, sites: SitesLike | None) -> Results:
@@ -327,7 +328,8 @@ class Job:
                 self._solution(group, bar.update) if group.solvable.any() else None
                 for group in table.groups
             ]
-        return Results(self.resolved, table, solutions)
+        pairs = zip(table.groups, solutions, strict=True)
+        return Results(self.resolved, table, [group_arrays(self.resolved, *pair) for pair in pairs])
 
     def _solution(self, group: Group, on_progress: Callable[[int], object]) -> Solution:
         problem, (site, kept, earlier) = self.resolved, group.to_solve()

@@ -59,14 +59,17 @@ class Line:
         """The greatest share of the way that was seen to hold; 1 if the centre `start` does not."""
         one = torch.ones_like(start.violation)
         if switches(self.problem):
-            start = self.margins.check(self.at(0 * one))
+            check = self.margins.check_roughly if self.relaxed else self.margins.check
+            start = check(self.at(0 * one))
         if self.margins.sides[-1].kind == "equals":
             return one
         margins, inner = self.margins.inequalities(), start.margin[:, self.margins.equalities :]
         line = Line(self.problem, margins, self.centre, self.proposal, self.relaxed)
         line.limits = self.limits
-        # No weight says what is small beside an entry's terms, so only its bound gives it slack.
-        floor = torch.minimum(inner, -AIM * (margins.bound * margins.weight).abs().nan_to_num(0, 0))
+        # No weight says what is small beside an entry's terms, so only its bound gives it slack,
+        # except in training.
+        slack = (margins.bound * margins.weight).abs().nan_to_num(0, 0) + self.relaxed
+        floor = torch.minimum(inner, -AIM * slack)
         inner, outer = inner - floor, margins(self.proposal) - floor
         stops = (start.violation <= AIM) & (outer.amin(-1) < 0)
         first = torch.where(stops, 0, one), one, inner, outer, 0 * one
@@ -102,4 +105,6 @@ def _try(given: tuple[Line, Tensor], state: tuple[Tensor, ...]) -> tuple[tuple, 
 
 def _ahead(low: Tensor, high: Tensor, inner: Tensor, outer: Tensor) -> Tensor:
     """How far beyond `low` the first margin runs out, if each falls in a straight line."""
-    return (high - low) / (1 - (outer / (inner + 1e-300)).amin(-1).clamp(max=0))
+    return (high - low) / (
+        1 - (outer / (inner + torch.finfo(inner.dtype).tiny)).amin(-1).clamp(max=0)
+    )

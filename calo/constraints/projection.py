@@ -13,6 +13,11 @@ from calo.core.margins import Margins, probe_logits
 from calo.core.problem import Problem, space_at
 from calo.core.space import Space
 
+_SAME, _DEPENDENT = (
+    1e-13,
+    1e-11,
+)  # Relative: for slopes to be constant, and for a singular value to be 0.
+
 
 @dataclass(frozen=True)
 class Projection:
@@ -32,9 +37,9 @@ class Projection:
         slopes = Subproblem(problem, site, {}, margins=margins).jacobian_by_logits(logits)
         slopes = slopes / margins.weight[..., None]
         unit = slopes[0].norm(dim=-1, keepdim=True)
-        if not ((unit > 0) & ((slopes - slopes[0]).abs() <= 1e-13 * unit)).all():
+        if not ((unit > 0) & ((slopes - slopes[0]).abs() <= _SAME * unit)).all():
             return None
-        return cls(torch.linalg.pinv(slopes[0] / unit, rtol=1e-11).T / unit)
+        return cls(torch.linalg.pinv(slopes[0] / unit, rtol=_DEPENDENT).T / unit)
 
     def __call__(self, problem: Problem, site: Batch, space: Space, logits: Tensor) -> Tensor:
         """Logits of shape (candidates, sites, logits)."""

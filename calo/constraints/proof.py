@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from calo.constraints.linear import is_linear, polytope
+from calo.analysis.structure import structure
+from calo.constraints.polytope import polytope
 from calo.core.batch import Batch, count, slices, take
 from calo.core.errors import CaloError
 from calo.core.gradients import raw_gradients
@@ -16,7 +17,8 @@ from calo.core.variable import TOLERANCE, Variable
 
 _VALUES_AT_ONCE = 30_000
 _ROUNDING = 1e-12
-_SWEEPS = 8
+_SWEEPS = 8  # Of equilibration.
+_PROBES = (1, 0), (4, 0), (1, -14), (20, 0)  # Spreads and shifts of logits.
 
 
 def declared_impossible(problem: Problem, site: Batch) -> Tensor:
@@ -35,7 +37,7 @@ def shown_impossible(problem: Problem, site: Batch) -> Tensor:
     """Where the linear constraints cannot hold, even with discrete variables relaxed."""
     first = take(site, slice(1))
     space = space_at(problem, first)
-    linear = [one for one in problem.constraints if is_linear(one, space, first)]
+    linear = [one for one, found in structure(problem, first).constraints.items() if found.linear]
     if not linear or all(variable.complex for variable in problem.variables):
         return torch.zeros(count(site), dtype=torch.bool)
     each = space.width * len(Margins.of(linear, space, first).equal)
@@ -80,9 +82,10 @@ def _inequalities(problem: Problem, margins: Margins) -> tuple[np.ndarray, ...]:
 def _fits(margins: Margins, real: list[Variable], slopes: Tensor, offset: Tensor) -> Tensor:
     """The entries whose linear model matches the function, near and far, and at a corner."""
     space, fits = margins.space, torch.ones_like(offset, dtype=torch.bool)
-    logits = probe_logits(4, space.width) * torch.tensor([1, 4, 1, 20])[:, None, None]
-    for shift, some in zip((0, 0, -14, 0), logits, strict=True):
-        values = space.decode((some + shift).expand(space.sites, -1), relaxed=True)
+    for (spread, shift), logits in zip(
+        _PROBES, probe_logits(len(_PROBES), space.width), strict=True
+    ):
+        values = space.decode((spread * logits + shift).expand(space.sites, -1), relaxed=True)
         flat = torch.cat([values[v.name].reshape(space.sites, -1) for v in real], -1)
         terms = torch.cat([slopes * flat[:, None], offset[..., None]], -1)
         error = (margins.values(values) - terms.sum(-1)).abs()

@@ -21,12 +21,17 @@ from calo.core.problem import Problem
 from calo.core.space import Space
 
 _FREE_RETREAT = 0.05  # A proposal that retreats further is drawn in, or it would drift away.
+_SHARPNESS = 10  # Of the soft minimum over margins.
+_AMPLE = 1e3  # A margin that takes no part in that.
+_NOISE = 1e-6  # A lesser shortfall is rounding, and its gradient would only disturb.
 
 
 def crowding(margins: Margins, allocation: Batch) -> Tensor:
     """Least where the tightest inequality has most room, up to about its own scale."""
-    margin = torch.where(margins.equal, 1e3, margins.logarithmic(allocation))
-    return (-10 * torch.cat([margin, torch.ones_like(margin[:, :1])], 1)).logsumexp(-1) / 10
+    margin = torch.where(margins.equal, _AMPLE, margins.logarithmic(allocation))
+    return (-_SHARPNESS * torch.cat([margin, torch.ones_like(margin[:, :1])], 1)).logsumexp(
+        -1
+    ) / _SHARPNESS
 
 
 class Repair:
@@ -86,14 +91,14 @@ class Repair:
         else:
             with torch.no_grad():
                 fixed = {name: value.detach() for name, value in centre.items()}
-                known = anchored(self.problem, self.margins, self.margins.check(fixed))
+                known = anchored(self.problem, self.margins, self.margins.check_roughly(fixed))
             known = _tiled(known, times)
             line = Line(self.problem, margins, known.values, self._decode(proposals), self.relaxed)
             share = line.smoothly(line.furthest(known), blur)
             values, detour = line.at(share), (-share.log() - _FREE_RETREAT).relu().square()
         values = values | {v.name: values[v.name].detach() for v in self.switches}
         shortfall = margins.shortfall(margins.logarithmic(values))
-        shortfall = torch.where(shortfall > 1e-6, shortfall, 0).sum(-1).view(times, -1)
+        shortfall = torch.where(shortfall > _NOISE, shortfall, 0).sum(-1).view(times, -1)
         return as_candidates(values, times), shortfall, own + detour.view(times, -1).mean(0)
 
     def _split(self, logits: Tensor) -> tuple[Tensor, Tensor]:

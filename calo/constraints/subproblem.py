@@ -35,6 +35,11 @@ class Subproblem:
     def space(self) -> Space:
         return space_at(self.problem, self.site, self.fixed)
 
+    @property
+    def equal(self) -> Tensor:
+        assert self.margins is not None
+        return self.margins.equal
+
     def take(self, rows: Tensor) -> "Subproblem":
         margins = self.margins and self.margins.take(rows)
         site = margins.site if margins else take(self.site, rows)

@@ -81,7 +81,9 @@ def take(batch: Batch, rows: Tensor | slice | int) -> Batch:
 
 def repeat(batch: Batch, times: int) -> Batch:
     """Whole copies of the batch, one after another."""
-    return batch if times == 1 else concat([batch] * times)
+    if times == 1:
+        return batch
+    return {name: values.repeat(times, *[1] * (values.ndim - 1)) for name, values in batch.items()}
 
 
 def concat(batches: Sequence[Batch]) -> Batch:

@@ -32,7 +32,7 @@ def iterate(
         rows_at_once: bounds the memory of a step.
     """
     if hasattr(going, "record_loop"):
-        return going.record_loop(lambda now: step(given, now), state, most)
+        return going.record_loop(step, given, state, most)
     rows = going.nonzero()[:, 0]
     for place in rows.split(rows_at_once() if rows_at_once else len(going)) if len(rows) else ():
         some, now = (given, state) if len(place) == len(going) else rows_of((given, state), place)
@@ -40,7 +40,7 @@ def iterate(
             now, on = step(some, now)
             last = not (left and on.any())
             if last or not on.all():
-                state = now if len(place) == len(going) else _put(state, place, now)
+                state = now if len(place) == len(going) else put_rows(state, place, now)
                 if last:
                     break
                 some, now, place = rows_of((some, now, place), on.nonzero()[:, 0])
@@ -86,5 +86,5 @@ def select(mask: Tensor, chosen: State, other: State) -> State:
     return each_leaf(where, chosen, other)
 
 
-def _put(state: State, rows: Tensor, some: State) -> State:
+def put_rows(state: State, rows: Tensor, some: State) -> State:
     return each_leaf(lambda whole, part: whole.index_copy(0, rows, part), state, some)

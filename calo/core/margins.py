@@ -109,6 +109,11 @@ class Margins:
         share = _greatest_share(self.shortfall(given[2]), (self.bound * self.weight).abs())
         return Checked(allocation, margin, only_where(share > AIM, _violation, given, share))
 
+    def check_roughly(self, allocation: Batch) -> Checked:
+        """For training, which needs no status: the violation is the greatest shortfall."""
+        margin = self(allocation)
+        return Checked(allocation, margin, self.shortfall(margin).amax(-1))
+
     def violation(self, allocation: Batch) -> Tensor:
         return self.check(allocation).violation
 

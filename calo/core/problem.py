@@ -225,10 +225,9 @@ class Problem:
         """
         allocation = as_allocation(self, {v.name: allocation[v.name] for v in self.variables})
         site = as_site(self, site)
-        allowed = space_at(self, site).feasible(allocation)
-        if not self.constraints:
-            return allowed
-        return allowed & (violation(self, site, allocation) <= TOLERANCE)
+        parts = chunks(site) if self.constraints else [slice(None)]
+        with torch.no_grad():
+            return torch.cat([is_feasible(self, take(site, r), take(allocation, r)) for r in parts])
 
     @own_state()
     def sample(self, sites: int, scenario: str | None = None, seed: int = 0) -> Batch:
@@ -279,6 +278,17 @@ def space_at(problem: Problem, site: Batch, fixed: Collection[str] = ()) -> Spac
 
 def margins_at(problem: Problem, site: Batch, space: Space | None = None) -> Margins:
     return Margins.of(problem.constraints, space or space_at(problem, site), site)
+
+
+def is_feasible(
+    problem: Problem, site: Batch, allocation: Batch, space: Space | None = None
+) -> Tensor:
+    """The one definition, which Python, C and ONNX all run."""
+    space = space or space_at(problem, site)
+    allowed = space.feasible(allocation)
+    if not problem.constraints:
+        return allowed
+    return allowed & (margins_at(problem, site, space).violation(allocation) <= TOLERANCE)
 
 
 @torch.no_grad()

@@ -5,9 +5,7 @@ import torch
 from torch import Tensor
 
 from calo.core.batch import Batch, as_rows, count, repeat, take
-from calo.core.kinks import Blurred
 from calo.core.problem import Problem, margins_at, space_at, violation
-from calo.core.state import seeded_logits
 from calo.core.variable import TOLERANCE
 
 # Times a violation, a score below that of any feasible allocation.
@@ -71,15 +69,13 @@ def score_each(
 
 def winners(scores: Tensor) -> Tensor:
     """Each site's best candidate; the earlier one if they tie."""
-    if torch.compiler.is_exporting():
-        return scores.argmax(0)
-    return scores.nan_to_num(-torch.inf).max(0).indices
+    return torch.where(scores == scores, scores, -torch.inf).max(0).indices
 
 
 def pick(values: Tensor, winner: Tensor) -> Tensor:
     """From shape (candidates, sites, ...), each site's winner."""
     index = winner.reshape(1, -1, *[1] * (values.ndim - 2)).expand(1, -1, *values.shape[2:])
-    if torch.compiler.is_exporting() or values.stride(1) != 1:
+    if values.stride(1) != 1:
         return values.gather(0, index)[0]
     # Sites that are adjacent in memory stay so, which keeps later sums quick.
     return values.movedim(1, -1).gather(0, index.movedim(1, -1))[0].movedim(-1, 0)
@@ -100,16 +96,3 @@ def without_nan_gradients(allocation: Batch) -> Batch:
         if values.requires_grad:
             values.register_hook(lambda g: None if g is None else g.nan_to_num(0, 0, 0))
     return allocation
-
-
-@torch.enable_grad()
-def has_kinks(problem: Problem, site: Batch) -> bool:
-    """Whether the objective or a constraint takes a min or max that `Blurred` rounds off."""
-    site = take(site, slice(1))
-    space = space_at(problem, site)
-    allocation = space.decode(seeded_logits(1, space.width).requires_grad_(), relaxed=True)
-    with Blurred(0.1) as blurred:
-        score(problem, site, allocation)
-        for constraint in problem.constraints:
-            constraint.function(dict(site), dict(allocation))
-    return blurred.used

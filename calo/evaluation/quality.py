@@ -8,9 +8,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from calo.analysis.structure import structure
 from calo.core.batch import Batch, count, take, values_per_site
 from calo.core.problem import Problem, Solver, margins_at, space_at
-from calo.core.ranking import has_kinks, is_solved, reported_score
+from calo.core.ranking import is_solved, reported_score
 from calo.core.solution import Solution
 from calo.evaluation.metrics import BEST_KNOWN, Outcome, best_score
 from calo.networks.policy import Policy
@@ -114,7 +115,7 @@ def _affordable(policy: Policy, site: Batch, steps: int) -> int:
     if policy.problem.constraints:  # Each step then works on dense matrices.
         entries = len(margins_at(policy.problem, take(site, slice(1))).equal)
         cost *= 2 + (space_at(policy.problem, site).width + entries) ** 2 // 200
-        if has_kinks(policy.problem, site):  # And each blur takes a climb of its own.
+        if structure(policy.problem, site).kinked:  # And each blur takes a climb of its own.
             cost, most = 4 * cost, most // 8
     return min(most, max(8, passes // cost))
 

@@ -12,7 +12,7 @@ from calo.core.problem import Problem, named_scenario, scenarios_to_test
 from calo.core.ranking import sign
 from calo.core.scenario import stream
 from calo.evaluation.metrics import BEST_KNOWN, Outcome, best_score
-from calo.files.sites import read_sites
+from calo.files.sites.reader import read_sites
 from calo.networks.policy import Policy
 from calo.problems import extra
 from calo.solvers.dispatch import allocate, fallback, reference_solver

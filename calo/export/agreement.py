@@ -1,31 +1,169 @@
 """The check that every export passes before it is written."""
 
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+
 import numpy as np
 import torch
+from torch import Tensor
 
-from calo.core.batch import Batch
+from calo.core.batch import Batch, concat, count, repeat, take
 from calo.core.errors import CaloError
+from calo.core.loops import rows_of
+from calo.core.parameter import Parameter
+from calo.core.problem import named_scenario
+from calo.core.scenario import stream
+from calo.core.sizes import Sizes
+from calo.export.answer import Answer, answer, judged
 from calo.networks.policy import Policy
 
-CHECKED_SITES = 9
-_AGREEMENT = 1e-4
+SITES = 320
+# Relative differences in the objective that need no explanation: of two answers, and of one.
+_SAME_ANSWER, _SAME_VALUE = 1e-5, 1e-7
+# A greater one must be matched, to within a factor, by what rounding can do to torch's own result.
+# That is so where a count lies halfway or two candidates tie. Networks round as float32.
+_ROUNDING_ANSWER, _ROUNDING_VALUE = 1e-5, 1e-13
+_SHAKES, _FACTOR = (1, 4, 32), 10
+
+
+class Disagreement(CaloError):
+    pass
 
 
 @torch.no_grad()
 def require_agreement(
-    policy: Policy, site: Batch, allocation: Batch, objective: np.ndarray, claimed: np.ndarray
+    policy: Policy, site: Batch, export: Callable[[Batch], Answer], has_status: bool = True
 ) -> None:
-    """Refuse answers that differ from torch's. `claimed` marks those said to be feasible."""
-    problem, answer = policy.problem, policy(site)
-    feasible, solved = (problem.feasible(site, one).numpy() for one in (allocation, answer))
-    own, expected = (problem.objective(site, one).numpy() for one in (allocation, answer))
-    size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
-    # A quantile, since float32 noise may tip a discrete value or a candidate at a rare site.
-    errors = np.abs(objective - expected)[solved & claimed]
-    typical = 0.25 if problem.constraints else 0.5  # An export also cuts its repairs short.
-    same_answers = (
-        np.quantile(errors, typical) <= _AGREEMENT * size if len(errors) else not solved.all()
-    )
-    same_objective = (np.abs(objective - own)[claimed] <= _AGREEMENT / 100 * size).all()
-    if not (same_answers and same_objective and feasible[claimed].all()):
-        raise CaloError("The exported model disagrees with torch, so nothing was written.")
+    """Refuse an export whose statuses or answers differ from torch's."""
+    problem = policy.problem
+
+    def solved(site: Batch, shake: Callable[[Tensor], Tensor]) -> Answer:
+        return answer(policy, site, shake)
+
+    def rejudged(given: Batch, shake: Callable[[Tensor], Tensor]) -> Answer:
+        values = {v.name: given[f"x {v.name}"] for v in problem.variables}
+        values |= {v.name: shake(values[v.name]) for v in problem.variables if not v.discrete}
+        return judged(problem, {name: given[name] for name in site}, values)
+
+    checked = 0
+    for some, expected in _where_it_runs(partial(answer, policy), site):
+        found, checked = export(some), checked + count(some)
+        found = found if has_status else found._replace(feasible=expected.feasible)
+        _compare(policy, some, found, expected, solved, _SAME_ANSWER, _ROUNDING_ANSWER)
+        given = some | {f"x {name}": value for name, value in found.allocation.items()}
+        given, found = rows_of(
+            (given, found), expected.objective.isfinite() & found.objective.isfinite()
+        )
+        if count(given):
+            _compare(
+                policy,
+                given,
+                found,
+                rejudged(given, lambda x: x),
+                rejudged,
+                _SAME_VALUE,
+                _ROUNDING_VALUE,
+            )
+    if not checked:
+        answer(policy, site)  # For its error.
+
+
+def _where_it_runs(
+    solve: Callable[[Batch], Answer], site: Batch, halvings: int = 4
+) -> Iterator[tuple[Batch, Answer]]:
+    """Made-up sites may be ones that the problem's functions refuse."""
+    try:
+        found = solve(site)
+    except (ValueError, RuntimeError, AssertionError):
+        middle = count(site) // 2
+        for half in (slice(middle), slice(middle, None)) if halvings and middle else ():
+            yield from _where_it_runs(solve, take(site, half), halvings - 1)
+    else:
+        yield site, found
+
+
+def _compare(
+    policy: Policy,
+    given: Batch,
+    found: Answer,
+    expected: Answer,
+    again: Callable[[Batch, Callable[[Tensor], Tensor]], Answer],
+    same: float,
+    rounding: float,
+) -> None:
+    error = torch.where(
+        found.feasible & expected.feasible, found.objective - expected.objective, 0
+    ).abs()
+    differs = (found.feasible != expected.feasible) | (error > same * expected.objective.abs())
+    rows = differs.nonzero()[:, 0]
+    generator = torch.Generator().manual_seed(0)
+
+    def shake(values: Tensor, floor: float = 0) -> Tensor:
+        noise = torch.randn(values.shape, generator=generator, dtype=values.dtype)
+        return values + rounding * noise * (values.abs() + floor)
+
+    for shakes in _SHAKES:
+        if len(rows) == 0:
+            return
+        copies = repeat(take(given, rows), shakes)
+        for p in (p for p in policy.problem.parameters if not p.integer):
+            copies[p.name] = _valid(p, shake(copies[p.name]))
+        _, objective, feasible = again(copies, partial(shake, floor=rounding == _ROUNDING_ANSWER))
+        spread = (objective.view(shakes, -1) - expected.objective[rows]).abs().nan_to_num(torch.inf)
+        near = (found.feasible == expected.feasible)[rows] & (
+            error[rows] <= _FACTOR * spread.amax(0)
+        )
+        rows = rows[~near & (feasible.view(shakes, -1) == expected.feasible[rows]).all(0)]
+    for row in rows[:1].tolist():
+        ours, theirs = (
+            f"{one.objective[row]:.9g} ({'not ' * (not one.feasible[row])}feasible)"
+            for one in (found, expected)
+        )
+        raise Disagreement(
+            f"The exported model disagrees with torch at {len(rows)} of {count(given)} "
+            f"test sites, so nothing was written. At one it has {ours}, and torch has {theirs}."
+        )
+
+
+def trial_sites(policy: Policy, sizes: Sizes, sites: int = SITES) -> Batch:
+    """Valid sites: usual ones, any in the trained ranges, the ranges' ends, and far beyond."""
+    parameters, rng, each = policy.problem.parameters, stream(0, "export"), -(-sites // 5)
+
+    def at(p: Parameter, share: np.ndarray) -> Tensor:
+        """These shares of the way through its range; in decades where that spans many."""
+        low, high = policy.ranges[p.name]
+        share = np.broadcast_to(share, (each, *p.shape_for(sizes)))
+        values = low * (high / low) ** share if 0 < 100 * low < high else low + (high - low) * share
+        return torch.tensor(
+            values * np.exp(2j * np.pi * rng.random(share.shape)) if p.complex else values
+        )
+
+    def by_site(p: Parameter, values: np.ndarray) -> np.ndarray:
+        return values.reshape(-1, *[1] * len(p.shape))
+
+    usual = [
+        {p.name: at(p, rng.random((each, *p.shape_for(sizes)))) for p in parameters}
+        for _ in range(4)
+    ]
+    with suppress(CaloError):  # A problem may have been trained on a table.
+        drawn = [named_scenario(policy.problem, None, sizes).draw(each, rng) for _ in range(3)]
+        if all(drawn[0][name].shape == values.shape for name, values in usual[0].items()):
+            usual[:3] = drawn
+    ends = {p.name: at(p, by_site(p, rng.integers(2, size=each))) for p in parameters}
+    # One parameter at a time is 0, tiny, vast or negative, which makes many a site impossible.
+    beyond = usual.pop(0)
+    for number, p in enumerate(parameters):
+        factor = np.resize(
+            [1e-3, 1e3, 0, -1, 0.1, 10] if not p.unit.startswith("dB") else [0.5, 1.5], each
+        )
+        chosen = np.arange(each) // 6 % len(parameters) == number
+        beyond[p.name] = beyond[p.name] * torch.tensor(by_site(p, np.where(chosen, factor, 1)))
+    site = concat([*usual, ends, beyond])
+    return {p.name: _valid(p, site[p.name]) for p in parameters}
+
+
+def _valid(parameter: Parameter, values: Tensor) -> Tensor:
+    if parameter.complex:
+        return torch.polar(values.abs().clamp(parameter.low, parameter.high), values.angle())
+    return (values.round() if parameter.integer else values).clamp(parameter.low, parameter.high)

@@ -6,21 +6,22 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
+import torch
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from torch import Tensor
 
 from calo import __version__
-from calo.core.errors import CaloError, import_extra
+from calo.core.batch import Batch
+from calo.core.errors import CaloError
 from calo.core.parameter import Parameter
 from calo.core.sizes import Sizes
-from calo.export.generator import generate
-from calo.export.graph import FlatGraph
-from calo.export.slots import Slots, flat_sites, input_slots, output_slots
-from calo.export.tracing import example_sites, fixed_sizes, require_exportable, trace
+from calo.export.answer import answer, fixed_sizes, traced
+from calo.export.flat import FlatLayout, flat_sites, input_layout, output_layout
+from calo.graph.c.program import render
 from calo.networks.policy import Policy
 
 INVALID_INPUT, NOT_FEASIBLE = 1, 2
-_CALLS_AT_ONCE = 400  # A compiler's time grows faster than the length of a function.
-_BYTES = {"float": 4, "int32_t": 4, "bool": 1}
+_FRAMES_KIB = 16  # Of stack, beside the workspace.
 
 
 class Source(NamedTuple):
@@ -36,14 +37,19 @@ def to_c(policy: Policy, name: str, sizes: Sizes | None) -> Source:
             f"The file's name also names its C function, so {name!r} must be a letter followed by "
             "letters, digits or '_', as in my_solver.c."
         )
-    require_exportable(policy, "The C generator", "c")
-    import_extra("emx_onnx_cgen", "c")
     problem, sizes = policy.problem, fixed_sizes(policy, sizes, all_needed=True)
-    inputs, outputs = input_slots(problem, sizes), output_slots(problem, sizes)
-    site = example_sites(policy, 1, sizes)
-    program = generate(trace(policy, FlatGraph(policy, inputs), site, flat_sites(site)))
+    inputs, outputs = input_layout(problem, sizes), output_layout(problem, sizes)
+
+    def solve(given: Batch) -> list[Tensor]:
+        found = answer(policy, inputs.split(given["site"]))
+        last = torch.stack([found.objective, found.feasible.double()], -1)
+        return [torch.cat([flat_sites(found.allocation), last], -1)]
+
+    graph = traced(
+        policy, sizes, solve, {"site": torch.zeros(1, inputs.length, dtype=torch.float64)}
+    )
+    program = render("compute", graph.inputs["site"], graph.outputs[0])
     answer_length = outputs.length + (not problem.constraints)
-    stack_bytes = sum(_BYTES.get(kind, 8) * length for kind, length in program.workspace.items())
     facts = {
         "name": name,
         "NAME": name.upper(),
@@ -53,8 +59,11 @@ def to_c(policy: Policy, name: str, sizes: Sizes | None) -> Source:
         "outputs": outputs,
         "program": program,
         "answer_length": answer_length,
-        "calls_at_once": _CALLS_AT_ONCE,
-        "stack_kib": math.ceil((stack_bytes + 8 * answer_length) / 1024) + 16,
+        "ranges": policy.ranges,
+        "trained_sizes": all(
+            policy.ranges[k][0] <= n <= policy.ranges[k][1] for k, n in sizes.items()
+        ),
+        "stack_kib": math.ceil((program.workspace_bytes + 8 * answer_length) / 1024) + _FRAMES_KIB,
         "INVALID_INPUT": INVALID_INPUT,
         "NOT_FEASIBLE": NOT_FEASIBLE,
     }
@@ -85,9 +94,10 @@ def _literal(limit: float) -> str:
     return repr(max(-sys.float_info.max, min(float(limit), sys.float_info.max)))
 
 
-def _place(slots: Slots, name: str) -> str:
-    span, shape = slots.spans[name], slots.shapes[name]
-    columns = slots.columns[span]
+def _place(layout: FlatLayout, name: str) -> str:
+    span, shape = layout.spans[name], layout.shapes[name]
+    columns = layout.columns[span]
     where = f"{span.start}..{span.stop - 1}" if len(columns) > 1 else str(span.start)
     parts = f": {', '.join(columns)}" if shape and len(columns) <= 6 else ""
+    parts = " complex" + parts if name in layout.complex_names else parts
     return _comment(f"{f'[{where}]':<10} {name}{''.join(f'[{n}]' for n in shape)}{parts}")

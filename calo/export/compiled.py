@@ -2,38 +2,38 @@
 
 import ctypes
 import logging
-import os
-import shlex
-import shutil
-import subprocess
-import tempfile
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from calo.core.batch import unmasked
+from calo.core.batch import Batch, unmasked
 from calo.core.errors import CaloError, require_choice
 from calo.core.problem import Problem, space_at
 from calo.core.sizes import Sizes
-from calo.export.agreement import CHECKED_SITES, require_agreement
+from calo.export.agreement import require_agreement, trial_sites
+from calo.export.answer import Answer
 from calo.export.c import INVALID_INPUT, Source, to_c
-from calo.export.slots import flat_sites, input_slots, output_slots
-from calo.export.tracing import example_sites
+from calo.export.flat import flat_sites, input_layout, output_layout
 from calo.files.atomic import replacing
+from calo.graph.c.build import FAST, QUICK_TO_BUILD, Command, build, find_compiler, require_compiler
 from calo.networks.policy import Policy
 
 log = logging.getLogger(__name__)
-# The first that the compiler takes.
-_FAST = (["-O3", "-march=native"], ["-O3"])
-_QUICK_TO_BUILD = (["-O0"],)
+# With the export's folder on the include path, a header of such a name hides the system's.
+_SYSTEM_HEADERS = """assert complex ctype errno features fenv float limits link locale math memory
+search signal stddef stdint stdio stdlib string strings threads time unistd values"""
 _FLOAT64 = np.dtype(float)
 # The workspace is on the heap here, since a Python thread's stack may be small.
 _BATCH = """
 #include <stdlib.h>
 /* Returns how many sites failed, or -1 if memory ran out. */
+#ifdef _WIN32
+__declspec(dllexport)
+#endif
 long solve_many(const double *sites, double *results, long count) {{
     workspace *work = malloc(sizeof *work);
     long failed = 0;
@@ -52,7 +52,7 @@ class CompiledSolver:
 
     def __init__(self, problem: Problem, sizes: Sizes, function: Any) -> None:
         self._problem, self._function = problem, function
-        self._inputs, self._outputs = input_slots(problem, sizes), output_slots(problem, sizes)
+        self._inputs, self._outputs = input_layout(problem, sizes), output_layout(problem, sizes)
         self.inputs, self.outputs = list(self._inputs.columns), list(self._outputs.columns)
         self._one_site = (self._inputs.length,)
 
@@ -84,15 +84,15 @@ class CompiledSolver:
         return results, failed
 
     def _joined(self, named: Mapping[str, Any]) -> np.ndarray:
-        slots, parts = self._inputs, {}
-        for name in named.keys() - slots.shapes.keys():
-            require_choice("parameter", name, slots.shapes)
+        layout, parts = self._inputs, {}
+        for name in named.keys() - layout.shapes.keys():
+            require_choice("parameter", name, layout.shapes)
         for parameter in self._problem.parameters:
-            name, shape = parameter.name, slots.shapes[parameter.name]
+            name, shape = parameter.name, layout.shapes[parameter.name]
             if name in named:
-                values = _numbers(name, named[name])
+                values = _numbers(name, named[name], complex if parameter.complex else float)
             elif parameter.default is not None:
-                values = np.full(shape, parameter.default)
+                values = np.full(shape, parameter.default, complex if parameter.complex else float)
             else:
                 raise CaloError(f"The parameter {name} is missing.")
             if shape not in (values.shape, values.shape[1:]):
@@ -100,12 +100,13 @@ class CompiledSolver:
                     f"{name} must have the shape {shape} for one site, with the sites as a "
                     f"further, first axis for several. It has shape {values.shape}."
                 )
-            parts[name] = values.reshape(*values.shape[: values.ndim - len(shape)], -1)
+            values = values.reshape(*values.shape[: values.ndim - len(shape)], -1)
+            parts[name] = np.ascontiguousarray(values).view(float) if parameter.complex else values
         counts = {part.shape[:-1] for part in parts.values()} - {()}
         if len(counts) > 1:
             raise CaloError(f"The parameters differ in their number of sites: {sorted(counts)}.")
-        flat = np.empty((*next(iter(counts), ()), slots.length))
-        for name, span in slots.spans.items():
+        flat = np.empty((*next(iter(counts), ()), layout.length))
+        for name, span in layout.spans.items():
             flat[..., span] = parts[name]
         return flat
 
@@ -113,9 +114,10 @@ class CompiledSolver:
         site = self._inputs.split(flat)
         for p in self._problem.parameters:
             values = site[p.name].reshape(len(flat), -1)
+            values = abs(values) if p.complex else values
             for row, entry in np.argwhere(~p.is_valid(values))[:1]:
                 raise CaloError(
-                    f"Site {row + 1}: {self.inputs[self._inputs.spans[p.name].start + entry]} is "
+                    f"Site {row + 1}: {p.columns(self._inputs.shapes[p.name])[entry]} is "
                     f"{values[row, entry]:g}, but must be a {'whole' if p.integer else 'finite'} "
                     f"number from {p.low:g} to {p.high:g}."
                 )
@@ -134,63 +136,60 @@ class CompiledSolver:
 _pointer: Any = (ctypes.c_char * 0).from_buffer  # Several times quicker than array.ctypes.
 
 
-def _numbers(what: str, values: Any) -> np.ndarray:
+def _numbers(what: str, values: Any, kind: type = float) -> np.ndarray:
     try:
-        return np.asarray(unmasked(values)).astype(float, casting="same_kind", copy=False)
+        return np.asarray(unmasked(values)).astype(kind, casting="same_kind", copy=False)
     except (TypeError, ValueError) as error:
-        raise CaloError(f"{what} must be an array of real numbers: {error}") from None
+        raise CaloError(
+            f"{what} must be an array of {'real ' * (kind is float)}numbers: {error}"
+        ) from None
 
 
 def compile_policy(policy: Policy, sizes: Sizes | None) -> CompiledSolver:
-    if not (compiler := _compiler()):
-        raise CaloError("This needs a C compiler. Install gcc or clang, or name one in CC.")
-    return build(policy, to_c(policy, "model", sizes), compiler)
+    compiler = require_compiler()
+    return checked(policy, to_c(policy, "model", sizes), compiler)
 
 
 def export_c(policy: Policy, path: Path, sizes: Sizes | None) -> None:
     source = to_c(policy, path.stem, sizes)
-    if compiler := _compiler():
-        build(policy, source, compiler, _QUICK_TO_BUILD)
+    if compiler := find_compiler():
+        checked(policy, source, compiler, QUICK_TO_BUILD)
     else:
         log.warning("No C compiler was found, so %s was not checked against torch.", path.name)
+    if path.stem in _SYSTEM_HEADERS.split():
+        log.warning("%s.h may hide the system's header of that name. Choose another.", path.stem)
     with replacing(path.with_suffix(".h")) as header, replacing(path) as code:
         header.write_text(source.header, encoding="ascii")
         code.write_text(source.code, encoding="ascii")
 
 
-def _compiler() -> list[str] | None:
-    named = shlex.split(os.environ.get("CC", ""))
-    commands = [named] if named else [["cc"], ["gcc"], ["clang"]]
-    return next((command for command in commands if shutil.which(command[0])), None)
-
-
-def build(
-    policy: Policy, source: Source, compiler: list[str], choices: tuple[list[str], ...] = _FAST
+def checked(
+    policy: Policy, source: Source, compiler: Command, choices: tuple[Command, ...] = FAST
 ) -> CompiledSolver:
     """Compiled, loaded and checked against torch."""
     problem = policy.problem
     # Under constraints, the output `feasible` tells of a miss. Otherwise that is an error.
     failing = f"== {INVALID_INPUT}" if problem.constraints else "!= 0"
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name:
-        folder = Path(name)
-        (folder / f"{source.name}.h").write_text(source.header)
-        (folder / "all.c").write_text(source.code + _BATCH.format(source.name.upper(), failing))
-        for flags in choices:
-            command = [*compiler, *flags, "-shared", "-fPIC", "all.c", "-o", "all.so", "-lm"]
-            done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-            if done.returncode == 0:
-                break
-        else:
-            raise CaloError(f"{compiler[0]} could not build the exported C: {done.stderr[:1000]}")
-        function = ctypes.CDLL(str(folder / "all.so")).solve_many
-    function.argtypes = ctypes.c_char_p, ctypes.c_char_p, ctypes.c_long
-    function.restype = ctypes.c_long
-    solver = CompiledSolver(problem, source.sizes, function)
+    files = {
+        f"{source.name}.h": source.header,
+        "all.c": source.code + _BATCH.format(source.name.upper(), failing),
+    }
+    with ThreadPoolExecutor(1) as pool:  # torch finds its own answers meanwhile.
+        library = pool.submit(build, files, compiler, choices)
 
-    site = example_sites(policy, CHECKED_SITES, source.sizes)
-    results, failed = zip(*map(solver.unchecked, flat_sites(site).numpy()), strict=True)
-    found = output_slots(problem, source.sizes).split(torch.from_numpy(np.stack(results)))
-    claimed = (found["feasible"] == 1).numpy() if problem.constraints else np.equal(failed, 0)
-    allocation = {variable.name: found[variable.name] for variable in problem.variables}
-    require_agreement(policy, site, allocation, found[problem.objective_name].numpy(), claimed)
-    return solver
+        def solver() -> CompiledSolver:
+            function = library.result().solve_many
+            function.argtypes = ctypes.c_char_p, ctypes.c_char_p, ctypes.c_long
+            function.restype = ctypes.c_long
+            return CompiledSolver(problem, source.sizes, function)
+
+        def run(site: Batch) -> Answer:
+            results, failed = zip(*map(solver().unchecked, flat_sites(site).numpy()), strict=True)
+            found = output_layout(problem, source.sizes).split(torch.from_numpy(np.stack(results)))
+            feasible = torch.tensor(failed) == 0
+            feasible &= found["feasible"] == 1 if problem.constraints else True
+            allocation = {variable.name: found[variable.name] for variable in problem.variables}
+            return Answer(allocation, found[problem.objective_name], feasible)
+
+        require_agreement(policy, trial_sites(policy, source.sizes), run)
+        return solver()

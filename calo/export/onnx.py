@@ -1,22 +1,40 @@
 """One ONNX file from raw site columns to a feasible allocation and its objective."""
 
 import json
+import logging
+import math
 import os
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from calo.core.batch import Batch
+from calo.core.batch import Batch, count, take
 from calo.core.errors import CaloError, import_extra
 from calo.core.parameter import size_names
-from calo.core.sizes import Sizes
-from calo.export.agreement import CHECKED_SITES, require_agreement
-from calo.export.graph import Graph, allocation_in, output_names
-from calo.export.tracing import example_sites, fixed_sizes, require_exportable, trace
+from calo.core.problem import Problem, constant_sizes, sizes_at
+from calo.core.scenario import probe_sites
+from calo.core.sizes import Shape, Sizes
+from calo.core.space import Layout
+from calo.core.variable import Variable
+from calo.export.agreement import SITES, Disagreement, require_agreement, trial_sites
+from calo.export.answer import Answer, answer, fixed_sizes, how_to_fix, traced
+from calo.export.flat import as_pairs
 from calo.files.atomic import replacing
+from calo.graph import onnx
+from calo.graph.nodes import Untraceable
+from calo.graph.sizes import Fixed
 from calo.networks.policy import Policy
+
+log = logging.getLogger(__name__)
+_SITES = "sites"
+# Lengths to trace with, unlike each other and unlike what a network has of its own.
+_TRACED_SITES, _TRACED_SIZES = 37, (11, 13, 17, 19, 23, 29)
+_FEWER_SITES = 40  # For each further size.
+_MOST_VALUES = 2_000_000  # Of the sites of one check.
 
 
 def open_session(model: Path | bytes) -> Any:
@@ -25,12 +43,12 @@ def open_session(model: Path | bytes) -> Any:
     runtime = import_extra("onnxruntime", "onnx")
     options = runtime.SessionOptions()
     options.intra_op_num_threads = 1
-    options.log_severity_level = 3
+    options.log_severity_level = 4
     return runtime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
 
 
 def as_feed(site: Batch) -> dict[str, np.ndarray]:
-    return {name: values.numpy() for name, values in site.items()}
+    return {name: as_pairs(values).contiguous().numpy() for name, values in site.items()}
 
 
 def export_onnx(policy: Policy, path: Path, sizes: Sizes | None = None) -> None:
@@ -40,51 +58,165 @@ def export_onnx(policy: Policy, path: Path, sizes: Sizes | None = None) -> None:
 
 
 def to_onnx(policy: Policy, sizes: Sizes | None = None) -> bytes:
-    """The serialised model, checked against torch. Sizes that are not given stay open."""
-    require_exportable(policy, "ONNX Runtime", "onnx")
-    problem, sizes = policy.problem, fixed_sizes(policy, sizes, all_needed=False)
+    """The serialised model, checked against torch. Other sizes stay open if they can."""
+    import_extra("onnx", "onnx")
+    sizes, row_by_row = fixed_sizes(policy, sizes, all_needed=False), False
+    while True:
+        try:
+            content, doubtful = _rendered(policy, sizes, row_by_row)
+            _verify(policy, content, sizes, doubtful)
+            return content
+        except Fixed as fixed:
+            names = fixed.names
+        if _SITES in names:  # As by len() or vmap.
+            row_by_row = True
+            continue
+        trained = {k: policy.ranges[k] for k in names}
+        cause = (
+            f"The problem or its network works differently for each number of {', '.join(names)}"
+        )
+        if any(low != high for low, high in trained.values()):
+            raise CaloError(
+                f"{cause}, which one ONNX graph cannot follow.{how_to_fix(policy, names)}"
+            )
+        sizes |= {name: round(low) for name, (low, _) in trained.items()}
+        log.warning("%s, so the file takes only that of its training.", cause)
+
+
+def _rendered(policy: Policy, sizes: Sizes, row_by_row: bool) -> tuple[bytes, list[dict[str, int]]]:
+    problem = policy.problem
     free = [name for name in size_names(problem.parameters) if name not in sizes]
-    axes = {name: torch.export.Dim(name) for name in ["sites", *free]}
-    shapes = {
-        p.name: {0: axes["sites"]} | {i + 1: axes[s] for i, s in enumerate(p.shape) if s in free}
-        for p in problem.parameters
-    }
-    site = example_sites(policy, 37, sizes)
-    traced = trace(
-        policy,
-        Graph(policy),
-        site,
-        site,
-        input_names=list(shapes),
-        output_names=output_names(problem),
-        dynamic_shapes={"site": shapes},
+    lengths = dict(sizes)
+    for number, name in enumerate(free):
+        low, high = policy.size_limits.get(name, (1, math.inf))
+        lengths[name] = int(max(low, min(_TRACED_SIZES[number % len(_TRACED_SIZES)], high)))
+    site = probe_sites(
+        problem.parameters, policy.ranges, 1 if row_by_row else _TRACED_SITES, lengths
     )
-    model = import_extra("onnx_ir", "onnx").to_proto(traced)
-    _finish(model, policy)
-    content = model.SerializeToString()
-    _verify(content, policy, example_sites(policy, CHECKED_SITES, sizes))
-    return content
 
+    def axes(shape: Shape, pairs: bool = False) -> list[Any]:
+        known = constant_sizes(problem) | dict(sizes)
+        return [_SITES, *(known.get(size, size) for size in shape), *[2] * pairs]  # type: ignore[arg-type]
 
-def _finish(model: Any, policy: Policy) -> None:
-    """Record the trained ranges, and drop the source paths that the exporter notes."""
-    graph = model.graph
-    values = *graph.input, *graph.output, *graph.value_info, *graph.initializer
-    for item in (graph, *graph.node, *values):
-        del item.metadata_props[:]
-    model.metadata_props.add(key="problem", value=policy.problem.name)
-    model.metadata_props.add(key="trained_ranges", value=json.dumps(policy.ranges))
-
-
-def _verify(content: bytes, policy: Policy, site: Batch) -> None:
+    shapes = {p.name: axes(p.shape, p.complex) for p in problem.parameters}
+    opened = {
+        name: {
+            a: size
+            for a, size in enumerate(shape)
+            if isinstance(size, str) and (a or not row_by_row)
+        }
+        for name, shape in shapes.items()
+    }
+    found = traced(
+        policy, lengths, lambda given: _outputs(problem, answer(policy, given)), site, opened
+    )
+    outputs = dict(zip(output_names(problem), found.outputs, strict=True))
+    whole = {v.name: axes(v.shape, v.complex) for v in problem.variables if not _as_columns(v)}
+    if taken := outputs.keys() & shapes.keys():
+        raise CaloError(f"In ONNX an input and an output cannot both be called {min(taken)!r}.")
     try:
-        outputs = open_session(content).run(None, as_feed(site))
+        with found.graph:
+            model = onnx.render(
+                found.inputs, outputs, dict.fromkeys(outputs, axes(())) | whole | shapes, row_by_row
+            )
+    except Untraceable as error:
+        raise CaloError(
+            f"This model cannot be exported to ONNX: {error}. Export it as C."
+        ) from None
+    model.metadata_props.add(key="problem", value=problem.name)
+    model.metadata_props.add(key="trained_ranges", value=json.dumps(policy.ranges))
+    return model.SerializeToString(), found.grid.doubtful()
+
+
+def _verify(policy: Policy, content: bytes, sizes: Sizes, doubtful: list[dict[str, int]]) -> None:
+    """At the middle and the ends of each size, and wherever the trace may have missed a branch."""
+    problem, names = policy.problem, size_names(policy.problem.parameters)
+    free = [name for name in names if name not in sizes]
+    try:
+        session = open_session(content)
     except CaloError:
         raise
     except Exception as error:
         raise CaloError(
             f"ONNX Runtime cannot run one of the problem's operations: {error}"
         ) from error
-    allocation = allocation_in(outputs, policy.problem, site)
-    claimed = outputs.pop() if policy.problem.constraints else np.ones(CHECKED_SITES, bool)
-    require_agreement(policy, site, allocation, outputs[-1], claimed)
+
+    def run(site: Batch) -> Answer:
+        try:
+            outputs = session.run(None, as_feed(site))
+        except Exception as error:
+            raise Disagreement(f"ONNX Runtime cannot run the exported model: {error}") from error
+        named = dict(zip(output_names(problem), map(torch.from_numpy, outputs), strict=True))
+        allocation = allocation_in(outputs, problem, site)
+        return Answer(
+            allocation, named[problem.objective_name], named.get("feasible", torch.ones(0))
+        )
+
+    middle = {name: round(sum(policy.ranges[name]) / 2) for name in names} | dict(sizes)
+    for lengths in _lengths_to_try(policy, middle, free, doubtful):
+        wanted = lengths.pop(_SITES)
+        values = sum(math.prod(p.shape_for(lengths)) for p in problem.parameters)
+        site = trial_sites(policy, lengths, max(1, min(wanted, _MOST_VALUES // values)))
+        site = take(
+            site,
+            torch.arange(wanted if wanted * values <= _MOST_VALUES else count(site)) % count(site),
+        )
+        try:
+            require_agreement(policy, site, run, has_status=bool(problem.constraints))
+        except Disagreement as error:
+            log.debug("At %s: %s", lengths, error)
+            # Where it is only a size that is to blame, a graph of fixed sizes will do.
+            if doubtful and free:
+                raise Fixed([k for k in free if lengths[k] != middle[k]] or free) from None
+            raise
+
+
+def _lengths_to_try(
+    policy: Policy, middle: dict[str, int], free: list[str], doubtful: list[dict[str, int]]
+) -> Iterator[dict[str, int]]:
+    ends = [{k: round(n), _SITES: _FEWER_SITES} for k in free for n in (1, *policy.ranges[k])]
+    tries = [
+        {_SITES: SITES},
+        {_SITES: 1},
+        *ends,
+        *({_SITES: _FEWER_SITES} | one for one in doubtful),
+    ]
+    for lengths in {str(middle | one): middle | one for one in tries}.values():
+        if all(low <= lengths[k] <= high for k, (low, high) in policy.size_limits.items()):
+            yield lengths
+
+
+def _as_columns(variable: Variable) -> bool:
+    """A short, real list of fixed length has an output for each entry. Others are one array."""
+    named = any(isinstance(size, str) for size in variable.shape)
+    return len(variable.shape) <= 1 and not named and not variable.complex
+
+
+def output_names(problem: Problem) -> list[str]:
+    names = [v.columns({}) if _as_columns(v) else [v.name] for v in problem.variables]
+    names += [[problem.objective_name], ["feasible"] * bool(problem.constraints)]
+    return [name for some in names for name in some]
+
+
+def _outputs(problem: Problem, found: Answer) -> list[Tensor]:
+    outputs: list[Tensor] = []
+    for variable in problem.variables:
+        value = found.allocation[variable.name]
+        outputs += (
+            value.unbind(1) if variable.shape and _as_columns(variable) else [as_pairs(value)]
+        )
+    return [*outputs, found.objective, *[found.feasible] * bool(problem.constraints)]
+
+
+def allocation_in(outputs: Sequence[Any], problem: Problem, site: Batch) -> Batch:
+    """The way back from the file's outputs."""
+    named = dict(zip(output_names(problem), map(torch.from_numpy, outputs), strict=True))
+    shapes, found = Layout(problem.variables, sizes_at(problem, site)).shapes(-1), {}
+    for v in problem.variables:
+        if _as_columns(v):
+            found[v.name] = torch.stack([named[c] for c in v.columns({})], -1).reshape(
+                shapes[v.name]
+            )
+        else:
+            found[v.name] = torch.view_as_complex(named[v.name]) if v.complex else named[v.name]
+    return found

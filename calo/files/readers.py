@@ -6,13 +6,13 @@ from pathlib import Path
 
 from calo.core.errors import CaloError, advice
 from calo.core.problem import Problem
-from calo.files.arrays import read_arrays
-from calo.files.delimited import read_delimited
-from calo.files.headers import HeaderMatcher
-from calo.files.parquet import read_parquet
-from calo.files.records import read_json
-from calo.files.table import MAX_FILE_BYTES, Table
-from calo.files.workbook import read_workbook
+from calo.files.arrays.reader import read_arrays
+from calo.files.sites.headers import HeaderMatcher
+from calo.files.tables.delimited import read_delimited
+from calo.files.tables.parquet import read_parquet
+from calo.files.tables.records import read_json
+from calo.files.tables.table import MAX_FILE_BYTES, Table
+from calo.files.tables.workbook import read_workbook
 
 
 def read_table(

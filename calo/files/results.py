@@ -5,21 +5,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
-from calo.constraints.status import judge
-from calo.core.batch import Batch, chunks, concat, count, take
+from calo.core.batch import Batch
 from calo.core.errors import CaloError
-from calo.core.problem import Problem, sizes_at, space_at
+from calo.core.problem import Problem, sizes_at
 from calo.core.sizes import Shape, Sizes, entry_names, lengths
-from calo.core.solution import FEASIBLE, INFEASIBLE, Solution
-from calo.files.headers import HeaderMatcher, words
-from calo.files.sites import Group, SiteTable
-from calo.files.table import TEXT
+from calo.files.sites.headers import HeaderMatcher, words
+from calo.files.sites.reader import SiteTable
+from calo.files.tables.table import TEXT
 
 Arrays = dict[str, np.ndarray]
-_OUTPUT = "_output"
+OUTPUT = "_output"
 
 
 def site_columns(problem: Problem, site: Batch) -> dict[str, Any]:
@@ -30,73 +26,6 @@ def site_columns(problem: Problem, site: Batch) -> dict[str, Any]:
     return columns
 
 
-def result_tensors(problem: Problem, site: Batch, allocation: Batch) -> tuple[Batch, Batch]:
-    """The variables, the objective and further outputs; and the masks of the problem's notes."""
-    results = {variable.name: allocation[variable.name] for variable in problem.variables}
-    results[problem.objective_name] = problem.evaluate(site, allocation)
-    for name, values in _by_chunks(problem.outputs, site, allocation).items():
-        # Tables tell an output from a variable of the same name by their columns.
-        results[f"{name}{_OUTPUT}" if name in allocation else name] = values
-    return results, _by_chunks(problem.notes, site, allocation)
-
-
-def result_arrays(problem: Problem, site: Batch, solution: Solution) -> Arrays:
-    results, notes = result_tensors(problem, site, solution.allocation)
-    arrays = {name: values.resolve_conj().numpy() for name, values in results.items()}
-    texts = _note_texts(notes | solution.notes, count(site))
-    if problem.constraints:
-        arrays["status"], breaches = judge(problem, site, solution)
-        texts = _joined(breaches, texts)
-    arrays["notes"] = texts
-    if solution.bound is not None:
-        arrays[problem.bound_name] = solution.bound.numpy()
-    return arrays
-
-
-def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return first + np.where((first != "") & (second != ""), "; ", "").astype(object) + second
-
-
-def _group_arrays(
-    problem: Problem, group: Group, solution: Solution | None
-) -> tuple[Arrays, np.ndarray]:
-    """The results of a group's sites, and which are sound. A refused site's are blank."""
-    site, solved = group.site, group.solvable
-    if solution is None:  # Any allocation shows what the results look like.
-        site = take(site, slice(1))
-        space = space_at(problem, site)
-        any_one = space.decode(torch.zeros(1, space.width, dtype=torch.float64))
-        solution = Solution({name: value.nan_to_num(0, 0, 0) for name, value in any_one.items()})
-    elif not solved.all():
-        site = take(site, torch.from_numpy(solved))
-    arrays = result_arrays(problem, site, solution)
-    finite = np.ones(count(site), bool)
-    for values in (v for v in arrays.values() if v.dtype.kind in "fc"):
-        finite &= np.isfinite(values).reshape(len(finite), -1).all(1)
-    if problem.constraints:
-        finite |= arrays["status"] != FEASIBLE
-    good = finite & space_at(problem, site).feasible(solution.allocation).numpy()
-    if group.refusals is None:
-        return arrays, good
-    if not problem.constraints:
-        notes = {"notes": arrays.pop("notes")}
-        arrays |= {"status": np.full(len(good), FEASIBLE, object)} | notes
-    if solved.all():
-        return arrays, good
-    blanks, sound = (
-        {"status": np.full(len(solved), INFEASIBLE, object), "notes": group.refusals},
-        ~solved,
-    )
-    sound[solved] = good[: solved.sum()]
-    for name, values in arrays.items():
-        shape = len(solved), *values.shape[1:]
-        arrays[name] = blanks.get(
-            name, np.full(shape, np.nan, np.result_type(values.dtype, float))
-        ).copy()
-        arrays[name][solved] = values[: solved.sum()]
-    return arrays, sound
-
-
 def result_columns(problem: Problem, arrays: Arrays, sizes: Sizes) -> dict[str, Any]:
     variables = {variable.name: variable for variable in problem.variables}
     columns: dict[str, Any] = {}
@@ -104,7 +33,7 @@ def result_columns(problem: Problem, arrays: Arrays, sizes: Sizes) -> dict[str, 
         if variable := variables.get(name):
             columns |= _columns(variable.columns(sizes), values, variable.discrete)
         else:
-            name = name.removesuffix(_OUTPUT) if name.removesuffix(_OUTPUT) in variables else name
+            name = name.removesuffix(OUTPUT) if name.removesuffix(OUTPUT) in variables else name
             columns |= _columns(entry_names(name, values.shape[1:]), values)
     return columns
 
@@ -129,39 +58,16 @@ def _real_columns(named: Iterable[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]
             yield name, column
 
 
-@torch.no_grad()
-def _by_chunks(function: Any, site: Batch, allocation: Batch) -> Batch:
-    if function is None:
-        return {}
-    return concat([function(take(site, rows), take(allocation, rows)) for rows in chunks(site)])
-
-
-def _note_texts(notes: dict[str, Tensor], sites: int) -> np.ndarray:
-    """Each site's notes as one text. Sites with the same notes share the string."""
-    texts, codes = [""], np.zeros(sites, dtype=np.int64)
-    for note, mask in notes.items():
-        if mask.any():
-            codes, kinds = pd.factorize(2 * codes + mask.numpy())
-            texts = [
-                "; ".join(filter(None, [texts[kind // 2], note * (kind % 2)])) for kind in kinds
-            ]
-    return np.array(texts, dtype=object)[codes]
-
-
 class Results:
-    """The results for a whole table, from a solution for each of its groups of equal size."""
+    """The results for a whole table, from each group's own and its mask of sound sites."""
 
     def __init__(
-        self, problem: Problem, sites: SiteTable, solutions: Sequence[Solution | None]
+        self, problem: Problem, sites: SiteTable, groups: Sequence[tuple[Arrays, np.ndarray]]
     ) -> None:
         self.problem, self.sites = problem, sites
-        parts, sound = [], np.ones(len(sites.table.rows), bool)
-        for group, solution in zip(sites.groups, solutions, strict=True):
-            if solution is not None:
-                gaps = group.placing.gaps().items()
-                solution.notes |= {k: torch.from_numpy(v[group.solvable]) for k, v in gaps}
-            arrays, sound[group.placing.index(())] = _group_arrays(problem, group, solution)
-            parts.append(arrays)
+        parts, sound = [arrays for arrays, _ in groups], np.ones(len(sites.table.rows), bool)
+        for group, (_, good) in zip(sites.groups, groups, strict=True):
+            sound[group.placing.index(())] = good
         if not sound.all():
             raise CaloError(
                 f"The solver found no feasible, finite result for {(~sound).sum():,} of the sites, "

@@ -13,11 +13,11 @@ import pandas as pd
 
 from calo.core.errors import CaloError, import_extra, require_choice
 from calo.core.progress import progress_bar
-from calo.files import arrow_text
-from calo.files.array_writers import write_mat, write_npz
+from calo.files.arrays.writers import write_mat, write_npz
 from calo.files.atomic import replacing
-from calo.files.parquet import write_parquet
-from calo.files.plain import flat, plain
+from calo.files.tables import arrow_text
+from calo.files.tables.json_values import flat, plain
+from calo.files.tables.parquet import write_parquet
 
 _CELLS_AT_ONCE = 200_000
 _SHEET_ROWS, _SHEET_COLUMNS, _SHEET_CELL_CHARACTERS = 1_048_575, 16_384, 32_767

@@ -10,9 +10,9 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
+from calo.analysis.checks import check_limits, check_problem, without_conflicts
 from calo.constraints.proof import declared_impossible
 from calo.core.batch import Batch, count, slices, take
-from calo.core.checks import check_limits, check_problem, without_conflicts
 from calo.core.errors import CaloError, require_count, require_number
 from calo.core.problem import Problem
 from calo.core.ranking import sign

@@ -14,10 +14,10 @@ import torch
 from filelock import FileLock
 
 import calo
+from calo.analysis.probes import probe_values
 from calo.constraints.anchor import anchor_at
 from calo.constraints.proof import declared_impossible
 from calo.core.batch import Batch, take
-from calo.core.probes import probe_values
 from calo.core.problem import Problem, margins_at, space_at
 from calo.core.solution import Solution
 from calo.core.state import seeded_logits

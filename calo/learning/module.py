@@ -14,7 +14,7 @@ from calo.core.errors import CaloError
 from calo.core.gradients import drop_singular_terms
 from calo.core.ranking import sign
 from calo.core.scenario import stream
-from calo.files.formats import stamped
+from calo.files.stored.formats import stamped
 from calo.learning.data import Examples
 from calo.learning.losses import losses
 from calo.learning.muon import Muon

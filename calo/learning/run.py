@@ -18,7 +18,7 @@ from calo.core.solution import FEASIBLE
 from calo.core.state import flushing_denormals
 from calo.evaluation import quality
 from calo.evaluation.sensitivity import sensitivity
-from calo.files.formats import read_document, write_document
+from calo.files.stored.formats import read_document, write_document
 from calo.files.writers import write_table
 from calo.learning.settings import Settings, check_settings, relocated, without_paths
 from calo.learning.testing import assess

@@ -10,15 +10,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from calo.analysis.checks import check_limits
 from calo.core.batch import Batch, count
-from calo.core.checks import check_limits
 from calo.core.errors import CaloError, require_choice, require_count
 from calo.core.problem import Problem, named_scenario, scenarios_to_test
 from calo.core.scenario import Scenario, stream
 from calo.files.conf import read_conf
-from calo.files.formats import flatten
 from calo.files.paths import as_path
-from calo.files.sites import read_sites
+from calo.files.sites.reader import read_sites
+from calo.files.stored.formats import flatten
 from calo.networks.recipe import Recipe
 from calo.problems import get_problem, problem_file
 

@@ -16,7 +16,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from calo.files.formats import read_document, write_document
+from calo.files.stored.formats import read_document, write_document
 
 # These choose where and how jobs run, not what they compute.
 _NOT_IN_NAMES = re.compile(r"[+~]*(hydra[./]|launcher=|data\.cache=)")

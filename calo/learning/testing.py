@@ -14,11 +14,12 @@ from calo.core.ranking import sign
 from calo.core.solution import Solution
 from calo.evaluation.metrics import Outcome, best_score, timed
 from calo.evaluation.statistics import paired_statistics
-from calo.files.results import result_arrays, result_columns, site_columns
+from calo.files.results import result_columns, site_columns
 from calo.learning.labels import solved
 from calo.networks.policy import Policy
 from calo.solvers.auto import range_notes
 from calo.solvers.dispatch import allocate, fallback, reference_solver
+from calo.solvers.results import result_arrays
 
 
 def assess(policy: Policy, site: Batch, cache: Path | None) -> tuple[pd.DataFrame, dict[str, Any]]:

@@ -19,9 +19,10 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
+from calo.analysis.structure import structure
 from calo.core.batch import Batch, take
 from calo.core.errors import CaloError
-from calo.core.ranking import has_kinks, is_solved, reported_score
+from calo.core.ranking import is_solved, reported_score
 from calo.core.state import flushing_denormals
 from calo.learning.callbacks import Keeper, Progress, SafeCheckpointIO
 from calo.learning.data import SiteData
@@ -50,7 +51,9 @@ def new_learner(data: SiteData, seed: int, start: Policy | None = None) -> Learn
                     f"The model to start from takes other sizes: {start.size_limits}."
                 ) from error
         policy.logits(take(data.train_sites, slice(2)))  # Checks the network's output shape.
-    return Learner(policy, seed, data.steps_per_epoch, has_kinks(data.problem, data.train_sites))
+    return Learner(
+        policy, seed, data.steps_per_epoch, structure(data.problem, data.train_sites).kinked
+    )
 
 
 def train(

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from calo.analysis.probes import probe_values
 from calo.core.batch import count
 from calo.core.errors import interface
 from calo.core.parameter import size_names
-from calo.core.probes import probe_values
 from calo.core.problem import Problem, constant_sizes, margins_at, space_at
 from calo.core.scenario import Ranges, probe_sites, scattered
 

@@ -12,7 +12,7 @@ from calo.core.batch import Batch
 from calo.core.errors import CaloError, advice
 from calo.core.problem import Problem, declared
 from calo.files.atomic import replacing
-from calo.files.formats import Document, migrated, read_document, write_document
+from calo.files.stored.formats import Document, migrated, read_document, write_document
 from calo.models.outline import first_change, is_stale, outline
 from calo.networks.plan import Plan
 from calo.networks.policy import Policy

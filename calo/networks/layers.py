@@ -63,9 +63,7 @@ class Layer(nn.Module):
 
     def forward(self, states: dict[Shape, Tensor], matrices: list[Tensor]) -> None:
         net = self.structure
-        in_place = not (
-            torch.is_grad_enabled() or torch.compiler.is_exporting()
-        )  # It spares memory.
+        in_place = not torch.is_grad_enabled()  # It spares memory.
         heard: dict[Shape, list[Tensor]] = {node: [state] for node, state in states.items()}
         for edge, send, gains in zip(net.edges, self.send, matrices, strict=True):
             # log Σ gain · exp(value): how interference adds up.

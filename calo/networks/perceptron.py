@@ -43,7 +43,5 @@ class Perceptron(nn.Module):
 
 
 def _affine(layer: Any, inputs: Tensor) -> Tensor:
-    if torch.compiler.is_exporting():
-        return layer(inputs)
     # With sites adjacent in memory, narrow layers run faster than through nn.Linear.
     return (layer.weight @ inputs.T).add_(layer.bias[:, None]).T

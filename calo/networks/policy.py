@@ -161,8 +161,6 @@ class Policy(nn.Module):
                 f"The network returned shape {tuple(logits.shape)}, but must return (sites, "
                 f"candidates, logits) = {shape}."
             )
-        if torch.compiler.is_exporting():
-            return logits.transpose(0, 1)
         # With sites adjacent in memory, sums over a budget's few parts vectorise.
         return logits.permute(2, 1, 0).contiguous().permute(1, 2, 0)
 

@@ -1,5 +1,6 @@
 """Newton's method in a trust region: the nearest point at which some margins are at least 0."""
 
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -14,7 +15,7 @@ _FIRST_RADIUS = 3.0
 _RESIZE = 4  # Of the trust region.
 _OVERSHOOT = 0.1  # Inequalities aim past their bounds by this share of the way, to end inside.
 _TRUSTED_ERROR = 0.1  # Of the gain that the linear model promised.
-_LEAST_GAIN = 0.05  # Of the shortfall.
+_LEAST_GAIN, _AHEAD = 0.05, 1.5  # Enough for a step: of the shortfall, or of the promised gain.
 _DAMPING = 1e-12, 1e-3  # Against dependent margins; and more, the further off they are.
 _FARTHEST = 1e3  # In radii. A margin that has more room takes no part.
 _JACOBIAN_VALUES = 500_000
@@ -42,35 +43,34 @@ def newton(system: System, point: Tensor, equal: Tensor, aim: float) -> Tensor:
     The margins that are marked `equal` fall short on either side of 0.
     """
 
-    def shortfall(margin: Tensor) -> Tensor:
-        return torch.where(equal, margin.abs(), (-margin).clamp(min=0))
+    short = partial(shortfall, equal=equal)
 
     def step(system: System, state: _State) -> tuple[_State, Tensor]:
         point, margin, radius, stalls = state
         slopes = system.jacobian(point)
-        move, far = _move(slopes, margin, shortfall(margin), radius[:, None], equal, aim)
+        move, far = _move(slopes, margin, short(margin), radius[:, None], equal, aim)
         longest = move.abs().amax(-1)
         move = move * (radius / torch.maximum(longest, radius))[:, None]
 
         moved = system.margin(point + move)
         expected = margin + (slopes * move[:, None]).sum(-1)
-        before, promised, after = (length(shortfall(m)) for m in (margin, expected, moved))
+        before, promised, after = (length(short(m)) for m in (margin, expected, moved))
         better, accurate = (
             after < before,
             length(moved - expected) < _TRUSTED_ERROR * (before - promised),
         )
         trusted = better & accurate & (far > (1 - _OVERSHOOT) * radius)
         # From a value near 0, a tenfold rise hardly shows in the shortfall, but its slope grows.
-        gained = before - after > torch.minimum(_LEAST_GAIN * before, 1.5 * (before - promised))
+        gained = before - after > torch.minimum(_LEAST_GAIN * before, _AHEAD * (before - promised))
         stalls = torch.where(trusted | (better & gained), (stalls - 0.5).clamp(min=0), stalls + 1)
         shrunk = torch.minimum(longest, radius) / _RESIZE + TINY
         radius = torch.where(trusted, _RESIZE * radius, torch.where(better, radius, shrunk))
         point, margin = select(better, (point + move, moved), (point, margin))
-        going = (shortfall(margin).amax(-1) > aim) & (stalls < _PATIENCE)
+        going = (short(margin).amax(-1) > aim) & (stalls < _PATIENCE)
         return _State(point, margin, radius, stalls), going
 
     margin = system.margin(point)
-    worst = shortfall(margin).amax(-1)
+    worst = short(margin).amax(-1)
     first = _State(point, margin, torch.full_like(worst, _FIRST_RADIUS), torch.zeros_like(worst))
 
     def rows_at_once() -> int:
@@ -93,6 +93,10 @@ def _move(
     normals = slopes / unit[..., None]
     multipliers = multipliers_of(normals @ normals.mT, need, equal, damping, need > 0)
     return (multipliers[..., None] * normals).sum(1), far
+
+
+def shortfall(margin: Tensor, equal: Tensor) -> Tensor:
+    return torch.where(equal, margin.abs(), (-margin).clamp(min=0))
 
 
 def length(values: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ import pandas as pd
 from calo.core.errors import CaloError
 from calo.core.solution import FEASIBLE
 from calo.files.conf import CONF, read_conf
-from calo.files.formats import read_document
+from calo.files.stored.formats import read_document
 from calo.learning.settings import without_paths
 from calo.models.storage import DESCRIPTION
 from calo.networks.recipe import AUTO

@@ -12,15 +12,14 @@ from calo.core.problem import Problem, space_at
 from calo.core.ranking import best_of, is_solved, reported_score
 from calo.core.state import seeded_logits
 from calo.networks.policy import Policy
-from calo.solvers.descent import Effort
-from calo.solvers.local import Local, Optima
+from calo.numerics.quasi_newton import Effort
+from calo.solvers.local import NEAR_AN_OPTIMUM, Local, Optima
 from calo.solvers.notes import range_notes
 from calo.solvers.search import ROUGH
 
 # Runs one of the problem's solvers by name; with None, the strongest one.
 Classical = Callable[[str | None, Batch], Batch]
 POLISH = Effort(steps=200, tolerance=1e-6, blurs=(0.005, 5e-4))
-_LOOSEN = 1e-3
 
 
 @torch.no_grad()
@@ -80,14 +79,14 @@ def _improve(
     """Local search from the best candidates and, if `starts` asks for more, from random logits."""
     local, sites = Local.at(problem, site, {}), count(site)
     if starts == 1:
-        found = local.explore(ranked[:1], effort, _LOOSEN, relax=False)
+        found = local.explore(ranked[:1], effort, NEAR_AN_OPTIMUM, relax=False)
     else:
         rough = ROUGH.limited(effort.steps)
-        tried = [local.explore(ranked[:starts], rough, _LOOSEN, relax=False)]
+        tried = [local.explore(ranked[:starts], rough, NEAR_AN_OPTIMUM, relax=False)]
         if starts > len(ranked):
             others = seeded_logits(starts - len(ranked), 1, ranked.shape[-1], seed=2)
             tried.append(local.explore(others.expand(-1, sites, -1), rough))
-        found = local.refine(Optima.joined(tried).best(sites), effort, _LOOSEN)
+        found = local.refine(Optima.joined(tried).best(sites), effort, NEAR_AN_OPTIMUM)
     if start:
         found = Optima.joined([found, local.go_on(start, effort)]).best(sites)
     return found.values

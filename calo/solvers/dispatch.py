@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from calo.analysis.checks import check_functions
 from calo.core.batch import Batch, chunks, count, take
-from calo.core.checks import check_functions
 from calo.core.errors import CaloError, require_choice, require_count
 from calo.core.problem import SHARED_SOLVERS, Problem, Solver, as_allocation, sizes_at, space_at
 from calo.core.solution import Solution, join

@@ -6,17 +6,23 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from calo.analysis.structure import structure
 from calo.constraints.restoration import restore
 from calo.constraints.subproblem import Subproblem
 from calo.core.batch import Batch, concat, count, put, take
 from calo.core.margins import RESCALE
 from calo.core.problem import Problem, margins_at, space_at
-from calo.core.ranking import has_kinks, is_solved, score, score_each, winners
+from calo.core.ranking import is_solved, score, score_each, winners
 from calo.core.state import seeded_logits
-from calo.solvers.descent import Effort, climb
-from calo.solvers.moves import LOOSEN, promising_moves
-from calo.solvers.quadratic import climb_within
+from calo.numerics.quasi_newton import Effort, quasi_newton
+from calo.numerics.sqp import sqp
+from calo.solvers.moves import AFTER_A_MOVE, promising_moves
 
+# The share by which real variables leave their bounds before a climb that starts near its end. On
+# a bound itself, a coordinate has no slope.
+NEAR_AN_OPTIMUM = 1e-3
+# A move must gain more than this share of the last blur, or of a violation.
+_BLUR_NOISE, _LESS_VIOLATION = 0.03, 0.01
 _MOST_ZOOMS = 6  # Further climbs, each in the scales of the last one's answer.
 _FAR = 10.0  # A point that has grown by this factor may have run out of steps on its way.
 
@@ -67,7 +73,7 @@ class Local:
         # The objective's spread or its size: neither its unit nor an added constant matters.
         scale = torch.minimum(scores.amax(0) - scores.amin(0), scores.abs().amax(0)).double()
         margins = margins_at(problem, site, space) if problem.constraints else None
-        subproblem = Subproblem(problem, site, keep, has_kinks(problem, site), margins)
+        subproblem = Subproblem(problem, site, keep, structure(problem, site).kinked, margins)
         return cls(subproblem, torch.where(scale > 0, scale, 1))
 
     def take(self, rows: Tensor) -> "Local":
@@ -89,7 +95,7 @@ class Local:
         if not self._discrete:
             return many._climb(groups, loosen, effort)
         if relax:
-            groups, loosen = many._climb(groups, loosen, effort).logits, LOOSEN
+            groups, loosen = many._climb(groups, loosen, effort).logits, AFTER_A_MOVE
         return many.refine(
             Optima(many.subproblem.values(groups), groups, many.scale), effort, loosen
         )
@@ -97,7 +103,7 @@ class Local:
     def go_on(self, start: Batch, effort: Effort) -> Optima:
         """From a feasible allocation."""
         logits = space_at(self.subproblem.problem, self.subproblem.site).encode(start)
-        return self.refine(Optima(start, logits, self.scale), effort, 1e-3)
+        return self.refine(Optima(start, logits, self.scale), effort, NEAR_AN_OPTIMUM)
 
     def refine(self, start: Optima, effort: Effort, loosen: float = 0.0) -> Optima:
         """Solve the real variables, then take the best discrete move while that helps."""
@@ -116,16 +122,14 @@ class Local:
             tried = (
                 some.take(rows)
                 ._fixing(moved)
-                ._climb(take(current.logits, rows), LOOSEN, effort, (rows, current.scores))
+                ._climb(take(current.logits, rows), AFTER_A_MOVE, effort, (rows, current.scores))
             )
             best = _best_of_groups(tried.scores, rows)
             held, scale = current.scores[rows[best]], some.scale_near(current.scores)[rows[best]]
             least = effort.tolerance * scale
-            if (
-                self.subproblem.margins and self.subproblem.kinked
-            ):  # Scores are only as good as the blur.
-                least = least + 0.03 * effort.blurs[1] * held.abs().nan_to_num(0, 0, 0)
-            least = torch.where(is_solved(held) | held.isinf(), least, -0.01 * held)
+            if self.subproblem.margins and self.subproblem.kinked:
+                least = least + _BLUR_NOISE * effort.blurs[1] * held.abs().nan_to_num(0, 0, 0)
+            least = torch.where(is_solved(held) | held.isinf(), least, -_LESS_VIOLATION * held)
             best = best[tried.scores[best] - held > least]
             active = active[rows[best]]
             found = found.put(active, tried.take(best))
@@ -139,9 +143,9 @@ class Local:
         held = {name: value for name, value in fixed.items() if name not in counts}
         logits = space_at(self.subproblem.problem, self.subproblem.site).encode(start.values)
         relaxed = Local(replace(self.subproblem, fixed=held), self.scale)._climb(
-            logits, 1e-3, effort
+            logits, NEAR_AN_OPTIMUM, effort
         )
-        return self._fixing(relaxed.values)._climb(relaxed.logits, 1e-3, effort)
+        return self._fixing(relaxed.values)._climb(relaxed.logits, NEAR_AN_OPTIMUM, effort)
 
     @property
     def _discrete(self) -> list[str]:
@@ -208,10 +212,10 @@ class Local:
         rows = self.subproblem
         unit = 1 if rows.unit is None else rows.unit
         if rows.margins is None:
-            point, scores = climb(rows, point, self.scale, effort, rivals)
+            point, scores = quasi_newton(rows, point, self.scale, effort, rivals)
             logits = rows.logits(point * unit)
             return Optima(rows.values(logits), logits, scores)
-        logits = rows.logits(climb_within(rows, point, self.scale, effort) * unit)
+        logits = rows.logits(sqp(rows, point, self.scale, effort) * unit)
         if self._discrete:
             values = rows.values(logits)
         else:

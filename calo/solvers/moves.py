@@ -9,7 +9,7 @@ from calo.core.space import Space
 
 # After a discrete move, the share by which real variables leave their bounds, so that a newly
 # chosen option has something to grow from.
-LOOSEN = 0.05
+AFTER_A_MOVE = 0.05
 _MOST_RESOLVED = 32
 
 
@@ -20,7 +20,7 @@ def promising_moves(
     problem, site, sizes = subproblem.problem, subproblem.site, subproblem.space.sizes
     sites, most = count(site), _MOST_RESOLVED if logits else 1
     current = (
-        subproblem.values(subproblem.logits(subproblem.point(logits, LOOSEN)))
+        subproblem.values(subproblem.logits(subproblem.point(logits, AFTER_A_MOVE)))
         if logits
         else subproblem.fixed
     )
@@ -38,7 +38,9 @@ def promising_moves(
                 continue
             values = take(current, rows % sites) | {name: flat[rows]}
             found = torch.full((times * sites,), -torch.inf, dtype=torch.float64)
-            found[rows] = subproblem.take(rows % sites).score(values).clamp(min=-1e300)
+            found[rows] = (
+                subproblem.take(rows % sites).score(values).clamp(min=torch.finfo(found.dtype).min)
+            )
             more = {
                 k: block if k == name else v.expand(times, *v.shape)
                 for k, v in subproblem.fixed.items()

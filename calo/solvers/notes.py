@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from calo.analysis.probes import wrong_slopes
 from calo.core.batch import Batch, chunks, concat, count, take
 from calo.core.constraint import values_of
 from calo.core.gradients import raw_gradients
-from calo.core.probes import wrong_slopes
 from calo.core.problem import Problem, margins_at, sizes_at, space_at
 from calo.core.ranking import score
 from calo.core.state import seeded_logits
@@ -18,6 +18,7 @@ UNBOUNDED = "the problem looks unbounded"
 # Values beyond these may be running away, and are moved on by _LEAP, twice.
 _LARGE, _TINY, _LEAP = 10.0, 1e-9, 1e10
 _LEADING = 1e-3  # Of the greatest entry: those that run away with it.
+_INSIDE = 8.0  # In logits.
 _LEAST_GAIN = 1e-6  # Of the objective.
 _RAY_TOLERANCE = 1e-6  # Of a constraint's terms, far out along the ray.
 
@@ -119,7 +120,7 @@ def _broken(problem: Problem, site: Batch, allocation: Batch) -> Batch:
 
     space = space_at(problem, site)
     # Off the bounds, where a slope may rightly be infinite; and somewhere else entirely.
-    near = space.join(space.encode(allocation)).clamp(-8, 8)
+    near = space.join(space.encode(allocation)).clamp(-_INSIDE, _INSIDE)
     broken = {v.name: torch.zeros(count(site), dtype=torch.bool) for v in problem.variables}
     for logits in (near, seeded_logits(1, space.width).expand(count(site), -1)):
         point = {k: v.clone().requires_grad_() for k, v in space.decode(logits, True).items()}

@@ -9,17 +9,17 @@ from calo.core.batch import Batch, chunks, concat, stack, take
 from calo.core.problem import Problem, space_at, start_logits
 from calo.core.ranking import best_of
 from calo.core.state import seeded_logits
-from calo.solvers.descent import Effort
+from calo.numerics.quasi_newton import Effort
 from calo.solvers.local import Local, Optima
 
 ROUNDS = (3, 5, 8, 16)  # Further starts for the sites that are still in doubt.
 _RECURRENCES = 3
 _SPREAD = 3.0  # Of random logits. Starts near the middle tend to share one basin.
-_SAME = 30  # Tolerances.
+_SAME, _SAME_BLURRED = 30, 0.1  # Optima are one if they are so many tolerances, or blurs, apart.
 # Starts are compared before they have converged. Only the best goes all the way.
 ROUGH = Effort(steps=300, tolerance=1e-5, blurs=(0.2, 0.2))
 FINE = Effort()
-_LOOSEN = 0.02  # Under much blur, other bounds may be active than under little.
+_AFTER_BLUR = 0.02  # Under much blur, other bounds may be active than under little.
 
 
 @torch.no_grad()
@@ -57,7 +57,7 @@ def search(
                 )
             )
         else:
-            loosen = _LOOSEN * local.subproblem.kinked
+            loosen = _AFTER_BLUR * local.subproblem.kinked
             found.append(local.refine(_best_start(local, groups, rough), fine, loosen).values)
         if margins := local.subproblem.margins:
             checked = margins.check(found[-1])
@@ -78,7 +78,7 @@ def _best_start(local: Local, groups: tuple[Tensor, ...], effort: Effort) -> Opt
             best = best.put(active, Optima.joined([best.take(active), found]).best(len(active)))
         same = (
             _SAME * effort.tolerance * some.scale_near(seen.amax(0))
-            + 0.1 * effort.blurs[1] * local.subproblem.kinked * seen.amax(0).abs()
+            + _SAME_BLURRED * effort.blurs[1] * local.subproblem.kinked * seen.amax(0).abs()
         )
         doubt = (seen >= seen.amax(0) - same).sum(0) < _RECURRENCES
         doubt &= ~declared_impossible(some.subproblem.problem, some.subproblem.site)

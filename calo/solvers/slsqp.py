@@ -2,29 +2,33 @@
 
 import math
 import warnings
-from functools import lru_cache
-from typing import Any
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from calo.constraints.anchor import anchored
-from calo.constraints.linear import polytope
+from calo.constraints.polytope import polytope
 from calo.constraints.restoration import restore
 from calo.constraints.subproblem import Subproblem
 from calo.core.batch import Batch, concat, count, repeat, take
 from calo.core.errors import CaloError
 from calo.core.gradients import gradients, jacobian
 from calo.core.loops import select
+from calo.core.margins import VAST
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import score
 from calo.core.space import Space
 from calo.core.variable import Variable
+from calo.numerics.slsqp import Constraints, minimise
 from calo.solvers.local import Local
 
 # Objectives may divide by a part, so SLSQP stays this share of the room away from the bounds.
 _CLEARANCE = 1e-12
+_TOLERANCE = 1e-10  # Of the site's scale.
+# Equalities are tested for dependence a little off the start, which may be a special point.
+_ASIDE, _DEPENDENT = 1e-3, 1e-10
 
 
 def obstacle(problem: Problem) -> str:
@@ -109,7 +113,7 @@ class _Site:
             / self.scale
         )
         gradient = gradients(loss, [point])[0][0]
-        return loss.nan_to_num(1e30, 1e30, 1e30).item(), gradient.numpy()
+        return loss.nan_to_num(VAST, VAST, VAST).item(), gradient.numpy()
 
     def margin(self, x: np.ndarray) -> np.ndarray:
         """The constraints' margins, and then those of the variables' totals."""
@@ -131,40 +135,33 @@ class _Site:
             jacobian(lambda z: copies(self.values(z)), point, self.entries)[0].numpy(), left
         ]
 
-    def _constraints(self) -> list[dict[str, Any]]:
+    def _constraints(self) -> dict[str, Constraints]:
         from scipy.linalg import qr
 
         equal = (self.box.least == self.box.most)[0].numpy()
         if self.subproblem.margins:
             equal = np.r_[self.subproblem.margins.equal.numpy(), equal]
-        chosen = {"eq": np.flatnonzero(equal), "ineq": np.flatnonzero(~equal)}
+        chosen = {"zero": np.flatnonzero(equal), "positive": np.flatnonzero(~equal)}
         if equal.any():  # SLSQP fails on equalities that follow from each other.
-            nearby = self.start + 1e-3 * np.sin(np.arange(len(self.start)) + 1)
+            nearby = self.start + _ASIDE * np.sin(np.arange(len(self.start)) + 1)
             _, upper, order = qr(self.slopes(nearby.tobytes())[equal].T, pivoting=True)
-            rank = (abs(upper.diagonal()) > 1e-10 * abs(upper[0, 0])).sum()
-            chosen["eq"] = chosen["eq"][order[:rank]]
-        return [
-            {
-                "type": kind,
-                "fun": lambda x, rows=rows: self.margin(x)[rows],
-                "jac": lambda x, rows=rows: self.slopes(x.tobytes())[rows],
-            }
+            rank = (abs(upper.diagonal()) > _DEPENDENT * abs(upper[0, 0])).sum()
+            chosen["zero"] = chosen["zero"][order[:rank]]
+        return {
+            kind: (partial(self._margin_of, rows), partial(self._slopes_of, rows))
             for kind, rows in chosen.items()
             if len(rows)
-        ]
+        }
+
+    def _margin_of(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return self.margin(x)[rows]
+
+    def _slopes_of(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return self.slopes(x.tobytes())[rows]
 
     def solve(self, steps: int) -> Batch:
-        from scipy.optimize import Bounds, minimize
-
         low, high = (bound[0].numpy() / self.unit for bound in (self.box.low, self.box.high))
         clear = _CLEARANCE * (high > low)
-        found = minimize(
-            self.loss,
-            self.start,
-            method="SLSQP",
-            jac=True,
-            bounds=Bounds(low + clear, high - clear),
-            constraints=self._constraints(),
-            options={"ftol": 1e-10, "maxiter": steps},
-        ).x
+        bounds = low + clear, high - clear
+        found = minimise(self.loss, self.start, bounds, steps, _TOLERANCE, **self._constraints())
         return self.values(torch.tensor(np.where(np.isfinite(found), found, self.start)[None]))

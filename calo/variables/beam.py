@@ -67,7 +67,7 @@ class Beam(Variable):
         return pairs.sum(tuple(range(-self._axes - 1, 0)), keepdim=True)
 
     def _root_count(self, pairs: Tensor) -> float:
-        return math.sqrt(math.prod(pairs.shape[-self._axes - 1 :]))
+        return math.prod(pairs.shape[-self._axes - 1 :]) ** 0.5
 
     def encode(self, limits: Tensor, value: Tensor) -> Tensor:
         pairs = (torch.view_as_real(value) / self._amplitude(limits)).nan_to_num(0, 0, 0)

@@ -161,7 +161,7 @@ class Budget(Variable):
     def between(
         self, limits: Limits, start: Tensor, end: Tensor, share: Tensor, relaxed: bool
     ) -> Tensor:
-        point = shares.on_line(start, end, share)
+        point = torch.lerp(start, end, share)  # No rounding takes that past a bound.
         return shares.round_running_sum(point) if self.integer and not relaxed else point
 
     def hull(self, limits: Limits) -> Hull:

@@ -72,7 +72,7 @@ class Real(Variable):
     def between(
         self, limits: Bounds, start: Tensor, end: Tensor, share: Tensor, relaxed: bool
     ) -> Tensor:
-        return shares.on_line(start, end, share)
+        return torch.lerp(start, end, share)  # No rounding takes that past a bound.
 
     def hull(self, limits: Bounds) -> Hull:
         return Hull(*limits)

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from calo.core.loops import surely
+
 # No share falls below exp(-60), so that objectives may divide by a part, with finite gradients.
 _LOGIT_SPAN = 60.0
 _LEAST_SHARE = math.exp(-_LOGIT_SPAN)
@@ -14,8 +16,6 @@ _GRID = 2.0**24
 
 
 def softmax(logits: Tensor) -> Tensor:
-    if torch.compiler.is_exporting():
-        return logits.softmax(-1).clamp(min=_LEAST_SHARE)
     # Over the first axis torch vectorises across sites; over a short last axis it cannot.
     return logits.movedim(-1, 0).softmax(0).clamp(min=_LEAST_SHARE).movedim(0, -1)
 
@@ -58,7 +58,7 @@ def direction(logits: Tensor, axes: int) -> Tensor:
     """Of length 1 over the last axes, the very last of which holds real and imaginary parts."""
     over = tuple(range(-axes, 0))
     length_sq = (logits * logits).sum(over, keepdim=True)
-    if not bool(((length_sq > _TINY) & (length_sq < 1 / _TINY)).all()):
+    if not surely((length_sq > _TINY) & (length_sq < 1 / _TINY)):
         # Zero has no direction and no gradient, so it stands for equal real entries.
         real = torch.tensor([1.0, 0.0], dtype=logits.dtype)
         largest = logits.detach().abs().amax(over, keepdim=True)
@@ -110,12 +110,3 @@ def root_shares(roots: Tensor) -> Tensor:
 def sine_share(angles: Tensor) -> Tensor:
     """logistic(from_angles(angles)), in fewer steps."""
     return angles.sin().square() + _LEAST_SHARE
-
-
-def on_line(start: Tensor, end: Tensor, share: Tensor) -> Tensor:
-    """A point between two, which no rounding takes past a bound that both keep."""
-    if torch.compiler.is_exporting():
-        return torch.where(
-            share < 0.5, start + share * (end - start), end - (1 - share) * (end - start)
-        )
-    return torch.lerp(start, end, share)

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from calo import Batch
-from calo.problems.double_ris import lone
+from calo.problems.double_ris import one_site
 from calo.problems.double_ris.blocks import (
     PLAIN_SWEEPS,
     TOLERANCE,
@@ -42,11 +42,13 @@ def descend(
 ) -> Point:
     """Sweep from `start`. A site leaves the batch once a sweep no longer helps it."""
     sweeps = _MOST_SWEEPS if sweeps is None else sweeps
-    if 0 < len(sites) <= lone.MOST_SITES:
+    if 0 < len(sites) <= one_site.MOST_SITES:
         # Where floats raise, as on a division by 0, arrays go on with inf.
         with suppress(ArithmeticError):
             each = zip(sites.rows.T.tolist(), start.T.tolist(), strict=True)
-            ends = [lone.descend(Sites(row, sites.printed), at, fixed, sweeps) for row, at in each]
+            ends = [
+                one_site.descend(Sites(row, sites.printed), at, fixed, sweeps) for row, at in each
+            ]
             return np.array(ends).T
     result, point, before = start.copy(), start, start
     active, noise = np.arange(len(sites)), sites.noise(start)

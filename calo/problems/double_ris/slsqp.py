@@ -1,15 +1,17 @@
 """SciPy's SLSQP, site by site: the general-purpose solver that speeds are measured against."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from calo import Batch
+from calo.numerics.slsqp import minimise
 from calo.problems.double_ris.physics import Link, coupled_slopes, hop_noise, inverse_snr
 from calo.problems.double_ris.scaled import N1, PLACEMENT, POWER, Sites, to_allocation
 
 _SUMS = np.array([[1, 1, 1, 0, 0, 0, 0], [0, 0, 0, 1, 1, 0, 0], [0, 0, 0, 0, 0, 1, 1]], float)
-_BUDGETS = {"type": "eq", "fun": lambda shares: _SUMS @ shares - 1, "jac": lambda _: _SUMS}
+_BUDGETS = lambda shares: _SUMS @ shares - 1, lambda _: _SUMS
 _LEAST_POWER = 1e-6
 # SLSQP's first step is the gradient itself. At full size it leaps into a corner, and may stay.
 _SCALE = 0.1
@@ -17,22 +19,14 @@ _SCALE = 0.1
 
 def slsqp(site: Batch, printed: bool = False, steps: int = 200) -> Batch:
     """One start from equal splits, with N1 relaxed and then rounded."""
-    from scipy.optimize import minimize
-
     sites = Sites.of(site, printed)
     point = sites.equal_split()
     for index, (*link, spacing, elements) in enumerate(sites.rows.T.tolist()):
         lows = [0, spacing, 0, _LEAST_POWER, _LEAST_POWER, 1 / elements, 1 / elements]
-        shares = minimize(
-            _loss,
-            [*point[:N1, index], 0.5, 0.5],
-            args=(Link(*link), elements, printed),
-            method="SLSQP",
-            jac=True,
-            bounds=[(low, 1) for low in lows],
-            constraints=_BUDGETS,
-            options={"ftol": 1e-9, "maxiter": steps},
-        ).x
+        loss = partial(_loss, link=Link(*link), elements=elements, printed=printed)
+        shares = minimise(
+            loss, [*point[:N1, index], 0.5, 0.5], (lows, 1), steps, 1e-9, zero=_BUDGETS
+        )
         point[:, index] = *shares[:N1], min(max(round(shares[N1] * elements), 1), elements - 1)
 
     # SLSQP meets the sums only to its tolerance.

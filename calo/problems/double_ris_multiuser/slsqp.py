@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from calo import Batch
+from calo.numerics.slsqp import minimise
 from calo.problems.double_ris.physics import to_watts
 from calo.problems.double_ris_multiuser.physics import Link, link_of, relay, with_best_times
 
@@ -66,31 +67,21 @@ class _Site:
         return found[:, 0].real, found.imag / _STEP
 
     def solve(self, steps: int, tolerance: float) -> list[float]:
-        from scipy.optimize import Bounds, minimize
+        def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
+            values, slopes = self.at(x.tobytes())
+            return values[0], slopes[0]
 
-        floors = {
-            "type": "ineq",
-            "fun": lambda x: self.at(x.tobytes())[0][1:],
-            "jac": lambda x: self.at(x.tobytes())[1][1:],
-        }
+        floors = (lambda x: self.at(x.tobytes())[0][1:], lambda x: self.at(x.tobytes())[1][1:])
         shares, low, high = (
             np.array([0.05, 0.3, 0.5, 0.5]),
             np.full(4, _CLEAR),
             np.full(4, 1 - _CLEAR),
         )
         for _ in ("relaxed", "rounded"):
-            shares = minimize(
-                lambda x: tuple(part[0] for part in self.at(x.tobytes())),
-                shares,
-                method="SLSQP",
-                jac=True,
-                bounds=Bounds(low, high),
-                constraints=floors,
-                options={"ftol": tolerance, "maxiter": steps},
-            ).x.clip(low, high)
+            shares = minimise(loss, shares, (low, high), steps, tolerance, positive=floors)
             spare = self.sums[3] - 2
             shares[3] = low[3] = high[3] = round(shares[3] * spare) / max(spare, 1)
-            if floors["fun"](shares).min() > 0:  # type: ignore[operator]
+            if floors[0](shares).min() > 0:
                 break
         *real, n1, n2 = self._decisions(shares)
         return [*real, round(n1), round(n2)]

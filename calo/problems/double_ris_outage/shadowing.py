@@ -45,8 +45,7 @@ def _columns(site: Batch, allocation: Batch) -> Tensor:
 
 def _pieces(columns: Tensor, draws: int) -> Sequence[Tensor]:
     """Few enough sites at a time for their draws to stay in the CPU's cache."""
-    whole = torch.compiler.is_exporting()
-    return [columns] if whole else columns.split(max(1, _VALUES_AT_ONCE // draws), 1)
+    return columns.split(max(1, _VALUES_AT_ONCE // draws), 1)
 
 
 def _tail_rate(columns: Tensor, draws: Tensor) -> Tensor:
@@ -54,7 +53,7 @@ def _tail_rate(columns: Tensor, draws: Tensor) -> Tensor:
     # Ranking needs neither gradients nor float64, and only the tail then needs either.
     rough, tail = draws.float(), round(TAIL * draws.shape[1])
     pieces = _pieces(columns.detach().float(), draws.shape[1])
-    worst = torch.cat([_highest(_noise(piece, rough), tail) for piece in pieces])
+    worst = torch.cat([_noise(piece, rough).topk(tail, sorted=False).indices for piece in pieces])
     return to_rate(_noise(columns, draws[:, worst])).mean(-1)
 
 
@@ -63,11 +62,3 @@ def _noise(columns: Tensor, draws: Tensor) -> Tensor:
     # The amplifiers hold their power, so a hop's factor only divides that hop's r.
     fade1, fade2, fade3 = (from_db(-deviations_db[hop] * draws[hop]) for hop in range(3))
     return inverse_snr(r1 * fade1, r2 * fade2, r3 * fade3, n1, n2)
-
-
-def _highest(values: Tensor, count: int) -> Tensor:
-    """The indices of each row's highest values."""
-    if torch.compiler.is_exporting():
-        return values.topk(count).indices
-    # NumPy's selection is quicker than torch.topk.
-    return torch.from_numpy(np.argpartition(values.numpy(), -count)[:, -count:].copy())

@@ -6,8 +6,6 @@ from torch import Tensor
 from calo import Batch
 from calo.problems.multicell.rates import split_gains
 
-_SQUARINGS = 16
-
 
 def target_sinr(site: Batch) -> Tensor:
     return 2 ** site["min_rate_bps_hz"] - 1
@@ -25,12 +23,8 @@ def _balanced(site: Batch) -> Tensor:
     direct, cross = split_gains(site["gain"])
     power = target_sinr(site)[:, None] / (direct + 1e-30)
     coupling = power[..., None] * cross
-    if not torch.compiler.is_exporting():
-        eye = torch.eye(direct.shape[1], dtype=torch.float64)
-        return torch.linalg.solve_ex(eye - coupling, power).result
-    for _ in range(_SQUARINGS):  # ONNX has no linear solver, so this sums the geometric series.
-        power, coupling = power + (coupling @ power[..., None])[..., 0], coupling @ coupling
-    return power
+    eye = torch.eye(direct.shape[1], dtype=torch.float64)
+    return torch.linalg.solve_ex(eye - coupling, power[..., None]).result[..., 0]
 
 
 def impossible(site: Batch) -> Tensor:

@@ -1,36 +1,29 @@
 """SciPy's SLSQP with derivatives by hand, site by site."""
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
 
 from calo import Batch
+from calo.numerics.slsqp import minimise
 from calo.problems.multicell_qos.floors import impossible, least_powers, target_sinr
 
 
 def slsqp(site: Batch, steps: int = 200, tolerance: float = 1e-6) -> Batch:
     """One start, from the anchor. Impossible sites are skipped."""
-    from scipy.optimize import Bounds, minimize
-
     power = least_powers(site)["p"].nan_to_num(1).numpy()
     gains, targets = site["gain"].numpy(), target_sinr(site).numpy()
-    eye, bounds = np.eye(power.shape[1]), Bounds(0, 1)
+    eye = np.eye(power.shape[1])
     for row in np.flatnonzero(~impossible(site).numpy()):
         gain, target = gains[row], targets[row]
         cross = gain * (1 - eye)
-        slopes, floor = gain * eye - target * cross, target
-        floors = {"type": "ineq", "fun": _room, "jac": _slopes, "args": (slopes, floor)}
-        found = minimize(
-            _loss,
-            power[row],
-            args=(gain, cross),
-            method="SLSQP",
-            jac=True,
-            bounds=bounds,
-            constraints=floors,
-            options={"ftol": tolerance, "maxiter": steps},
-        ).x.clip(0, 1)
+        slopes = gain * eye - target * cross
+        floors = partial(_room, slopes, target), partial(_slopes, slopes)
+        found = minimise(
+            partial(_loss, gain, cross), power[row], (0, 1), steps, tolerance, positive=floors
+        )
         # Any breach that is left goes with a small step back toward the start.
         after, before = slopes @ found - target, slopes @ power[row] - target
         back = max((-after / np.maximum(before - after, 1e-300)).max(), 0)
@@ -38,15 +31,15 @@ def slsqp(site: Batch, steps: int = 200, tolerance: float = 1e-6) -> Batch:
     return {"p": torch.from_numpy(power.clip(0, 1))}
 
 
-def _room(power: np.ndarray, slopes: np.ndarray, floor: float) -> np.ndarray:
+def _room(slopes: np.ndarray, floor: float, power: np.ndarray) -> np.ndarray:
     return slopes @ power - floor
 
 
-def _slopes(power: np.ndarray, slopes: np.ndarray, floor: float) -> np.ndarray:
+def _slopes(slopes: np.ndarray, power: np.ndarray) -> np.ndarray:
     return slopes
 
 
-def _loss(power: np.ndarray, gain: np.ndarray, cross: np.ndarray) -> tuple[float, np.ndarray]:
+def _loss(gain: np.ndarray, cross: np.ndarray, power: np.ndarray) -> tuple[float, np.ndarray]:
     total, rest = 1 + gain @ power, 1 + cross @ power
     gradient = (1 / rest) @ cross - (1 / total) @ gain
     return np.log(rest / total).sum() / math.log(2), gradient / math.log(2)

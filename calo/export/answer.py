@@ -1,0 +1,94 @@
+"""What every export computes, and at which sizes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from calo.core.batch import Batch
+from calo.core.errors import CaloError, advice, require_choice, require_count
+from calo.core.parameter import size_names
+from calo.core.problem import Problem, is_feasible, space_at
+from calo.core.ranking import pick, sign, winners
+from calo.core.scenario import probe_sites
+from calo.core.sizes import Sizes
+from calo.graph.nodes import Untraceable
+from calo.graph.trace import Trace, trace
+from calo.networks.policy import Policy
+from calo.solvers.dispatch import check
+
+
+class Answer(NamedTuple):
+    allocation: Batch
+    objective: Tensor
+    feasible: Tensor
+
+
+def answer(policy: Policy, site: Batch, shake: Callable[[Tensor], Tensor] = lambda z: z) -> Answer:
+    """The solver `net`, with its objective and its status."""
+    problem, space = policy.problem, space_at(policy.problem, site)
+    candidates, merits = policy.candidates(site, space, shake(policy.logits(site, space)))
+    winner = winners(merits)
+    allocation = {name: pick(values, winner) for name, values in candidates.items()}
+    scored = not problem.constraints and problem.estimate is None
+    return judged(
+        problem, site, allocation, sign(problem) * pick(merits, winner) if scored else None
+    )
+
+
+def judged(
+    problem: Problem, site: Batch, allocation: Batch, objective: Tensor | None = None
+) -> Answer:
+    """Where Python would refuse the site or the result, an export says that it is not feasible."""
+    if objective is None:
+        objective = problem.objective(dict(site), dict(allocation))
+    space = space_at(problem, site)
+    feasible = is_feasible(problem, site, allocation, space) & objective.isfinite()
+    for _, _, conflict in space.conflicts():
+        feasible = feasible & ~conflict
+    return Answer(allocation, objective.double(), feasible)
+
+
+def traced(
+    policy: Policy, sizes: Sizes, function: Callable[[Batch], Sequence[Tensor]], *inputs: Any
+) -> Trace:
+    """`inputs` are those of `trace`."""
+    problem = policy.problem
+    site = probe_sites(problem.parameters, policy.ranges, 3, sizes)
+    check(problem, "net", site)
+    if problem.constraints:
+        with torch.no_grad():
+            policy.repair(site, space_at(problem, site))  # It finds its projection, and keeps it.
+    try:
+        return trace(function, *inputs)
+    except Untraceable as error:
+        raise CaloError(f"This model cannot be exported, since {error}.") from None
+
+
+def fixed_sizes(policy: Policy, given: Sizes | None, *, all_needed: bool) -> dict[str, int]:
+    """The sizes that the user gave, and those that leave no choice."""
+    names, given = size_names(policy.problem.parameters), {} if given is None else given
+    if not isinstance(given, Mapping):
+        raise CaloError('sizes must be a dict, such as {"users": 8}.')
+    for name, length in given.items():
+        require_choice("size", name, names)
+        require_count(f"The size {name}", length)
+        low, high = policy.size_limits.get(name, (length, length))
+        if not low <= length <= high:
+            raise CaloError(f"This network takes {name} from {low} to {high}, not {length}.")
+    spans = policy.ranges if all_needed else policy.size_limits
+    sizes = {k: round(spans[k][0]) for k in names if k in spans and spans[k][0] == spans[k][1]}
+    sizes |= {name: int(length) for name, length in given.items()}
+    if all_needed and (free := [name for name in names if name not in sizes]):
+        raise CaloError(
+            f"C arrays have fixed lengths, but this model takes any number of {', '.join(free)}."
+            + how_to_fix(policy, free)
+        )
+    return sizes
+
+
+def how_to_fix(policy: Policy, names: Sequence[str]) -> str:
+    free = {name: round(policy.ranges[name][1]) for name in names}
+    words = " ".join(f"{name}={length}" for name, length in free.items())
+    return advice(" Fix that, as in {}.", command=f"--sizes {words}", python=f"sizes={free}")

@@ -1,0 +1,122 @@
+"""Reading files of named arrays: npy, npz and mat."""
+
+import logging
+import re
+from pathlib import Path
+
+import numpy as np
+
+from calo.core.errors import CaloError
+from calo.core.problem import Problem
+from calo.files.arrays.axes import sites_first
+from calo.files.arrays.matlab import load_matlab
+from calo.files.sites import units
+from calo.files.sites.headers import HeaderMatcher, words
+from calo.files.tables.records import entries_of, from_memory
+from calo.files.tables.table import Table, check_unpacked_size
+
+log = logging.getLogger(__name__)
+_MOST_LISTED = 20
+
+
+def read_arrays(path: Path, problem: Problem, sites_last: bool | None = None) -> Table:
+    matlab = path.suffix.lower() == ".mat"
+    arrays = load_matlab(path) if matlab else _load_numpy(path)
+    listed = [f"{name} {array.shape}" for name, array in arrays.items()]
+    contents = (
+        f"The file holds {', '.join(listed[:_MOST_LISTED]) or 'nothing'}"
+        f"{' and more' * (len(listed) > _MOST_LISTED)}. Name each input after its parameter "
+        f"({', '.join(p.name for p in problem.parameters)}); any other array must have one value, "
+        "or one for each site."
+    )
+    try:
+        table = _table(_named(arrays, problem), problem, matlab, sites_last)
+    except CaloError as error:
+        raise CaloError(f"{error} {contents}") from error
+    table.contents = contents
+    return table
+
+
+def _load_numpy(path: Path) -> dict[str, np.ndarray]:
+    try:
+        if path.suffix.lower() == ".npy":
+            loaded = {path.stem: np.array(np.load(path, mmap_mode="r", allow_pickle=False))}
+        else:
+            check_unpacked_size(path)
+            with np.load(path, allow_pickle=False) as archive:
+                loaded = dict(archive)
+    except ValueError as error:
+        if "object" not in str(error).lower():
+            raise
+        raise CaloError(
+            "It holds Python objects, which are unsafe to load. Save numbers or text."
+        ) from error
+    if len(loaded) == 1 and (records := next(iter(loaded.values()))).dtype.names:
+        loaded = {name: records[name] for name in records.dtype.names}
+    return {
+        k: np.strings.decode(v, "utf-8") if v.dtype.kind == "S" else v for k, v in loaded.items()
+    }
+
+
+def _named(arrays: dict[str, np.ndarray], problem: Problem) -> dict[str, np.ndarray]:
+    """A file's only array is the only parameter that needs one, in the unit that its name gives."""
+    needed = [p for p in problem.parameters if p.default is None]
+    if not len(arrays) == 1 == len(needed):
+        return arrays
+    (name, array), parameter = next(iter(arrays.items())), needed[0]
+    if HeaderMatcher(problem).whole(name):
+        return arrays
+    stem, _, last = words(name).rpartition("_")
+    level = re.search(r"db[mw]?(?![a-z])", words(name))  # As in GdB, or gain_db_test.
+    unit = (
+        level[0] if level else last if stem and last in units.alternatives(parameter.unit) else ""
+    )
+    renamed = "_".join(filter(None, [parameter.name, unit]))
+    if name != "arr_0":
+        log.warning("The file's only array, %s, was read as %s.", name, renamed)
+    return {renamed: array}
+
+
+def _table(
+    arrays: dict[str, np.ndarray], problem: Problem, matlab: bool, sites_last: bool | None
+) -> Table:
+    for variable in problem.variables:
+        # In calo's own files, a parameter gives way to a variable of the same name.
+        if {variable.name, f"input_{variable.name}"} <= arrays.keys() and any(
+            p.name == variable.name for p in problem.parameters
+        ):
+            arrays |= entries_of(variable, arrays[variable.name])
+            arrays[variable.name] = arrays.pop(f"input_{variable.name}")
+    matcher, sites, others = HeaderMatcher(problem), set(), {}
+    shapes = {
+        v.name: v.shape
+        for v in problem.variables
+        if v.name in arrays and arrays[v.name].ndim > len(v.shape)
+    }
+    shapes |= {name: match.parameter.shape for name in arrays if (match := matcher.whole(name))}
+    shapes = {
+        name: shape for name, shape in shapes.items() if shape and arrays[name].dtype != object
+    }
+    for name, array in arrays.items():
+        if name not in shapes:
+            array = arrays[name] = array.squeeze() if matlab or array.shape[1:] == (1,) else array
+            if matcher.whole(name) or matcher(name):
+                sites |= set(array.shape[:1])
+            elif array.ndim:
+                others[name] = len(array)
+    if matlab:
+        shaped, counts = {name: arrays[name] for name in shapes}, (sites, set(others.values()))
+        arrays |= sites_first(shaped, shapes, problem, counts, sites_last)
+    elif sites_last:
+        arrays |= {
+            k: np.moveaxis(arrays[k], -1, 0) for k in shapes if arrays[k].ndim > len(shapes[k])
+        }
+    sites |= {len(arrays[name]) for name, shape in shapes.items() if arrays[name].ndim > len(shape)}
+    # An unrelated vector must not turn one site into many.
+    if len(others) < len(arrays) and any(map(matcher.whole, arrays)):
+        for name, length in others.items():
+            if length not in (sites or {1}):
+                raise CaloError(
+                    f"{name} has {length} rows, but the sites number {max(sites or {1})}."
+                )
+    return from_memory(arrays, problem)

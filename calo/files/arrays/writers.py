@@ -1,0 +1,61 @@
+"""Writing named arrays as npz or mat, in types that load without unpickling."""
+
+import re
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calo.core.errors import CaloError
+from calo.files.tables.json_values import flat
+
+_EXACT_INTEGERS = 2**53
+
+
+def _plain_array(values: Any) -> np.ndarray:
+    """Numbers if they hold every cell unchanged, and otherwise text."""
+    array = np.asarray(values)
+    if array.dtype.kind in "biufc":
+        return array
+    cells = [None if np.ndim(gone := pd.isna(cell)) == 0 and gone else cell for cell in array]
+    try:
+        numbers = np.array([np.nan if cell is None else cell for cell in cells])
+        rounded = numbers.dtype.kind == "f" and any(
+            type(c) is int and abs(c) > _EXACT_INTEGERS for c in cells
+        )
+        if numbers.dtype.kind in "biufc" and not rounded:
+            return numbers
+    except ValueError:  # Lists of different lengths.
+        pass
+    return np.array(["" if cell is None else str(flat(cell)) for cell in cells])
+
+
+def write_npz(arrays: Mapping[Any, Any], path: Path) -> None:
+    # Not np.savez, which takes some names for its own arguments.
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.lib.format.write_array(file, _plain_array(values), allow_pickle=False)
+
+
+def write_mat(arrays: Mapping[Any, Any], path: Path) -> None:
+    from scipy.io import savemat
+
+    named: dict[str, np.ndarray] = {}
+    for header, values in arrays.items():
+        name = re.sub(r"^(?=[^A-Za-z]|$)", "x", re.sub(r"\W", "_", str(header), flags=re.ASCII))[
+            :63
+        ]
+        if name in named:
+            raise CaloError(
+                f"In MATLAB, {header!r} and another column are both {name}. Rename one."
+            )
+        array = _plain_array(values)
+        if array.nbytes >= 2**31:
+            raise CaloError(f"{name} is too large for a .mat file. Write .npz.")
+        # As cells, since a char matrix would pad the texts with spaces.
+        named[name] = array.astype(object) if array.dtype.kind == "U" else array
+    savemat(path, named, oned_as="column")

@@ -1,0 +1,1 @@
+"""What calo stores, with its versions and migrations."""

@@ -1,0 +1,1 @@
+"""Tables of cells: a file for each format."""

@@ -1,0 +1,73 @@
+"""How a graph's result depends on some of its inputs."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from calo.graph.evaluate import VIEWS
+from calo.graph.loops import reachable
+from calo.graph.nodes import Node
+from calo.graph.pairs import Value
+
+_SUMS = *VIEWS, "add", "sub", "neg", "cat", "cast"
+
+
+class Dependence(NamedTuple):
+    """
+    Args:
+        variables: those that it depends on at all.
+        linear: whether it is a sum of multiples of them, and a constant.
+        kinked: whether its gradient passes through a min or max.
+        steps: whether it jumps, as by rounding or a comparison.
+    """
+
+    variables: frozenset[str]
+    linear: bool
+    kinked: bool
+    steps: bool
+
+
+def dependence(result: Value, variables: Mapping[Node, str]) -> Dependence:
+    """The graph must have kept its stops."""
+    moving, smooth = set(variables), set(variables)
+    nodes, linear, steps = reachable(result.parts, _operands), True, False
+    for node in nodes:
+        if not any(moves := [one in moving for one in _operands(node)]):
+            continue
+        moving.add(node)
+        linear = linear and _is_linear(node, moves)
+        real = node.dtype.kind == "f"
+        steps |= node.op in ("round", "floor") or (
+            node.op == "cast" and real != (node.inputs[0].dtype.kind == "f")
+        )
+        steps |= node.op == "where" and moves[0] and not any(moves[1:])
+        if real and node.op != "stop" and not smooth.isdisjoint(node.inputs):
+            smooth.add(node)
+    passed = reachable(result.parts, lambda node: node.inputs if node in smooth else ())
+    kinked = any(_operation(node) in ("max", "min") for node in passed if node in smooth)
+    return Dependence(
+        frozenset(variables[n] for n in nodes if n in variables), linear, kinked, steps
+    )
+
+
+def _operands(node: Node) -> list[Node]:
+    return [*node.inputs, *(node.attribute.after if node.op == "loop" else ())]
+
+
+def _operation(node: Node) -> str:
+    return (
+        node.attribute[0]
+        if node.op == "reduce"
+        else node.attribute
+        if node.op == "scan"
+        else node.op
+    )
+
+
+def _is_linear(node: Node, moves: list[bool]) -> bool:
+    if node.op in ("mul", "matmul"):
+        return not all(moves)
+    if node.op in ("div", "gather", "scatter"):
+        return not moves[1]
+    if node.op == "where":
+        return not moves[0]
+    return node.dtype.kind == "f" and _operation(node) in _SUMS

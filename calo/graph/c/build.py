@@ -1,0 +1,164 @@
+"""Finding a C compiler, building with it, and keeping what was built."""
+
+import ctypes
+import functools
+import hashlib
+import importlib.util
+import os
+import platform
+import shlex
+import shutil
+import stat
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+from calo.core.errors import CaloError
+
+Command = tuple[str, ...]
+_EXACT = "-fno-math-errno", "-fno-trapping-math"  # They help to vectorise, and change no value.
+# The first that the compiler takes.
+FAST = ("-O3", "-march=native", "-ffp-contract=fast", *_EXACT), ("-O3",)
+QUICK_TO_BUILD = (("-Og",), ("-O0",))
+_ENDING = ".dll" if os.name == "nt" else ".so"
+_MOST_KEPT = 200
+
+
+def find_compiler() -> Command | None:
+    """The one that CC names, or else the system's, or else that of the `compiler` extra."""
+    if named := os.environ.get("CC", "").strip():
+        return _words(named) if shutil.which(_words(named)[0]) else None
+    found = next((name for name in ("cc", "gcc", "clang") if shutil.which(name)), None)
+    if found is None and importlib.util.find_spec("ziglang"):
+        return sys.executable, "-m", "ziglang", "cc"
+    return None if found is None else (found,)
+
+
+def require_compiler() -> Command:
+    if compiler := find_compiler():
+        return compiler
+    named = f" CC names {os.environ['CC']!r}, which was not found." if os.environ.get("CC") else ""
+    raise CaloError(
+        f"This needs a C compiler.{named} Install gcc or clang, name one in CC, or in your clone "
+        'of calo run: pip install ".[compiler]"'
+    )
+
+
+def _words(command: str) -> Command:
+    """A Windows path has backslashes, and often spaces without quotation marks."""
+    if shutil.which(command):
+        return (command,)
+    words = shlex.shlex(command, posix=True)
+    words.whitespace_split, words.escape, words.commenters = True, "", ""
+    try:
+        return tuple(words)
+    except ValueError as error:
+        raise CaloError(f"Cannot read CC, {command!r}: {error}.") from None
+
+
+def build(
+    files: dict[str, str], compiler: Command, choices: tuple[Command, ...] = FAST
+) -> ctypes.CDLL:
+    """The library from all.c, loaded. One that is kept under the same key serves if it is whole."""
+    facts = files, compiler, choices, _version(compiler), _processor()
+    key, cache = hashlib.sha256(repr(facts).encode()).hexdigest()[:32], cache_folder()
+    for path in cache.glob(f"{key}-*{_ENDING}") if cache else ():
+        with suppress(OSError):
+            if path.name == _name(key, path):
+                os.utime(path)
+                return ctypes.CDLL(str(path))
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name:
+        built = _compiled(files, compiler, choices, Path(name))
+        with suppress(OSError):  # A full disk loses nothing but time.
+            if cache:
+                return ctypes.CDLL(str(_keep(built, cache / _name(key, built))))
+        try:
+            return ctypes.CDLL(str(built))
+        except OSError as error:
+            raise CaloError(f"What {compiler[0]} built does not load here: {error}") from error
+
+
+def _compiled(
+    files: dict[str, str], compiler: Command, choices: tuple[Command, ...], folder: Path
+) -> Path:
+    for name, text in files.items():
+        (folder / name).write_text(text, encoding="ascii")
+    program = os.path.abspath(shutil.which(compiler[0]) or compiler[0])  # noqa: PTH100
+    for flags in choices:
+        command = [
+            program,
+            *compiler[1:],
+            *flags,
+            "-shared",
+            "-fPIC",
+            "all.c",
+            "-o",
+            f"all{_ENDING}",
+            "-lm",
+        ]
+        try:
+            done = subprocess.run(
+                command, cwd=folder, capture_output=True, text=True, errors="replace"
+            )
+        except OSError as error:
+            raise CaloError(f"Cannot run {compiler[0]}: {error.strerror}.") from error
+        if done.returncode == 0 and (folder / f"all{_ENDING}").is_file():
+            return folder / f"all{_ENDING}"
+    raise CaloError(f"{compiler[0]} could not build the exported C: {done.stderr[:1000]}")
+
+
+def _name(key: str, library: Path) -> str:
+    return f"{key}-{hashlib.sha256(library.read_bytes()).hexdigest()[:16]}{_ENDING}"
+
+
+def _keep(built: Path, path: Path) -> Path:
+    """Whole or not at all, also when two processes build at once."""
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        Path(shutil.copy(built, folder)).replace(path)
+    with suppress(OSError):
+        kept = sorted(path.parent.glob(f"*-*{_ENDING}"), key=lambda one: one.stat().st_mtime)
+        for old in kept[:-_MOST_KEPT]:
+            old.unlink()
+    return path
+
+
+def cache_folder() -> Path | None:
+    """None if another user could write there, since its files are run."""
+    with suppress(OSError, RuntimeError):
+        home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+        folder = Path(home or Path.home() / ".cache").resolve() / "calo"
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        folder = folder.resolve()
+        if os.name == "nt" or all(
+            _is_private(one, one == folder) for one in (folder, *folder.parents)
+        ):
+            return folder
+    return None
+
+
+def _is_private(folder: Path, is_cache: bool) -> bool:
+    """In a sticky folder above the cache, such as /tmp, nobody can replace what is ours."""
+    facts = folder.stat()
+    shared = facts.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    if is_cache:
+        return facts.st_uid == os.getuid() and not shared
+    return facts.st_uid in (0, os.getuid()) and (not shared or bool(facts.st_mode & stat.S_ISVTX))
+
+
+@functools.cache
+def _version(compiler: Command) -> str:
+    with suppress(OSError):
+        return repr(subprocess.run([*compiler, "--version"], capture_output=True).stdout)
+    return ""
+
+
+@functools.cache
+def _processor() -> str:
+    """Home folders are shared between machines, and -march=native is not."""
+    with suppress(OSError):
+        lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+        facts = "model name", "flags", "Features", "CPU part"
+        return platform.machine() + "".join(line for line in lines if line.startswith(facts))
+    return platform.machine() + platform.processor() + platform.node()

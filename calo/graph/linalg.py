@@ -1,0 +1,129 @@
+"""Small dense matrices, real or complex, by Gauss-Jordan elimination as a loop in the graph."""
+
+from collections.abc import Callable
+from typing import Any
+
+from calo.graph.arrays import (
+    along,
+    index_select,
+    offsets,
+    reduced,
+    squared,
+    squeeze,
+    swap,
+    unsqueeze,
+)
+from calo.graph.elementary import filled, log, sign, sqrt
+from calo.graph.loops import loop
+from calo.graph.nodes import INT, Node, broadcast, constant, iota
+from calo.graph.pairs import Value, cat, conj, where, zeros
+
+
+def adjoint(matrix: Value) -> Value:
+    return conj(swap(matrix))
+
+
+def identity(like: Value) -> Value:
+    return offsets(*like.shape[-2:]).eq(0).cast(like.dtype)
+
+
+def _for_each_column(length: Any, step: Callable[..., list[Value]], *first: Value) -> list[Value]:
+    def counted(column: Node, *state: Value) -> list[Value]:
+        return [column + 1, *step(column, *state[:-1]), state[-1]]
+
+    return loop(counted, [constant(0, INT), *first, constant([True])], length)[1:-1]
+
+
+def _eliminated(table: Value, length: Any) -> tuple[Value, Node, Value]:
+    """With partial pivoting. Also each column's pivot row, and its pivot with the swaps' sign."""
+    rows, batch, axis = along(iota(length), 0, 2), table.shape[:-2], table.ndim - 2
+
+    def step(k: Node, table: Value, free: Node, order: Node, pivots: Value) -> list[Value]:
+        column = index_select(table, -1, k)
+        size = squared(column)
+        place = swap(swap(where(free, where(size.eq(size), size, 0), -1)).top(1))
+        pivot, own = column.gather(axis, place), rows.eq(place)
+        row = table.gather(axis, place) / pivot
+        swaps = reduced("add", free & (rows < place), -2, True).cast(table.dtype) / 2
+        signed = where(swaps.eq(swaps.cast(INT).cast(table.dtype)), pivot, -pivot)
+        return [
+            where(own, row, table - column * row),
+            free & ~own,
+            where(rows.eq(k), place, order),
+            where(rows.eq(k), signed, pivots),
+        ]
+
+    blank = zeros((*batch, length, 1), INT)
+    first = table, blank.eq(0), blank, filled(table.slice(axis + 1, 0, 1), 0)
+    table, _, order, pivots = _for_each_column(length, step, *first)
+    return table, order, squeeze(pivots, -1)
+
+
+def solve(matrix: Value, right: Value, left: bool = True) -> Value:
+    """A singular matrix gives NaN or infinite values."""
+    if not left:
+        return swap(solve(swap(matrix), swap(right)))
+    batch, length = broadcast(matrix.shape[:-2], right.shape[:-2]), matrix.shape[-1]
+    table = cat([one.expand(batch + one.shape[-2:]) for one in (matrix, right)], len(batch) + 1)
+    table, order, _ = _eliminated(table, length)
+    return table.slice(len(batch) + 1, length, table.shape[-1]).gather(len(batch), order)
+
+
+def solve_any(matrix: Value, right: Value, left: bool = True) -> Value:
+    """The right side may be a vector."""
+    if right.ndim == 1 or right.shape == matrix.shape[:-1]:
+        return squeeze(solve(matrix, unsqueeze(right, -1), left), -1)
+    return solve(matrix, right, left)
+
+
+def inverse(matrix: Value) -> Value:
+    return solve(matrix, identity(matrix))
+
+
+def triangle(matrix: Value, upper: bool, offset: Any = 0) -> Value:
+    places = offsets(*matrix.shape[-2:])
+    return where(places >= offset if upper else places <= offset, matrix, 0)
+
+
+def solve_triangular(
+    matrix: Value, right: Value, upper: bool, left: bool = True, unitriangular: bool = False
+) -> Value:
+    if unitriangular:
+        matrix = where(offsets(*matrix.shape[-2:]).eq(0), 1, matrix)
+    return solve(triangle(matrix, upper), right, left)
+
+
+def from_factor(factor: Value, upper: bool = False) -> Value:
+    lower = triangle(adjoint(factor) if upper else factor, False)
+    return lower @ adjoint(lower)
+
+
+def _pivots(matrix: Value) -> Value:
+    """Their product is the determinant. After one that is 0 come NaNs, which count as 1."""
+    pivots = _eliminated(matrix, matrix.shape[-1])[2]
+    return where(reduced("max", pivots.eq(0), -1, True) & ~pivots.eq(pivots), 1, pivots)
+
+
+def determinant(matrix: Value) -> Value:
+    return reduced("mul", _pivots(matrix), -1)
+
+
+def sign_and_log_determinant(matrix: Value) -> tuple[Value, Node]:
+    pivots = _pivots(matrix)
+    return reduced("mul", sign(pivots), -1), reduced("add", log(abs(pivots)), -1)
+
+
+def cholesky(matrix: Value, upper: bool = False) -> Value:
+    """It reads one triangle only. A matrix that is not positive definite gives NaN."""
+    if upper:
+        return adjoint(cholesky(adjoint(matrix)))
+    rows, columns = (along(iota(matrix.shape[-1]), axis, 2) for axis in (0, 1))
+
+    def step(k: Node, table: Value) -> list[Value]:
+        column = index_select(table, -1, k)
+        root = sqrt(index_select(column, -2, k).parts[0])
+        column = where(rows > k, column / root, where(rows.eq(k), root, 0))
+        rest = where(columns > k, table - column * adjoint(column), table)
+        return [where(columns.eq(k), column, rest)]
+
+    return _for_each_column(matrix.shape[-1], step, matrix)[0]

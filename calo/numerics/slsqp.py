@@ -1,0 +1,34 @@
+"""The one way in to SciPy's SLSQP."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+# A function of the point, and one for its slopes.
+Constraints = tuple[Callable[[np.ndarray], np.ndarray], Callable[[np.ndarray], np.ndarray]]
+
+
+def minimise(
+    loss: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    start: Any,
+    bounds: tuple[Any, Any],
+    steps: int,
+    tolerance: float,
+    *,
+    zero: Constraints | None = None,
+    positive: Constraints | None = None,
+) -> np.ndarray:
+    """A point within the bounds. The loss gives its gradient too."""
+    from scipy.optimize import Bounds, minimize
+
+    kinds = ("eq", zero), ("ineq", positive)
+    return minimize(
+        loss,
+        start,
+        method="SLSQP",
+        jac=True,
+        bounds=Bounds(*bounds),
+        constraints=[{"type": k, "fun": pair[0], "jac": pair[1]} for k, pair in kinds if pair],
+        options={"ftol": tolerance, "maxiter": steps},
+    ).x.clip(*bounds)

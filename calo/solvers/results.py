@@ -1,0 +1,102 @@
+"""From a solver's allocations to all that is reported: objective, outputs, status and notes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from calo.constraints.status import judge
+from calo.core.batch import Batch, chunks, concat, count, take
+from calo.core.problem import Problem, space_at
+from calo.core.solution import FEASIBLE, INFEASIBLE, Solution
+from calo.files.results import OUTPUT, Arrays
+from calo.files.sites.reader import Group
+
+
+def result_tensors(problem: Problem, site: Batch, allocation: Batch) -> tuple[Batch, Batch]:
+    """The variables, the objective and further outputs; and the masks of the problem's notes."""
+    results = {variable.name: allocation[variable.name] for variable in problem.variables}
+    results[problem.objective_name] = problem.evaluate(site, allocation)
+    for name, values in _by_chunks(problem.outputs, site, allocation).items():
+        # Tables tell an output from a variable of the same name by their columns.
+        results[f"{name}{OUTPUT}" if name in allocation else name] = values
+    return results, _by_chunks(problem.notes, site, allocation)
+
+
+def result_arrays(problem: Problem, site: Batch, solution: Solution) -> Arrays:
+    results, notes = result_tensors(problem, site, solution.allocation)
+    arrays = {name: values.resolve_conj().numpy() for name, values in results.items()}
+    texts = _note_texts(notes | solution.notes, count(site))
+    if problem.constraints:
+        arrays["status"], breaches = judge(problem, site, solution)
+        texts = _joined(breaches, texts)
+    arrays["notes"] = texts
+    if solution.bound is not None:
+        arrays[problem.bound_name] = solution.bound.numpy()
+    return arrays
+
+
+def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return first + np.where((first != "") & (second != ""), "; ", "").astype(object) + second
+
+
+def group_arrays(
+    problem: Problem, group: Group, solution: Solution | None
+) -> tuple[Arrays, np.ndarray]:
+    """The results of a group's sites, and which are sound. A refused site's are blank."""
+    site, solved = group.site, group.solvable
+    if solution is None:  # Any allocation shows what the results look like.
+        site = take(site, slice(1))
+        space = space_at(problem, site)
+        any_one = space.decode(torch.zeros(1, space.width, dtype=torch.float64))
+        solution = Solution({name: value.nan_to_num(0, 0, 0) for name, value in any_one.items()})
+    else:
+        site = site if solved.all() else take(site, torch.from_numpy(solved))
+        solution.notes |= {k: torch.from_numpy(v[solved]) for k, v in group.placing.gaps().items()}
+    arrays = result_arrays(problem, site, solution)
+    finite = np.ones(count(site), bool)
+    for values in (v for v in arrays.values() if v.dtype.kind in "fc"):
+        finite &= np.isfinite(values).reshape(len(finite), -1).all(1)
+    if problem.constraints:
+        finite |= arrays["status"] != FEASIBLE
+    good = finite & space_at(problem, site).feasible(solution.allocation).numpy()
+    if group.refusals is None:
+        return arrays, good
+    if not problem.constraints:
+        notes = {"notes": arrays.pop("notes")}
+        arrays |= {"status": np.full(len(good), FEASIBLE, object)} | notes
+    if solved.all():
+        return arrays, good
+    blanks, sound = (
+        {"status": np.full(len(solved), INFEASIBLE, object), "notes": group.refusals},
+        ~solved,
+    )
+    sound[solved] = good[: solved.sum()]
+    for name, values in arrays.items():
+        shape = len(solved), *values.shape[1:]
+        arrays[name] = blanks.get(
+            name, np.full(shape, np.nan, np.result_type(values.dtype, float))
+        ).copy()
+        arrays[name][solved] = values[: solved.sum()]
+    return arrays, sound
+
+
+@torch.no_grad()
+def _by_chunks(function: Any, site: Batch, allocation: Batch) -> Batch:
+    if function is None:
+        return {}
+    return concat([function(take(site, rows), take(allocation, rows)) for rows in chunks(site)])
+
+
+def _note_texts(notes: dict[str, Tensor], sites: int) -> np.ndarray:
+    """Each site's notes as one text. Sites with the same notes share the string."""
+    texts, codes = [""], np.zeros(sites, dtype=np.int64)
+    for note, mask in notes.items():
+        if mask.any():
+            codes, kinds = pd.factorize(2 * codes + mask.numpy())
+            texts = [
+                "; ".join(filter(None, [texts[kind // 2], note * (kind % 2)])) for kind in kinds
+            ]
+    return np.array(texts, dtype=object)[codes]
