@@ -22,7 +22,7 @@ problem = calo.get_problem()
 solver = calo.load(problem.model)
 fast, session = solver.compile(), open_session(to_onnx(solver._policy))
 with tempfile.TemporaryDirectory() as folder:
-    solver.export(source := Path(folder, "link.c"))
+    solver.export(source := Path(folder, "ris.c"))
     builds = {" ".join(f): native.build(source, "gcc", f) for f in (native.FAST, ["-O2"])}
 
     site = concat([problem.sample(20_000, name, seed=2026) for name in SCENARIOS])

@@ -1,7 +1,9 @@
-import gc
+import atexit
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pandas as pd
@@ -25,7 +27,8 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
-gc.set_threshold(100_000)  # Exports make millions of small objects.
+os.environ["XDG_CACHE_HOME"] = _cache = tempfile.mkdtemp(prefix="calo-tests-")
+atexit.register(shutil.rmtree, _cache, ignore_errors=True)
 
 
 def pytest_collection_modifyitems(items):

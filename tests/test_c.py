@@ -9,15 +9,14 @@ import native
 import numpy as np
 import pytest
 import torch
-from calo.export.flat_arrays import flat_function
 from conftest import ROOT, untrained
 
 import calo
 from calo.cli import main
-from calo.export import c, compiled, kernels
+from calo.export import c, compiled
 from calo.export.flat import flat_sites, output_layout
+from calo.graph.c import build
 
-pytest.importorskip("emx_onnx_cgen")
 COMPILERS = [
     pytest.param(name, marks=pytest.mark.skipif(not shutil.which(name), reason=f"needs {name}"))
     for name in ("gcc", "clang")
@@ -63,9 +62,9 @@ def models():
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory, models):
     folder = tmp_path_factory.mktemp("c")
-    assert main(["export", "-o", str(folder / "link.c")]) == 0
+    assert main(["export", "-o", str(folder / "ris.c")]) == 0
     models["odd"].export(folder / "odd.c", sizes={"users": 3})
-    assert sorted(path.name for path in folder.iterdir()) == ["link.c", "link.h", "odd.c", "odd.h"]
+    assert sorted(path.name for path in folder.iterdir()) == ["odd.c", "odd.h", "ris.c", "ris.h"]
     return folder
 
 
@@ -81,7 +80,7 @@ def fast(models):
 @pytest.mark.parametrize("compiler", COMPILERS)
 def test_the_link_agrees_with_torch_and_refuses_bad_sites(folder, models, link, compiler):
     site = link.sample(3000, "wide")
-    solve = native.build(folder / "link.c", compiler, native.SANITIZED)
+    solve = native.build(folder / "ris.c", compiler, native.SANITIZED)
     results, codes, _ = solve(flat_sites(site))
     found = output_layout(link, {}).split(torch.from_numpy(results))
     rate = found.pop("rate_bps_hz")
@@ -113,7 +112,7 @@ def test_any_names_and_constraints_give_sound_c(folder, models, compiler):
 
 @pytest.mark.parametrize("compiler", COMPILERS)
 def test_the_example_links_with_two_models_that_hold_no_state(folder, compiler):
-    example, sources = ROOT / "examples" / "solve_link.c", ["link.c", "odd.o"]
+    example, sources = ROOT / "examples" / "solve_link.c", ["ris.c", "odd.o"]
     native.run(compiler, "-std=c99", "-fno-stack-protector", "-c", "odd.c", cwd=folder)
     for flags in (native.FAST, native.SANITIZED):
         native.run(compiler, *native.STRICT, *flags, "-I.", example, *sources, "-lm", cwd=folder)
@@ -122,41 +121,49 @@ def test_the_example_links_with_two_models_that_hold_no_state(folder, compiler):
         line.split()[-2:]
         for line in native.run("nm", "odd.o", cwd=folder).stdout.decode().splitlines()
     ]
-    assert [name for kind, name in symbols if kind not in "trU"] == ["odd_solve"]
-    maths = r"mem(cpy|set|move)|(exp|log|sqrt|rint|floor|ceil|sin|pow|fabs)f?"
+    assert [name for kind, name in symbols if kind not in "trU"] == ["odd_in_range", "odd_solve"]
+    maths = r"mem(cpy|set|move)|(exp|log|sqrt|rint|floor|trunc|sin|cos|pow|fabs|hypot)f?"
     assert all(re.fullmatch(maths, name) for kind, name in symbols if kind == "U")
     with pytest.raises(AssertionError, match="without -ffast-math"):
-        native.run(compiler, "-ffast-math", "-c", "link.c", cwd=folder)
+        native.run(compiler, "-ffast-math", "-c", "ris.c", cwd=folder)
 
 
 def test_dense_layers_and_activations_vectorise(folder):
-    report = native.run("gcc", "-O3", "-fopt-info-vec-optimized", "-c", "link.c", cwd=folder).stderr
-    vectorised = set(map(int, re.findall(rb"link.c:(\d+):\d+: optimized", report)))
-    lines = list(enumerate((folder / "link.c").read_text().splitlines(), 1))
-    products = [number for number, line in lines if "lane < 32" in line and "+=" in line]
-    assert products and all(vectorised & {number, number - 2} for number in products)
-    assert all(
-        number - 1 in vectorised for number, line in lines if "= ref_scalar_f32_sigmoid" in line
+    report = native.run("gcc", "-O3", "-fopt-info-vec-optimized", "-c", "ris.c", cwd=folder).stderr
+    vectorised = set(map(int, re.findall(rb"ris.c:(\d+):\d+: optimized", report)))
+    lines = list(enumerate((folder / "ris.c").read_text().splitlines(), 1))
+    activations = [number for number, line in lines if "exp_float(-" in line]
+    products = [number for number, line in lines if "LANES(4)" in line]
+    assert activations and all(vectorised & set(range(n - 6, n)) for n in activations)
+    assert vectorised & set(products)
+
+
+@pytest.mark.parametrize("compiler", ["g++", "clang++"])
+def test_the_file_is_c_plus_plus_too(folder, compiler):
+    if not shutil.which(compiler):
+        pytest.skip(f"needs {compiler}")
+    example, flags = ROOT / "examples" / "solve_link.c", ["-std=c++11", *native.STRICT[1:]]
+    native.run(
+        compiler, *flags, "-I.", "-xc++", example, "ris.c", "odd.c", "-o", "plus", cwd=folder
     )
+    assert b"rate 25.432 bit/s/Hz" in native.run("./plus", cwd=folder).stdout
 
 
-def test_the_polynomial_exponential_is_as_good_as_float32(tmp_path):
-    main_text = "int main(void) { float x; while (fread(&x, 4, 1, stdin)) "
-    main_text += "x = exp_polynomial(x), fwrite(&x, 4, 1, stdout); }"
-    includes = "#include <stdio.h>\n#include <stdint.h>\n"
-    (tmp_path / "a.c").write_text(includes + kernels.SCALARS["exp_polynomial"] + main_text)
-    native.run("cc", *native.SANITIZED, "a.c", cwd=tmp_path)
-    x = np.float32([*np.linspace(-87, 88, 100_001), -1e30, -np.inf, 89, np.inf, np.nan])
-    found = np.frombuffer(native.run("./a.out", cwd=tmp_path, input=x.tobytes()).stdout, np.float32)
-    np.testing.assert_allclose(found[:-5], np.exp(x[:-5].astype(float)), rtol=2e-7)
-    np.testing.assert_equal(found[-5:], [0, 0, np.inf, np.inf, np.nan])
+def test_c_tells_where_a_site_is_outside_the_trained_ranges(folder, models, link):
+    source = source_in(folder, "ris", {})
+    library = build.build({"ris.h": source.header, "all.c": source.code}, ("cc",), (("-O0",),))
+    site = link.sample(200, "wide")
+    site["distance_m"][::3] *= 4
+    site["noise_user_dbm"][::7] += 30
+    found = [library.ris_in_range(row.tobytes()) for row in flat_sites(site).numpy()]
+    notes = models["link"].solve_arrays(site, solver="net")["notes"]
+    assert found == ["outside the trained" not in note for note in notes] and 0 < sum(found) < 200
+    assert library.ris_in_range(None) == 0
 
 
-def test_nested_indices_and_rows_are_flattened():
-    text = "void f(const int at[2][3], float a[4][5], float b[1]) { g(a[at[i][j + 1]][k], a[2]); }"
-    assert flat_function(text).split("(void)b;")[1] == (
-        " g(a[(at[i * 3 + (j + 1)]) * 5 + k], (a + 2 * 5)); }"
-    )
+def test_a_name_that_would_hide_a_system_header_gets_a_warning(models, tmp_path, caplog):
+    models["link"].export(tmp_path / "link.c")
+    assert "link.h may hide the system's header" in caplog.text
 
 
 def test_compile_takes_flat_arrays_and_dicts_from_any_thread(fast, models, link):
@@ -192,30 +199,36 @@ def test_compile_names_what_is_wrong(fast, link, change, message):
 
 def test_compile_reports_a_miss_under_constraints(folder, models):
     source = source_in(folder, "odd", {"users": 3})
-    fast = compiled.build(models["odd"]._policy, source, ["cc"], (["-O0"],))
+    fast = compiled.checked(models["odd"]._policy, source, ("cc",), build.QUICK_TO_BUILD)
     site = {"größe": [1, 2, 3], "int": [1, 1, 1], "limit": [0.3, 0.9]}
     assert fast(site)["feasible"].tolist() == [0, 1]
 
 
 @pytest.mark.parametrize(
-    "damage", [("] += ", "] -= "), ("== 1 ? 0 :", "== 2 ? 0 :"), ("log(a)", "a")]
+    "damage",
+    [
+        ("] + v", "] - v"),
+        ("== 1 ? 0 :", "== 2 ? 0 :"),
+        ("log(v0)", "v0"),
+        ("log(1 + ", "log(1.1 * "),
+    ],
 )
 def test_wrong_c_is_not_written(folder, models, tmp_path, monkeypatch, damage):
-    source = source_in(folder, "link", {})
+    source = source_in(folder, "ris", {})
     assert damage[0] in source.code
     monkeypatch.setattr(
         compiled, "to_c", lambda *_: source._replace(code=source.code.replace(*damage))
     )
     with pytest.raises(calo.CaloError, match="disagrees with torch"):
-        models["link"].export(tmp_path / "link.c")
+        models["link"].export(tmp_path / "ris.c")
     assert not list(tmp_path.iterdir())
 
 
 def test_without_a_compiler_export_says_so(folder, models, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(compiled, "to_c", lambda *_: source_in(folder, "link", {}))
+    monkeypatch.setattr(compiled, "to_c", lambda *_: source_in(folder, "ris", {}))
     monkeypatch.setenv("CC", "no-such-compiler")
-    models["link"].export(tmp_path / "link.c")
-    assert "not checked against torch" in caplog.text and (tmp_path / "link.h").exists()
+    models["link"].export(tmp_path / "ris.c")
+    assert "not checked against torch" in caplog.text and (tmp_path / "ris.h").exists()
     with pytest.raises(calo.CaloError, match="needs a C compiler"):
         models["link"].compile()
 
@@ -229,7 +242,6 @@ def test_without_a_compiler_export_says_so(folder, models, tmp_path, monkeypatch
         ("-o a.c --problem multicell --sizes link=3", "Did you mean 'links'"),
         ("-o a.c --problem multicell --sizes links=0", "at least 1"),
         ("-o a.c --problem multicell --sizes links", "NAME=NUMBER"),
-        ("-o a.c --problem ris_downlink", "no complex arithmetic, which direct, bs_ris"),
     ],
 )
 def test_export_names_what_it_cannot_do(tmp_path, monkeypatch, capsys, words, message):

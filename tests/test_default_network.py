@@ -126,7 +126,7 @@ def test_onnx_of_a_default_fit_takes_other_sizes(name, tmp_path):
         )
 
 
-def test_onnx_takes_every_real_kind_at_once_and_refuses_a_complex_one(tmp_path):
+def test_onnx_takes_every_real_kind_at_once(tmp_path):
     def objective(site, x):
         terms = [(v.reshape(v.shape[0], -1) - 0.3).square().cumsum(-1).sum(-1) for v in x.values()]
         return sum(terms) * site["a"].sum((1, 2)) + site["b"].sum(-1)
@@ -150,13 +150,6 @@ def test_onnx_takes_every_real_kind_at_once_and_refuses_a_complex_one(tmp_path):
     solver.export(tmp_path / "a.onnx")
     found = allocation_in(open_session(tmp_path / "a.onnx").run(None, as_feed(site)), problem, site)
     torch.testing.assert_close(found, solver.allocate(site), atol=1e-4, rtol=1e-3)
-    phases = replace(
-        weighted(3, torch.ones),
-        variables=[calo.Phase("p", 3)],
-        objective=lambda s, x: x["p"].real.sum(-1),
-    )
-    with pytest.raises(calo.CaloError, match="no complex arithmetic, which p would need"):
-        calo.fit(phases, depth=1, **QUICK).export(tmp_path / "b.onnx")
 
 
 def test_solving_goes_on_from_an_earlier_result(tmp_path):

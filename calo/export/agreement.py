@@ -95,7 +95,11 @@ def _compare(
     error = torch.where(
         found.feasible & expected.feasible, found.objective - expected.objective, 0
     ).abs()
-    differs = (found.feasible != expected.feasible) | (error > same * expected.objective.abs())
+    size = expected.objective.abs().nan_to_num(0, 0, 0)
+    # An objective that is about 0 at one site still has the rounding of its terms.
+    differs = (found.feasible != expected.feasible) | (
+        error > same * size + _ROUNDING_VALUE * size.median()
+    )
     rows = differs.nonzero()[:, 0]
     generator = torch.Generator().manual_seed(0)
 

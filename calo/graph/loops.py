@@ -18,7 +18,7 @@ def loop(step: Callable[..., Sequence[Value]], first: Sequence[Value], most: Any
     body = Loop([], [], most, 1 << graph.loops)
     for place, part in enumerate(flat if most != 1 else ()):
         body.state.append(make("state", (), part.shape, part.dtype, (body, place)))
-        body.state[-1].within = body.bit
+        body.state[-1].within |= body.bit
     before = _regrouped(body.state, first) if body.state else list(first)
     going = before[-1]
     for old, new in zip(before, step(*before), strict=True):

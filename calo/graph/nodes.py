@@ -4,6 +4,7 @@ Broadcasts are kept outermost, so that what several candidates share is computed
 transpositions, which then often cancel.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Sequence
@@ -60,8 +61,8 @@ class Node:
         self.shape, self.dtype = shape, dtype
         self.order, self.within = len(current.get().nodes), 0
         self.value: Any = None
-        for one in inputs:
-            self.within |= one.within
+        for one in (*inputs, *shape):
+            self.within |= getattr(one, "within", 0)
 
     @property
     def ndim(self) -> int:
@@ -153,6 +154,9 @@ class Node:
         axes = tuple(sorted(axis for axis in axes if self.shape[axis] != 1))
         if not axes:
             return self
+        if self.op == "cat" and self.attribute in axes and op in ("and", "or"):
+            parts = (part.reduce(op, axes) for part in self.inputs)
+            return functools.reduce(functools.partial(apply, op), parts)
         if self.op == "permute":
             return (
                 self.inputs[0].reduce(op, (self.attribute[a] for a in axes)).permute(self.attribute)

@@ -25,7 +25,7 @@ _DIRECT = {
 }
 _REDUCTIONS = {"add": "ReduceSum", "mul": "ReduceProd", "max": "ReduceMax", "min": "ReduceMin"}
 _REDUCTIONS |= {"or": "ReduceMax", "and": "ReduceMin"}
-_ERFC_TERMS = 27  # Enough for float64.
+_ERFC_TERMS, _SERIES_BELOW = 27, 0.2  # Enough for float64.
 
 
 def _erfc(x: Node) -> Node:
@@ -41,14 +41,14 @@ def _erfc(x: Node) -> Node:
     for term in reversed(rest):
         ahead, behind = (4 * t - 2) * ahead - behind + term, ahead
     tail = t * exp((2 * t - 1) * ahead - behind + first - x * x)
-    return where(x < 0, 2 - tail, tail)
+    return where(abs(x) < _SERIES_BELOW, 1 - _erf_near_0(x), where(x < 0, 2 - tail, tail))
 
 
-def _erf(x: Node) -> Node:
+def _erf_near_0(x: Node) -> Node:
     series = constant(0, x.dtype)
     for n in reversed(range(8)):
         series = series * -(x * x) + 2 / (math.sqrt(math.pi) * math.factorial(n) * (2 * n + 1))
-    return where(abs(x) < 0.2, x * series, 1 - _erfc(x))
+    return x * series
 
 
 def _atan2(y: Node, x: Node) -> Node:
@@ -68,7 +68,7 @@ def _expm1(x: Node) -> Node:
 # What ONNX Runtime lacks, or only approximates.
 _REWRITES: dict[str, Callable[..., Node]] = {
     "erfc": _erfc,
-    "erf": _erf,
+    "erf": lambda x: where(abs(x) < _SERIES_BELOW, _erf_near_0(x), 1 - _erfc(x)),
     "atan2": _atan2,
     "expm1": _expm1,
     "log1p": lambda x: where((x + 1).eq(1) | x.eq(math.inf), x, log(x + 1) * (x / (x + 1 - 1))),
@@ -315,6 +315,8 @@ class _Scope:
                 return self.add(
                     "Max" if x.inputs[0] is value else "Min", self.name(value), self.name(limit)
                 )
+        if node.op == "add" and x.op == "matmul" and x.ndim == 2 and x.shape == node.shape:
+            return self.add("Gemm", *map(self.name, (*x.inputs, node.inputs[1])))
         if node.op == "div" and x.op == "exp" and x.inputs[0].op == "sub":
             logits, shift = x.inputs[0].inputs
             if shift.op == "reduce" and len(axes := shift.attribute[1]) == 1:
@@ -341,11 +343,9 @@ class _Scope:
         )
         if op in ("add", "mul") or x.dtype.kind != "f":
             return found
-        # ONNX Runtime's least and greatest pass over NaN. A sum of what is 0 or NaN does not.
-        marks = self.add(
-            "Where", self.add("IsNaN", self.name(x)), self.name(x), self.name(constant(0, x.dtype))
-        )
-        return self.add("Sum", found, self.add("ReduceSum", marks, self.integers(axes)))
+        # ONNX Runtime's least and greatest pass over NaN. The sum of the moduli does not.
+        total = self.add("ReduceL1", self.name(x), self.integers(axes))
+        return self.add(op.title(), found, total if op == "min" else self.add("Neg", total))
 
     def _gathered(self, node: Node, x: Node, index: Node, axis: int) -> str:
         if index.size == index.shape[axis]:
@@ -384,8 +384,8 @@ def _read_by(node: Any) -> Iterator[str]:
 
 
 def _is_constant(key: Any) -> bool:
-    """A body gets constants of its own, so that shapes can be inferred from them."""
-    return isinstance(key, tuple) and key[0] == "constant"
+    """A body gets constants and shapes of its own, so that ONNX Runtime can simplify with them."""
+    return isinstance(key, tuple) and key[0] in ("constant", "lengths")
 
 
 @np.errstate(all="ignore")

@@ -87,6 +87,9 @@ class Size:
 
     def __init__(self, grid: Grid, values: np.ndarray, formula: tuple) -> None:
         self.grid, self.values, self.formula = grid, values, formula
+        self.within = 0  # As a node's: the loops whose state it depends on.
+        for operand in formula:
+            self.within |= getattr(operand, "within", 0)
 
     def _arithmetic(self, name: str, reflected: bool, other: Any) -> Any:
         if not isinstance(other, Size | int | float):

@@ -165,13 +165,14 @@ class Traced(Tensor):
             return each_leaf(lambda _: Traced(next(left)), state)
 
         def on_values(*now: Value) -> list[Value]:
-            if most == 1 and isinstance(length := self.value.shape[0], Size):
-                # Of a batch of any length, only the rows that need a branch take it.
-                rows = Traced(_places_in(self.value, length.grid))
-                some, going = step(*rows_of((given, nested(now)), rows))
-                return [*flat(put_rows(nested(now), rows, some)), self.value]
-            after, going = step(given, nested(now))
-            return [*flat(after), _value_of(going)]
+            if not isinstance(length := self.value.shape[0], Size):
+                after, going = step(given, nested(now))
+                return [*flat(after), _value_of(going)]
+            # Of a batch of any length, only the rows that go on take the step.
+            rows = Traced(_places_in(now[-1], length.grid))
+            some, going = step(*rows_of((given, nested(now)), rows))
+            going = Traced(now[-1]).index_copy(0, rows, going.expand(rows.shape))
+            return [*flat(put_rows(nested(now), rows, some)), _value_of(going)]
 
         return nested(loop(on_values, [*flat(state), self.value], _plain(most)))
 
@@ -190,7 +191,7 @@ class Traced(Tensor):
     def tolist(self) -> Any:
         return self.numpy().tolist()
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
         return f"Traced({self.held.parts})"
 
     @classmethod

@@ -95,5 +95,5 @@ def test_install_from(source, clone, shell, tmp_path):
         assert (pd.read_csv(tmp_path / f"{problem}.csv")["rate_bps_hz"] > 0).all()
     shell("calo solve examples/sites.csv -o solved.xlsx && calo solve solved.xlsx --keep placement")
     shell("calo export -o link.onnx")
-    shell("calo export -o link.c && cc -I. examples/solve_link.c link.c -lm && ./a.out >shown")
+    shell("calo export -o ris.c && cc -I. examples/solve_link.c ris.c -lm && ./a.out >shown")
     assert "rate 25.432" in (tmp_path / "shown").read_text()

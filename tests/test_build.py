@@ -1,0 +1,83 @@
+"""Finding a compiler, and the cache of what it built."""
+
+import os
+import shutil
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+import calo
+from calo.graph.c import build
+
+FILES = {"all.c": "int answer(void) { return 42; }\n"}
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    return tmp_path / "calo"
+
+
+def answer(files=FILES, compiler=("cc",)):
+    return build.build(files, compiler).answer()
+
+
+def test_a_second_build_comes_from_a_private_folder(cache, monkeypatch):
+    assert answer() == 42 and cache.stat().st_mode & 0o777 == 0o700
+    monkeypatch.setattr(build, "_compiled", None)
+    assert answer() == 42
+
+
+def test_the_key_holds_the_code_the_compiler_and_the_processor(cache, monkeypatch):
+    assert answer() == answer(compiler=("cc", "-g")) == 42
+    assert answer({"all.c": FILES["all.c"].replace("42", "43")}) == 43
+    monkeypatch.setattr(build, "_processor", lambda: "another")
+    assert answer() == 42 and len(list(cache.iterdir())) == 4
+
+
+def test_a_damaged_entry_is_built_again(cache):
+    answer()
+    (entry,) = cache.iterdir()
+    whole = entry.read_bytes()
+    entry.unlink()
+    entry.write_bytes(whole[:500])
+    assert answer() == 42 and entry.read_bytes() == whole
+
+
+def test_builds_at_once_leave_one_whole_entry(cache):
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(answer, [FILES] * 4)) == [42] * 4
+    assert len(list(cache.iterdir())) == 1
+
+
+@pytest.mark.parametrize("fault", ["shared", "shared above", "a file"])
+def test_a_folder_that_others_may_write_or_nobody_can_is_not_used(cache, fault):
+    if fault == "a file":
+        cache.touch()
+    else:
+        cache.mkdir()
+        (cache if fault == "shared" else cache.parent).chmod(0o777)
+    assert answer() == 42 and not list(cache.parent.rglob("*.so"))
+
+
+def test_a_failing_compiler_is_named(cache):
+    with pytest.raises(calo.CaloError, match="false could not build"):
+        answer(compiler=("false",))
+
+
+@pytest.mark.parametrize("spelling", ["{}", '"{}" -g'])
+def test_cc_may_hold_backslashes_and_spaces(cache, tmp_path, monkeypatch, spelling):
+    path = tmp_path / r"C:\Program Files\LLVM\bin\cc.exe"
+    path.write_text(f'#!/bin/sh\nexec {shutil.which("cc")} "$@"\n')
+    path.chmod(0o755)
+    monkeypatch.setenv("CC", spelling.format(path))
+    assert build.find_compiler()[0] == str(path) and answer(compiler=build.find_compiler()) == 42
+
+
+def test_without_a_compiler_that_of_the_extra_serves(tmp_path, monkeypatch):
+    (tmp_path / "ziglang.py").touch()
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setenv("PATH", os.devnull)
+    monkeypatch.syspath_prepend(tmp_path)
+    assert build.find_compiler() == (sys.executable, "-m", "ziglang", "cc")
