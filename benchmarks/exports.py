@@ -10,6 +10,7 @@ import logging
 import tempfile
 import time
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from statistics import median
 
@@ -18,7 +19,7 @@ import torch
 from gallery import EXAMPLES
 
 import calo
-from calo.core.batch import take
+from calo.core.batch import slices, take
 from calo.core.problem import named_scenario, sizes_at
 from calo.core.scenario import stream
 from calo.evaluation.metrics import timed
@@ -55,6 +56,10 @@ def in_turns(*clocks):
     return f"{1e6 * median(row[0] for row in times):,.2f} µs{ratio}"
 
 
+def seconds_a_site(session, feeds, rows):
+    return timed(lambda: [session.run(None, feed) for feed in feeds], 0.02)[1] / len(feeds) / rows
+
+
 def check(solver, site, source):
     problem, ours = solver.problem, solver.allocate(site)
     solved, expected = problem.feasible(site, ours), problem.evaluate(site, ours)
@@ -84,8 +89,8 @@ def measure(name, folder, against, quick):
     facts.append("C " + in_turns(*(lambda run=run: run(many)[2] for run in builds)))
     sessions = [open_session(one / f"{name}.onnx") for one in folders]
     for rows in (1, 500):
-        runs = [partial(one.run, None, as_feed(take(site, slice(rows)))) for one in sessions]
-        clocks = (lambda run=run, rows=rows: timed(run, 0.02)[1] / rows for run in runs)
+        feeds = [as_feed(take(site, part)) for part in islice(slices(500, rows), 20)]
+        clocks = (partial(seconds_a_site, session, feeds, rows) for session in sessions)
         facts.append(f"ONNX of {rows} " + in_turns(*clocks))
     print(f"{name:21}", "; ".join(facts), flush=True)
 

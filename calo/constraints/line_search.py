@@ -10,7 +10,7 @@ from calo.core.batch import Batch, take
 from calo.core.loops import iterate
 from calo.core.margins import AIM, Checked, Margins
 from calo.core.problem import Problem, space_at
-from calo.core.variable import Variable
+from calo.core.variable import TOLERANCE, Variable
 
 _MOST_TRIES = 12
 _NEAR_ENOUGH = 1e-5  # Of the line's length.
@@ -68,10 +68,10 @@ class Line:
         line.limits = self.limits
         # No weight says what is small beside an entry's terms, so only its bound gives it slack,
         # except in training.
-        slack = (margins.bound * margins.weight).abs().nan_to_num(0, 0) + self.relaxed
+        slack = margins.bound_size + self.relaxed
         floor = torch.minimum(inner, -AIM * slack)
         inner, outer = inner - floor, margins(self.proposal) - floor
-        stops = (start.violation <= AIM) & (outer.amin(-1) < 0)
+        stops = (start.violation <= (AIM if self.relaxed else TOLERANCE)) & (outer.amin(-1) < 0)
         first = torch.where(stops, 0, one), one, inner, outer, 0 * one
         return iterate(_try, (line, floor), first, stops, _MOST_TRIES)[0]
 

@@ -15,10 +15,11 @@ from calo.constraints.proof import declared_impossible
 from calo.constraints.restoration import restore, restore_smoothly
 from calo.constraints.subproblem import Subproblem
 from calo.core.batch import Batch, as_candidates, as_rows, concat, repeat
-from calo.core.loops import each_leaf, only_where, select
-from calo.core.margins import AIM, Checked, Margins
+from calo.core.loops import each_leaf, only_where, select, surely
+from calo.core.margins import Checked, Margins
 from calo.core.problem import Problem
 from calo.core.space import Space
+from calo.core.variable import TOLERANCE
 
 _FREE_RETREAT = 0.05  # A proposal that retreats further is drawn in, or it would drift away.
 _SHARPNESS = 10  # Of the soft minimum over margins.
@@ -46,7 +47,7 @@ class Repair:
         relaxed: bool = False,
     ) -> None:
         self.problem, self.site, self.space, self.projection = problem, site, space, projection
-        self.margins = Margins.of(problem.constraints, space, site)
+        self.margins = Margins.of(problem.constraints, space, site, relaxed or projection is None)
         self.curved = self.margins.has_equalities and projection is None
         if relaxed and projection and self.margins.sides[-1].kind != "equals":
             self.margins = self.margins.inequalities()  # That halves the work of training.
@@ -63,7 +64,8 @@ class Repair:
         if not self.curved:
             line = Line(self.problem, margins, repeat(centre.values, times), values, self.relaxed)
             share = line.furthest(_tiled(centre, times))
-            values = select(share < 1, line.at(share), values)
+            moved = share < 1
+            values = line.at(share) if surely(moved) else select(moved, line.at(share), values)
         found = margins.check(values)
         # The centre may not suit a proposal's discrete values, nor the projection this site.
         if self.switches or margins.has_equalities:
@@ -141,7 +143,7 @@ class Repair:
         if rows is None:
             return known
         change = better if self.problem.impossible is None else unless_impossible
-        return only_where(known.violation > AIM, change, (rows, flat), known)
+        return only_where(known.violation > TOLERANCE, change, (rows, flat), known)
 
 
 def _tiled(checked: Checked, times: int) -> Checked:

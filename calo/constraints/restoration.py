@@ -56,10 +56,20 @@ def _round(rows: Subproblem, state: tuple) -> tuple[tuple, Tensor]:
     logits = newton(_System(replace(rows, margins=weighted)), logits, weighted.equal, AIM)
     values = rows.values(rows.space.split(logits))
     found = rows.margins.check(values)
-    found = only_where(found.violation > TOLERANCE, _with_zeros, (rows.margins, earlier), found)
-    weighted, changed = weighted.rescaled(values)
+    broken = rows.margins.shortfall(found.margin) > 0
+    near = weighted.shortfall(found.margin * (weight / rows.margins.weight)).amax(-1) <= TOLERANCE
+    found = only_where(
+        near & (found.violation > TOLERANCE), _with_zeros, (rows.margins, earlier), found
+    )
+
+    def rescale(given: tuple[Margins, Batch], _: tuple) -> tuple[Tensor, Tensor]:
+        margins, changed = given[0].rescaled(given[1])
+        return margins.weight, changed
+
+    first = weight, torch.zeros_like(broken)
+    weight, changed = only_where(found.violation > AIM, rescale, (weighted, values), first)
     sizes = {name: values[name].abs() for name in earlier}
-    return (logits, found, weighted.weight, sizes), changed & (found.violation > AIM)
+    return (logits, found, weight, sizes), (changed & broken).any(-1)
 
 
 def _with_zeros(given: tuple[Margins, Batch], found: Checked) -> Checked:

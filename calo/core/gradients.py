@@ -49,7 +49,11 @@ def drop_singular_terms(total: Tensor) -> None:
 
 
 def _finite(slope: Any) -> Any:
-    return None if slope is None else torch.where(slope.isfinite(), slope, 0)
+    if slope is None:
+        return None
+    return torch.where(
+        slope.isfinite() if slope.is_complex() else slope.abs() < torch.inf, slope, 0
+    )
 
 
 @torch.enable_grad()

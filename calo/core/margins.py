@@ -2,9 +2,11 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -20,12 +22,15 @@ from calo.core.variable import TOLERANCE
 AIM = 1e-11
 # Margins stop here. A constraint that gives NaN is broken by this much.
 VAST = 1e30
+_TINY = 1e-300
 _PROBES = 3
 # Terms count up to this many times the function's typical size. Far enough out, x - y would
 # otherwise be both at least 1 and at most -1.
 _MOST_TERMS = 1e3
 # A smaller change of scale is not worth solving again for.
 RESCALE = 100.0
+# Each constraint's shape, by the shapes of the parameters and variables.
+_shapes: WeakKeyDictionary[Constraint, dict[Any, tuple[int, ...]]] = WeakKeyDictionary()
 
 
 class Side(NamedTuple):
@@ -59,35 +64,53 @@ class Margins:
     bound: Tensor
     weight: Tensor  # Negative for an upper bound.
     equal: Tensor  # (m,)
-    positive: Tensor  # (m,): a positive function with a lower bound.
+    positive: Callable[[], Tensor]  # (m,): a positive function with a lower bound.
 
     @classmethod
-    def of(cls, constraints: Sequence[Constraint], space: Space, site: Batch) -> "Margins":
-        probes = probe_allocations(space)
+    def of(
+        cls, constraints: Sequence[Constraint], space: Space, site: Batch, newton: bool = True
+    ) -> "Margins":
+        """Only Newton's method needs the weights that equalities get from their typical size."""
 
-        def probed(constraint: Constraint, rows: slice) -> Tensor:
-            values = {name: value[:, rows].flatten(0, 1) for name, value in probes.items()}
-            found = values_of(constraint, repeat(take(site, rows), _PROBES), values)
+        @cache
+        def probes() -> Batch:
+            return probe_allocations(space)
+
+        @cache
+        def probed(constraint: Constraint, sites: int | None) -> Tensor:
+            values = {name: value[:, :sites].flatten(0, 1) for name, value in probes().items()}
+            found = values_of(constraint, repeat(take(site, slice(sites)), _PROBES), values)
             return found.detach().unflatten(0, (_PROBES, -1))
 
+        @cache
+        def positive() -> Tensor:
+            lows = (_flat(probed(s.constraint, 1).amin(0))[0] for s in sides)
+            return torch.cat(
+                [(low > 0) & (s.kind == "at_least") for s, low in zip(sides, lows, strict=True)]
+            )
+
+        lengths = *(tuple(values.shape[1:]) for values in site.values()), *space.shapes(0).values()
+        plain = all(type(length) is int for shape in lengths for length in shape)
         sides, parts = [], []
         for kind, constraint in itertools.product(("equals", "at_least", "at_most"), constraints):
             if (given := getattr(constraint, kind)) is None:
                 continue
-            first = probed(constraint, slice(1))
-            shape, positive = tuple(first.shape[2:]), _flat(first.amin(0))[0] > 0
-            bound = evaluate(f"{kind} of constraint {constraint.name!r}", given, site, shape)
-            bound = _flat(bound)
+            known, key = _shapes.setdefault(constraint, {}), lengths if plain else None
+            if key not in known or not plain:
+                known[key] = tuple(probed(constraint, 1).shape[2:])
+            shape = known[key] if plain else known.pop(key)
+            bound = _flat(evaluate(f"{kind} of constraint {constraint.name!r}", given, site, shape))
             scale = bound.abs()
             usable = (scale > 0) & (scale < torch.inf)
-            if kind == "equals" or not surely(usable):
-                typical = _flat(typical_size(probed(constraint, slice(None))))
-                scale = torch.where(scale > typical if kind == "equals" else usable, scale, typical)
+            if (wide := newton and kind == "equals") or not surely(usable):
+                typical = _flat(typical_size(probed(constraint, None)))
+                scale = torch.where(scale > typical if wide else usable, scale, typical)
             weight = (-1 if kind == "at_most" else 1) / scale
             sides.append(Side(constraint, kind, shape))
-            flags = torch.full(positive.shape, kind == "equals"), positive & (kind == "at_least")
-            parts.append((bound.expand(count(site), -1), weight.expand(count(site), -1), *flags))
-        return cls(sides, space, site, *map(_side_by_side, zip(*parts, strict=True)))
+            equal = torch.full(bound.shape[1:], kind == "equals")
+            parts.append((bound.expand(count(site), -1), weight.expand(count(site), -1), equal))
+        bound, weight, equal = map(_side_by_side, zip(*parts, strict=True))
+        return cls(sides, space, site, bound, weight, equal, positive)
 
     def values(self, allocation: Batch) -> Tensor:
         constraints = dict.fromkeys(side.constraint for side in self.sides)
@@ -95,8 +118,11 @@ class Margins:
         return _side_by_side([found[side.constraint] for side in self.sides])
 
     def __call__(self, allocation: Batch) -> Tensor:
-        margin = (self.values(allocation) - self.bound) * self.weight
-        return margin.nan_to_num(-VAST, VAST, -VAST).clamp(-VAST, VAST)
+        margin = self.values(allocation) - self.bound
+        if margin.requires_grad:
+            margin = margin * self.weight
+            return torch.where(margin == margin, margin, -VAST).clamp(-VAST, VAST)
+        return margin.mul_(self.weight).clamp_(-VAST, VAST).nan_to_num_(-VAST)
 
     def check(self, allocation: Batch) -> Checked:
         """An entry holds if it is broken by no more than TOLERANCE of its scale.
@@ -106,8 +132,9 @@ class Margins:
         """
         margin = self(allocation)
         given = self, {name: value.detach() for name, value in allocation.items()}, margin.detach()
-        share = _greatest_share(self.shortfall(given[2]), (self.bound * self.weight).abs())
-        return Checked(allocation, margin, only_where(share > AIM, _violation, given, share))
+        # The bound alone is enough for most rows, and costs no further evaluation.
+        share = self.shortfall(given[2]).div_(self.bound_size).amax(-1)
+        return Checked(allocation, margin, only_where(share > TOLERANCE, _violation, given, share))
 
     def check_roughly(self, allocation: Batch) -> Checked:
         """For training, which needs no status: the violation is the greatest shortfall."""
@@ -132,23 +159,23 @@ class Margins:
         return moves.amin(0).amax(0) / TOLERANCE
 
     def rescaled(self, allocation: Batch) -> tuple["Margins", Tensor]:
-        """With weights that suit this allocation, and the sites where that is a great change."""
+        """With weights that suit this allocation, and the entries for which that is a great change."""
         margin = self(allocation)
         size = torch.maximum(self.terms(allocation, margin), margin.abs())
-        size = torch.maximum(size, (self.bound * self.weight).abs())
-        size = torch.where((size > 0) & (size < VAST), size, 1)
+        size = torch.maximum(size, self.bound_size)
+        size = torch.where((size > _TINY) & (size < VAST), size, 1)
         changed = (size < 1 / RESCALE) | ((size > RESCALE) & (self.shortfall(margin) > 0))
-        return replace(self, weight=self.weight / size), changed.any(-1)
+        return replace(self, weight=self.weight / size), changed
 
     def shortfall(self, margin: Tensor) -> Tensor:
         """By how much each entry is broken, or 0."""
-        below = (-margin).clamp(min=0) + 0  # Never -0.
+        below = (0 - margin).clamp(min=0)  # Never -0.
         return torch.where(self.equal, margin.abs(), below) if self.has_equalities else below
 
     def logarithmic(self, allocation: Batch) -> Tensor:
         """For losses: margins that grow like logarithms, also as a function sinks to 0."""
         margin = self(allocation)
-        ratio = self.positive & (self.bound > 0) & (margin >= -1)
+        ratio = self.positive() & (self.bound > 0) & (margin >= -1)
         return torch.where(ratio, (margin.clamp(min=-1) + 1 + 1e-12).log(), margin.asinh())
 
     def take(self, rows: Tensor | slice) -> "Margins":
@@ -161,12 +188,19 @@ class Margins:
 
     def inequalities(self) -> "Margins":
         sides, first = [side for side in self.sides if side.kind != "equals"], self.equalities
-        tensors = self.bound, self.weight, self.equal, self.positive
-        return Margins(sides, self.layout, self.site, *(one[..., first:] for one in tensors))
+        bound, weight, equal = (one[..., first:] for one in (self.bound, self.weight, self.equal))
+        return Margins(
+            sides, self.layout, self.site, bound, weight, equal, lambda: self.positive()[first:]
+        )
 
     def by_side(self, entries: Tensor) -> tuple[Tensor, ...]:
         """Values of shape (sites, m), split into those of each side."""
         return entries.split([math.prod(side.shape) for side in self.sides], 1)
+
+    @property
+    def bound_size(self) -> Tensor:
+        """Among the margins; and tiny for a bound of 0 or an infinite one."""
+        return (self.bound * self.weight).abs_().nan_to_num_(0, 0).clamp_(min=_TINY)
 
     @property
     def space(self) -> Space:
@@ -187,13 +221,9 @@ def _violation(given: tuple[Margins, Batch, Tensor], _: Tensor) -> Tensor:
     probed = margins.repeat(_PROBES).values(as_rows(probe_allocations(margins.space)))
     most = _MOST_TERMS * size * typical_size(probed.detach().unflatten(0, (_PROBES, -1)))
     terms = torch.minimum(margins.terms(allocation, margin), most)
-    share = _greatest_share(shortfall, torch.maximum(terms, margins.bound.abs() * size))
+    share = shortfall / torch.maximum(terms, margins.bound_size)
+    share = torch.where(shortfall < VAST, share, torch.inf).amax(-1)
     return torch.where(share > TOLERANCE, shortfall.amax(-1).clamp(min=2 * TOLERANCE), share)
-
-
-def _greatest_share(shortfall: Tensor, scale: Tensor) -> Tensor:
-    share = torch.where(shortfall < VAST, shortfall / scale, torch.inf)
-    return torch.where(shortfall > 0, share, 0).amax(-1)
 
 
 def _nudges(value: Tensor, first: int) -> Tensor:

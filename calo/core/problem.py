@@ -288,7 +288,8 @@ def is_feasible(
     allowed = space.feasible(allocation)
     if not problem.constraints:
         return allowed
-    return allowed & (margins_at(problem, site, space).violation(allocation) <= TOLERANCE)
+    margins = Margins.of(problem.constraints, space, site, newton=False)
+    return allowed & (margins.violation(allocation) <= TOLERANCE)
 
 
 @torch.no_grad()

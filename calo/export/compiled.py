@@ -138,7 +138,9 @@ _pointer: Any = (ctypes.c_char * 0).from_buffer  # Several times quicker than ar
 
 def _numbers(what: str, values: Any, kind: type = float) -> np.ndarray:
     try:
-        return np.asarray(unmasked(values)).astype(kind, casting="same_kind", copy=False)
+        return np.asarray(values if type(values) in (float, int) else unmasked(values)).astype(
+            kind, casting="same_kind", copy=False
+        )
     except (TypeError, ValueError) as error:
         raise CaloError(
             f"{what} must be an array of {'real ' * (kind is float)}numbers: {error}"

@@ -9,8 +9,13 @@ from calo.graph.nodes import BOOL, Loop, Node, current, make
 from calo.graph.pairs import Pair, Value, converted, kind_of, where
 
 
-def loop(step: Callable[..., Sequence[Value]], first: Sequence[Value], most: Any) -> list[Value]:
-    """The last state. Its last part is the mask of the rows that go on; the others stay put."""
+def loop(
+    step: Callable[..., Sequence[Value]], first: Sequence[Value], most: Any, masking: bool = True
+) -> list[Value]:
+    """The last state. Its last part is the mask of the rows that go on; the others stay put.
+
+    Without `masking`, the step itself sees to that.
+    """
     if first[-1].equals(False) or most == 0:
         return list(first)
     graph, flat = current.get(), [part for value in first for part in value.parts]
@@ -23,7 +28,7 @@ def loop(step: Callable[..., Sequence[Value]], first: Sequence[Value], most: Any
     going = before[-1]
     for old, new in zip(before, step(*before), strict=True):
         new = converted(new, kind_of(old)).expand(old.shape)
-        if going.size != 1:
+        if masking and going.size != 1:
             new = where(going.reshape(going.shape + (1,) * (old.ndim - 1)), new, old)
         body.after += new.parts
     node = make("loop", tuple(flat), (), BOOL, body)

@@ -164,8 +164,10 @@ class Traced(Tensor):
             left = iter(values)
             return each_leaf(lambda _: Traced(next(left)), state)
 
+        length = self.value.shape[0]
+
         def on_values(*now: Value) -> list[Value]:
-            if not isinstance(length := self.value.shape[0], Size):
+            if not isinstance(length, Size):
                 after, going = step(given, nested(now))
                 return [*flat(after), _value_of(going)]
             # Of a batch of any length, only the rows that go on take the step.
@@ -174,7 +176,9 @@ class Traced(Tensor):
             going = Traced(now[-1]).index_copy(0, rows, going.expand(rows.shape))
             return [*flat(put_rows(nested(now), rows, some)), _value_of(going)]
 
-        return nested(loop(on_values, [*flat(state), self.value], _plain(most)))
+        return nested(
+            loop(on_values, [*flat(state), self.value], _plain(most), not isinstance(length, Size))
+        )
 
     def known(self) -> Tensor:
         """The numbers of a constant."""

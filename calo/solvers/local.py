@@ -194,7 +194,7 @@ class Local:
         changed, margins = far | small, subproblem.margins
         if margins is not None:
             margins, rescaled = margins.rescaled(found.values)
-            changed |= rescaled
+            changed |= rescaled.any(-1)
         scale = torch.where(
             ((value < self.scale) | far) & (value > 0) & value.isfinite(), value, self.scale
         )

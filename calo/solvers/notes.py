@@ -52,6 +52,8 @@ def unbounded_notes(problem: Problem, site: Batch, allocation: Batch) -> dict[st
                 for r in chunks(some)
             ]
         )
+        if not found.any():
+            continue
         way = "grows. Give it a bound" if factor > 1 else "nears 0. Give it a minimum"
         for name, mask in masks.items():
             text = f"{UNBOUNDED}: the objective keeps improving as {name} {way}"
@@ -61,11 +63,15 @@ def unbounded_notes(problem: Problem, site: Batch, allocation: Batch) -> dict[st
 
 def _rays(problem: Problem, site: Batch, allocation: Batch) -> Iterator[tuple[float, Batch]]:
     """Factors, each with masks of the entries that it moves."""
-    limits, large = space_at(problem, site).limits, {}
+    large = {}
     for variable in (v for v in problem.variables if not v.discrete):
-        name, hull = variable.name, variable.hull(limits[variable.name])
-        size = allocation[name].abs()
-        yield 1 / _LEAP, {name: (size < _TINY) & (size > 0)}
+        name, size = variable.name, allocation[variable.name].abs()
+        least, greatest = (end.item() for end in size.aminmax())
+        if not least >= _TINY:
+            yield 1 / _LEAP, {name: (size < _TINY) & (size > 0)}
+        if greatest <= _LARGE:
+            continue
+        hull = variable.hull(variable.limits(site, sizes_at(problem, site)))
         if hull is None or (hull.total is None and (hull.low is None or hull.high is None)):
             most = size.reshape(len(size), -1).amax(-1).reshape(-1, *[1] * (size.ndim - 1))
             large[name] = (size >= _LEADING * most) & (size > _LARGE)
@@ -119,15 +125,19 @@ def _broken(problem: Problem, site: Batch, allocation: Batch) -> Batch:
         return torch.where(flat.isfinite(), flat, 0).sum(-1)
 
     space = space_at(problem, site)
-    # Off the bounds, where a slope may rightly be infinite; and somewhere else entirely.
+    # Off the bounds, where a slope may rightly be infinite; and if it is NaN there, somewhere else.
     near = space.join(space.encode(allocation)).clamp(-_INSIDE, _INSIDE)
     broken = {v.name: torch.zeros(count(site), dtype=torch.bool) for v in problem.variables}
     for logits in (near, seeded_logits(1, space.width).expand(count(site), -1)):
         point = {k: v.clone().requires_grad_() for k, v in space.decode(logits, True).items()}
         slopes = raw_gradients(everything(point).sum(), list(point.values()))
-        for name, slope in zip(point, slopes, strict=True):
-            if (singular := _any(~slope.isfinite())).any():
-                broken[name] |= singular & wrong_slopes(everything, space, logits, name)
+        singular = {
+            name: _any(~slope.isfinite()) for name, slope in zip(point, slopes, strict=True)
+        }
+        if not any(mask.any() for mask in singular.values()):
+            break
+        for name, mask in singular.items():
+            broken[name] |= mask & wrong_slopes(everything, space, logits, name)
     return broken
 
 

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from calo import Batch
+from calo.numerics.selection import highest
 from calo.problems.double_ris.physics import allocated_noise, from_db, inverse_snr, to_rate
 
 DEVIATIONS = ["shadow1_db", "shadow2_db", "shadow3_db"]
@@ -53,7 +54,7 @@ def _tail_rate(columns: Tensor, draws: Tensor) -> Tensor:
     # Ranking needs neither gradients nor float64, and only the tail then needs either.
     rough, tail = draws.float(), round(TAIL * draws.shape[1])
     pieces = _pieces(columns.detach().float(), draws.shape[1])
-    worst = torch.cat([_noise(piece, rough).topk(tail, sorted=False).indices for piece in pieces])
+    worst = torch.cat([highest(_noise(piece, rough), tail) for piece in pieces])
     return to_rate(_noise(columns, draws[:, worst])).mean(-1)
 
 
