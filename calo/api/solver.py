@@ -95,8 +95,8 @@ class LearnedSolver:
     def export(self, path: PathLike, sizes: Mapping[str, int] | None = None) -> None:
         """Write the network with its decoding, repair and objective, as NAME.onnx or NAME.c.
 
-        C needs the `c` extra, and comes with NAME.h. ONNX needs the `onnx` extra. Either is
-        checked against torch before it is written; C only if there is a compiler.
+        C comes with NAME.h, and ONNX needs the `onnx` extra. Either is checked against torch
+        before it is written; C only if there is a compiler.
 
         Args:
             sizes: named sizes to fix. C needs each that varied in training.
@@ -110,7 +110,7 @@ class LearnedSolver:
     def compile(self, sizes: Mapping[str, int] | None = None) -> CompiledSolver:
         """Build the exported C, and return it as a function on NumPy arrays.
 
-        It needs the `c` extra and a C compiler, which the variable CC may name.
+        It needs a C compiler: the one that CC names, the system's, or the `compiler` extra.
 
         Args:
             sizes: a length for each named size that varied in training.

@@ -159,7 +159,7 @@ class Margins:
         return moves.amin(0).amax(0) / TOLERANCE
 
     def rescaled(self, allocation: Batch) -> tuple["Margins", Tensor]:
-        """With weights that suit this allocation, and the entries for which that is a great change."""
+        """With weights that suit this allocation, and the entries whose weights change much."""
         margin = self(allocation)
         size = torch.maximum(self.terms(allocation, margin), margin.abs())
         size = torch.maximum(size, self.bound_size)

@@ -12,7 +12,8 @@ _SUMS = *VIEWS, "add", "sub", "neg", "cat", "cast"
 
 
 class Dependence(NamedTuple):
-    """
+    """What one function of the variables is like.
+
     Args:
         variables: those that it depends on at all.
         linear: whether it is a sum of multiples of them, and a constant.
