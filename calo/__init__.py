@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from calo.api.compare import compare as compare
+    from calo.api.compiling import compile as compile
     from calo.api.fit import fit as fit
     from calo.api.solver import LearnedSolver as LearnedSolver
     from calo.api.solver import load as load
@@ -50,6 +51,7 @@ _HOMES = {
     "Uniform": "core.distributions",
     "Variable": "core.variable",
     "compare": "api.compare",
+    "compile": "api.compiling",
     "fit": "api.fit",
     "get_problem": "problems",
     "load": "api.solver",

@@ -30,6 +30,10 @@ def _parser() -> argparse.ArgumentParser:
             )
         return sub
 
+    def effort(sub: argparse.ArgumentParser) -> None:
+        sub.add_argument("--steps", type=int, help="the most iterations of an iterative solver")
+        sub.add_argument("--restarts", type=int, help="how many starts auto or search takes")
+
     solve = command("solve", "Find an allocation for each site of a table.")
     solve.add_argument(
         "sites",
@@ -59,8 +63,11 @@ def _parser() -> argparse.ArgumentParser:
         metavar="VARIABLE",
         help="take this variable from the file's result columns, and optimise the rest",
     )
+    effort(solve)
     solve.add_argument(
-        "--steps", type=int, help="the most iterations of auto or an iterative solver"
+        "--compiled",
+        action=argparse.BooleanOptionalAction,
+        help="run auto or search as machine code; by default, where that pays",
     )
     solve.add_argument(
         "--start", type=as_path, metavar="FILE", help="an earlier result to go on from"
@@ -87,8 +94,15 @@ def _parser() -> argparse.ArgumentParser:
         help="the decimal mark, '.' or ',', if the file leaves it in doubt",
     )
 
-    export = command("export", "Write a model as C or ONNX.")
+    export = command("export", "Write a solver as C or ONNX.")
     export.add_argument("-o", "--output", type=as_path, required=True, help="NAME.c or NAME.onnx")
+    export.add_argument(
+        "--solver",
+        choices=["net", "auto", "search"],
+        default="net",
+        help="net (default); or, as C, auto or search, which needs no model",
+    )
+    effort(export)
     export.add_argument(
         "--sizes",
         nargs="+",

@@ -9,11 +9,14 @@ from typing import Any
 import pandas as pd
 import torch
 
+from calo.api import compiling
 from calo.api import solver as learned
 from calo.core.errors import CaloError, require_choice
 from calo.core.parameter import size_names
 from calo.core.problem import scenarios_to_test, sizes_at
 from calo.core.solution import FEASIBLE, INFEASIBLE, NOT_FOUND
+from calo.core.state import own_state
+from calo.export.method import Method
 from calo.files.conf import read_conf
 from calo.files.paths import as_path
 from calo.files.sites.headers import HeaderMatcher, words
@@ -55,6 +58,8 @@ def solve(arguments: Namespace) -> int:
         start=arguments.start,
         keep_going=arguments.keep_going,
         sites_last=arguments.sites_last,
+        restarts=arguments.restarts,
+        compiled=arguments.compiled,
     )
     problem, results = job.resolved, job.results(path)
     as_arrays = arguments.output and arguments.output.suffix.lower() in ARRAYS
@@ -89,8 +94,8 @@ def solve(arguments: Namespace) -> int:
 
 
 def export(arguments: Namespace) -> None:
-    _, policy = learned.resolve(arguments.problem, arguments.model)
-    assert policy is not None
+    solver, effort = arguments.solver, (arguments.steps, arguments.restarts)
+    problem, policy = learned.resolve(arguments.problem, arguments.model, solver != "search")
     sizes = {}
     for word in arguments.sizes:
         name, _, length = word.partition("=")
@@ -98,7 +103,13 @@ def export(arguments: Namespace) -> None:
             raise CaloError(f"--sizes takes NAME=NUMBER, each name once, not {word!r}.")
         sizes[name] = int(length)
     path = arguments.output
-    learned.LearnedSolver(policy).export(path, sizes)
+    with own_state():
+        method = (
+            Method.learned(policy, solver, *effort)
+            if policy
+            else Method.search(problem, sizes, *effort)
+        )
+        compiling.export(method, path, sizes)
     header = f" and {path.with_suffix('.h')}" * (path.suffix.lower() == ".c")
     print(f"Wrote {path}{header}.", file=sys.stderr)
 

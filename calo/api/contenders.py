@@ -14,8 +14,9 @@ from calo.core.problem import Problem
 from calo.core.sizes import Sizes
 from calo.core.solution import Solution
 from calo.evaluation.bench import Contender
-from calo.export.compiled import compile_policy
+from calo.export.compiled import compile_method
 from calo.export.flat import flat_sites, output_layout
+from calo.export.method import Method
 from calo.export.onnx import allocation_in, as_feed, open_session, to_onnx
 from calo.files.conf import read_conf
 from calo.networks.policy import Policy
@@ -79,7 +80,7 @@ def through_onnx(policy: Policy) -> list[Contender]:
 def through_c(policy: Policy, sizes: Sizes) -> list[Contender]:
     """C solves one site after another, so its batched time is also that of one site from C."""
     try:
-        compiled = compile_policy(policy, sizes)
+        compiled = compile_method(Method.learned(policy), sizes)
     except CaloError as error:
         log.warning("leaving out C. %s", error)
         return []

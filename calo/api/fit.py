@@ -14,11 +14,13 @@ from calo.evaluation import quality
 from calo.files.conf import read_conf
 from calo.files.paths import PathLike
 from calo.files.sites.reader import SitesLike, read_sites
+from calo.graph.c.build import require_compiler
 from calo.learning.data import SiteData
 from calo.learning.trainer import new_learner, train
 from calo.networks.policy import Policy
 from calo.networks.recipe import Recipe
 from calo.problems import get_problem
+from calo.solvers.dispatch import check_effort
 
 
 @own_state()
@@ -31,6 +33,7 @@ def fit(
     progress: bool = True,
     start: LearnedSolver | PathLike | None = None,
     sites_last: bool | None = None,
+    compiled: bool | None = None,
     **recipe: Any,
 ) -> LearnedSolver:
     """Train a solver for a problem. The same seed gives the same solver on the same machine.
@@ -41,6 +44,7 @@ def fit(
         progress: whether to show a bar, and at the end how near the optimum the solver comes.
         start: a trained solver or its folder, to go on from. It keeps its network's shape.
         sites_last: the order of the axes in a file of arrays, as for `solve`.
+        compiled: whether the measurements at the end run as machine code, as for `solve`.
         recipe: changes to the keys of conf/model/base.yaml, such as `width` or `epochs`.
 
     Returns:
@@ -58,6 +62,9 @@ def fit(
         True
     """
     problem = get_problem(problem)
+    check_effort(None, None, compiled)
+    if compiled:
+        require_compiler()  # Now, and not after training.
     if sites is not None and scenario is not None:
         raise CaloError("Give sites or a scenario to train on, not both.")
     base, earlier = read_conf("model/base"), None if start is None else resolve(problem, start)[1]
@@ -77,7 +84,9 @@ def fit(
     policy = train(
         new_learner(data, seed, earlier), data, progress=progress, trained=earlier is not None
     )
-    quality.measure(policy, data.validation_sites, data.steps_per_epoch * data.recipe.epochs)
+    quality.measure(
+        policy, data.validation_sites, data.steps_per_epoch * data.recipe.epochs, compiled
+    )
     if progress:
         print(quality.describe(policy), file=sys.stdout if in_notebook() else sys.stderr)
     if text := quality.warning(policy):

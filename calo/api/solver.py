@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from calo.api.compiling import export
 from calo.api.loading import find_policy
 from calo.api.single import solve_one
 from calo.core.batch import Batch
@@ -23,8 +24,8 @@ from calo.core.progress import progress_bar
 from calo.core.solution import Solution
 from calo.core.state import own_state
 from calo.evaluation import quality
-from calo.export.compiled import CompiledSolver, compile_policy, export_c
-from calo.export.onnx import export_onnx
+from calo.export.compiled import CompiledSolver, compile_method
+from calo.export.method import Method
 from calo.files.paths import PathLike, as_path
 from calo.files.results import Arrays, Results
 from calo.files.sites.reader import Group, SitesLike, SiteTable, read_sites
@@ -33,7 +34,14 @@ from calo.models.outline import behaviour, first_change, is_stale, outline
 from calo.models.storage import load_policy, save_policy
 from calo.networks.policy import Policy
 from calo.problems import DEFAULT, get_problem, is_built_in, problem_file
-from calo.solvers.dispatch import allocate, check, follows_gradients, needs_model, solver_names
+from calo.solvers.dispatch import (
+    allocate,
+    check,
+    check_effort,
+    follows_gradients,
+    needs_model,
+    solver_names,
+)
 from calo.solvers.notes import gradient_notes, range_notes, unbounded_notes
 from calo.solvers.results import group_arrays
 
@@ -92,35 +100,39 @@ class LearnedSolver:
         save_policy(self._policy, as_path(folder))
 
     @own_state()
-    def export(self, path: PathLike, sizes: Mapping[str, int] | None = None) -> None:
-        """Write the network with its decoding, repair and objective, as NAME.onnx or NAME.c.
+    def export(
+        self,
+        path: PathLike,
+        sizes: Mapping[str, int] | None = None,
+        solver: str = "net",
+        steps: int | None = None,
+        restarts: int | None = None,
+    ) -> None:
+        """Write a solver with its decoding, repair and objective, as NAME.c or NAME.onnx.
 
         C comes with NAME.h, and ONNX needs the `onnx` extra. Either is checked against torch
         before it is written; C only if there is a compiler.
 
         Args:
             sizes: named sizes to fix. C needs each that varied in training.
+            solver: "net"; or for C also "auto" or "search", with `steps` and `restarts` as limits.
         """
-        path = as_path(path)
-        if path.suffix.lower() not in (".onnx", ".c"):
-            raise CaloError(f"The exported file's name must end in .onnx or .c, not {path.name!r}.")
-        (export_c if path.suffix.lower() == ".c" else export_onnx)(self._policy, path, sizes)
+        export(Method.learned(self._policy, solver, steps, restarts), as_path(path), sizes)
 
     @own_state()
-    def compile(self, sizes: Mapping[str, int] | None = None) -> CompiledSolver:
+    def compile(
+        self,
+        sizes: Mapping[str, int] | None = None,
+        solver: str = "net",
+        steps: int | None = None,
+        restarts: int | None = None,
+    ) -> CompiledSolver:
         """Build the exported C, and return it as a function on NumPy arrays.
 
-        It needs a C compiler: the one that CC names, the system's, or the `compiler` extra.
-
-        Args:
-            sizes: a length for each named size that varied in training.
+        The arguments are those of `export`.
 
         Returns:
-            A function. It takes one site as a flat array in the order of its `inputs`, or
-                several as (sites, inputs), and returns arrays in the order of its `outputs`. Given
-                a dict of parameters, it returns a dict of the variables and the objective, more
-                slowly. Under constraints the last output is `feasible`, 1 or 0. An invalid site
-                raises CaloError.
+            A function like that of `calo.compile`.
 
         Examples:
             >>> fast = calo.load(calo.get_problem().model).compile()
@@ -128,7 +140,7 @@ class LearnedSolver:
             >>> fast.outputs[-1], fast(site)[-1].round(2).item()
             ('rate_bps_hz', 25.43)
         """
-        return compile_policy(self._policy, sizes)
+        return compile_method(Method.learned(self._policy, solver, steps, restarts), sizes)
 
     def __getstate__(self) -> bytes:
         return cloudpickle.dumps(self._policy)  # Plain pickle refuses a problem's lambdas.
@@ -224,6 +236,8 @@ def solve(
     start: SitesLike | None = None,
     keep_going: bool = False,
     sites_last: bool | None = None,
+    restarts: int | None = None,
+    compiled: bool | None = None,
 ) -> pd.DataFrame:
     """An allocation for each site: the input's columns, then the results.
 
@@ -244,6 +258,9 @@ def solve(
         keep_going: mark a site whose budgets cannot be met as `infeasible`, and solve the rest.
         sites_last: whether the last axis of a file's arrays runs over sites, or the first. By
             default the first; in a .mat file, whichever fits the problem's sizes.
+        restarts: how many starts "search" or "auto" takes. By default it decides.
+        compiled: whether those two run as machine code. By default they do if there is a C
+            compiler, and the work repays the build.
 
     Returns:
         A row for each site. An array takes a column for each entry, in the problem's units.
@@ -254,9 +271,8 @@ def solve(
             p1   p2  rate_bps_hz
         0  1.0  1.0         1.71
     """
-    job = Job(
-        problem, solver, model, set, keep, encoding, decimal, steps, start, keep_going, sites_last
-    )
+    reading = encoding, decimal, steps, start, keep_going, sites_last
+    job = Job(problem, solver, model, set, keep, *reading, restarts, compiled)
     return job.results(sites).frame()
 
 
@@ -292,11 +308,14 @@ class Job:
     start: SitesLike | None = None
     keep_going: bool = False
     sites_last: bool | None = None
+    restarts: int | None = None
+    compiled: bool | None = None
 
     def __post_init__(self) -> None:
         self.keep = [self.keep] if isinstance(self.keep, str) else self.keep
         if self.keep and self.solver == "net":
             raise CaloError("The network cannot keep variables fixed. Use the solver auto.")
+        check_effort(self.steps, self.restarts, self.compiled)
         learned = needs_model(self.solver, self.keep)
         self.resolved, policy = resolve(self.problem, self.model, learned)
         require_choice("solver", self.solver, solver_names(self.resolved))
@@ -318,7 +337,7 @@ class Job:
         return self._solved(read_sites(self.resolved, sites, *options, self.sites_last))
 
     def _alone(self, site: Any) -> Arrays | None:
-        usual = self.plain and self.steps is None
+        usual = self.plain and self.steps is None and self.restarts is None
         return solve_one(self.policy, self.solver, site) if usual and self.policy else None
 
     def _solved(self, table: SiteTable) -> Results:
@@ -338,6 +357,7 @@ class Job:
         else:
             check(problem, self.solver, site, kept)
             options: Any = {"keep": kept, "steps": self.steps, "start": earlier}
+            options |= {"restarts": self.restarts, "compiled": self.compiled}
             solution = allocate(problem, self.solver, site, self.policy, on_progress, **options)
         if not is_built_in(problem):
             solution.notes |= unbounded_notes(problem, site, solution.allocation)

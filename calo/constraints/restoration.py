@@ -1,6 +1,8 @@
 """Restoring feasibility: Newton's method on the logits, until the constraints hold."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -34,7 +36,7 @@ class _System:
 
 
 @torch.no_grad()
-def restore(rows: Subproblem, logits: Tensor) -> tuple[Tensor, Checked]:
+def restore(rows: Subproblem, logits: Tensor, method: Callable = newton) -> tuple[Tensor, Checked]:
     """Logits of shape (rows, logits) that meet the constraints or come nearest, and their values.
 
     The margins' first weights may dwarf what matters at the answer. So each further round takes
@@ -46,14 +48,14 @@ def restore(rows: Subproblem, logits: Tensor) -> tuple[Tensor, Checked]:
         v.name: torch.full_like(found.values[v.name].abs(), torch.inf) for v in rows.space.variables
     }
     first = logits, found, rows.margins.weight, unseen
-    return iterate(_round, rows, first, found.violation > AIM, _MOST_ROUNDS)[:2]
+    return iterate(partial(_round, method), rows, first, found.violation > AIM, _MOST_ROUNDS)[:2]
 
 
-def _round(rows: Subproblem, state: tuple) -> tuple[tuple, Tensor]:
+def _round(method: Callable, rows: Subproblem, state: tuple) -> tuple[tuple, Tensor]:
     logits, _, weight, earlier = state
     assert rows.margins is not None
     weighted = replace(rows.margins, weight=weight)
-    logits = newton(_System(replace(rows, margins=weighted)), logits, weighted.equal, AIM)
+    logits = method(_System(replace(rows, margins=weighted)), logits, weighted.equal, AIM)
     values = rows.values(rows.space.split(logits))
     found = rows.margins.check(values)
     broken = rows.margins.shortfall(found.margin) > 0

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from calo.core.loops import surely
+from calo.core.loops import only_where, surely
 
 # The backward steps that only move or add numbers, and so start no NaN.
 _HARMLESS = re.compile(
@@ -24,6 +24,18 @@ def gradients(total: Tensor, inputs: Sequence[Tensor], create_graph: bool = Fals
         return found
     drop_singular_terms(total)
     return [_finite(one) for one in raw_gradients(total, inputs, create_graph)]
+
+
+def row_gradients(values: Tensor, points: Tensor) -> Tensor:
+    """Of each row's value by its point. Unlike `gradients`, its trace mends only when it must."""
+    total = values.sum()
+    (found,) = raw_gradients(total, [points])
+
+    def mended(*_: Any) -> Tensor:
+        drop_singular_terms(total)
+        return _finite(raw_gradients(total, [points])[0])[None]
+
+    return only_where(~(found.sum().abs() < torch.inf)[None], mended, (), found[None])[0]
 
 
 def raw_gradients(

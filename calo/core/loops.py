@@ -48,14 +48,18 @@ def iterate(
 
 
 def only_where(
-    mask: Tensor, change: Callable[[Given, State], State], given: Given, state: State
+    mask: Tensor,
+    change: Callable[[Given, State], State],
+    given: Given,
+    state: State,
+    rows_at_once: Callable[[], int] | None = None,
 ) -> State:
     """The state, changed in the rows of the mask. No work is spent on the others."""
 
     def step(some: Given, now: State) -> tuple[State, Tensor]:
         return change(some, now), mask.new_zeros(())
 
-    return iterate(step, given, state, mask, 1)
+    return iterate(step, given, state, mask, 1, rows_at_once)
 
 
 def surely(condition: Tensor) -> bool:

@@ -1,8 +1,6 @@
 """How near a trained model comes to the best known answers, and the effort that `auto` needs."""
 
 import time
-from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 import torch
@@ -10,18 +8,20 @@ from torch import Tensor
 
 from calo.analysis.structure import structure
 from calo.core.batch import Batch, count, take, values_per_site
-from calo.core.problem import Problem, Solver, margins_at, space_at
+from calo.core.problem import Problem, space_at
 from calo.core.ranking import is_solved, reported_score
 from calo.core.solution import Solution
 from calo.evaluation.metrics import BEST_KNOWN, Outcome, best_score
 from calo.networks.policy import Policy
 from calo.solvers.dispatch import allocate, fallback, reference_solver
+from calo.solvers.engine import building_s
 from calo.solvers.local import Local
+from calo.solvers.multistart import most_starts
 from calo.solvers.notes import unbounded_notes
 
-_ENOUGH = 1e-3  # `auto` takes more starts until its mean gap is below this, with half to spare,
-_MOST_WORK = 0.25  # or until it would take more than this share of the search's evaluations.
-_STARTS = (1, 2, 4, 6, 8, 12, 16)
+# `auto` doubles its starts until its mean and its worst gap are below these, or it has this share
+# of the search's most, and at least a few.
+_ENOUGH, _MOST_SHARE, _FEW_STARTS = (5e-4, 5e-3), 0.25, 8
 _WARN_ABOVE = 0.02
 _MOST_SITES, _MOST_SIZES = 512, 4
 _BREACHES = {
@@ -31,22 +31,14 @@ _BREACHES = {
 
 
 class _Trial:
-    """One solver's answers for groups of sites, with its time and its objective evaluations."""
+    """One solver's answers for groups of sites, and its time without that of any build."""
 
-    def __init__(self, policy: Policy, solver: str | Solver, groups: list[Batch]) -> None:
-        self.evaluations = 0.0
-        problem = policy.problem
-        field = "objective" if problem.estimate is None else "estimate"
-
-        def counted(site: Batch, allocation: Batch, *rest: Any) -> Tensor:
-            value = getattr(problem, field)(site, allocation, *rest)
-            self.evaluations += value.numel() * (1 if value.requires_grad else 0.3)
-            return value
-
-        changes: dict[str, Any] = {field: counted}
-        twin, start_s = policy.for_problem(replace(problem, **changes)), time.perf_counter()
-        self.solutions = [allocate(twin.problem, solver, site, twin) for site in groups]
-        self.us_per_site = 1e6 * (time.perf_counter() - start_s) / sum(map(count, groups))
+    def __init__(self, policy: Policy, solver: str, groups: list[Batch], compiled: bool | None):
+        problem, start_s = policy.problem, time.perf_counter() - building_s()
+        self.solutions = [allocate(problem, solver, x, policy, compiled=compiled) for x in groups]
+        self.us_per_site = (
+            1e6 * (time.perf_counter() - building_s() - start_s) / sum(map(count, groups))
+        )
         pairs = zip(groups, self.solutions, strict=True)
         self.scores = torch.cat(
             [reported_score(problem, site, one.allocation) for site, one in pairs]
@@ -59,7 +51,9 @@ class _Trial:
         return gaps[is_solved(best)] if is_solved(best).any() else gaps
 
 
-def measure(policy: Policy, validation: list[Batch], steps: int) -> None:
+def measure(
+    policy: Policy, validation: list[Batch], steps: int, compiled: bool | None = None
+) -> None:
     """Sets `policy.quality`, on as many validation sites as suits a training of so many steps."""
     problem, strongest = policy.problem, fallback(policy.problem)
     validation = sorted(validation, key=values_per_site)
@@ -67,21 +61,23 @@ def measure(policy: Policy, validation: list[Batch], steps: int) -> None:
     sites = _affordable(policy, validation[0], steps)
     groups = [take(site, slice(-(-sites // len(validation)))) for site in validation]
     trials = {
-        name: _Trial(policy, name, groups)
+        name: _Trial(policy, name, groups, compiled)
         for name in dict.fromkeys(["net", strongest, reference_solver(problem)])
     }
     size = _size(problem, groups, torch.maximum(trials[strongest].scores, trials["net"].scores))
 
-    chosen = policy.recipe.candidates
-    for starts in _STARTS if problem.polish is None else [chosen]:
+    starts = policy.recipe.candidates if problem.polish else 1
+    most = max(_FEW_STARTS, _MOST_SHARE * most_starts(space_at(problem, groups[0]).width))
+    while True:
         policy.quality = {"starts": starts}
-        trial = _Trial(policy, "auto", groups)
-        most = _MOST_WORK * trials[strongest].evaluations
-        if "auto" in trials and trial.evaluations > most:
+        trials["auto"] = _Trial(policy, "auto", groups, compiled)
+        gaps = trials["auto"].gaps(trials[strongest].scores, size)
+        enough = gaps.mean() < _ENOUGH[0] and gaps.max() < _ENOUGH[1]
+        if problem.polish or enough or 2 * starts > most:
             break
-        trials["auto"], chosen = trial, starts
-        if trial.gaps(trials[strongest].scores, size).mean() < _ENOUGH / 2:
-            break
+        starts *= 2
+    # Where one start was too few, sites that are rarer than these may need still more.
+    starts *= 2 if starts > 1 and 2 * starts <= most and not problem.polish else 1
 
     found: list[list[Solution]] = [trial.solutions for trial in trials.values()]
     bests, kinds = zip(
@@ -89,7 +85,7 @@ def measure(policy: Policy, validation: list[Batch], steps: int) -> None:
         strict=True,
     )
     gap_to = BEST_KNOWN if BEST_KNOWN in kinds else kinds[0]
-    policy.quality = {"sites": len(size), "gap_to": gap_to, "starts": chosen}
+    policy.quality = {"sites": len(size), "gap_to": gap_to, "starts": starts}
     answers = zip(groups, trials[strongest].solutions, strict=True)
     notes = [unbounded_notes(problem, site, one.allocation) for site, one in answers]
     if texts := [text for some in notes for text in some]:
@@ -111,13 +107,9 @@ def _affordable(policy: Policy, site: Batch, steps: int) -> int:
     """The search takes some thousand evaluations a site, and training's are few beside them."""
     passes = steps * policy.recipe.batch_size * (8 * policy.recipe.depth if policy.rounds else 1)
     hard = policy.recipe.candidates > 1 and fallback(policy.problem) == "search"
-    cost, most = 1500 if hard else 200, _MOST_SITES
-    if policy.problem.constraints:  # Each step then works on dense matrices.
-        entries = len(margins_at(policy.problem, take(site, slice(1))).equal)
-        cost *= 2 + (space_at(policy.problem, site).width + entries) ** 2 // 200
-        if structure(policy.problem, site).kinked:  # And each blur takes a climb of its own.
-            cost, most = 4 * cost, most // 8
-    return min(most, max(8, passes // cost))
+    cost = 1500 if hard else 200
+    cost *= 4 ** (bool(policy.problem.constraints) + structure(policy.problem, site).kinked)
+    return min(_MOST_SITES, max(8, passes // cost))
 
 
 def _size(problem: Problem, groups: list[Batch], best: Tensor) -> Tensor:

@@ -12,10 +12,11 @@ from calo.core.batch import Batch, concat, count, repeat, take
 from calo.core.errors import CaloError
 from calo.core.loops import rows_of
 from calo.core.parameter import Parameter
-from calo.core.problem import named_scenario
+from calo.core.problem import Problem, named_scenario, space_at
 from calo.core.scenario import stream
 from calo.core.sizes import Sizes
-from calo.export.answer import Answer, answer, judged
+from calo.core.state import seeded_logits
+from calo.export.answer import Answer, Ranged, answer, judged
 from calo.networks.policy import Policy
 
 SITES = 320
@@ -41,32 +42,41 @@ def require_agreement(
     def solved(site: Batch, shake: Callable[[Tensor], Tensor]) -> Answer:
         return answer(policy, site, shake)
 
-    def rejudged(given: Batch, shake: Callable[[Tensor], Tensor]) -> Answer:
-        values = {v.name: given[f"x {v.name}"] for v in problem.variables}
-        values |= {v.name: shake(values[v.name]) for v in problem.variables if not v.discrete}
-        return judged(problem, {name: given[name] for name in site}, values)
-
     checked = 0
     for some, expected in _where_it_runs(partial(answer, policy), site):
         found, checked = export(some), checked + count(some)
         found = found if has_status else found._replace(feasible=expected.feasible)
-        _compare(policy, some, found, expected, solved, _SAME_ANSWER, _ROUNDING_ANSWER)
-        given = some | {f"x {name}": value for name, value in found.allocation.items()}
-        given, found = rows_of(
-            (given, found), expected.objective.isfinite() & found.objective.isfinite()
-        )
-        if count(given):
-            _compare(
-                policy,
-                given,
-                found,
-                rejudged(given, lambda x: x),
-                rejudged,
-                _SAME_VALUE,
-                _ROUNDING_VALUE,
-            )
+        _compare(problem, some, found, expected, solved, _SAME_ANSWER, _ROUNDING_ANSWER)
+        _rejudge(problem, *rows_of((some, found), expected.objective.isfinite()))
     if not checked:
         answer(policy, site)  # For its error.
+
+
+@torch.no_grad()
+def require_true_reports(problem: Problem, site: Batch, export: Callable[[Batch], Answer]) -> None:
+    """Refuse an export that judges its answers otherwise than torch does.
+
+    That is all to ask of iterations, since rounding may lead them to another local optimum.
+    """
+
+    def anywhere(site: Batch) -> Answer:
+        space = space_at(problem, site)
+        return judged(problem, site, space.decode(seeded_logits(count(site), space.width)))
+
+    for some, _ in _where_it_runs(anywhere, site):
+        _rejudge(problem, some, export(some))
+
+
+def _rejudge(problem: Problem, site: Batch, found: Answer) -> None:
+    def again(given: Batch, shake: Callable[[Tensor], Tensor] = lambda x: x) -> Answer:
+        values = {v.name: given[f"x {v.name}"] for v in problem.variables}
+        values |= {v.name: shake(values[v.name]) for v in problem.variables if not v.discrete}
+        return judged(problem, {name: given[name] for name in site}, values)
+
+    given = site | {f"x {name}": value for name, value in found.allocation.items()}
+    given, found = rows_of((given, found), found.objective.isfinite())
+    if count(given):
+        _compare(problem, given, found, again(given), again, _SAME_VALUE, _ROUNDING_VALUE)
 
 
 def _where_it_runs(
@@ -84,7 +94,7 @@ def _where_it_runs(
 
 
 def _compare(
-    policy: Policy,
+    problem: Problem,
     given: Batch,
     found: Answer,
     expected: Answer,
@@ -111,7 +121,7 @@ def _compare(
         if len(rows) == 0:
             return
         copies = repeat(take(given, rows), shakes)
-        for p in (p for p in policy.problem.parameters if not p.integer):
+        for p in (p for p in problem.parameters if not p.integer):
             copies[p.name] = _valid(p, shake(copies[p.name]))
         _, objective, feasible = again(copies, partial(shake, floor=rounding == _ROUNDING_ANSWER))
         spread = (objective.view(shakes, -1) - expected.objective[rows]).abs().nan_to_num(torch.inf)
@@ -130,7 +140,7 @@ def _compare(
         )
 
 
-def trial_sites(policy: Policy, sizes: Sizes, sites: int = SITES) -> Batch:
+def trial_sites(policy: Ranged, sizes: Sizes, sites: int = SITES) -> Batch:
     """Valid sites: usual ones, any in the trained ranges, the ranges' ends, and far beyond."""
     parameters, rng, each = policy.problem.parameters, stream(0, "export"), -(-sites // 5)
 

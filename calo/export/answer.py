@@ -1,7 +1,7 @@
 """What every export computes, and at which sizes."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from calo.core.errors import CaloError, advice, require_choice, require_count
 from calo.core.parameter import size_names
 from calo.core.problem import Problem, is_feasible, space_at
 from calo.core.ranking import pick, sign, winners
-from calo.core.scenario import probe_sites
+from calo.core.scenario import Ranges, probe_sites
 from calo.core.sizes import Sizes
 from calo.graph.nodes import Untraceable
 from calo.graph.trace import Trace, trace
@@ -50,23 +50,36 @@ def judged(
     return Answer(allocation, objective.double(), feasible)
 
 
-def traced(
-    policy: Policy, sizes: Sizes, function: Callable[[Batch], Sequence[Tensor]], *inputs: Any
-) -> Trace:
-    """`inputs` are those of `trace`."""
+class Ranged(Protocol):
+    """A policy, or a method of export."""
+
+    @property
+    def problem(self) -> Problem: ...
+    @property
+    def ranges(self) -> Ranges: ...
+    @property
+    def size_limits(self) -> dict[str, tuple[int, int]]: ...
+
+
+def prepare(policy: Policy, sizes: Sizes) -> None:
+    """Do what a trace of the network cannot."""
     problem = policy.problem
     site = probe_sites(problem.parameters, policy.ranges, 3, sizes)
     check(problem, "net", site)
     if problem.constraints:
         with torch.no_grad():
             policy.repair(site, space_at(problem, site))  # It finds its projection, and keeps it.
+
+
+def traced(function: Callable[[Batch], Sequence[Tensor]], *inputs: Any) -> Trace:
+    """`inputs` are those of `trace`."""
     try:
         return trace(function, *inputs)
     except Untraceable as error:
-        raise CaloError(f"This model cannot be exported, since {error}.") from None
+        raise CaloError(f"This solver cannot be exported, since {error}.") from None
 
 
-def fixed_sizes(policy: Policy, given: Sizes | None, *, all_needed: bool) -> dict[str, int]:
+def fixed_sizes(policy: Ranged, given: Sizes | None, *, all_needed: bool) -> dict[str, int]:
     """The sizes that the user gave, and those that leave no choice."""
     names, given = size_names(policy.problem.parameters), {} if given is None else given
     if not isinstance(given, Mapping):
@@ -82,13 +95,13 @@ def fixed_sizes(policy: Policy, given: Sizes | None, *, all_needed: bool) -> dic
     sizes |= {name: int(length) for name, length in given.items()}
     if all_needed and (free := [name for name in names if name not in sizes]):
         raise CaloError(
-            f"C arrays have fixed lengths, but this model takes any number of {', '.join(free)}."
+            f"C arrays have fixed lengths, but this solver takes any number of {', '.join(free)}."
             + how_to_fix(policy, free)
         )
     return sizes
 
 
-def how_to_fix(policy: Policy, names: Sequence[str]) -> str:
+def how_to_fix(policy: Ranged, names: Sequence[str]) -> str:
     free = {name: round(policy.ranges[name][1]) for name in names}
     words = " ".join(f"{name}={length}" for name, length in free.items())
     return advice(" Fix that, as in {}.", command=f"--sizes {words}", python=f"sizes={free}")

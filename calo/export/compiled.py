@@ -1,7 +1,7 @@
 """Building the exported C, checking it, and calling it from Python."""
 
-import ctypes
 import logging
+import time
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -13,75 +13,90 @@ import torch
 from calo.core.batch import Batch, unmasked
 from calo.core.errors import CaloError, require_choice
 from calo.core.problem import Problem, space_at
+from calo.core.progress import progress_bar
 from calo.core.sizes import Sizes
-from calo.export.agreement import require_agreement, trial_sites
+from calo.export.agreement import require_agreement, require_true_reports, trial_sites
 from calo.export.answer import Answer
 from calo.export.c import INVALID_INPUT, Source, to_c
 from calo.export.flat import flat_sites, input_layout, output_layout
+from calo.export.method import Method
 from calo.files.atomic import replacing
+from calo.graph.c.batches import pointer, row_function, run_rows, with_loop
 from calo.graph.c.build import FAST, QUICK_TO_BUILD, Command, build, find_compiler, require_compiler
-from calo.networks.policy import Policy
 
 log = logging.getLogger(__name__)
 # With the export's folder on the include path, a header of such a name hides the system's.
 _SYSTEM_HEADERS = """assert complex ctype errno features fenv float limits link locale math memory
 search signal stddef stdint stdio stdlib string strings threads time unistd values"""
 _FLOAT64 = np.dtype(float)
-# The workspace is on the heap here, since a Python thread's stack may be small.
-_BATCH = """
-#include <stdlib.h>
-/* Returns how many sites failed, or -1 if memory ran out. */
-#ifdef _WIN32
-__declspec(dllexport)
-#endif
-long solve_many(const double *sites, double *results, long count) {{
-    workspace *work = malloc(sizeof *work);
-    long failed = 0;
-    if (!work) return -1;
-    for (long i = 0; i < count; ++i) {{
-        failed += run(sites + i * {0}_INPUTS, results + i * {0}_OUTPUTS, work) {1};
-    }}
-    free(work);
-    return failed;
-}}
-"""
+_GO_ON = b"\0"
+_SITES_TO_ITERATE = 20
+_BRIEF_S = 0.005  # Work that takes less needs no threads, and no way to be interrupted.
 
 
 class CompiledSolver:
-    """The network as machine code. `solver.compile()` returns one, and describes it."""
+    """A solver as machine code. `calo.compile` and `solver.compile` return and describe one."""
 
-    def __init__(self, problem: Problem, sizes: Sizes, function: Any) -> None:
-        self._problem, self._function = problem, function
+    def __init__(self, problem: Problem, sizes: Sizes, function: Any, iterates: bool) -> None:
+        self._problem, self._function, self._iterates = problem, function, iterates
         self._inputs, self._outputs = input_layout(problem, sizes), output_layout(problem, sizes)
         self.inputs, self.outputs = list(self._inputs.columns), list(self._outputs.columns)
-        self._one_site = (self._inputs.length,)
+        self._one_site, self._site_s = (self._inputs.length,), 0.0
 
-    def __call__(self, sites: Any) -> Any:
-        if type(sites) is np.ndarray and sites.shape == self._one_site and sites.dtype == _FLOAT64:
+    def __call__(self, sites: Any, start: Any = None) -> Any:
+        plain = type(sites) is np.ndarray and start is None and self._site_s < _BRIEF_S
+        if plain and sites.shape == self._one_site and sites.dtype == _FLOAT64:
             result = np.empty(self._outputs.length)
-            if not self._function(sites.tobytes(), _pointer(result), 1):
+            if not self._function(sites.tobytes(), pointer(result), 1, 0, _GO_ON):
                 return result
         if isinstance(sites, Mapping):
-            return self._outputs.split(self(self._joined(sites)))
+            return self._outputs.split(self(self._joined(sites), start))
         flat = _numbers("sites", sites)
         if flat.ndim not in (1, 2) or flat.shape[-1] != self._inputs.length:
             raise CaloError(
                 f"A site has {self._inputs.length} values, in the order of `inputs`, with the "
                 f"sites as a first axis for several. This array has shape {flat.shape}."
             )
-        results, failed = self.unchecked(flat)
+        given = flat if start is None else np.concatenate([flat, self._earlier(start, flat)], -1)
+        results, failed = self.unchecked(given)
         if failed:
-            self._explain(np.atleast_2d(flat))
+            self._explain(np.atleast_2d(given))
         return results
 
     def unchecked(self, flat: np.ndarray) -> tuple[np.ndarray, int]:
-        """The results, and how many of them are no answer."""
-        results = np.empty((*flat.shape[:-1], self._outputs.length))
-        sites = flat.size // self._inputs.length
-        failed = sites and self._function(flat.tobytes(), _pointer(results), sites)
-        if failed < 0:
-            raise MemoryError
-        return results, failed
+        """The results, and how many of them are no answer. An earlier result may follow a site."""
+        rows, outputs = flat.reshape(-1, flat.shape[-1]), self._outputs.length
+        if len(rows) * self._site_s < _BRIEF_S:
+            results = np.empty((len(rows), outputs))
+            failed = len(rows) and self._function(
+                rows.tobytes(), pointer(results), *rows.shape, _GO_ON
+            )
+            if failed < 0:
+                raise MemoryError
+        else:
+            with progress_bar(desc="Solving", total=len(rows), unit="site", delay=1) as bar:
+                results, failed = run_rows(self._function, rows, outputs, bar.update)
+        return results.reshape(*flat.shape[:-1], outputs), failed
+
+    def _earlier(self, start: Any, flat: np.ndarray) -> np.ndarray:
+        if not self._iterates:
+            raise CaloError("The solver 'net' cannot go on from a start. Compile auto.")
+        layout = self._outputs
+        earlier = np.zeros(shape := (*flat.shape[:-1], layout.length))
+        try:
+            if not isinstance(start, Mapping):
+                return np.broadcast_to(_numbers("start", start), shape)
+            for variable in self._problem.variables:
+                values = _numbers(
+                    variable.name, start[variable.name], complex if variable.complex else float
+                )
+                values = np.ascontiguousarray(values).reshape(*shape[:-1], -1).view(float)
+                earlier[..., layout.spans[variable.name]] = values
+        except (KeyError, ValueError):
+            raise CaloError(
+                "start must be an earlier result of this solver, for each site."
+            ) from None
+        return earlier
 
     def _joined(self, named: Mapping[str, Any]) -> np.ndarray:
         layout, parts = self._inputs, {}
@@ -133,9 +148,6 @@ class CompiledSolver:
         return f"<compiled solver for {self._problem.name}: {lengths}>"
 
 
-_pointer: Any = (ctypes.c_char * 0).from_buffer  # Several times quicker than array.ctypes.
-
-
 def _numbers(what: str, values: Any, kind: type = float) -> np.ndarray:
     try:
         return np.asarray(values if type(values) in (float, int) else unmasked(values)).astype(
@@ -147,15 +159,15 @@ def _numbers(what: str, values: Any, kind: type = float) -> np.ndarray:
         ) from None
 
 
-def compile_policy(policy: Policy, sizes: Sizes | None) -> CompiledSolver:
+def compile_method(method: Method, sizes: Sizes | None) -> CompiledSolver:
     compiler = require_compiler()
-    return checked(policy, to_c(policy, "model", sizes), compiler)
+    return checked(method, to_c(method, "model", sizes), compiler)
 
 
-def export_c(policy: Policy, path: Path, sizes: Sizes | None) -> None:
-    source = to_c(policy, path.stem, sizes)
+def export_c(method: Method, path: Path, sizes: Sizes | None) -> None:
+    source = to_c(method, path.stem, sizes)
     if compiler := find_compiler():
-        checked(policy, source, compiler, QUICK_TO_BUILD)
+        checked(method, source, compiler, QUICK_TO_BUILD)
     else:
         log.warning("No C compiler was found, so %s was not checked against torch.", path.name)
     if path.stem in _SYSTEM_HEADERS.split():
@@ -166,32 +178,39 @@ def export_c(policy: Policy, path: Path, sizes: Sizes | None) -> None:
 
 
 def checked(
-    policy: Policy, source: Source, compiler: Command, choices: tuple[Command, ...] = FAST
+    method: Method, source: Source, compiler: Command, choices: tuple[Command, ...] = FAST
 ) -> CompiledSolver:
     """Compiled, loaded and checked against torch."""
-    problem = policy.problem
+    problem, name = method.problem, source.name.upper()
+    outputs = output_layout(problem, source.sizes)
     # Under constraints, the output `feasible` tells of a miss. Otherwise that is an error.
-    failing = f"== {INVALID_INPUT}" if problem.constraints else "!= 0"
+    call = f"run(in, inputs > {name}_INPUTS ? in + {name}_INPUTS : NULL, out, work)"
+    call += f" == {INVALID_INPUT}" if problem.constraints else " != 0"
     files = {
         f"{source.name}.h": source.header,
-        "all.c": source.code + _BATCH.format(source.name.upper(), failing),
+        "all.c": with_loop(source.code, call, outputs.length),
     }
     with ThreadPoolExecutor(1) as pool:  # torch finds its own answers meanwhile.
-        library = pool.submit(build, files, compiler, choices)
+        library, times_s = pool.submit(build, files, compiler, choices), [0.0]
 
         def solver() -> CompiledSolver:
-            function = library.result().solve_many
-            function.argtypes = ctypes.c_char_p, ctypes.c_char_p, ctypes.c_long
-            function.restype = ctypes.c_long
-            return CompiledSolver(problem, source.sizes, function)
+            function = row_function(library.result())
+            return CompiledSolver(problem, source.sizes, function, method.solver != "net")
 
         def run(site: Batch) -> Answer:
-            results, failed = zip(*map(solver().unchecked, flat_sites(site).numpy()), strict=True)
-            found = output_layout(problem, source.sizes).split(torch.from_numpy(np.stack(results)))
+            fast, began_s = solver(), time.perf_counter()
+            results, failed = zip(*map(fast.unchecked, flat_sites(site).numpy()), strict=True)
+            times_s.append((time.perf_counter() - began_s) / len(results))
+            found = outputs.split(torch.from_numpy(np.stack(results)))
             feasible = torch.tensor(failed) == 0
             feasible &= found["feasible"] == 1 if problem.constraints else True
             allocation = {variable.name: found[variable.name] for variable in problem.variables}
             return Answer(allocation, found[problem.objective_name], feasible)
 
-        require_agreement(policy, trial_sites(policy, source.sizes), run)
-        return solver()
+        if method.policy and method.solver == "net":
+            require_agreement(method.policy, trial_sites(method, source.sizes), run)
+        else:
+            require_true_reports(problem, trial_sites(method, source.sizes, _SITES_TO_ITERATE), run)
+        fast = solver()
+        fast._site_s = max(times_s)
+        return fast

@@ -21,7 +21,7 @@ from calo.core.sizes import Shape, Sizes
 from calo.core.space import Layout
 from calo.core.variable import Variable
 from calo.export.agreement import SITES, Disagreement, require_agreement, trial_sites
-from calo.export.answer import Answer, answer, fixed_sizes, how_to_fix, traced
+from calo.export.answer import Answer, answer, fixed_sizes, how_to_fix, prepare, traced
 from calo.export.flat import as_pairs
 from calo.files.atomic import replacing
 from calo.graph import onnx
@@ -107,9 +107,8 @@ def _rendered(policy: Policy, sizes: Sizes, row_by_row: bool) -> tuple[bytes, li
         }
         for name, shape in shapes.items()
     }
-    found = traced(
-        policy, lengths, lambda given: _outputs(problem, answer(policy, given)), site, opened
-    )
+    prepare(policy, lengths)
+    found = traced(lambda given: _outputs(problem, answer(policy, given)), site, opened)
     outputs = dict(zip(output_names(problem), found.outputs, strict=True))
     whole = {v.name: axes(v.shape, v.complex) for v in problem.variables if not _as_columns(v)}
     if taken := outputs.keys() & shapes.keys():

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from calo.core.batch import Batch, count, take, values_per_site
+from calo.core.batch import Batch, count, repeat, take, values_per_site
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import is_solved
 from calo.core.scenario import Ranges
@@ -17,8 +17,8 @@ from calo.networks.policy import is_complex
 from calo.networks.recipe import AUTO, Recipe
 from calo.networks.scaling import is_default
 from calo.networks.structure import Structure
-from calo.solvers.local import Local
-from calo.solvers.search import ROUGH
+from calo.solvers.local import Effort, Local
+from calo.solvers.multistart import ROUGH
 
 _DENSE = {
     "depth": 3,
@@ -33,6 +33,7 @@ _EPOCHS, _MOST_STEPS = 10, 3000
 # Training's cost is estimated, never timed, so that a seed always gives the same model. Its unit
 # is about a millisecond on a slow core.
 _WORK = 95_000
+_PROBING_STEPS = 60
 
 
 def design(
@@ -111,8 +112,11 @@ def _shape(problem: Problem, structure: Structure, site: Batch) -> dict[str, Any
 @torch.no_grad()
 def _several_optima(problem: Problem, site: Batch) -> bool:
     site = take(site, slice(32))
-    local, width = Local.at(problem, site, {}), space_at(problem, site).width
-    logits = seeded_logits(3, count(site), width)
-    scores = local.explore(logits, ROUGH.limited(60)).scores.view(3, -1)
-    spans = ((scores.amax(0) - scores.amin(0)) / local.scale)[is_solved(scores).all(0)]
+    local, space = Local.at(problem, repeat(site, 3), {}), space_at(problem, site)
+    logits = space.split(seeded_logits(3, count(site), space.width).flatten(0, 1))
+    limits = _PROBING_STEPS * (1 + 4 * bool(problem.constraints)), ROUGH, -torch.inf
+    effort = Effort(*(torch.full_like(local.scale, limit) for limit in limits))
+    scores = local.climb(logits, 0, effort).merit.view(3, -1)
+    spans = (scores.amax(0) - scores.amin(0)) / local.scale[: count(site)]
+    spans = spans[is_solved(scores).all(0)]
     return len(spans) > 0 and bool(spans.quantile(0.75) > 0.05)

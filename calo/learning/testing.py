@@ -17,8 +17,8 @@ from calo.evaluation.statistics import paired_statistics
 from calo.files.results import result_columns, site_columns
 from calo.learning.labels import solved
 from calo.networks.policy import Policy
-from calo.solvers.auto import range_notes
 from calo.solvers.dispatch import allocate, fallback, reference_solver
+from calo.solvers.notes import range_notes
 from calo.solvers.results import result_arrays
 
 

@@ -1,76 +1,108 @@
-"""Estimates of an inverse Hessian for each of many climbs, which run along the last axis."""
+"""Estimates of each row's inverse Hessian, for a quasi-Newton method.
 
-import numpy as np
+`updated` takes a step, the fall of the gradient along it, and one over their product, or 0 for a
+row with nothing to learn. It returns the new estimate, and its product with the gradient.
+"""
 
-_FULL_UP_TO = 32
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
 _MEMORY = 8
+_LEAST_KEPT = 0.1  # Of a diagonal entry, in one update.
 
 
-def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.einsum("nc,nc->c", a, b)
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1)
 
 
-class Full:
-    """BFGS, which copes best with narrow ridges."""
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (vectors[:, None] @ matrices.mT)[:, 0]
 
-    def __init__(self, scale: np.ndarray, size: int) -> None:
-        self.inverse = np.eye(size)[..., None] * scale
-        self.fresh = np.ones(len(scale), bool)
 
-    def learn(self, step: np.ndarray, change: np.ndarray, weight: np.ndarray) -> None:
-        """`weight` is 1 / (step · change), or 0 for a climb that has nothing to learn."""
-        image = self.times(change)
-        curved = weight * dot(change, image)
+class Full(NamedTuple):
+    """BFGS, which copes best with narrow ridges. The estimate is `scale` times `inverse`."""
+
+    scale: Tensor
+    learned: Tensor
+    inverse: Tensor
+
+    @classmethod
+    def first(cls, point: Tensor) -> "Full":
+        scale, eye = torch.ones_like(point[:, 0]), torch.eye(point.shape[1], dtype=point.dtype)
+        return cls(scale, scale < 0, eye.expand(len(point), -1, -1))
+
+    def updated(
+        self, step: Tensor, fall: Tensor, weight: Tensor, gradient: Tensor, direction: Tensor
+    ) -> tuple["Full", Tensor]:
+        """`direction` is the product with the gradient before the step."""
+        product = self.scale[:, None] * _times(self.inverse.mT, gradient)
+        image = direction - product
+        curved = weight * dot(fall, image)
         # The first pair sets the scale, and later ones may only raise it.
-        rescaled = (weight > 0) & (self.fresh | (curved < 1))
-        self.scale_by(factor := np.where(rescaled, 1 / curved, 1))
-        self.fresh &= ~rescaled
-        half = weight * ((1 + curved * factor) / 2 * step - image * factor)
-        update = half[:, None] * step
-        self.inverse += update
-        self.inverse += update.swapaxes(0, 1)
-
-    def times(self, vector: np.ndarray) -> np.ndarray:
-        return np.einsum("mnc,nc->mc", self.inverse, vector)
-
-    def scale_by(self, factor: np.ndarray) -> None:
-        self.inverse *= factor
-
-    def keep(self, climbs: np.ndarray) -> None:
-        self.inverse, self.fresh = self.inverse.take(climbs, -1), self.fresh[climbs]
+        factor = torch.where((curved > 0) & (~self.learned | (curved < 1)), 1 / curved, 1)
+        scale = self.scale * factor
+        half = (weight * (1 + curved * factor) / 2)[:, None] * step
+        half = half - (weight * factor)[:, None] * image
+        part = half * (1 / scale)[:, None]
+        inverse = self.inverse + part[..., None] * step[:, None] + step[..., None] * part[:, None]
+        product = factor[:, None] * product + dot(step, gradient)[:, None] * half
+        product = product + dot(half, gradient)[:, None] * step
+        return Full(scale, self.learned | (weight > 0), inverse), product
 
 
-class Limited:
-    """L-BFGS, whose memory grows only linearly with the number of variables."""
+class Limited(NamedTuple):
+    """L-BFGS in the compact form of Byrd, Nocedal and Schnabel (1994), with pairs in a ring.
 
-    def __init__(self, scale: np.ndarray) -> None:
-        self.scale = scale
-        self.pairs: list[tuple[np.ndarray, ...]] = []
+    `triangle` inverts the matrix of each step's products with its own and later falls. The first
+    estimate is `scale` times `diagonal`, which learns each coordinate's own scale by the diagonal
+    of BFGS's update (Gilbert and Lemaréchal, 1989).
+    """
 
-    def learn(self, step: np.ndarray, change: np.ndarray, weight: np.ndarray) -> None:
-        self.pairs = [*self.pairs[1 - _MEMORY :], (step, change, weight)]
-        self.scale = np.where(weight > 0, 1 / (weight * dot(change, change)), self.scale)
+    scale: Tensor
+    learned: Tensor
+    steps: Tensor
+    falls: Tensor
+    products: Tensor
+    triangle: Tensor
+    slot: Tensor
+    diagonal: Tensor
 
-    def times(self, vector: np.ndarray) -> np.ndarray:
-        vector, shares = vector.copy(), []
-        for step, change, weight in reversed(self.pairs):
-            shares.append(weight * dot(step, vector))
-            vector -= shares[-1] * change
-        vector *= self.scale
-        for step, change, weight in self.pairs:
-            vector += (shares.pop() - weight * dot(change, vector)) * step
-        return vector
+    @classmethod
+    def first(cls, point: Tensor) -> "Limited":
+        scale, (rows, size) = torch.ones_like(point[:, 0]), point.shape
+        pairs, square = (point.new_zeros(rows, _MEMORY, n) for n in (size, _MEMORY))
+        return cls(
+            scale, scale < 0, pairs, pairs, square[:, 0], square, scale * 0, torch.ones_like(point)
+        )
 
-    def scale_by(self, factor: np.ndarray) -> None:
-        self.scale = self.scale * factor
-        self.pairs = [
-            (step, change / factor, weight * factor) for step, change, weight in self.pairs
-        ]
+    def updated(
+        self, step: Tensor, fall: Tensor, weight: Tensor, gradient: Tensor, direction: Tensor
+    ) -> tuple["Limited", Tensor]:
+        learns = weight > 0
+        new = (self.slot[:, None] == torch.arange(_MEMORY, dtype=step.dtype)) & learns[:, None]
+        steps = torch.where(new[..., None], step[:, None], self.steps)
+        falls = torch.where(new[..., None], fall[:, None], self.falls)
+        products = torch.where(new, (1 / weight)[:, None], self.products)
+        kept = torch.where(new[..., None] | new[:, None], 0, self.triangle)
+        column = weight[:, None] * (new.double() - _times(kept, _times(steps, fall)))
+        triangle = torch.where(new[:, None], column[..., None], kept)
+        scale = torch.where(learns, 1 / (weight * dot(fall, fall * self.diagonal)), self.scale)
+        hessian = (1 / scale)[:, None] / self.diagonal
+        image = hessian * step
+        change = weight[:, None] * fall * fall - image * image * (1 / dot(image, step))[:, None]
+        hessian = torch.maximum(hessian + change, _LEAST_KEPT * hessian)
+        diagonal = torch.where(learns[:, None], (1 / scale)[:, None] / hessian, self.diagonal)
 
-    def keep(self, climbs: np.ndarray) -> None:
-        self.scale = self.scale[climbs]
-        self.pairs = [tuple(array.take(climbs, -1) for array in pair) for pair in self.pairs]
+        shares = _times(triangle, _times(steps, gradient))
+        rest = scale[:, None] * diagonal * (gradient - _times(falls.mT, shares))
+        back = _times(triangle.mT, products * shares - _times(falls, rest))
+        slot = (self.slot + learns.double()) % _MEMORY
+        found = Limited(
+            scale, self.learned | learns, steps, falls, products, triangle, slot, diagonal
+        )
+        return found, rest + _times(steps.mT, back)
 
 
-def new_curvature(scale: np.ndarray, size: int) -> Full | Limited:
-    return Full(scale, size) if size <= _FULL_UP_TO else Limited(scale)
+Curvature = Full | Limited

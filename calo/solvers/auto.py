@@ -10,25 +10,27 @@ from calo.constraints.proof import declared_impossible
 from calo.core.batch import Batch, as_candidates, as_rows, count, put, repeat, stack, take
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import best_of, is_solved, reported_score
-from calo.core.state import seeded_logits
+from calo.core.space import Space
 from calo.networks.policy import Policy
-from calo.numerics.quasi_newton import Effort
-from calo.solvers.local import NEAR_AN_OPTIMUM, Local, Optima
+from calo.solvers.engine import Engine
+from calo.solvers.multistart import Orders
 from calo.solvers.notes import range_notes
-from calo.solvers.search import ROUGH
+from calo.solvers.search import going_on, search_orders, starts_from
 
 # Runs one of the problem's solvers by name; with None, the strongest one.
 Classical = Callable[[str | None, Batch], Batch]
-POLISH = Effort(steps=200, tolerance=1e-6, blurs=(0.005, 5e-4))
+_TOLERANCE = 1e-7
 
 
 @torch.no_grad()
 def auto(
     policy: Policy,
     classical: Classical,
+    engine: Engine,
     site: Batch,
     steps: int | None = None,
     start: Batch | None = None,
+    restarts: int | None = None,
 ) -> Batch:
     """The best of the network's answer, its polished candidates and the fallback.
 
@@ -40,56 +42,67 @@ def auto(
         return _best_reported(problem, site, [classical(None, site), *known])
     space = space_at(problem, site)
     logits = policy.logits(site, space)
-    candidates, scores = policy.candidates(site, space, logits)
-    known.append(best_of(problem, site, candidates, scores))
+    candidates, merits = policy.candidates(site, space, logits)
+    known.append(best_of(problem, site, candidates, merits))
     if steps == 0:
         return _best_reported(problem, site, known)
-    if problem.polish is None:
-        if problem.constraints:  # Repair has moved the candidates.
-            rows = space_at(problem, repeat(site, len(scores)))
-            logits = rows.join(rows.encode(as_rows(candidates))).view(*scores.shape, -1)
-        order = scores.nan_to_num(-torch.inf).argsort(dim=0, descending=True, stable=True)
-        ranked = logits[order, torch.arange(count(site))]
-        found = [_improve(problem, site, ranked, policy.starts, POLISH.limited(steps), start)]
+    if own := problem.polish is not None and restarts is None:
+        more = {k: torch.cat([v, start[k][None]]) for k, v in candidates.items()} if start else {}
+        found = [_polish(problem, site, more or candidates, steps)]
     else:
-        more = (
-            {k: torch.cat([v, start[k][None]]) for k, v in candidates.items()}
-            if start
-            else candidates
-        )
-        found = [_polish(problem, site, more, steps)]
+        orders = auto_orders(policy, site, space, logits, candidates, merits, steps, restarts)
+        found = [engine(problem, site, {}, orders)]
+        if start:
+            found.append(engine(problem, site, {}, going_on(orders, space, start, 1)))
     found += [classical(name, site) for name in problem.rivals]
     polished = best_of(problem, site, stack(found))
-
-    nowhere = torch.zeros(count(site), dtype=torch.bool)
-    doubt = torch.stack([nowhere, *range_notes(policy, site).values()]).any(0)
-    if problem.constraints:
-        unsolved = ~(is_solved(scores.amax(0)) | problem.feasible(site, polished))
-        doubt = (doubt | unsolved) & ~declared_impossible(problem, site)
-    if len(hard := doubt.nonzero()[:, 0]):
-        some = take(site, hard)
-        both = stack([classical(None, some), take(polished, hard)])
-        polished = put(polished, hard, best_of(problem, some, both))
+    if own or "exact" in problem.solvers:  # Otherwise the climbs went on as the search does.
+        doubt = outside_ranges(policy, site)
+        if problem.constraints:
+            unsolved = ~(is_solved(merits.amax(0)) | problem.feasible(site, polished))
+            doubt = (doubt | unsolved) & ~declared_impossible(problem, site)
+        if len(hard := doubt.nonzero()[:, 0]):
+            some = take(site, hard)
+            both = stack([classical(None, some), take(polished, hard)])
+            polished = put(polished, hard, best_of(problem, some, both))
     return _best_reported(problem, site, [polished, *known])
 
 
-def _improve(
-    problem: Problem, site: Batch, ranked: Tensor, starts: int, effort: Effort, start: Batch | None
-) -> Batch:
-    """Local search from the best candidates and, if `starts` asks for more, from random logits."""
-    local, sites = Local.at(problem, site, {}), count(site)
-    if starts == 1:
-        found = local.explore(ranked[:1], effort, NEAR_AN_OPTIMUM, relax=False)
-    else:
-        rough = ROUGH.limited(effort.steps)
-        tried = [local.explore(ranked[:starts], rough, NEAR_AN_OPTIMUM, relax=False)]
-        if starts > len(ranked):
-            others = seeded_logits(starts - len(ranked), 1, ranked.shape[-1], seed=2)
-            tried.append(local.explore(others.expand(-1, sites, -1), rough))
-        found = local.refine(Optima.joined(tried).best(sites), effort, NEAR_AN_OPTIMUM)
-    if start:
-        found = Optima.joined([found, local.go_on(start, effort)]).best(sites)
-    return found.values
+def auto_orders(
+    policy: Policy,
+    site: Batch,
+    space: Space,
+    logits: Tensor,
+    candidates: Batch,
+    merits: Tensor,
+    steps: int | None,
+    restarts: int | None,
+) -> Orders:
+    """From the best candidates first. Outside the trained ranges, as many as the search."""
+    problem, sites = policy.problem, torch.arange(count(site))
+    if problem.constraints:  # Repair has moved the candidates.
+        rows = space_at(problem, repeat(site, len(merits)))
+        logits = rows.join(rows.encode(as_rows(candidates))).view(*merits.shape, -1)
+    order = merits.nan_to_num(-torch.inf).argsort(dim=0, descending=True, stable=True)
+    first, values = starts_from(
+        space, logits[order, sites], {name: x[order, sites] for name, x in candidates.items()}
+    )
+    orders = search_orders(problem, site, space, steps, restarts)
+    if restarts is None:
+        usual = orders.most.clamp(max=policy.starts)
+        most = torch.where(outside_ranges(policy, site), orders.most, usual)
+        orders = orders._replace(least=usual.clamp(max=len(merits)), most=most)
+    # Under constraints, moving counts in steps of one would cost a whole climb for each.
+    relax = bool(problem.constraints) and any(v.counts for v in problem.variables)
+    tolerance = torch.full_like(orders.tolerance, _TOLERANCE)
+    return orders._replace(
+        logits=first, values=values, relax=orders.relax & relax, tolerance=tolerance
+    )
+
+
+def outside_ranges(policy: Policy, site: Batch) -> Tensor:
+    nowhere = torch.zeros(count(site), dtype=torch.bool)
+    return torch.stack([nowhere, *range_notes(policy, site).values()]).any(0)
 
 
 def _polish(problem: Problem, site: Batch, candidates: Batch, steps: int | None) -> Batch:

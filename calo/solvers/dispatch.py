@@ -10,13 +10,15 @@ from torch import Tensor
 
 from calo.analysis.checks import check_functions
 from calo.core.batch import Batch, chunks, count, take
-from calo.core.errors import CaloError, require_choice, require_count
+from calo.core.errors import CaloError, require_choice, require_count, require_flag
 from calo.core.problem import SHARED_SOLVERS, Problem, Solver, as_allocation, sizes_at, space_at
+from calo.core.progress import Capped
 from calo.core.solution import Solution, join
 from calo.core.space import Layout
 from calo.networks.policy import Policy
 from calo.problems import is_built_in
 from calo.solvers.auto import auto
+from calo.solvers.engine import Engine
 from calo.solvers.search import search
 from calo.solvers.slsqp import slsqp
 
@@ -27,6 +29,7 @@ _CANNOT = {
     "keep": "keep variables fixed",
     "steps": "take a number of steps",
     "start": "go on from a start",
+    "restarts": "take a number of restarts",
 }
 
 
@@ -70,44 +73,62 @@ def allocate(
     keep: Batch | None = None,
     steps: int | None = None,
     start: Batch | None = None,
+    restarts: int | None = None,
+    compiled: bool | None = None,
 ) -> Solution:
     """Allocations from a named solver or a function. `keep` holds variables fixed."""
-    if steps is not None:
-        require_count("steps", steps, least=0)
-    options: dict[str, Any] = {"keep": keep or None, "steps": steps}
+    check_effort(steps, restarts, compiled)
+    options: dict[str, Any] = {"keep": keep or None, "steps": steps, "restarts": restarts}
     options["start"] = space_at(problem, site).repaired(start) if start else None
     options = {key: value for key, value in options.items() if value is not None}
-    function = _resolve(problem, solver, policy, options) if isinstance(solver, str) else solver
+    progress = Capped(on_progress)
+    engine = Engine(compiled, progress)
+    function = (
+        _resolve(problem, solver, policy, options, engine) if isinstance(solver, str) else solver
+    )
     for key in options:
         if not takes(function, key):
             raise CaloError(f"The solver {solver!r} cannot {_CANNOT[key]}. Use auto.")
     solutions = []
     iterative = not needs_model(solver, keep) or any(v.complex for v in problem.variables)
     for rows in chunks(site, _ITERATIVE_SCALE if iterative else 1):
-        some = take(site, rows)
+        some, progress.left = take(site, rows), rows.stop - rows.start
         own = {k: take(v, rows) if isinstance(v, dict) else v for k, v in options.items()}
         solutions.append(_checked(problem, solver, some, function(dict(some), **own)))
-        on_progress(count(some))
+        progress(count(some))
     return join(solutions)
 
 
-def _resolve(problem: Problem, name: str, policy: Policy | None, options: dict[str, Any]) -> Solver:
+def check_effort(steps: int | None, restarts: int | None, compiled: bool | None = None) -> None:
+    if steps is not None:
+        require_count("steps", steps, least=0)
+    if restarts is not None:
+        require_count("restarts", restarts)
+    if compiled is not None:
+        require_flag("compiled", compiled)
+
+
+def _resolve(
+    problem: Problem, name: str, policy: Policy | None, options: dict[str, Any], engine: Engine
+) -> Solver:
     require_choice("solver", name, solver_names(problem))
     if needs_model(name, options.get("keep")):
         assert policy is not None
         return (
             partial(_net, policy)
             if name == "net"
-            else partial(auto, policy, partial(_classical, problem))
+            else partial(auto, policy, partial(_classical, problem, engine.compiled), engine)
         )
     if name == "auto":  # With variables to keep, which a network cannot do.
         exact = problem.solvers.get("exact")
         name = "exact" if exact and all(takes(exact, key) for key in options) else "search"
-    return classical_solver(problem, name)
+    return classical_solver(problem, name, engine)
 
 
-def classical_solver(problem: Problem, name: str) -> Solver:
-    return problem.solvers.get(name) or partial(search if name == "search" else slsqp, problem)
+def classical_solver(problem: Problem, name: str, engine: Engine | None = None) -> Solver:
+    if name == "search":
+        return partial(search, problem, engine or Engine())
+    return problem.solvers.get(name) or partial(slsqp, problem)
 
 
 @torch.no_grad()
@@ -115,8 +136,8 @@ def _net(policy: Policy, site: Batch) -> Batch:
     return policy(site)
 
 
-def _classical(problem: Problem, name: str | None, site: Batch) -> Batch:
-    return allocate(problem, name or fallback(problem), site).allocation
+def _classical(problem: Problem, compiled: bool | None, name: str | None, site: Batch) -> Batch:
+    return allocate(problem, name or fallback(problem), site, compiled=compiled).allocation
 
 
 def takes(solver: Solver, keyword: str) -> bool:

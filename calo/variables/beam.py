@@ -14,6 +14,8 @@ from calo.core.sizes import Size, Sizes, as_shape, lengths
 from calo.core.variable import TOLERANCE, Variable, squared
 from calo.variables import shares
 
+_TINY = 1e-300
+
 
 class Beam(Variable):
     """Complex weights of shape (sites, *per, *shape) whose squared moduli add up to `power`.
@@ -84,9 +86,18 @@ class Beam(Variable):
 
     def to_point(self, logits: Tensor, loosen: float) -> Tensor:
         """A user without a beam has no gradient, so loosening gives each a little."""
-        size = (self._sum(logits.square()).sqrt() / self._root_count(logits)) if self.at_most else 1
+        size: Tensor | float = 1
+        if self.at_most:  # Of all sizes with one sine, the least has the gentlest valleys.
+            size = (self._sum(logits.square()).sqrt() / self._root_count(logits)).sin().asin()
         unit = shares.direction(logits, self._axes + 1) * self._root_count(logits)
         return (unit + loosen) * (size + loosen)
+
+    def relaxed_at(self, limits: Tensor, point: Tensor) -> Tensor:
+        """A point is never vast, nor quite 0."""
+        length = (self._sum(point * point) + _TINY).sqrt()
+        size = (length / self._root_count(point)).sin() if self.at_most else 1
+        point = point * (size * self._amplitude(limits) / length)
+        return torch.complex(*point.unbind(-1))
 
     def conflicts(self, limits: Tensor) -> dict[str, Tensor]:
         return {"has a power that is negative or not finite": ~(limits.isfinite() & (limits >= 0))}

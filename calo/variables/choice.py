@@ -125,7 +125,7 @@ class Choice(Variable):
         """A pick passes to another option, comes or goes, or two indices of `per` trade picks."""
         options = value.shape[-1]
         order = value.argsort(dim=-1, descending=True, stable=True)
-        for rank in range(min(int(limits.max()), options)):
+        for rank in range(min(self.pick, options) if isinstance(self.pick, int) else options):
             dropped = torch.zeros_like(value).scatter(-1, order[..., rank, None], 1) * value
             moved = [value - dropped + dropped.roll(gap, -1) for gap in range(1, options)]
             yield from each_row_replaced(value, torch.stack(moved)) if moved else ()

@@ -64,6 +64,12 @@ class Phase(Variable):
     def to_point(self, logits: Tensor, loosen: float) -> Tensor:
         return shares.direction(logits, 1)
 
+    def relaxed_at(self, limits: None, point: Tensor) -> Tensor:
+        """A point is never vast, nor 0."""
+        real, imaginary = point.unbind(-1)
+        factor = (real * real + imaginary * imaginary).rsqrt()
+        return torch.complex(real * factor, imaginary * factor)
+
     def violations(self, limits: None, value: Tensor) -> dict[str, Tensor]:
         found = {"has a modulus other than 1": (value.abs() - 1).abs() > TOLERANCE}
         if self.bits is not None:

@@ -5,5 +5,5 @@ train: {}        # recipes to train and add, each with further keywords of calo.
 search: true
 slsqp: true      # where the problem's variables allow it
 # Further classical solvers, each as label: [solver, its keywords].
-variants: {"search, 1 start": [search, {rounds: [1]}]}
+variants: {"search, 1 start": [search, {restarts: 1}]}
 baselines: true

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from calo.graph.c.indices import Counter, Index, Split, combined, divided, row_major
-from calo.graph.nodes import BOOL, F32, INT, Node, replaced
+from calo.graph.nodes import BOOL, F32, F64, INT, Node, replaced
 
 # {f} is the suffix of the maths library's functions for float. Unlike fmax, max passes NaN on.
 FORMULAS = {
@@ -25,12 +25,7 @@ FORMULAS = {
     "atan2": "atan2{f}({0}, {1})",
     "abs": "fabs{f}({0})",
     "round": "rint{f}({0})",
-    **{k: k + "{f}({0})" for k in ("floor", "sqrt", "expm1", "sin", "cos", "erf", "erfc")},
-    **{k: k + "({0})" for k in ("log", "tanh")},
-    "exp": "{0} == 0 ? 1 : exp({0})",  # Each softmax asks for that.
-    "sigmoid": "1 / (1 + exp(-{0}))",
-    "silu": "{0} / (1 + exp(-{0}))",
-    "log1p": "{0} > 1 ? log(1 + {0}) : log1p({0})",  # The first is quicker, and as good there.
+    **{k: k + "{f}({0})" for k in ("floor", "sqrt", "expm1", "tanh", "erf", "erfc")},
     "lt": "{0} < {1}",
     "le": "{0} <= {1}",
     "eq": "{0} == {1}",
@@ -40,11 +35,12 @@ FORMULAS = {
     "where": "{0} ? {1} : {2}",
     "cast": "{0}",
 }
-# A network spends its time on these. The maths library's would keep its loops from vectorising.
-FLOAT_FORMULAS = {
-    **{k: k + "_float({0})" for k in ("exp", "log", "log1p", "tanh")},
-    "sigmoid": "1 / (1 + exp_float(-{0}))",
-    "silu": "{0} / (1 + exp_float(-{0}))",
+# The template has these, since the maths library's would keep loops from vectorising.
+_OWN_FORMULAS = {
+    **{k: k + "_{type}({0})" for k in ("exp", "log", "log1p", "tanh")},
+    **{k: k + "_double({0})" for k in ("sin", "cos")},
+    "sigmoid": "1 / (1 + exp_{type}(-{0}))",
+    "silu": "{0} / (1 + exp_{type}(-{0}))",
 }
 _NOWHERE = Index()
 _CASTS = {BOOL: "{0} != 0", INT: "trunc({0})"}
@@ -58,6 +54,11 @@ class Buffer:
     dtype: np.dtype
     strides: tuple[int, ...]
     values: np.ndarray | None = None  # Of a constant.
+    within: "Buffer | None" = None  # Another, whose memory it takes over.
+
+    @property
+    def memory(self) -> "Buffer":
+        return self.within or self
 
     @property
     def ctype(self) -> str:
@@ -82,6 +83,11 @@ def literal(number: Any, dtype: np.dtype) -> str:
         return "NAN" if number != number else "INFINITY" if number > 0 else "(-INFINITY)"
     text = f"{np.float32(number)!s}f" if dtype == F32 else repr(float(number))
     return f"({text})" if text.startswith("-") else text
+
+
+def _is_fraction(exponent: Node) -> bool:
+    """Then a power is an exponential, which vectorises, even of 0 and of negative numbers."""
+    return exponent.value is not None and bool((exponent.value % 1 > 0).all())
 
 
 class Body:
@@ -129,11 +135,12 @@ class Body:
         return self._known[key]
 
     def apply(self, op: str, dtype: np.dtype, *operands: str) -> str:
-        formula = FLOAT_FORMULAS.get(op) if dtype == F32 else None
+        ctype = "float" if dtype == F32 else "double"
+        formula = _OWN_FORMULAS.get(op) if op != "tanh" or dtype == F32 else None
         if formula:
-            self.helpers.add(f"{'exp' if op in ('sigmoid', 'silu') else op}_float")
+            self.helpers.add(f"{'exp' if op in ('sigmoid', 'silu') else op}_{ctype}")
         formula = formula or (op == "cast" and _CASTS.get(dtype)) or FORMULAS[op]
-        return self.define(dtype, formula.format(*operands, f="f" * (dtype == F32)))
+        return self.define(dtype, formula.format(*operands, f="f" * (dtype == F32), type=ctype))
 
     def entry(self, node: Node, at: tuple[Index, ...]) -> str:
         """`at` may have more axes than the node, and longer ones. It then broadcasts."""
@@ -179,6 +186,9 @@ class Body:
         ):
             return self.apply("silu", node.dtype, self.entry(source, at))
         operands = [self.entry(one, at) for one in node.inputs]
+        if node.op == "pow" and node.dtype == F64 and _is_fraction(node.inputs[1]):
+            exponent = self.apply("mul", F64, self.apply("log", F64, operands[0]), operands[1])
+            return self.apply("exp", F64, exponent)
         if node.op == "cast" and source.dtype == BOOL:
             return self.define(node.dtype, operands[0])
         return operands[0] if node.op == "expand" else self.apply(node.op, node.dtype, *operands)

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from string import Template
 from typing import NamedTuple
 
 import numpy as np
@@ -15,16 +16,30 @@ from calo.graph.nodes import BOOL, F32
 _VECTOR_BYTES = 32
 _BUSY_VECTORS = 8  # So many separate sums hide the wait for each addition.
 _FEW_TERMS = 3  # A compiler writes out so short a sum, and vectorises the loop around it.
+_TRANSPOSED = 0.15  # The cost of an order that some later loop may have to undo.
 _NEUTRAL = {"add": 0, "mul": 1, "max": -math.inf, "min": math.inf, "and": 1, "or": 0}
 
 
 class Kernel(NamedTuple):
-    """A C function with {name} for its name, and its arguments. The first is written to."""
+    """A C function that writes to `out`. Its body reads the buffers as $a0, $a1 and so on."""
 
-    text: str
+    body: list[str]
+    target: Buffer
     buffers: list[Buffer]
-    offset: int  # Into the first.
+    in_place: list[Buffer]  # Those that are read only where `out` is written.
     helpers: set[str]  # The functions of the template that it calls.
+
+    def text(self, name: str, same: Sequence[bool]) -> str:
+        """`same` marks the buffers that are the target itself, and so no argument."""
+        arrays = ["out" if is_out else f"a{n}" for n, is_out in enumerate(same)]
+        pairs = zip(self.buffers, arrays, strict=True)
+        arguments = [f"const {one.ctype} *RESTRICT {a}" for one, a in pairs if a != "out"]
+        arguments.insert(0, f"{self.target.ctype} *RESTRICT out")
+        lines = [
+            Template(line).substitute({f"a{n}": a for n, a in enumerate(arrays)})
+            for line in self.body
+        ]
+        return "\n".join([f"static void {name}({', '.join(arguments)}) {{", *_indented(lines), "}"])
 
 
 class Nest:
@@ -47,9 +62,12 @@ class Nest:
             steps = {a: one.at.step(self.by_axis[a][-1]) or math.inf for a in self.kept}
             orders.append(sorted(self.kept, key=lambda axis: -steps[axis]))
         orders += [[a for a in self.kept if a != last] + [last] for last in self.kept[:-1]]
-        return min(
-            orders, key=lambda order: self._cost([c for a in order for c in self.by_axis[a]])
-        )
+
+        def cost(order: list[int]) -> float:
+            own = self._cost([c for a in order for c in self.by_axis[a]])
+            return own + _TRANSPOSED * (order != self.kept)
+
+        return min(orders, key=cost)
 
     def _loads(self) -> Iterator[Statement]:
         """Constants are left out, since they will be stored in whichever order suits."""
@@ -69,7 +87,7 @@ class Nest:
         apart = sum(at.step(counters[-1]) > 1 for at in loads)
         return (len(self.statements) + 1) * passes / length + 1.5 * apart + 1 / length
 
-    def kernel(self, target: Buffer, offset: int = 0) -> Kernel:
+    def kernel(self, target: Buffer) -> Kernel:
         """For a target whose axes have the places of the nest's."""
         self.store = combined(zip(self.axes, target.strides, strict=False))
         outer: list[Counter] = [c for axis in self.kept for c in self.by_axis[axis]]
@@ -85,7 +103,7 @@ class Nest:
         buffers = list(dict.fromkeys(one.buffer for one in statements if one.buffer))
         lines = [
             f"const {s.ctype} {s.name} = "
-            + s.formula.format(at=s.at, array=f"a{buffers.index(s.buffer)}" if s.buffer else "")
+            + s.formula.format(at=s.at, array=f"$a{buffers.index(s.buffer)}" if s.buffer else "")
             + ";"
             for s in statements
         ]
@@ -95,13 +113,13 @@ class Nest:
             )
         else:
             lines = self._loops(outer, [*lines, f"out[{self.store}] = {self.result};"])
-        arguments = [f"const {one.ctype} *RESTRICT a{n}" for n, one in enumerate(buffers)]
-        head = (
-            f"static void {{name}}({', '.join([f'{target.ctype} *RESTRICT out', *arguments])}) {{"
-        )
-        return Kernel(
-            "\n".join([head, *_indented(lines), "}"]), [target, *buffers], offset, self.helpers
-        )
+        elsewhere = [
+            s.buffer
+            for s in statements
+            if terms or set(s.at.terms) != set(self.store.terms) or s.at.offset
+        ]
+        in_place = [one for one in buffers if one not in elsewhere]
+        return Kernel(lines, target, buffers, in_place, self.helpers)
 
     def _substitute(self, counter: Counter, by: Index) -> None:
         self.store = self.store.substituted(counter, by)

@@ -5,8 +5,8 @@ Nodes are fused into the loops of whatever reads them, unless that would compute
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,17 +15,20 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from calo.graph.c.expressions import Body, Buffer, literal
 from calo.graph.c.indices import row_major
-from calo.graph.c.kernels import Kernel, Nest
+from calo.graph.c.kernels import Nest
+from calo.graph.c.memory import Call, Repeat, shared_memory, updated_in_place
 from calo.graph.evaluate import ELEMENTWISE, VIEWS
 from calo.graph.loops import Block, Schedule
 from calo.graph.nodes import F32, F64, Node
 
 _CALLS_AT_ONCE = 200  # A compiler's time grows faster than the length of a function.
 _DEEPEST = 60  # Of a fused expression, which is written by recursion.
-_ALIGNED_ENTRIES = 8
 _BY_ROWS = "scan", "top", "scatter"  # Functions of the template, on arrays in row-major order.
 _TEMPLATES = Environment(
-    loader=FileSystemLoader(Path(__file__).parent), undefined=StrictUndefined, trim_blocks=True
+    loader=FileSystemLoader(Path(__file__).parent),
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    keep_trailing_newline=True,
 )
 
 
@@ -36,37 +39,18 @@ class Program(NamedTuple):
     workspace_bytes: int
 
 
-@dataclass
-class _Call:
-    function: str
-    buffers: list[Buffer]
-    offset: int = 0
-    numbers: Sequence[int] = ()
-
-
-@dataclass
-class _Repeat:
-    """Steps while a mask has any entry that is set. Without `most`, once or else `otherwise`."""
-
-    going: Buffer
-    shared: list[Any]
-    step: list[Any]
-    most: int | None = None
-    otherwise: list[Any] = field(default_factory=list)
-
-
 def render(name: str, given: Node, result: Node) -> Program:
     """For a graph from one flat array of doubles to another."""
     writer, schedule = _Writer(), Schedule([result])
     first, last = (Buffer(x.shape, F64, row_major(x.shape)) for x in (given, result))
     stored = _Stored({given: first})
-    steps = _Steps(writer, schedule, stored).of(schedule.main, [last])
-    places, lengths = _shared_memory(steps, outside={first: "in", last: "out"})
+    steps = _Steps(schedule, stored).of(schedule.main, [last])
+    places, lengths = shared_memory(steps, outside={first: "in", last: "out"})
     writer.parts.append((name, writer.lines(steps, places)))
     text = _TEMPLATES.get_template("program.c.j2").render(
         lengths=lengths,
         constants=writer.constants.values(),
-        kernels=[text.replace("{name}", own) for text, own in writer.kernels.items()],
+        kernels=[text for _, text in writer.kernels.values()],
         used=writer.called,
         parts=writer.parts,
     )
@@ -120,33 +104,34 @@ def _to_store(block: Block, schedule: Schedule, keeps_outputs: bool) -> set[Node
 class _Steps:
     """Turns blocks into calls."""
 
-    writer: "_Writer"
     schedule: Schedule
     stored: _Stored
 
     def of(self, block: Block, targets: Sequence[Buffer] | None = None) -> list[Any]:
         """The block's outputs are copied to the targets, or else kept."""
         steps: list[Any] = []
+        outputs = list(zip(block.outputs, targets or (), strict=False))
         chosen = _to_store(block, self.schedule, keeps_outputs=targets is None)
         for node in (node for node in block.nodes if node in chosen and node.inputs):
             if node.op == "loop":
                 steps += self._loop(node, *block.loops[node][:2])
             elif node.op == "result":
                 self.stored[node] = self.stored[node.inputs[0], node.attribute]  # type: ignore[index]
+            elif node.op == "cat" or node.op in _BY_ROWS:
+                steps += (self._cat if node.op == "cat" else self._by_rows)(node)
             else:
-                write = {"cat": self._cat, **dict.fromkeys(_BY_ROWS, self._by_rows)}
-                steps += write.get(node.op, self._computed)(node)
-        for node, target in zip(block.outputs, targets or (), strict=False):
-            steps.append(self._copy(node, target))
-        return steps
+                steps.append(self._computed(node, dict(outputs).get(node)))
+        return steps + [
+            self._copy(node, to) for node, to in outputs if self.stored.get(node) is not to
+        ]
 
     def _entries(self, node: Node) -> Nest:
         return Nest(*Body.of(self.stored, node.shape, lambda b: b.entry(node, b.axes)), node.dtype)
 
-    def _copy(self, node: Node, target: Buffer, offset: int = 0) -> _Call:
-        return self.writer.call(self._entries(node).kernel(target, offset))
+    def _copy(self, node: Node, target: Buffer) -> Call:
+        return Call.of(self._entries(node).kernel(target))
 
-    def _computed(self, node: Node) -> list[_Call]:
+    def _computed(self, node: Node, target: Buffer | None) -> Call:
         def term(body: Body) -> str:
             if node.op == "reduce":
                 return body.entry(node.inputs[0], body.axes)
@@ -164,10 +149,11 @@ class _Steps:
         elif node.op == "matmul":
             shape, op, summed = (*shape, node.inputs[0].shape[-1]), "add", (node.ndim,)
         nest = Nest(*Body.of(self.stored, shape, term), node.dtype, summed, op)
-        self.stored[node] = Buffer(node.shape, node.dtype, row_major(node.shape, nest.best_order()))
-        return [self.writer.call(nest.kernel(self.stored[node]))]
+        strides = row_major(node.shape, nest.best_order())
+        self.stored[node] = target or Buffer(node.shape, node.dtype, strides)
+        return Call.of(nest.kernel(self.stored[node]))
 
-    def _cat(self, node: Node) -> list[_Call]:
+    def _cat(self, node: Node) -> list[Call]:
         axis, nests = node.attribute, [self._entries(part) for part in node.inputs]
         order = max(zip(node.inputs, nests, strict=True), key=lambda pair: pair[0].size)[
             1
@@ -176,11 +162,11 @@ class _Steps:
         whole = self.stored[node] = Buffer(node.shape, node.dtype, strides)
         calls, start = [], 0
         for part, nest in zip(node.inputs, nests, strict=True):
-            calls.append(self.writer.call(nest.kernel(whole, start * strides[axis])))
+            calls.append(Call.of(nest.kernel(whole), start * strides[axis]))
             start += part.shape[axis]
         return calls
 
-    def _by_rows(self, node: Node) -> list[_Call]:
+    def _by_rows(self, node: Node) -> list[Call]:
         calls, buffers = [], []
         for one in node.inputs:
             held, plain = self.stored.get(one), Buffer(one.shape, one.dtype, row_major(one.shape))
@@ -196,7 +182,7 @@ class _Steps:
             buffers.append(Buffer(first.shape[-1:], first.dtype, (1,)))
         return [
             *calls,
-            _Call(f"{node.op}_{kind}{buffers[0].ctype}", [result, *buffers], 0, numbers),
+            Call(f"{node.op}_{kind}{buffers[0].ctype}", [result, *buffers], 0, numbers),
         ]
 
     def _loop(self, node: Node, shared: Block, step: Block) -> list[Any]:
@@ -206,85 +192,47 @@ class _Steps:
             Buffer(one.shape, one.dtype, row_major(one.shape, nest.best_order()))
             for one, nest in zip(first, nests, strict=True)
         ]
-        starts = [
-            self.writer.call(nest.kernel(one)) for nest, one in zip(nests, state, strict=True)
-        ]
+        starts = [Call.of(nest.kernel(one)) for nest, one in zip(nests, state, strict=True)]
         self.stored.update({(node, n): one for n, one in zip(places, state, strict=True)})  # type: ignore[misc]
-        inner = _Steps(self.writer, self.schedule, _Stored(self.stored))
+        inner = _Steps(self.schedule, _Stored(self.stored))
         if not body.state:
             return [
                 starts[-1],
-                _Repeat(state[-1], [], inner.of(step, state), otherwise=starts[:-1]),
+                Repeat(state[-1], [], inner.of(step, state), otherwise=starts[:-1]),
             ]
         before = inner.of(shared)
         inner.stored.update({body.state[n]: one for n, one in zip(places, state, strict=True)})
-        # A step reads the whole state, so the next one waits in buffers of its own.
         waiting = [Buffer(one.shape, one.dtype, one.strides) for one in state]
         steps = inner.of(step, waiting)
-        for old, new in zip(state, waiting, strict=True):
-            steps.append(_Call(f"copy_{old.ctype}", [old, new], 0, [math.prod(old.shape)]))
-        return [*starts, _Repeat(state[-1], before, steps, body.most)]
-
-
-def _shared_memory(
-    steps: list[Any], outside: dict[Buffer, str]
-) -> tuple[dict[Buffer, str], dict[str, int]]:
-    """Each buffer takes the first gap that is free from its first to its last use."""
-    spans: dict[Buffer, list[int]] = {}
-    clock = 0
-
-    def use(buffers: Iterable[Buffer]) -> None:
-        nonlocal clock
-        clock += 1
-        for one in (one for one in buffers if one.values is None and one not in outside):
-            spans.setdefault(one, [clock, clock])[1] = clock
-
-    def walk(steps: list[Any]) -> None:
-        for step in steps:
-            if isinstance(step, _Call):
-                use(step.buffers)
-                continue
-            use([step.going])
-            walk(step.shared)
-            start = clock
-            walk(step.step + step.otherwise)
-            # What a step reads from before the loop must last for the next step.
-            use([one for one, (born, last) in spans.items() if born <= start < last and step.most])
-
-    walk(steps)
-    places, lengths = dict(outside), {"double": 0, "float": 0}
-    taken: dict[str, list[tuple[int, int, int]]] = defaultdict(list)  # start, end, last use
-    for buffer, (born, last) in spans.items():
-        kind, length, start = buffer.ctype, math.prod(buffer.shape), 0
-        unit = _ALIGNED_ENTRIES if length >= _ALIGNED_ENTRIES else 1
-        taken[kind] = sorted(span for span in taken[kind] if span[2] >= born)
-        for low, high, _ in taken[kind]:
-            if start + length <= low:
-                break
-            start = high + -high % unit
-        taken[kind].append((start, start + length, last))
-        lengths[kind] = max(lengths[kind], start + length)
-        places[buffer] = f"work->{kind}s + {start}"
-    return places, lengths
+        steps += updated_in_place(steps, state, waiting)
+        return [*starts, Repeat(state[-1], before, steps, body.most)]
 
 
 class _Writer:
     """Keeps one of each kernel and constant."""
 
     def __init__(self) -> None:
-        self.kernels: dict[str, str] = {}
+        self.kernels: dict[str, tuple[str, str]] = {}
         self.constants: dict[tuple[str, bytes], tuple[int, str, list[str]]] = {}
         self.parts: list[tuple[str, list[str]]] = []
         self.called: set[str] = set()
 
-    def call(self, kernel: Kernel) -> _Call:
+    def _function(self, call: Call) -> tuple[str, list[Buffer]]:
+        """Its name and its arguments."""
+        if isinstance(kernel := call.function, str):
+            self.called.add(kernel)
+            return kernel, call.buffers
         self.called |= kernel.helpers
-        name = self.kernels.setdefault(kernel.text, f"kernel{len(self.kernels)}")
-        return _Call(name, kernel.buffers, kernel.offset)
+        target, *read = call.buffers
+        same = [one.memory is target.memory for one in read]
+        number = len(self.kernels)
+        new = f"kernel{number}", kernel.text(f"kernel{number}", same)
+        name, _ = self.kernels.setdefault(kernel.text("", same), new)
+        return name, [target, *(one for one, is_out in zip(read, same, strict=True) if not is_out)]
 
     def _address(self, buffer: Buffer, places: dict[Buffer, str]) -> str:
         if buffer.values is None:
-            return places[buffer]
+            return places[buffer.memory]
         dtype = F32 if buffer.dtype == F32 else F64
         values = np.ascontiguousarray(buffer.values, dtype).ravel()
         if (key := (buffer.ctype, values.tobytes())) not in self.constants:
@@ -304,15 +252,15 @@ class _Writer:
         return lines
 
     def _statement(self, step: Any, places: dict[Buffer, str]) -> list[str]:
-        if isinstance(step, _Call):
-            self.called.add(step.function)
-            first, *rest = (self._address(one, places) for one in step.buffers)
+        if isinstance(step, Call):
+            name, buffers = self._function(step)
+            first, *rest = (self._address(one, places) for one in buffers)
             arguments = [
                 first + f" + {step.offset}" * bool(step.offset),
                 *rest,
                 *map(str, step.numbers),
             ]
-            return [f"{step.function}({', '.join(arguments)});"]
+            return [f"{name}({', '.join(arguments)});"]
 
         def part(steps: list[Any]) -> str:
             lines = self.lines(steps, places)
@@ -320,8 +268,10 @@ class _Writer:
             return f"{self.parts[-1][0]}(in, out, work);"
 
         self.called.add("any")
-        going = f"any({places[step.going]}, {math.prod(step.going.shape)})"
+        going = f"any({places[step.going.memory]}, {math.prod(step.going.shape)})"
         if step.most is None:
             return [f"if ({going}) {part(step.step)}", f"else {part(step.otherwise)}"]
-        loop = f"for (int step = 0; step < {step.most} && {going}; ++step) {part(step.step)}"
+        loop = (
+            f"for (int step = 0; step < {step.most} && GO_ON && {going}; ++step) {part(step.step)}"
+        )
         return [*[f"if ({going}) {part(step.shared)}" for _ in step.shared[:1]], loop]

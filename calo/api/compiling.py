@@ -1,0 +1,60 @@
+"""Solvers as machine code and as files."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from calo.core.errors import CaloError
+from calo.core.problem import Problem
+from calo.core.state import own_state
+from calo.export.compiled import CompiledSolver, compile_method, export_c
+from calo.export.method import Method
+from calo.export.onnx import export_onnx
+from calo.problems import get_problem
+
+
+@own_state()
+def compile(
+    problem: Problem | str,
+    sizes: Mapping[str, int] | None = None,
+    steps: int | None = None,
+    restarts: int | None = None,
+) -> CompiledSolver:
+    """The solver "search" as machine code, with no training.
+
+    It needs a C compiler: the one that CC names, the system's, or the `compiler` extra. What the
+    problem's functions read from outside, such as a constant, is fixed from now on.
+
+    Args:
+        sizes: a length for each named size that the problem leaves open.
+        steps: the most iterations from one start.
+        restarts: how many starts it takes. By default it decides at each site.
+
+    Returns:
+        A function. It takes one site as a flat array in the order of its `inputs`, or several as
+            (sites, inputs), and returns arrays in the order of its `outputs`. Given a dict of
+            parameters, it returns a dict of the variables and the objective, more slowly. Under
+            constraints the last output is `feasible`, 1 or 0. An invalid site raises CaloError.
+            With `start=`, an earlier result, it goes on from there.
+
+    Examples:
+        >>> problem = calo.Problem(
+        ...     "water_filling",
+        ...     [calo.Parameter("gain", calo.Uniform(0.1, 10), shape=3)],
+        ...     [calo.Budget("p", 3, total=1)],
+        ...     lambda site, x: torch.log2(1 + site["gain"] * x["p"]).sum(-1),
+        ... )
+        >>> calo.compile(problem)({"gain": [10, 4, 1]})["p"].round(3)
+        array([0.575, 0.425, 0.   ])
+    """
+    return compile_method(Method.search(get_problem(problem), sizes, steps, restarts), sizes)
+
+
+def export(method: Method, path: Path, sizes: Mapping[str, int] | None) -> None:
+    if path.suffix.lower() == ".c":
+        export_c(method, path, sizes)
+    elif path.suffix.lower() != ".onnx":
+        raise CaloError(f"The exported file's name must end in .onnx or .c, not {path.name!r}.")
+    elif method.policy and method.solver == "net":
+        export_onnx(method.policy, path, sizes)
+    else:
+        raise CaloError(f"ONNX takes only the solver net. Export {method.solver} as C.")

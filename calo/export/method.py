@@ -1,0 +1,115 @@
+"""Which solver is exported as C, and what `search` and `auto` compute there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from calo.core.batch import Batch
+from calo.core.errors import CaloError, require_choice
+from calo.core.loops import each_leaf, only_where, select
+from calo.core.parameter import size_names
+from calo.core.problem import SHARED_SOLVERS, Problem, named_scenario, space_at
+from calo.core.ranking import best_of, sign
+from calo.core.scenario import Ranges
+from calo.core.sizes import Sizes
+from calo.export.answer import Answer, judged
+from calo.networks.policy import Policy
+from calo.solvers.auto import auto_orders
+from calo.solvers.dispatch import check_effort
+from calo.solvers.multistart import STEPS, Orders, most_starts, multistart
+from calo.solvers.search import going_on, search_orders
+
+_MADE_UP = 0.5, 2.0  # The range to check on, for a parameter that has no distribution.
+
+
+@dataclass(frozen=True)
+class Method:
+    """`ranges` are the trained ones or, for the search, only those to check the export on."""
+
+    problem: Problem
+    ranges: Ranges
+    policy: Policy | None
+    solver: str
+    steps: int | None
+    restarts: int | None
+
+    def __post_init__(self) -> None:
+        require_choice("solver to export", self.solver, SHARED_SOLVERS)
+        check_effort(self.steps, self.restarts)
+        if self.solver == "net" and (self.steps, self.restarts) != (None, None):
+            raise CaloError("The solver 'net' takes no steps or restarts. Use auto.")
+
+    @classmethod
+    def learned(
+        cls,
+        policy: Policy,
+        solver: str = "net",
+        steps: int | None = None,
+        restarts: int | None = None,
+    ) -> "Method":
+        network = None if solver == "search" else policy
+        return cls(policy.problem, policy.ranges, network, solver, steps, restarts)
+
+    @classmethod
+    def search(
+        cls, problem: Problem, sizes: Sizes | None, steps: int | None, restarts: int | None
+    ) -> "Method":
+        names = size_names(problem.parameters)
+        given = {k: n for k, n in sizes.items() if k in names} if isinstance(sizes, dict) else {}
+        try:
+            ranges = named_scenario(problem, None, given).ranges()
+        except CaloError:
+            ranges = {p.name: tuple(np.clip(_MADE_UP, p.low, p.high)) for p in problem.parameters}
+            for name in names:  # A span leaves the choice to the user.
+                known = problem.sizes.get(name)
+                ranges[name] = (known, known) if isinstance(known, int) else (1, 8)
+        return cls(problem, ranges, None, "search", steps, restarts)
+
+    @property
+    def size_limits(self) -> dict[str, tuple[int, int]]:
+        return self.policy.size_limits if self.policy else {}
+
+    def limits(self, logits: int) -> tuple[int, int]:
+        """The most starts, and the most steps from each."""
+        return self.restarts or most_starts(logits), STEPS if self.steps is None else self.steps
+
+    def iterated(self, site: Batch, start: Batch, warm: Tensor) -> Answer:
+        """Where it is `warm`, from the start alone. Never worse than that, or than the network."""
+        problem, policy, space = self.problem, self.policy, space_at(self.problem, site)
+        known, orders = (
+            space.repaired(start),
+            search_orders(problem, site, space, self.steps, self.restarts),
+        )
+
+        def proposed(site: Batch, _: tuple) -> tuple[Orders, Batch]:
+            assert policy is not None
+            logits = policy.logits(site, space)
+            candidates, merits = policy.candidates(site, space, logits)
+            found = auto_orders(
+                policy, site, space, logits, candidates, merits, self.steps, self.restarts
+            )
+            return found, best_of(problem, site, candidates, merits)
+
+        if policy is None:
+            orders = select(warm, going_on(orders, space, known, 1), orders)
+        else:
+            orders = going_on(_repeated(orders, max(1, policy.recipe.candidates)), space, known, 1)
+            orders, known = only_where(~warm, proposed, site, (orders, known))
+        found = judged(problem, site, multistart(problem, site, {}, orders, lanes=1)[0])
+
+        def no_worse(given: tuple[Batch, Batch], found: Answer) -> Answer:
+            other = judged(problem, *given)
+            better = ~found.feasible | (sign(problem) * (other.objective - found.objective) > 0)
+            return select(other.feasible & better, other, found)
+
+        return only_where(warm | (policy is not None), no_worse, (site, known), found)
+
+
+def _repeated(orders: Orders, starts: int) -> Orders:
+    """With its first start so many times."""
+
+    def copies(first: Tensor) -> Tensor:
+        return first[:, :1].expand(-1, starts, *first.shape[2:])
+
+    return orders._replace(logits=copies(orders.logits), values=each_leaf(copies, orders.values))

@@ -1,0 +1,75 @@
+"""A torch function that treats each row on its own, as machine code."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from calo.core.batch import Batch
+from calo.core.loops import each_leaf
+from calo.graph.c.batches import row_function, run_rows, with_loop
+from calo.graph.c.build import Command, build
+from calo.graph.c.program import render
+from calo.graph.trace import trace
+
+
+class Machine:
+    """It takes and gives tensors with the rows first, in any tuples and dicts.
+
+    Args:
+        example: arguments of the shapes and types that it will be called with.
+
+    Raises:
+        Untraceable: if the function has no graph.
+    """
+
+    def __init__(self, function: Callable[..., Any], example: tuple, compiler: Command) -> None:
+        def on_flat(given: Batch) -> list[Tensor]:
+            found = function(*_split(given["flat"], shapes(example)))
+            self._results = shapes(found)
+            return [_joined(found)]
+
+        length = _joined(each_leaf(lambda one: one[:1], example)).shape[1]
+        graph = trace(on_flat, {"flat": torch.zeros(1, length, dtype=torch.float64)})
+        self._outputs = graph.outputs[0].size
+        program = render("compute", graph.inputs["flat"], graph.outputs[0])
+        code = with_loop(program.text, "(compute(in, out, work), 0)", self._outputs)
+        self._function = row_function(build({"all.c": code}, compiler))
+
+    def __call__(self, arguments: tuple, on_progress: Callable[[int], object] | None = None) -> Any:
+        results, _ = run_rows(
+            self._function, _joined(arguments).numpy(), self._outputs, on_progress
+        )
+        return _split(torch.from_numpy(results), self._results)
+
+
+def shapes(tree: Any) -> Any:
+    """With each tensor's type and the shape of a row, as a list, in its place."""
+    return each_leaf(lambda one: [one.dtype, *one.shape[1:]], tree)
+
+
+def _joined(tree: Any) -> Tensor:
+    """A complex tensor's real parts come before its imaginary ones."""
+    parts: list[Tensor] = []
+
+    def add(one: Tensor) -> None:
+        for part in (one.real, one.imag) if one.is_complex() else (one,):
+            parts.append(part.double().reshape(len(one), -1))
+
+    each_leaf(add, tree)
+    return torch.cat(parts, 1)
+
+
+def _split(flat: Tensor, like: Any) -> Any:
+    start = 0
+
+    def part(dtype: torch.dtype, *shape: int) -> Tensor:
+        nonlocal start
+        if dtype.is_complex:
+            return torch.complex(part(torch.float64, *shape), part(torch.float64, *shape))
+        start += (length := math.prod(shape))
+        return flat[:, start - length : start].reshape(len(flat), *shape).to(dtype)
+
+    return each_leaf(lambda facts: part(*facts), like)

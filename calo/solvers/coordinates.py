@@ -1,0 +1,78 @@
+"""A subproblem as a function of the point that a climb moves."""
+
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from calo.constraints.subproblem import Subproblem
+from calo.core.batch import Batch
+from calo.core.kinks import Blurred
+from calo.core.ranking import score
+from calo.core.variable import Variable
+from calo.numerics.lagrangian import Blur, Evaluation
+
+_LEAST_RATIO = 1e-12
+
+
+@dataclass
+class Coordinates:
+    """The coordinates are each kind's own, in multiples of `unit`. Discrete variables are relaxed.
+
+    Args:
+        kinked: whether a function has a min or max to round off.
+        ratios: a mask of the margins of positive functions with a lower bound. Those count by their
+            logarithms, which keep their slope as the function sinks to 0.
+    """
+
+    rows: Subproblem
+    kinked: bool
+    ratios: Tensor | None
+    unit: Tensor | None = None
+
+    @property
+    def equal(self) -> Tensor | None:
+        return self.rows.margins.equal if self.rows.margins else None
+
+    def take(self, rows: Tensor) -> "Coordinates":
+        ratios, unit = (None if one is None else one[rows] for one in (self.ratios, self.unit))
+        return replace(self, rows=self.rows.take(rows), ratios=ratios, unit=unit)
+
+    def point(self, logits: Batch, loosen: float = 0.0) -> Tensor:
+        """Real parts lie apart from imaginary ones, so that each fills whole vectors."""
+        groups = {v: v.to_point(logits[v.name], loosen) for v in self.rows.space.variables}
+        flat = [(x.movedim(-1, 1) if self._paired(v) else x)[..., None] for v, x in groups.items()]
+        return torch.cat([x.flatten(1) for x in flat], 1)
+
+    def _paired(self, variable: Variable) -> bool:
+        return variable.complex and variable.logit_shape(self.rows.space.sizes)[-1:] == (2,)
+
+    def _groups(self, point: Tensor) -> Batch:
+        space, groups = self.rows.space, {}
+        point = point if self.unit is None else point * self.unit
+        parts = point.split(space.widths, 1) if len(space.widths) > 1 else [point]
+        for v, part in zip(space.variables, parts, strict=True):
+            shape = v.logit_shape(space.sizes)
+            pairs = self._paired(v)
+            part = part.reshape(-1, 2, *shape[:-1]) if pairs else part.reshape(-1, *shape)
+            groups[v.name] = part.movedim(1, -1) if pairs else part
+        return groups
+
+    def logits(self, point: Tensor) -> Batch:
+        groups = self._groups(point)
+        return {v.name: v.to_logits(groups[v.name].contiguous()) for v in self.rows.space.variables}
+
+    def evaluate(self, point: Tensor, blur: Blur | None = None) -> Evaluation:
+        rows, groups = self.rows, self._groups(point)
+        limits, free = rows.space.limits, rows.space.variables
+        values = rows.fixed | {v.name: v.relaxed_at(limits[v.name], groups[v.name]) for v in free}
+        with Blurred(*blur) if blur and self.kinked else nullcontext() as blurred:
+            found = score(rows.problem, rows.site, values)
+            margin = rows.margins(values) if rows.margins else None
+        if margin is not None and self.ratios is not None:
+            logarithm = (margin.clamp(min=-1) + (1 + _LEAST_RATIO)).log() + (margin + 1).clamp(
+                max=0
+            )
+            margin = torch.where(self.ratios, logarithm, margin)
+        return Evaluation(found, margin, blurred.exponents if blurred else {})

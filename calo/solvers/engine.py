@@ -1,0 +1,146 @@
+"""Whether the climbs run as machine code or in torch."""
+
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from calo.analysis.structure import structure
+from calo.core.batch import Batch, concat, count, take, values_per_site
+from calo.core.errors import CaloError
+from calo.core.loops import each_leaf, rows_of
+from calo.core.problem import Problem, margins_at, space_at
+from calo.core.ranking import score
+from calo.core.state import seeded_logits
+from calo.graph.c.build import find_compiler, require_compiler
+from calo.graph.c.machine import Machine, shapes
+from calo.graph.nodes import Untraceable
+from calo.solvers.multistart import Orders, enough_chance, multistart
+
+log = logging.getLogger(__name__)
+_TORCH_LANES = 32
+_PILOT = 32
+_VALUES_AT_ONCE = 1_000_000
+# Work is estimated, never timed, so that a program always takes the same way. The unit is about a
+# second of torch: for a call, for each value of a site and start, and for a build.
+_CALL, _VALUE, _BUILD = 0.05, 1e-5, 3.0
+_RIDGES = 5  # Constraints, kinks and discrete variables each take so many times as long.
+_DEARER = 4  # Each further size must repay so many times more than the last.
+_OFTEN = 4  # From so many calls on, their work adds up.
+
+
+@dataclass
+class _Build:
+    """For one problem at one size. `machine` is None before the build, and after it failed."""
+
+    probe: Batch
+    behaviour: list
+    machine: Machine | None = None
+    failed: bool = False
+    calls: int = 0
+    work: float = 0.0
+
+
+_builds: WeakKeyDictionary[Problem, dict[str, _Build]] = WeakKeyDictionary()
+_build_times_s: list[float] = []
+
+
+def building_s() -> float:
+    """The time that all builds have taken so far, which is no part of a solver's."""
+    return sum(_build_times_s)
+
+
+@dataclass
+class Engine:
+    """Runs `multistart`.
+
+    Args:
+        compiled: whether to use machine code. By default, where that is possible and pays.
+        on_progress: gets the number of sites that were finished since its last call.
+    """
+
+    compiled: bool | None = None
+    on_progress: Callable[[int], object] = field(default=lambda sites: None)
+
+    def __call__(
+        self, problem: Problem, site: Batch, keep: Batch, orders: Orders, pilot: bool = False
+    ) -> Batch:
+        """With `pilot`, some sites go first, and show how often there are several optima."""
+        arguments, sites = (site, keep, orders), torch.arange(count(site))
+        machine = self.compiled is not False and self._machine(problem, arguments)
+        run = partial(machine or partial(_in_torch, problem), on_progress=self.on_progress)
+        if not pilot or count(site) < 2 * _PILOT:
+            return run(arguments)[0]
+        first = torch.zeros_like(sites, dtype=torch.bool)
+        first[torch.linspace(0, count(site) - 1, _PILOT).long()] = True
+        ahead, rest = sites[first], sites[~first]
+        found, several = run(rows_of(arguments, ahead))
+        orders = orders._replace(prior=orders.prior * (several.sum() + 1) / (_PILOT + 1))
+        others, _ = run(rows_of((site, keep, orders), rest))
+        return take(concat([found, others]), torch.cat([ahead, rest]).argsort())
+
+    def _machine(self, problem: Problem, arguments: tuple[Batch, Batch, Orders]) -> Machine | None:
+        site, _, orders = arguments
+        builds, key = _builds.setdefault(problem, {}), repr(shapes(arguments))
+        probe = builds[key].probe if key in builds else {k: v[:1].clone() for k, v in site.items()}
+        behaviour = _behaviour(problem, probe)
+        if key not in builds or builds[key].behaviour != behaviour:
+            builds[key] = _Build(probe, behaviour)
+        build, work = builds[key], _work(problem, site, orders)
+        build.calls, build.work = build.calls + 1, build.work + work
+        if build.machine:
+            return build.machine
+        cost = _BUILD * _DEARER ** max(0, sum(b.machine is not None for b in builds.values()) - 1)
+        pays = (build.work if build.calls >= _OFTEN else work) > cost and not build.failed
+        compiler = require_compiler() if self.compiled else pays and find_compiler()
+        if not compiler:
+            return None
+        began_s = time.perf_counter()
+        try:
+            build.machine = Machine(partial(multistart, problem, lanes=1), arguments, compiler)
+        except (Untraceable, CaloError) as error:
+            if self.compiled:
+                raise CaloError(f"The search cannot be compiled: {error}") from None
+            build.failed = True
+            log.warning("The search runs in torch, and slowly, as it was not compiled: %s", error)
+        _build_times_s.append(time.perf_counter() - began_s)
+        return build.machine
+
+
+def _in_torch(
+    problem: Problem, arguments: tuple[Batch, Batch, Orders], on_progress: Callable[[int], object]
+) -> tuple[Batch, Tensor]:
+    site, _, orders = arguments
+    each, parts = values_per_site(site) + _TORCH_LANES * orders.logits.shape[-1], []
+    run = partial(multistart, problem, lanes=_TORCH_LANES)
+    for rows in torch.arange(count(site)).split(max(1, _VALUES_AT_ONCE // each)):
+        parts.append(run(*rows_of(arguments, rows)))
+        on_progress(len(rows))
+    return each_leaf(lambda *some: torch.cat(some), *parts)
+
+
+def _work(problem: Problem, site: Batch, orders: Orders) -> float:
+    width, discrete = orders.logits.shape[-1], any(v.discrete for v in problem.variables)
+    ridges = bool(problem.constraints) + structure(problem, site).kinked + discrete
+    starts = orders.most.minimum(orders.least.clamp(min=enough_chance(width) ** -0.5))
+    passes = 1 + 3 * (starts.max().item() > 1)
+    short = min(1, orders.steps.max().item() / 100)
+    each = _VALUE * (values_per_site(site) + 8 * width) * starts.sum().item()
+    return _RIDGES**ridges * short * (_CALL * passes + each)
+
+
+@torch.no_grad()
+def _behaviour(problem: Problem, site: Batch) -> list:
+    """The functions' values at a probe. They tell when a constant that those read has changed."""
+    space = space_at(problem, site)
+    values = space.decode(seeded_logits(1, space.width), relaxed=True)
+    found = [*values.values(), score(problem, site, values)]
+    if problem.constraints:
+        margins = margins_at(problem, site, space)
+        found += [margins.values(values), margins.bound]
+    return [one.detach().resolve_conj().numpy().tobytes() for one in found]

@@ -1,0 +1,171 @@
+"""Climbs from many starts, for `search` and `auto`. torch runs this on a batch, and C on a site."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from calo.constraints.anchor import anchored
+from calo.core.batch import Batch, count, values_per_site
+from calo.core.loops import iterate, only_where, rows_of, select
+from calo.core.problem import Problem, space_at
+from calo.core.ranking import is_solved
+from calo.solvers.lanes import entry_of, in_lanes
+from calo.solvers.local import Effort, Local, Optimum
+from calo.solvers.moves import walk
+from calo.solvers.starts import Tally, random_logits, to_redraw
+
+STEPS = 3000
+ROUGH = 1e-5  # The tolerance at which starts are compared. Only the best goes all the way.
+_SAME = 100  # Such tolerances between two optima that are one.
+# The share by which real variables leave their bounds. On a bound, a coordinate has no slope.
+_LOOSEN = 1e-3
+_DISCRETE_LOGIT = 3.0  # Of a value that stays while others are drawn again.
+# The search goes on while a start has this chance of a better optimum: so much for each logit,
+# since starts get dearer with them, and within these limits.
+_CHANCE_A_LOGIT, _CHANCES = 2e-4, (5e-4, 0.03)
+_MOST_PASSES = 1_000_000
+_VALUES_AT_ONCE = 400_000
+
+
+class Orders(NamedTuple):
+    """What to do at each site.
+
+    Args:
+        logits: the first starts, of shape (sites, n, logits). Further ones are random.
+        values: their discrete variables, of shape (sites, n, ...).
+        relax: whether to forget those, and first climb with them relaxed.
+        least: the number of starts, after which the search may decide that it has enough.
+        most: the greatest number of starts; and `most_unsolved`, while no answer is feasible.
+        steps: the most trials in one climb, and the most discrete moves.
+        tolerance: of the last climb.
+        prior: the chance that such a site has several optima.
+    """
+
+    logits: Tensor
+    values: Batch
+    relax: Tensor
+    least: Tensor
+    most: Tensor
+    most_unsolved: Tensor
+    steps: Tensor
+    tolerance: Tensor
+    prior: Tensor
+
+
+class _Progress(NamedTuple):
+    best: Optimum
+    tally: Tally
+    starts: Tensor
+    finishing: Tensor  # Whether the next pass takes the best optimum all the way.
+
+
+def enough_chance(logits: int) -> float:
+    return min(max(_CHANCE_A_LOGIT * logits, _CHANCES[0]), _CHANCES[1])
+
+
+def most_starts(logits: int) -> int:
+    """By then the chance is low enough, whatever was found."""
+    return round(1 / enough_chance(logits))
+
+
+@torch.no_grad()
+def multistart(
+    problem: Problem, site: Batch, keep: Batch, orders: Orders, lanes: int
+) -> tuple[Batch, Tensor]:
+    """The best allocations, and the sites at which starts ended at several optima.
+
+    Each pass takes up to `lanes` starts at a site.
+    """
+    local, space = Local.at(problem, site, keep), space_at(problem, site)
+    at_once = max(lanes, _VALUES_AT_ONCE // (values_per_site(site) + 8 * space.width))
+    enough = enough_chance(space.width)
+
+    def step(given: tuple[Local, Orders], now: _Progress) -> tuple[_Progress, Tensor]:
+        local, orders = given
+        numbers = now.starts[:, None] + torch.arange(lanes)
+        most = torch.where(
+            is_solved(now.best.merit) | (now.starts == 0), orders.most, orders.most_unsolved
+        )
+        wanted = torch.maximum(2 * now.starts, orders.least.maximum((orders.prior / enough).sqrt()))
+        active = numbers < torch.where(now.finishing, now.starts + 1, wanted.minimum(most))[:, None]
+        # Once optima differ, every second start draws part of the best one again.
+        drawn = numbers >= orders.logits.shape[1]
+        redrawn = drawn & (numbers % 2 == 1) & now.tally.several[:, None]
+
+        def climb(site: Tensor, lane: Tensor) -> Optimum:
+            some, own, so_far = rows_of((local, orders, now), site)
+            return _climb(
+                some, own, so_far, numbers[site, lane], redrawn[site, lane], lanes, at_once
+            )
+
+        found, merits = in_lanes(active, climb, now.best, at_once)
+        best = select((found.merit >= now.best.merit), found, now.best)
+        size = local.aim(Effort(now.starts, now.starts, now.starts)).size(best.merit)
+        tally = now.tally.after(merits, (drawn & ~redrawn).double(), _SAME * ROUGH * size)
+        starts = now.starts + active.double().sum(-1)
+        most = torch.where(is_solved(best.merit), orders.most, orders.most_unsolved)
+        over = (starts >= most) | (
+            (starts >= orders.least) & (tally.chance(starts, orders.prior) <= enough)
+        )
+        finished = now.finishing | (over & (starts == 1))
+        return _Progress(best, tally, starts, over), ~finished
+
+    first, zero = space.split(orders.logits[:, 0]), torch.zeros_like(local.scale)
+    real = {v.name: first[v.name] for v in local.subproblem.space.variables if not v.discrete}
+    values = space.decode(orders.logits[:, 0]) | {k: v[:, 0] for k, v in orders.values.items()}
+    none = Optimum(values | keep, real, zero - torch.inf)
+    begun = _Progress(none, Tally.empty(count(site)), zero, zero > 0)
+    (values, _, _), tally, _, _ = iterate(step, (local, orders), begun, zero == 0, _MOST_PASSES)
+    if margins := local.subproblem.margins:
+        values = anchored(problem, margins, margins.check(values), keep).values
+    return values, tally.several
+
+
+def _climb(
+    local: Local,
+    orders: Orders,
+    now: _Progress,
+    number: Tensor,
+    redrawn: Tensor,
+    lanes: int,
+    at_once: int,
+) -> Optimum:
+    """From the start of this number to a local optimum."""
+    rows, best, each = local.subproblem, now.best, torch.arange(len(number))
+    space = space_at(rows.problem, rows.site)
+    discrete = [v.name for v in rows.space.variables if v.discrete]
+    given, held = number < orders.logits.shape[1], space.encode(best.values) | best.logits
+    held |= {name: held[name].clamp(-_DISCRETE_LOGIT, _DISCRETE_LOGIT) for name in discrete}
+
+    def drawn(given: tuple[Tensor, Tensor], held: Tensor) -> Tensor:
+        number, redrawn = given
+        new = to_redraw(number, space.width) | ~redrawn[:, None]
+        return torch.where(new, random_logits(number, space.width), held)
+
+    first = entry_of({"logits": orders.logits}, each, number)["logits"]
+    flat = select(given & ~now.finishing, first, space.join(held))
+    flat = only_where(~given & ~now.finishing, drawn, (number, redrawn), flat)
+
+    alone = (orders.most == 1) & (number == 0)
+    tolerance = torch.where(now.finishing | alone, orders.tolerance, ROUGH)
+    floor = torch.where(redrawn, now.tally.merits[:, 0], now.tally.merits[:, -1])
+    floor = torch.where(is_solved(floor) & ~now.finishing, floor, -torch.inf)
+    effort = Effort(orders.steps, tolerance, floor)
+    if not discrete:
+        return local.climb(space.split(flat), _LOOSEN, effort)
+
+    def relaxed(given: tuple[Local, Effort], logits: Batch) -> Batch:
+        return logits | given[0].relaxed(logits, _LOOSEN, given[1])
+
+    relax = ~now.finishing & ~redrawn & (orders.relax | ~given)
+    rough = Effort(orders.steps, torch.full_like(floor, ROUGH), torch.full_like(floor, -torch.inf))
+    logits = only_where(relax, relaxed, (local, rough), space.split(flat))
+    values = space.decode(space.join(logits)) | rows.fixed
+    chosen = {name: values[name] for name in discrete}
+    stated = entry_of({name: orders.values[name] for name in discrete}, each, number)
+    chosen = select(given & ~relax, stated, chosen)
+    chosen = select(now.finishing, {name: best.values[name] for name in discrete}, chosen)
+    start = Optimum(values | chosen, {name: logits[name] for name in best.logits}, floor)
+    known = torch.where(now.finishing[:, None], -torch.inf, now.tally.merits)
+    return walk(local, start, effort, known, lanes, at_once)
