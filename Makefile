@@ -14,7 +14,7 @@ SWEEP = $(BIN)/python -m calo.train -m launcher=$(LAUNCHER) hydra.sweep.dir=$(ST
 PROBLEMS ?= double_ris double_ris_outage double_ris_multiuser multicell multicell_qos ris_downlink
 
 .PHONY: install run test test-slow test-manual test-install test-lowest test-slurm lint docs paper weights \
-  gallery benchmarks frontiers exports comparison
+  gallery benchmarks frontiers exports comparison iterations
 
 install: $(READY)
 
@@ -46,7 +46,7 @@ test-lowest:
 	$(PYTHON) -m venv --clear outputs/lowest
 	$(LOWEST)/pip install --quiet -e . hypothesis pytest-xdist $$($(PYTHON) tests/lowest.py excel matlab parquet joblib slurm)
 	$(LOWEST)/pytest -n 2 -k "not ($(EXPORTING))"
-	$(LOWEST)/pip install --quiet $$($(PYTHON) tests/lowest.py onnx c)
+	$(LOWEST)/pip install --quiet $$($(PYTHON) tests/lowest.py onnx)
 	$(LOWEST)/pytest -n 2 -k "$(EXPORTING)"
 
 # Needs root, and Debian's slurm-wlm and munge.
@@ -94,6 +94,19 @@ comparison:
 	$(PYTHON) -m venv outputs/neuromancer
 	outputs/neuromancer/bin/pip install --quiet torch==2.13.0 neuromancer==1.5.6 wandb
 	WANDB_MODE=disabled OMP_NUM_THREADS=1 PYTHONPATH=tests outputs/neuromancer/bin/python benchmarks/neuromancer_dc3.py
+	$(PYTHON) -m venv outputs/casadi
+	outputs/casadi/bin/pip install --quiet -c constraints.txt . casadi==3.8.2 alpaqa==1.1.0a2 cmake ninja
+	PATH=$(abspath outputs/casadi/bin):$$PATH OMP_NUM_THREADS=1 PYTHONPATH=tests python benchmarks/compiled_rivals.py
+
+# AGAINST=path/to/another/release also times that one.
+iterations: $(READY) outputs/umi.npy
+	OMP_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python benchmarks/iterations.py $(if $(AGAINST),--against $(AGAINST))
+	PYTHONPATH=tests $(BIN)/python benchmarks/iteration_growth.py
+
+outputs/umi.npy:
+	$(PYTHON) -m venv outputs/sionna
+	outputs/sionna/bin/pip install --quiet torch==2.13.0 sionna-no-rt==2.2.0
+	outputs/sionna/bin/python benchmarks/channels_3gpp.py
 
 benchmarks: $(READY)
 	$(BIN)/python benchmarks/unseen.py

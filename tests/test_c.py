@@ -15,6 +15,7 @@ import calo
 from calo.cli import main
 from calo.export import c, compiled
 from calo.export.flat import flat_sites, output_layout
+from calo.export.method import Method
 from calo.graph.c import build
 
 COMPILERS = [
@@ -199,7 +200,9 @@ def test_compile_names_what_is_wrong(fast, link, change, message):
 
 def test_compile_reports_a_miss_under_constraints(folder, models):
     source = source_in(folder, "odd", {"users": 3})
-    fast = compiled.checked(models["odd"]._policy, source, ("cc",), build.QUICK_TO_BUILD)
+    fast = compiled.checked(
+        Method.learned(models["odd"]._policy), source, ("cc",), build.QUICK_TO_BUILD
+    )
     site = {"größe": [1, 2, 3], "int": [1, 1, 1], "limit": [0.3, 0.9]}
     assert fast(site)["feasible"].tolist() == [0, 1]
 
@@ -209,8 +212,8 @@ def test_compile_reports_a_miss_under_constraints(folder, models):
     [
         ("] + v", "] - v"),
         ("== 1 ? 0 :", "== 2 ? 0 :"),
-        ("log(v0)", "v0"),
-        ("log(1 + ", "log(1.1 * "),
+        ("log_double(v0)", "v0"),
+        ("u = 1 + x", "u = 1.1 + x"),
     ],
 )
 def test_wrong_c_is_not_written(folder, models, tmp_path, monkeypatch, damage):

@@ -166,7 +166,7 @@ def test_without_a_proof_a_site_is_only_not_found():
     hidden = toy(calo.Constraint("far", bent, at_least=1), variables=[calo.Real("z", 3, minimum=0)])
     hidden = replace(hidden, objective=lambda site, x: -squares(site, x))
     site = {"a": [1, 2, 3], "b": 1}
-    assert calo.solve(site, problem=hidden, solver="search", steps=5).status[0] == "not_found"
+    assert calo.solve(site, problem=hidden, solver="search", restarts=1).status[0] == "not_found"
     ball = toy(calo.Constraint("size", squares, at_least=4))
     found = calo.solve(site, problem=ball, solver="search").iloc[0]
     assert (found.status, found.notes) == ("not_found", "size is 1 below its bound of 4")

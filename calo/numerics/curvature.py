@@ -68,14 +68,14 @@ class Limited(NamedTuple):
     triangle: Tensor
     slot: Tensor
     diagonal: Tensor
+    seen: Tensor  # The steps' products with the last gradient.
 
     @classmethod
     def first(cls, point: Tensor) -> "Limited":
         scale, (rows, size) = torch.ones_like(point[:, 0]), point.shape
         pairs, square = (point.new_zeros(rows, _MEMORY, n) for n in (size, _MEMORY))
-        return cls(
-            scale, scale < 0, pairs, pairs, square[:, 0], square, scale * 0, torch.ones_like(point)
-        )
+        row, ones = square[:, 0], torch.ones_like(point)
+        return cls(scale, scale < 0, pairs, pairs, row, square, scale * 0, ones, row)
 
     def updated(
         self, step: Tensor, fall: Tensor, weight: Tensor, gradient: Tensor, direction: Tensor
@@ -85,9 +85,10 @@ class Limited(NamedTuple):
         steps = torch.where(new[..., None], step[:, None], self.steps)
         falls = torch.where(new[..., None], fall[:, None], self.falls)
         products = torch.where(new, (1 / weight)[:, None], self.products)
-        kept = torch.where(new[..., None] | new[:, None], 0, self.triangle)
-        column = weight[:, None] * (new.double() - _times(kept, _times(steps, fall)))
-        triangle = torch.where(new[:, None], column[..., None], kept)
+        seen, fresh = _times(steps, gradient), new.double()
+        kept = self.triangle * (1 - fresh)[..., None] * (1 - fresh)[:, None]
+        column = weight[:, None] * (fresh - _times(kept, self.seen - seen))
+        triangle = kept + column[..., None] * fresh[:, None]
         scale = torch.where(learns, 1 / (weight * dot(fall, fall * self.diagonal)), self.scale)
         hessian = (1 / scale)[:, None] / self.diagonal
         image = hessian * step
@@ -95,13 +96,12 @@ class Limited(NamedTuple):
         hessian = torch.maximum(hessian + change, _LEAST_KEPT * hessian)
         diagonal = torch.where(learns[:, None], (1 / scale)[:, None] / hessian, self.diagonal)
 
-        shares = _times(triangle, _times(steps, gradient))
+        shares = _times(triangle, seen)
         rest = scale[:, None] * diagonal * (gradient - _times(falls.mT, shares))
         back = _times(triangle.mT, products * shares - _times(falls, rest))
         slot = (self.slot + learns.double()) % _MEMORY
-        found = Limited(
-            scale, self.learned | learns, steps, falls, products, triangle, slot, diagonal
-        )
+        pairs = steps, falls, products, triangle, slot
+        found = Limited(scale, self.learned | learns, *pairs, diagonal, seen)
         return found, rest + _times(steps.mT, back)
 
 

@@ -13,6 +13,7 @@ _FIRST_STEP = 0.2
 _LEAST_SLOPE = 1e-3  # Keeps the first step finite on a plateau.
 _LONGEST_STEP = 1.0  # In any coordinate, or this share of their mean size where that is more:
 _LONGEST_SHARE = 0.5
+ENDLESS = 1e20  # A coordinate that has grown so far has no optimum to find.
 _ALMOST = 0.99  # A factor that counts as 1.
 _SUFFICIENT = 1e-4  # Armijo's share of the promised gain.
 _FLATTER = 0.9  # A step must bring the slope down to this share.
@@ -122,7 +123,7 @@ def _trial(given: tuple[Objective, Stop], state: tuple[Ascent, _Line]) -> tuple[
         stop.least_gain, stop.least_share * size
     )
     after = _Line(gradient, direction, slope, length, low, high, longest, predicted, recent)
-    going = worthwhile & ~hopeless & (steps < stop.steps)
+    going = worthwhile & ~hopeless & (steps < stop.steps) & (reach < ENDLESS)
     return (Ascent(point, value, curvature, steps, hopeless), after), going
 
 

@@ -23,12 +23,12 @@ from calo.graph.nodes import Untraceable
 from calo.solvers.multistart import Orders, enough_chance, multistart
 
 log = logging.getLogger(__name__)
-_TORCH_LANES = 32
+_TORCH_LANES = 128
 _PILOT = 32
-_VALUES_AT_ONCE = 1_000_000
+_VALUES_AT_ONCE = 2_000_000
 # Work is estimated, never timed, so that a program always takes the same way. The unit is about a
 # second of torch: for a call, for each value of a site and start, and for a build.
-_CALL, _VALUE, _BUILD = 0.05, 1e-5, 3.0
+_CALL, _VALUE, _BUILD = 0.07, 1e-5, 4.0
 _RIDGES = 5  # Constraints, kinks and discrete variables each take so many times as long.
 _DEARER = 4  # Each further size must repay so many times more than the last.
 _OFTEN = 4  # From so many calls on, their work adds up.

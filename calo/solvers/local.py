@@ -18,6 +18,7 @@ from calo.core.state import seeded_logits
 from calo.numerics.lagrangian import Aim, maximise
 from calo.numerics.least_squares import least_squares
 from calo.numerics.newton import newton
+from calo.numerics.quasi_newton import ENDLESS
 from calo.solvers.coordinates import Coordinates
 
 _PROBES = 4
@@ -176,4 +177,4 @@ def _finished(
         torch.where(unit > 0, unit, 1),
     )
     after = _Zoom(best, point / unit, unit, torch.where(usable, size, now.scale), weight, now.steps)
-    return after, changed & (now.steps > 0)
+    return after, changed & (now.steps > 0) & (unit < ENDLESS).all(-1)

@@ -10,6 +10,7 @@ from calo.core.batch import Batch, count, values_per_site
 from calo.core.loops import iterate, only_where, rows_of, select
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import is_solved
+from calo.numerics.quasi_newton import ENDLESS
 from calo.solvers.lanes import entry_of, in_lanes
 from calo.solvers.local import Effort, Local, Optimum
 from calo.solvers.moves import walk
@@ -108,6 +109,8 @@ def multistart(
         over = (starts >= most) | (
             (starts >= orders.least) & (tally.chance(starts, orders.prior) <= enough)
         )
+        for logits in best.logits.values():
+            over = over | (logits[..., None].flatten(1).abs() >= ENDLESS).any(-1)
         finished = now.finishing | (over & (starts == 1))
         return _Progress(best, tally, starts, over), ~finished
 

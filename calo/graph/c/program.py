@@ -79,7 +79,9 @@ def _to_store(block: Block, schedule: Schedule, keeps_outputs: bool) -> set[Node
     stored = set()
     for node in reversed(block.nodes):
         own = readings.pop(node, set())
-        if node.op in VIEWS:
+        if node.op == "slice" and node.attribute[-1] != 1 and node in needed:
+            stored.add(node)  # So that a loop finds the entries side by side.
+        elif node.op in VIEWS:
             needed |= set(node.inputs if node in needed else ())
         elif node.op in ELEMENTWISE or node.op == "gather":
             again = sum(entries for _, _, entries in own) > node.size
