@@ -16,6 +16,7 @@ from gallery import EXAMPLES, GALLERY
 
 import calo
 from calo.cli import main
+from calo.core.problem import space_at
 from calo.core.progress import Capped
 from calo.graph.c import machine
 from calo.solvers import engine
@@ -222,7 +223,8 @@ def test_more_restarts_find_more_optima():
 
 
 def test_random_starts_are_even_and_independent():
-    logits = random_logits(torch.arange(0.0, 16000, 4, dtype=torch.float64), 5)
+    space = space_at(filling(), {"gain": torch.ones(1, 5)})
+    logits = random_logits(torch.arange(0.0, 24000, 6, dtype=torch.float64), space)
     shares = logits.sigmoid().sort(0).values
     assert (shares - torch.linspace(0, 1, 4000)[:, None]).abs().max() < 0.035
     pairs = torch.cat([logits[1:], logits[:-1]], 1).T.corrcoef() - torch.eye(10)

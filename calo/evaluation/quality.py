@@ -14,7 +14,7 @@ from calo.core.solution import Solution
 from calo.evaluation.metrics import BEST_KNOWN, Outcome, best_score
 from calo.networks.policy import Policy
 from calo.solvers.dispatch import allocate, fallback, reference_solver
-from calo.solvers.engine import building_s
+from calo.solvers.engine import building_s, is_built
 from calo.solvers.local import Local
 from calo.solvers.multistart import most_starts
 from calo.solvers.notes import unbounded_notes
@@ -66,6 +66,8 @@ def measure(
     }
     size = _size(problem, groups, torch.maximum(trials[strongest].scores, trials["net"].scores))
 
+    if len(groups) == 1 and is_built(problem) and compiled is None:
+        compiled = True  # So that the times compare.
     starts = policy.recipe.candidates if problem.polish else 1
     most = max(_FEW_STARTS, _MOST_SHARE * most_starts(space_at(problem, groups[0]).width))
     while True:

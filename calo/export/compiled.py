@@ -1,6 +1,7 @@
 """Building the exported C, checking it, and calling it from Python."""
 
 import logging
+import statistics
 import time
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -41,7 +42,7 @@ class CompiledSolver:
         self._problem, self._function, self._iterates = problem, function, iterates
         self._inputs, self._outputs = input_layout(problem, sizes), output_layout(problem, sizes)
         self.inputs, self.outputs = list(self._inputs.columns), list(self._outputs.columns)
-        self._one_site, self._site_s = (self._inputs.length,), 0.0
+        self._one_site, self._site_s = (self._inputs.length,), _BRIEF_S * iterates
 
     def __call__(self, sites: Any, start: Any = None) -> Any:
         plain = type(sites) is np.ndarray and start is None and self._site_s < _BRIEF_S
@@ -191,7 +192,7 @@ def checked(
         "all.c": with_loop(source.code, call, outputs.length),
     }
     with ThreadPoolExecutor(1) as pool:  # torch finds its own answers meanwhile.
-        library, times_s = pool.submit(build, files, compiler, choices), [0.0]
+        library, times_s = pool.submit(build, files, compiler, choices), list[float]()
 
         def solver() -> CompiledSolver:
             function = row_function(library.result())
@@ -212,5 +213,5 @@ def checked(
         else:
             require_true_reports(problem, trial_sites(method, source.sizes, _SITES_TO_ITERATE), run)
         fast = solver()
-        fast._site_s = max(times_s)
+        fast._site_s = statistics.fmean(times_s or [0])
         return fast

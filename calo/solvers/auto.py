@@ -78,7 +78,7 @@ def auto_orders(
     steps: int | None,
     restarts: int | None,
 ) -> Orders:
-    """From the best candidates first. Outside the trained ranges, as many as the search."""
+    """From the best candidates first. Where the network is in doubt, as many as the search."""
     problem, sites = policy.problem, torch.arange(count(site))
     if problem.constraints:  # Repair has moved the candidates.
         rows = space_at(problem, repeat(site, len(merits)))
@@ -90,7 +90,8 @@ def auto_orders(
     orders = search_orders(problem, site, space, steps, restarts)
     if restarts is None:
         usual = orders.most.clamp(max=policy.starts)
-        most = torch.where(outside_ranges(policy, site), orders.most, usual)
+        doubt = outside_ranges(policy, site) | ~is_solved(merits.amax(0))
+        most = torch.where(doubt, orders.most, usual)
         orders = orders._replace(least=usual.clamp(max=len(merits)), most=most)
     # Under constraints, moving counts in steps of one would cost a whole climb for each.
     relax = bool(problem.constraints) and any(v.counts for v in problem.variables)

@@ -50,6 +50,10 @@ _builds: WeakKeyDictionary[Problem, dict[str, _Build]] = WeakKeyDictionary()
 _build_times_s: list[float] = []
 
 
+def is_built(problem: Problem) -> bool:
+    return any(build.machine for build in _builds.get(problem, {}).values())
+
+
 def building_s() -> float:
     """The time that all builds have taken so far, which is no part of a solver's."""
     return sum(_build_times_s)

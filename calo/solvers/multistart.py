@@ -22,9 +22,9 @@ _SAME = 100  # Such tolerances between two optima that are one.
 # The share by which real variables leave their bounds. On a bound, a coordinate has no slope.
 _LOOSEN = 1e-3
 _DISCRETE_LOGIT = 3.0  # Of a value that stays while others are drawn again.
-# The search goes on while a start has this chance of a better optimum: so much for each logit,
-# since starts get dearer with them, and within these limits.
-_CHANCE_A_LOGIT, _CHANCES = 2e-4, (5e-4, 0.03)
+# The search goes on while a start has more than this chance of a better optimum: so much for each
+# unit of a start's cost, which grows as this power of the logits, and within these limits.
+_CHANCE_A_COST, _COST_POWER, _CHANCES = 4e-5, 1.5, (2e-4, 0.03)
 _MOST_PASSES = 1_000_000
 _VALUES_AT_ONCE = 400_000
 
@@ -62,7 +62,7 @@ class _Progress(NamedTuple):
 
 
 def enough_chance(logits: int) -> float:
-    return min(max(_CHANCE_A_LOGIT * logits, _CHANCES[0]), _CHANCES[1])
+    return min(max(_CHANCE_A_COST * logits**_COST_POWER, _CHANCES[0]), _CHANCES[1])
 
 
 def most_starts(logits: int) -> int:
@@ -144,7 +144,7 @@ def _climb(
     def drawn(given: tuple[Tensor, Tensor], held: Tensor) -> Tensor:
         number, redrawn = given
         new = to_redraw(number, space.width) | ~redrawn[:, None]
-        return torch.where(new, random_logits(number, space.width), held)
+        return torch.where(new, random_logits(number, space), held)
 
     first = entry_of({"logits": orders.logits}, each, number)["logits"]
     flat = select(given & ~now.finishing, first, space.join(held))

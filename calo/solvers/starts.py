@@ -6,9 +6,12 @@ import torch
 from torch import Tensor
 
 from calo.core.ranking import is_solved
+from calo.core.space import Space
+from calo.core.variable import Hull
 
 _PRIME = 2.0**26 - 5  # Below it, a square is exact as a double.
-_SPREADS = 1.0, 4.0  # Of random logits, in turn: even within bounds, and nearer to them.
+_SPREADS = 1, 4, 16  # Of random logits, in turn: from even within bounds to close beside them.
+_OPEN_SPREAD = 2  # The widest where there is no bound to come close to.
 _GREATEST_SHARE = 0.5  # Of the logits, that are drawn again.
 _TOP = 4  # Of the optima. Those below them say nothing of a better one.
 _SAME_VIOLATION = 0.1
@@ -24,9 +27,25 @@ def _uniform(number: Tensor, width: int, stream: int) -> Tensor:
     return (last.abs() + 1) / (_PRIME + 2)
 
 
-def random_logits(number: Tensor, width: int) -> Tensor:
-    shares = _uniform(number, width, 0)
-    return (shares / (1 - shares)).log() * torch.where(number % 4 < 2, *_SPREADS)[:, None]
+def random_logits(number: Tensor, space: Space) -> Tensor:
+    shares = _uniform(number, space.width, 0)
+    turn = (number // 2 % len(_SPREADS)).long()  # In pairs, as every second start may be a redraw.
+    spread = torch.tensor(_SPREADS, dtype=torch.float64)[turn, None]
+    widest = [
+        torch.full(
+            (width,), _SPREADS[-1] if _bounded(v.hull(space.limits[v.name])) else _OPEN_SPREAD
+        )
+        for v, width in zip(space.variables, space.widths, strict=True)
+    ]
+    return (shares / (1 - shares)).log() * spread.minimum(torch.cat(widest).double())
+
+
+def _bounded(hull: Hull | None) -> bool:
+    return (
+        hull is not None
+        and hull.low is not None
+        and (hull.high is not None or hull.total is not None)
+    )
 
 
 def to_redraw(number: Tensor, width: int) -> Tensor:
