@@ -72,7 +72,8 @@ class Method:
 
     def limits(self, logits: int) -> tuple[int, int]:
         """The most starts, and the most steps from each."""
-        return self.restarts or most_starts(logits), STEPS if self.steps is None else self.steps
+        steps = STEPS if self.steps is None else self.steps
+        return self.restarts or most_starts(logits, steps), steps
 
     def iterated(self, site: Batch, start: Batch, warm: Tensor) -> Answer:
         """Where it is `warm`, from the start alone. Never worse than that, or than the network."""

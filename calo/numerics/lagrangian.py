@@ -12,7 +12,6 @@ from torch import Tensor
 
 from calo.core.gradients import row_gradients
 from calo.core.loops import iterate, select
-from calo.core.margins import AIM
 from calo.numerics.curvature import Curvature, Full, Limited, dot
 from calo.numerics.quasi_newton import Stop, quasi_newton
 
@@ -30,7 +29,7 @@ _AHEAD, _FIRST_TOLERANCE, _LEAST_TOLERANCE = 1e-3, 1e-4, 1e-14
 _LOOSE = 5  # A stage that was solved to more tolerances than this is not the last.
 _BEHIND, _LEAST_BLUR_ERROR = 10, 1e-6  # A first-order error may be so many tolerances, or this.
 _RESCALE, _LEAST_SCALE = 10.0, 1e-4  # Of the scale: its change in one stage, and in all.
-_RESTORED = AIM**2, 1e-3, torch.inf, -torch.inf  # The rest of `Stop` for the last stage.
+_STALLED = 1e-3  # The last stage ends where a step would gain less than this share.
 # No feasible point is near if a breach keeps this share, at a cost of so many scales.
 _KEPT, _COST = 0.9, 100
 
@@ -52,6 +51,7 @@ class Evaluation(NamedTuple):
 
 class Program(Protocol):
     kinked: bool
+    precision: float  # To which the constraints should hold.
 
     @property
     def equal(self) -> Tensor | None: ...
@@ -177,7 +177,8 @@ def _stage(given: tuple[Program, Aim], now: _Stage) -> tuple[_Stage, Tensor]:
         unit,
     )
     if program.equal is not None:
-        last = Stop(now.steps, *(zero + limit for limit in _RESTORED))
+        limits = program.precision**2, _STALLED, torch.inf, -torch.inf
+        last = Stop(now.steps, *(zero + limit for limit in limits))
         weight, stop = select(now.restoring, (zero, last), (weight, stop))
     lagrangian = _Lagrangian(program, weight, now.multipliers, now.penalties, now.blur)
     point, value, curvature, steps, hopeless = quasi_newton(
@@ -204,7 +205,7 @@ def _stage(given: tuple[Program, Aim], now: _Stage) -> tuple[_Stage, Tensor]:
     tolerance = (_AHEAD * fall * factor).clamp(_LEAST_TOLERANCE, _FIRST_TOLERANCE)
     tolerance = torch.where(going, tolerance, aim.tolerance)
     going = going | (now.tolerance * factor > _LOOSE * aim.tolerance)
-    restoring = ~going & (after.breach > AIM) & (program.equal is not None)
+    restoring = ~going & (after.breach > program.precision) & (program.equal is not None)
     multipliers = after.multipliers * torch.where(restoring, 0, factor)[:, None]
     after = after._replace(
         scale=scale, tolerance=tolerance, multipliers=multipliers, restoring=restoring

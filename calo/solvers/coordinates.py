@@ -9,6 +9,7 @@ from torch import Tensor
 from calo.constraints.subproblem import Subproblem
 from calo.core.batch import Batch
 from calo.core.kinks import Blurred
+from calo.core.margins import AIM
 from calo.core.ranking import score
 from calo.core.variable import Variable
 from calo.numerics.lagrangian import Blur, Evaluation
@@ -30,6 +31,7 @@ class Coordinates:
     kinked: bool
     ratios: Tensor | None
     unit: Tensor | None = None
+    precision: float = AIM
 
     @property
     def equal(self) -> Tensor | None:

@@ -25,6 +25,7 @@ _DISCRETE_LOGIT = 3.0  # Of a value that stays while others are drawn again.
 # The search goes on while a start has more than this chance of a better optimum: so much for each
 # unit of a start's cost, which grows as this power of the logits, and within these limits.
 _CHANCE_A_COST, _COST_POWER, _CHANCES = 4e-5, 1.5, (2e-4, 0.03)
+_FEW_STARTS = 32
 _MOST_PASSES = 1_000_000
 _VALUES_AT_ONCE = 400_000
 
@@ -65,9 +66,12 @@ def enough_chance(logits: int) -> float:
     return min(max(_CHANCE_A_COST * logits**_COST_POWER, _CHANCES[0]), _CHANCES[1])
 
 
-def most_starts(logits: int) -> int:
-    """By then the chance is low enough, whatever was found."""
-    return round(1 / enough_chance(logits))
+def most_starts(logits: int, steps: int = STEPS) -> int:
+    """By then the chance is low enough, whatever was found.
+
+    Climbs that few steps cut short all end apart, so those get fewer starts.
+    """
+    return min(round(1 / enough_chance(logits)), max(_FEW_STARTS, steps))
 
 
 @torch.no_grad()

@@ -43,15 +43,12 @@ def search_orders(
     """From the problem's known regimes, and from the middle."""
     known = torch.stack([*start_logits(problem, space.sizes), torch.zeros(space.width)]).double()
     logits, one = known[:, None].expand(-1, count(site), -1), known.new_ones(count(site))
-    most = torch.where(
-        declared_impossible(problem, site), 1, (restarts or most_starts(space.width)) * one
-    )
-    least, limit = (
-        (restarts or max(len(known), _LEAST_STARTS)) * one,
-        (STEPS if steps is None else steps) * one,
-    )
+    steps = STEPS if steps is None else steps
+    most = (restarts or most_starts(space.width, steps)) * one
+    most = torch.where(declared_impossible(problem, site), 1, most)
+    least = (restarts or max(len(known), _LEAST_STARTS)) * one
     starts = starts_from(space, logits, space.decode(logits))
-    return Orders(*starts, one > 0, least, most, most, limit, _TOLERANCE * one, one)
+    return Orders(*starts, one > 0, least, most, most, steps * one, _TOLERANCE * one, one)
 
 
 def starts_from(space: Space, logits: Tensor, candidates: Batch) -> tuple[Tensor, Batch]:
