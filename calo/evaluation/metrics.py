@@ -1,7 +1,6 @@
 """Gaps to the best that is known, and the time that a solver takes."""
 
 import math
-import time
 from collections.abc import Callable, Iterable
 from statistics import median
 from typing import Any, NamedTuple, TypeVar
@@ -14,6 +13,7 @@ from calo.core.batch import Batch
 from calo.core.problem import Problem, violation
 from calo.core.ranking import is_solved, reported_score, sign
 from calo.core.solution import Solution
+from calo.solvers.engine import solving_clock_s
 
 Result = TypeVar("Result")
 PROVEN, BEST_KNOWN = "proven optimum", "best known"
@@ -92,7 +92,7 @@ def timed(function: Callable[[], Result], budget_s: float = 0.2) -> tuple[Result
     """The result, and the median seconds of a call. Quick calls repeat for `budget_s`."""
     times_s: list[float] = []
     while not times_s or sum(times_s) < budget_s:
-        start_s = time.perf_counter()
+        start_s = solving_clock_s()
         result = function()
-        times_s.append(time.perf_counter() - start_s)
+        times_s.append(solving_clock_s() - start_s)
     return result, median(times_s)

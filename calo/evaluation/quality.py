@@ -1,7 +1,5 @@
 """How near a trained model comes to the best known answers, and the effort that `auto` needs."""
 
-import time
-
 import pandas as pd
 import torch
 from torch import Tensor
@@ -14,7 +12,7 @@ from calo.core.solution import Solution
 from calo.evaluation.metrics import BEST_KNOWN, Outcome, best_score
 from calo.networks.policy import Policy
 from calo.solvers.dispatch import allocate, fallback, reference_solver
-from calo.solvers.engine import building_s, is_built
+from calo.solvers.engine import is_built, solving_clock_s
 from calo.solvers.local import Local
 from calo.solvers.multistart import most_starts
 from calo.solvers.notes import unbounded_notes
@@ -34,11 +32,9 @@ class _Trial:
     """One solver's answers for groups of sites, and its time without that of any build."""
 
     def __init__(self, policy: Policy, solver: str, groups: list[Batch], compiled: bool | None):
-        problem, start_s = policy.problem, time.perf_counter() - building_s()
+        problem, start_s = policy.problem, solving_clock_s()
         self.solutions = [allocate(problem, solver, x, policy, compiled=compiled) for x in groups]
-        self.us_per_site = (
-            1e6 * (time.perf_counter() - building_s() - start_s) / sum(map(count, groups))
-        )
+        self.us_per_site = 1e6 * (solving_clock_s() - start_s) / sum(map(count, groups))
         pairs = zip(groups, self.solutions, strict=True)
         self.scores = torch.cat(
             [reported_score(problem, site, one.allocation) for site, one in pairs]

@@ -24,7 +24,7 @@ from calo.solvers.multistart import Orders, enough_chance, multistart
 
 log = logging.getLogger(__name__)
 _TORCH_LANES = 128
-_PILOT = 32
+_PILOT, _PROBES = 32, 16  # Sites.
 _VALUES_AT_ONCE = 2_000_000
 # Work is estimated, never timed, so that a program always takes the same way. The unit is about a
 # second of torch: for a call, for each value of a site and start, and for a build.
@@ -54,9 +54,9 @@ def is_built(problem: Problem) -> bool:
     return any(build.machine for build in _builds.get(problem, {}).values())
 
 
-def building_s() -> float:
-    """The time that all builds have taken so far, which is no part of a solver's."""
-    return sum(_build_times_s)
+def solving_clock_s() -> float:
+    """A clock that stands still during builds, which are no part of a solver's time."""
+    return time.perf_counter() - sum(_build_times_s)
 
 
 @dataclass
@@ -91,7 +91,9 @@ class Engine:
     def _machine(self, problem: Problem, arguments: tuple[Batch, Batch, Orders]) -> Machine | None:
         site, _, orders = arguments
         builds, key = _builds.setdefault(problem, {}), repr(shapes(arguments))
-        probe = builds[key].probe if key in builds else {k: v[:1].clone() for k, v in site.items()}
+        probe = (
+            builds[key].probe if key in builds else take(site, torch.arange(_PROBES) % count(site))
+        )
         behaviour = _behaviour(problem, probe)
         if key not in builds or builds[key].behaviour != behaviour:
             builds[key] = _Build(probe, behaviour)
@@ -140,9 +142,9 @@ def _work(problem: Problem, site: Batch, orders: Orders) -> float:
 
 @torch.no_grad()
 def _behaviour(problem: Problem, site: Batch) -> list:
-    """The functions' values at a probe. They tell when a constant that those read has changed."""
-    space = space_at(problem, site)
-    values = space.decode(seeded_logits(1, space.width), relaxed=True)
+    """The functions' values at some probes. They tell when a constant in those has changed."""
+    space, spreads = space_at(problem, site), torch.linspace(0.5, 8, _PROBES, dtype=torch.float64)
+    values = space.decode(spreads[:, None] * seeded_logits(_PROBES, space.width), relaxed=True)
     found = [*values.values(), score(problem, site, values)]
     if problem.constraints:
         margins = margins_at(problem, site, space)

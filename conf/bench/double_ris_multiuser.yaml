@@ -1,5 +1,5 @@
 defaults: [base]
 scenarios: [urban, wide]
 sites: 500
-search: false  # It takes seconds for a single site, and auto matches it.
+search: false  # Newton's method is as good, and far faster.
 variants: {"slsqp, loose": [slsqp, {tolerance: 1.0e-5}]}

@@ -1,5 +1,5 @@
 defaults: [base]
 sites: 2000
 slsqp: false
-search: false  # The greedy rule is better, and a hundred times faster.
+search: false  # The greedy rule is as good, and far faster.
 variants: {}
