@@ -165,7 +165,8 @@ def _climb(
     def relaxed(given: tuple[Local, Effort], logits: Batch) -> Batch:
         return logits | given[0].relaxed(logits, _LOOSEN, given[1])
 
-    relax = ~now.finishing & ~redrawn & (orders.relax | ~given)
+    # Relaxed climbs tend to share one optimum, so every second random start is rounded as it is.
+    relax = ~now.finishing & ~redrawn & ((given & orders.relax) | (~given & (number % 4 < 2)))
     rough = Effort(orders.steps, torch.full_like(floor, ROUGH), torch.full_like(floor, -torch.inf))
     logits = only_where(relax, relaxed, (local, rough), space.split(flat))
     values = space.decode(space.join(logits)) | rows.fixed
