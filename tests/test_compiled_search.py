@@ -348,3 +348,15 @@ def test_the_elementary_functions_are_as_good_as_the_maths_library():
         finite = x[:, 0] != -np.inf  # Its powers are NaN, as those of other negative numbers are.
         rows = slice(None) if name in names else finite
         np.testing.assert_allclose(found[name][rows], expected[rows], err_msg=name, **close)
+
+
+def test_large_counts_are_relaxed_and_not_moved_one_by_one():
+    calls = []
+    problem = calo.Problem(
+        "blocks",
+        [calo.Parameter("weight", calo.Uniform(1, 2), shape=2)],
+        [calo.Budget("n", 2, total=100_000, integer=True, minimum=1)],
+        lambda site, x: calls.append(1) or (site["weight"] * x["n"].log()).sum(-1),
+    )
+    found = searched(problem, {"weight": [1, 3]}, compiled=False)
+    assert found["n"][0, 0] == pytest.approx(25_000, rel=1e-3) and len(calls) < 1000

@@ -21,4 +21,4 @@ jobs:
         with:
           python-version: "3.11"
       - run: .ci/run
-      - run: make test-install
+      - run: make test-slow test-manual test-install

@@ -20,6 +20,7 @@ from calo.graph.nodes import Untraceable
 from calo.graph.trace import trace
 
 log = logging.getLogger(__name__)
+_SITES = 2  # To trace, since a function may squeeze away an axis of length 1.
 
 
 class Structure(NamedTuple):
@@ -31,6 +32,11 @@ class Structure(NamedTuple):
         """Whether any function takes a min or max, which `Blurred` can round off."""
         return any(one.kinked for one in (self.objective, *self.constraints.values()))
 
+    @property
+    def entries(self) -> int:
+        """How many numbers the functions compute for one allocation."""
+        return sum(one.entries for one in (self.objective, *self.constraints.values())) // _SITES
+
 
 _known: WeakKeyDictionary[Problem, dict[tuple, Structure]] = WeakKeyDictionary()
 _told: WeakSet[Problem] = WeakSet()
@@ -41,10 +47,9 @@ def structure(problem: Problem, site: Batch) -> Structure:
     """At sites of these sizes."""
     shapes, known = tuple(v.shape[1:] for v in site.values()), _known.setdefault(problem, {})
     if shapes not in known:
-        # Two sites, since a function may squeeze away an axis of length 1.
-        site = take(site, torch.zeros(2, dtype=torch.int64))
+        site = take(site, torch.zeros(_SITES, dtype=torch.int64))
         space = space_at(problem, site)
-        read = partial(_read, problem, site, space.decode(seeded_logits(2, space.width), True))
+        read = partial(_read, problem, site, space.decode(seeded_logits(_SITES, space.width), True))
         known[shapes] = Structure(
             read("objective", partial(score, problem)),
             {c: read(f"constraint {c.name!r}", partial(values_of, c)) for c in problem.constraints},

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from calo.analysis.structure import structure
 from calo.core.batch import Batch, count, take, values_per_site
-from calo.core.problem import Problem, space_at
+from calo.core.problem import Problem
 from calo.core.ranking import is_solved, reported_score
 from calo.core.solution import Solution
 from calo.evaluation.metrics import BEST_KNOWN, Outcome, best_score
@@ -65,7 +65,7 @@ def measure(
     if len(groups) == 1 and is_built(problem) and compiled is None:
         compiled = True  # So that the times compare.
     starts = policy.recipe.candidates if problem.polish else 1
-    most = max(_FEW_STARTS, _MOST_SHARE * most_starts(space_at(problem, groups[0]).width))
+    most = max(_FEW_STARTS, _MOST_SHARE * most_starts(problem, groups[0]))
     while True:
         policy.quality = {"starts": starts}
         trials["auto"] = _Trial(policy, "auto", groups, compiled)

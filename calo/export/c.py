@@ -15,7 +15,6 @@ from calo.analysis.structure import structure
 from calo.core.batch import Batch
 from calo.core.errors import CaloError
 from calo.core.parameter import Parameter
-from calo.core.problem import space_at
 from calo.core.scenario import probe_sites
 from calo.core.sizes import Sizes
 from calo.export.answer import answer, fixed_sizes, prepare, traced
@@ -78,7 +77,7 @@ def to_c(method: Method, name: str, sizes: Sizes | None) -> Source:
         "version": __version__,
         "problem": problem,
         "solver": method.solver,
-        "limits": iterates and method.limits(space_at(problem, probe).width),
+        "limits": iterates and method.limits(probe),
         "moves": MOST_TRIED * any(variable.discrete for variable in problem.variables),
         "inputs": inputs,
         "outputs": outputs,

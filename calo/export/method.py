@@ -70,10 +70,10 @@ class Method:
     def size_limits(self) -> dict[str, tuple[int, int]]:
         return self.policy.size_limits if self.policy else {}
 
-    def limits(self, logits: int) -> tuple[int, int]:
+    def limits(self, site: Batch) -> tuple[int, int]:
         """The most starts, and the most steps from each."""
         steps = STEPS if self.steps is None else self.steps
-        return self.restarts or most_starts(logits, steps), steps
+        return self.restarts or most_starts(self.problem, site, steps), steps
 
     def iterated(self, site: Batch, start: Batch, warm: Tensor) -> Answer:
         """Where it is `warm`, from the start alone. Never worse than that, or than the network."""

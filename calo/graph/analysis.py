@@ -19,12 +19,14 @@ class Dependence(NamedTuple):
         linear: whether it is a sum of multiples of them, and a constant.
         kinked: whether its gradient passes through a min or max.
         steps: whether it jumps, as by rounding or a comparison.
+        entries: how many numbers it computes from them, or 0 if that is not known.
     """
 
     variables: frozenset[str]
     linear: bool
     kinked: bool
     steps: bool
+    entries: int = 0
 
 
 def dependence(result: Value, variables: Mapping[Node, str]) -> Dependence:
@@ -45,9 +47,9 @@ def dependence(result: Value, variables: Mapping[Node, str]) -> Dependence:
             smooth.add(node)
     passed = reachable(result.parts, lambda node: node.inputs if node in smooth else ())
     kinked = any(_operation(node) in ("max", "min") for node in passed if node in smooth)
-    return Dependence(
-        frozenset(variables[n] for n in nodes if n in variables), linear, kinked, steps
-    )
+    entries = sum(node.size for node in nodes if node in moving and node.op not in VIEWS)
+    used = frozenset(variables[node] for node in nodes if node in variables)
+    return Dependence(used, linear, kinked, steps, entries)
 
 
 def _operands(node: Node) -> list[Node]:

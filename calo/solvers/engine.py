@@ -132,11 +132,12 @@ def _in_torch(
 
 def _work(problem: Problem, site: Batch, orders: Orders) -> float:
     width, discrete = orders.logits.shape[-1], any(v.discrete for v in problem.variables)
-    ridges = bool(problem.constraints) + structure(problem, site).kinked + discrete
-    starts = orders.most.minimum(orders.least.clamp(min=enough_chance(width) ** -0.5))
+    facts = structure(problem, site)
+    ridges = bool(problem.constraints) + facts.kinked + discrete
+    starts = orders.most.minimum(orders.least.clamp(min=enough_chance(problem, site) ** -0.5))
     passes = 1 + 3 * (starts.max().item() > 1)
     short = min(1, orders.steps.max().item() / 100)
-    each = _VALUE * (values_per_site(site) + 8 * width) * starts.sum().item()
+    each = _VALUE * max(facts.entries / 4, values_per_site(site) + 8 * width) * starts.sum().item()
     return _RIDGES**ridges * short * (_CALL * passes + each)
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from calo.analysis.structure import structure
 from calo.constraints.anchor import anchored
 from calo.core.batch import Batch, count, values_per_site
 from calo.core.loops import iterate, only_where, rows_of, select
@@ -23,8 +24,10 @@ _SAME = 100  # Such tolerances between two optima that are one.
 _LOOSEN = 1e-3
 _DISCRETE_LOGIT = 3.0  # Of a value that stays while others are drawn again.
 # The search goes on while a start has more than this chance of a better optimum: so much for each
-# unit of a start's cost, which grows as this power of the logits, and within these limits.
-_CHANCE_A_COST, _COST_POWER, _CHANCES = 4e-5, 1.5, (2e-4, 0.03)
+# unit of a start's cost, and within these limits.
+_CHANCE_A_COST, _CHANCES = 4e-5, (2e-4, 0.03)
+# That cost is this power of the logits or, for a dear function, its entries in such units.
+_COST_POWER, _ENTRIES_A_COST = 1.5, 25
 _FEW_STARTS = 32
 _MOST_PASSES = 1_000_000
 _VALUES_AT_ONCE = 400_000
@@ -62,16 +65,18 @@ class _Progress(NamedTuple):
     finishing: Tensor  # Whether the next pass takes the best optimum all the way.
 
 
-def enough_chance(logits: int) -> float:
-    return min(max(_CHANCE_A_COST * logits**_COST_POWER, _CHANCES[0]), _CHANCES[1])
+def enough_chance(problem: Problem, site: Batch) -> float:
+    logits, entries = space_at(problem, site).width, structure(problem, site).entries
+    cost = max(logits**_COST_POWER, entries / _ENTRIES_A_COST)
+    return min(max(_CHANCE_A_COST * cost, _CHANCES[0]), _CHANCES[1])
 
 
-def most_starts(logits: int, steps: int = STEPS) -> int:
+def most_starts(problem: Problem, site: Batch, steps: int = STEPS) -> int:
     """By then the chance is low enough, whatever was found.
 
     Climbs that few steps cut short all end apart, so those get fewer starts.
     """
-    return min(round(1 / enough_chance(logits)), max(_FEW_STARTS, steps))
+    return min(round(1 / enough_chance(problem, site)), max(_FEW_STARTS, steps))
 
 
 @torch.no_grad()
@@ -84,7 +89,7 @@ def multistart(
     """
     local, space = Local.at(problem, site, keep), space_at(problem, site)
     at_once = max(lanes, _VALUES_AT_ONCE // (values_per_site(site) + 8 * space.width))
-    enough = enough_chance(space.width)
+    enough = enough_chance(problem, site)
 
     def step(given: tuple[Local, Orders], now: _Progress) -> tuple[_Progress, Tensor]:
         local, orders = given
@@ -166,7 +171,10 @@ def _climb(
         return logits | given[0].relaxed(logits, _LOOSEN, given[1])
 
     # Relaxed climbs tend to share one optimum, so every second random start is rounded as it is.
-    relax = ~now.finishing & ~redrawn & ((given & orders.relax) | (~given & (number % 4 < 2)))
+    # Counts always need one, as they would otherwise move in steps of one.
+    counts = any(v.counts for v in rows.space.variables)
+    relax = (given & orders.relax) | (~given & ((~redrawn & (number % 4 < 2)) | counts))
+    relax = relax & ~now.finishing
     rough = Effort(orders.steps, torch.full_like(floor, ROUGH), torch.full_like(floor, -torch.inf))
     logits = only_where(relax, relaxed, (local, rough), space.split(flat))
     values = space.decode(space.join(logits)) | rows.fixed

@@ -44,7 +44,7 @@ def search_orders(
     known = torch.stack([*start_logits(problem, space.sizes), torch.zeros(space.width)]).double()
     logits, one = known[:, None].expand(-1, count(site), -1), known.new_ones(count(site))
     steps = STEPS if steps is None else steps
-    most = (restarts or most_starts(space.width, steps)) * one
+    most = (restarts or most_starts(problem, site, steps)) * one
     most = torch.where(declared_impossible(problem, site), 1, most)
     least = (restarts or max(len(known), _LEAST_STARTS)) * one
     starts = starts_from(space, logits, space.decode(logits))
