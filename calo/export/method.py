@@ -78,10 +78,8 @@ class Method:
     def iterated(self, site: Batch, start: Batch, warm: Tensor) -> Answer:
         """Where it is `warm`, from the start alone. Never worse than that, or than the network."""
         problem, policy, space = self.problem, self.policy, space_at(self.problem, site)
-        known, orders = (
-            space.repaired(start),
-            search_orders(problem, site, space, self.steps, self.restarts),
-        )
+        known = space.repaired(start)
+        orders = search_orders(problem, site, space, self.steps, self.restarts)
 
         def proposed(site: Batch, _: tuple) -> tuple[Orders, Batch]:
             assert policy is not None
@@ -95,7 +93,7 @@ class Method:
         if policy is None:
             orders = select(warm, going_on(orders, space, known, 1), orders)
         else:
-            orders = going_on(_repeated(orders, max(1, policy.recipe.candidates)), space, known, 1)
+            orders = going_on(_repeated(orders, policy.recipe.candidates), space, known, 1)
             orders, known = only_where(~warm, proposed, site, (orders, known))
         found = judged(problem, site, multistart(problem, site, {}, orders, lanes=1)[0])
 

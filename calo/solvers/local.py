@@ -78,10 +78,8 @@ class Local:
         return Local(self.coordinates.take(rows), self.scale[rows], self.origin[rows])
 
     def fixing(self, values: Batch) -> "Local":
-        return self._with(replace(self.subproblem, fixed=self.subproblem.fixed | values))
-
-    def _with(self, rows: Subproblem, unit: Tensor | None = None) -> "Local":
-        return replace(self, coordinates=replace(self.coordinates, rows=rows, unit=unit))
+        rows = replace(self.subproblem, fixed=self.subproblem.fixed | values)
+        return replace(self, coordinates=replace(self.coordinates, rows=rows))
 
     def aim(self, effort: Effort) -> Aim:
         return Aim(*effort, self.scale, self.origin)
@@ -129,31 +127,22 @@ class _Zoom(NamedTuple):
 def _zoom(given: tuple[Local, Effort], now: _Zoom) -> tuple[_Zoom, Tensor]:
     """One climb. Where its answer is far from the scales that it began in, another follows."""
     local, effort = given
-    rows = local.subproblem
-    margins = rows.margins and replace(rows.margins, weight=now.weight)  # type: ignore[arg-type]
-    zoomed = replace(local._with(replace(rows, margins=margins), now.unit), scale=now.scale)
-    coordinates = zoomed.coordinates
-    if margins and rows.margins and coordinates.ratios is not None:
-        coordinates = replace(
-            coordinates, ratios=coordinates.ratios & (now.weight == rows.margins.weight)
-        )
-    point, steps, hopeless = maximise(
-        coordinates, now.point, zoomed.aim(effort._replace(steps=now.steps))
-    )
-
-    def finish(given: tuple, _: tuple) -> tuple:
-        return _finished(*given)
-
-    stopped = now, torch.zeros_like(hopeless)
-    given_ = local, coordinates, point, now._replace(steps=steps)
-    return only_where(~hopeless, finish, given_, stopped)
+    rows, coordinates = local.subproblem, replace(local.coordinates, unit=now.unit)
+    if rows.margins is not None and isinstance(now.weight, Tensor):
+        coordinates.rows = replace(rows, margins=replace(rows.margins, weight=now.weight))
+        if coordinates.ratios is not None:  # A margin is a ratio only by its first weight.
+            coordinates.ratios = coordinates.ratios & (now.weight == rows.margins.weight)
+    aim = local.aim(effort)._replace(steps=now.steps, spread=now.scale)
+    point, steps, hopeless = maximise(coordinates, now.point, aim)
+    climbed = now._replace(point=point, steps=steps), torch.zeros_like(hopeless)
+    return only_where(~hopeless, _finished, (local, coordinates), climbed)
 
 
-def _finished(
-    local: Local, coordinates: Coordinates, point: Tensor, now: _Zoom
-) -> tuple[_Zoom, Tensor]:
+def _finished(given: tuple[Local, Coordinates], state: tuple) -> tuple[_Zoom, Tensor]:
+    """With the constraints restored, in the scales of the answer; and where those are new."""
+    (local, coordinates), now = given, state[0]
     rows, zoomed = local.subproblem, coordinates.rows
-    logits, point, weight = coordinates.logits(point), point * now.unit, now.weight
+    logits, point, weight = coordinates.logits(now.point), now.point * now.unit, now.weight
     if zoomed.margins is None:
         values = rows.values(logits)
     else:
@@ -172,9 +161,7 @@ def _finished(
         margins, rescaled = zoomed.margins.rescaled(values)
         weight, changed = margins.weight, changed | rescaled.any(-1)
     usable = ((size < now.scale) | far) & (size > 0) & (size < torch.inf)
-    best, unit = (
-        select(found.merit >= now.best.merit, found, now.best),
-        torch.where(unit > 0, unit, 1),
-    )
+    best = select(found.merit >= now.best.merit, found, now.best)
+    unit = torch.where(unit > 0, unit, 1)
     after = _Zoom(best, point / unit, unit, torch.where(usable, size, now.scale), weight, now.steps)
     return after, changed & (now.steps > 0) & (unit < ENDLESS).all(-1)
