@@ -109,7 +109,7 @@ def dc3(seeds, convex):
             y = show(name, problem, site, truth, name, policy, rival_s)["y"]
             errors = (y @ data["A"].T - site["x"]).abs().max(), (y @ data["G"].T - data["h"]).max()
             print(f"  largest |Ay - x| {errors[0]:.1e}, largest Gy - h {errors[1]:.1e}")
-    for tolerance in (1e-2, 1e-3, 1e-4):
+    for tolerance in (1e-2, 1e-3, 1e-4, 1e-5):
         early, seconds = timed(partial(truths.dc3, as_feed(site), data, convex, tolerance))
         share, us = 100 * (early / truth).mean(), 1e6 * seconds / len(truth)
         print(f"SLSQP, tolerance {tolerance:g}: share {share:.4f}%; {us:,.0f} µs a site")

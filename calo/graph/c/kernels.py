@@ -16,7 +16,8 @@ from calo.graph.nodes import BOOL, F32
 _VECTOR_BYTES = 32
 _BUSY_VECTORS = 8  # So many separate sums hide the wait for each addition.
 _FEW_TERMS = 3  # A compiler writes out so short a sum, and vectorises the loop around it.
-_TRANSPOSED = 0.15  # The cost of an order that some later loop may have to undo.
+# The cost of an order that a later loop may have to undo. A network's layers of floats keep theirs.
+_TRANSPOSED = 0.15
 _NEUTRAL = {"add": 0, "mul": 1, "max": -math.inf, "min": math.inf, "and": 1, "or": 0}
 
 
@@ -65,7 +66,7 @@ class Nest:
 
         def cost(order: list[int]) -> float:
             own = self._cost([c for a in order for c in self.by_axis[a]])
-            return own + _TRANSPOSED * (order != self.kept)
+            return own + _TRANSPOSED * (order != self.kept and self.dtype != F32)
 
         return min(orders, key=cost)
 
