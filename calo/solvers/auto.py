@@ -8,7 +8,7 @@ from torch import Tensor
 
 from calo.constraints.proof import declared_impossible
 from calo.core.batch import Batch, as_candidates, as_rows, count, put, repeat, stack, take
-from calo.core.problem import Problem, space_at
+from calo.core.problem import Problem, margins_at, space_at
 from calo.core.ranking import best_of, is_solved, reported_score
 from calo.core.space import Space
 from calo.networks.policy import Policy
@@ -20,6 +20,7 @@ from calo.solvers.search import going_on, search_orders, starts_from
 # Runs one of the problem's solvers by name; with None, the strongest one.
 Classical = Callable[[str | None, Batch], Batch]
 _TOLERANCE = 1e-7
+_DECADES = 1e4
 
 
 @torch.no_grad()
@@ -91,6 +92,8 @@ def auto_orders(
     if restarts is None:
         usual = orders.most.clamp(max=policy.starts)
         doubt = outside_ranges(policy, site) | ~is_solved(merits.amax(0))
+        if problem.constraints:
+            doubt = doubt | _badly_scaled(problem, site, best_of(problem, site, candidates, merits))
         most = torch.where(doubt, orders.most, usual)
         orders = orders._replace(least=usual.clamp(max=len(merits)), most=most)
     # Under constraints, moving counts in steps of one would cost a whole climb for each.
@@ -99,6 +102,13 @@ def auto_orders(
     return orders._replace(
         logits=first, values=values, relax=orders.relax & relax, tolerance=tolerance
     )
+
+
+def _badly_scaled(problem: Problem, site: Batch, answer: Batch) -> Tensor:
+    """Where a constraint's terms are decades from its usual size, a single climb can stall."""
+    margins = margins_at(problem, site)
+    factor = margins.rescaled(answer)[0].weight / margins.weight
+    return ((factor > _DECADES) | (factor < 1 / _DECADES)).any(-1)
 
 
 def outside_ranges(policy: Policy, site: Batch) -> Tensor:

@@ -31,7 +31,8 @@ _VALUES_AT_ONCE = 2_000_000
 _CALL, _VALUE, _BUILD = 0.07, 1e-5, 4.0
 _RIDGES = 5  # Constraints, kinks and discrete variables each take so many times as long.
 _DEARER = 4  # Each further size must repay so many times more than the last.
-_OFTEN = 4  # From so many calls on, their work adds up.
+# Small calls build once they add up to so many builds. Not sooner, as their last digits change.
+_MANY = 5
 
 
 @dataclass
@@ -42,7 +43,6 @@ class _Build:
     behaviour: list
     machine: Machine | None = None
     failed: bool = False
-    calls: int = 0
     work: float = 0.0
 
 
@@ -98,11 +98,11 @@ class Engine:
         if key not in builds or builds[key].behaviour != behaviour:
             builds[key] = _Build(probe, behaviour)
         build, work = builds[key], _work(problem, site, orders)
-        build.calls, build.work = build.calls + 1, build.work + work
+        build.work += work
         if build.machine:
             return build.machine
         cost = _BUILD * _DEARER ** max(0, sum(b.machine is not None for b in builds.values()) - 1)
-        pays = (build.work if build.calls >= _OFTEN else work) > cost and not build.failed
+        pays = max(work, build.work / _MANY) > cost and not build.failed
         compiler = require_compiler() if self.compiled else pays and find_compiler()
         if not compiler:
             return None

@@ -13,7 +13,7 @@ from calo.core.batch import Batch, as_rows, count
 from calo.core.loops import iterate, only_where, select
 from calo.core.margins import RESCALE, Margins
 from calo.core.problem import Problem, margins_at, space_at
-from calo.core.ranking import score, score_each
+from calo.core.ranking import is_solved, score, score_each
 from calo.core.state import seeded_logits
 from calo.numerics.lagrangian import Aim, maximise
 from calo.numerics.least_squares import least_squares
@@ -98,7 +98,7 @@ class Local:
         none = Optimum(rows.values(logits), logits, torch.full_like(self.scale, -torch.inf))
         weight = rows.margins.weight if rows.margins else ()
         first = _Zoom(none, point, torch.ones_like(point), self.scale, weight, effort.steps)
-        return iterate(_zoom, (self, effort), first, self.scale > 0, 1 + _MOST_ZOOMS).best
+        return iterate(_zoom, (self, effort, point), first, self.scale > 0, 1 + _MOST_ZOOMS).best
 
     def _own(self, logits: Batch) -> Batch:
         return {v.name: logits[v.name] for v in self.subproblem.space.variables}
@@ -124,9 +124,9 @@ class _Zoom(NamedTuple):
     steps: Tensor
 
 
-def _zoom(given: tuple[Local, Effort], now: _Zoom) -> tuple[_Zoom, Tensor]:
+def _zoom(given: tuple[Local, Effort, Tensor], now: _Zoom) -> tuple[_Zoom, Tensor]:
     """One climb. Where its answer is far from the scales that it began in, another follows."""
-    local, effort = given
+    local, effort, start = given
     rows, coordinates = local.subproblem, replace(local.coordinates, unit=now.unit)
     if rows.margins is not None and isinstance(now.weight, Tensor):
         coordinates.rows = replace(rows, margins=replace(rows.margins, weight=now.weight))
@@ -135,12 +135,12 @@ def _zoom(given: tuple[Local, Effort], now: _Zoom) -> tuple[_Zoom, Tensor]:
     aim = local.aim(effort)._replace(steps=now.steps, spread=now.scale)
     point, steps, hopeless = maximise(coordinates, now.point, aim)
     climbed = now._replace(point=point, steps=steps), torch.zeros_like(hopeless)
-    return only_where(~hopeless, _finished, (local, coordinates), climbed)
+    return only_where(~hopeless, _finished, (local, coordinates, start), climbed)
 
 
-def _finished(given: tuple[Local, Coordinates], state: tuple) -> tuple[_Zoom, Tensor]:
+def _finished(given: tuple[Local, Coordinates, Tensor], state: tuple) -> tuple[_Zoom, Tensor]:
     """With the constraints restored, in the scales of the answer; and where those are new."""
-    (local, coordinates), now = given, state[0]
+    (local, coordinates, start), now = given, state[0]
     rows, zoomed = local.subproblem, coordinates.rows
     logits, point, weight = coordinates.logits(now.point), now.point * now.unit, now.weight
     if zoomed.margins is None:
@@ -164,4 +164,8 @@ def _finished(given: tuple[Local, Coordinates], state: tuple) -> tuple[_Zoom, Te
     best = select(found.merit >= now.best.merit, found, now.best)
     unit = torch.where(unit > 0, unit, 1)
     after = _Zoom(best, point / unit, unit, torch.where(usable, size, now.scale), weight, now.steps)
+    if zoomed.margins is not None:
+        # A climb that ran through constraints that it could not see starts over, now that it can.
+        again = after._replace(point=start, unit=torch.ones_like(unit), scale=local.scale)
+        after = select(rescaled.any(-1) & ~is_solved(found.merit), again, after)
     return after, changed & (now.steps > 0) & (unit < ENDLESS).all(-1)

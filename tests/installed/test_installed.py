@@ -1,6 +1,7 @@
 """calo as users get it: installed, outside the checkout, and used as the manual says."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -57,7 +58,7 @@ def test_manual_page(page, clone, shell, tmp_path):
     (packages,) = (tmp_path / "venv").glob("lib/*/site-packages")
     (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     (tmp_path / "venv" / ".installed").touch()
-    if "pip install" not in (clone / page).read_text():
+    if not re.search(r"^(\$ )?pip install", (clone / page).read_text(), re.M):
         shell("pip install --quiet .", clone)
     shell(f"python '{Path(__file__).with_name('follow.py')}' {page}", clone)
     if page == "README.md":
