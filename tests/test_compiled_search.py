@@ -18,6 +18,7 @@ import calo
 from calo.cli import main
 from calo.core.problem import space_at
 from calo.core.progress import Capped
+from calo.evaluation import quality
 from calo.graph.c import machine
 from calo.solvers import engine
 from calo.solvers.dispatch import allocate
@@ -360,3 +361,26 @@ def test_large_counts_are_relaxed_and_not_moved_one_by_one():
     )
     found = searched(problem, {"weight": [1, 3]}, compiled=False)
     assert found["n"][0, 0] == pytest.approx(25_000, rel=1e-3) and len(calls) < 1000
+
+
+def test_a_users_kind_need_not_be_hashable():
+    class Compared(calo.Real):
+        __hash__ = None  # As for any dataclass that compares by value.
+
+    problem = replace(filling(), variables=[Compared("p", "channels", 0, 1)])
+    found = searched(problem, {"gain": [1, 2, 3]}, restarts=1, compiled=False)
+    np.testing.assert_allclose(found["p"], 1, atol=1e-6)
+
+
+def test_fit_measures_auto_with_the_starts_that_it_keeps():
+    problem = literature.three_links()[0]
+    solver, site = untrained(problem), problem.sample(40)
+    quality.measure(solver._policy, [site], steps=10**6, compiled=False)
+    measured = solver.quality
+    found, best = (
+        solver.solve_arrays(site, solver=name, compiled=False)["objective"]
+        for name in ("auto", "search")
+    )
+    assert measured["starts"] > 2
+    gaps = 1 - found / np.maximum(found, best)
+    assert measured["auto"]["mean_gap"] == pytest.approx(gaps.mean(), rel=1e-3, abs=1e-13)

@@ -66,16 +66,18 @@ def measure(
         compiled = True  # So that the times compare.
     starts = policy.recipe.candidates if problem.polish else 1
     most = max(_FEW_STARTS, _MOST_SHARE * most_starts(problem, groups[0]))
+    enough = False
     while True:
         policy.quality = {"starts": starts}
         trials["auto"] = _Trial(policy, "auto", groups, compiled)
-        gaps = trials["auto"].gaps(trials[strongest].scores, size)
-        enough = gaps.mean() < _ENOUGH[0] and gaps.max() < _ENOUGH[1]
         if problem.polish or enough or 2 * starts > most:
             break
+        gaps = trials["auto"].gaps(trials[strongest].scores, size)
+        enough = bool(gaps.mean() < _ENOUGH[0] and gaps.max() < _ENOUGH[1])
+        # Where one start was too few, rarer sites than these may need still more: double once more.
+        if enough and starts == 1:
+            break
         starts *= 2
-    # Where one start was too few, sites that are rarer than these may need still more.
-    starts *= 2 if starts > 1 and 2 * starts <= most and not problem.polish else 1
 
     found: list[list[Solution]] = [trial.solutions for trial in trials.values()]
     bests, kinds = zip(

@@ -43,9 +43,11 @@ class Coordinates:
 
     def point(self, logits: Batch, loosen: float = 0.0) -> Tensor:
         """Real parts lie apart from imaginary ones, so that each fills whole vectors."""
-        groups = {v: v.to_point(logits[v.name], loosen) for v in self.rows.space.variables}
-        flat = [(x.movedim(-1, 1) if self._paired(v) else x)[..., None] for v, x in groups.items()]
-        return torch.cat([x.flatten(1) for x in flat], 1)
+        parts = []
+        for v in self.rows.space.variables:
+            part = v.to_point(logits[v.name], loosen)
+            parts.append((part.movedim(-1, 1) if self._paired(v) else part)[..., None].flatten(1))
+        return torch.cat(parts, 1)
 
     def _paired(self, variable: Variable) -> bool:
         return variable.complex and variable.logit_shape(self.rows.space.sizes)[-1:] == (2,)
