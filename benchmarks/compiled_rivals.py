@@ -1,7 +1,8 @@
-"""One site of the small downlink from Python: calo.compile against SciPy, alpaqa and IPOPT.
+"""One site of the small downlink from Python: calo.compile against generic solvers, and WMMSE.
 
 All start once, from equal weights, and scale their beams to the power. Each is stopped as early as
 it can be, with the memory that suits it best: at 99.5% of WMMSE, and within 0.01% of its own limit.
+WMMSE, the method written for this problem, starts from regularised zero-forcing.
 """
 
 import itertools
@@ -23,6 +24,7 @@ import calo
 USERS, ANTENNAS, POWER, SITES = 4, 8, 10.0, 200
 START = np.r_[np.ones(ANTENNAS * USERS), np.zeros(ANTENNAS * USERS)]
 TOLERANCES, MEMORIES = (3e-2, 2e-2, 1.5e-2, 1e-2, 5e-3, 3e-3, 1e-3, 1e-4), (4, 8)
+WMMSE_STEPS = 0, 1, 2, 3, 4, 6, 8, 12, 20, 40, 80
 STEPS = 14, 17, 20, 25, 30, 40, None
 
 
@@ -92,6 +94,13 @@ def main():
         fast = calo.compile(problem, steps=steps, restarts=1)
         return lambda _, flat: fast(flat)
 
+    def with_wmmse(steps):
+        def solve(one, _):
+            found = literature.wmmse_beams(one[None], POWER, steps)
+            return np.r_[found.real.ravel(), found.imag.ravel()]
+
+        return solve
+
     def share(solve):
         ends = run(solve, sites)[0]
         ends = [z if len(z) == len(START) else z[:-1].reshape(-1, 2).T.ravel() for z in ends]
@@ -105,6 +114,7 @@ def main():
     families = {
         "calo.compile": [with_calo(steps) for steps in STEPS],
         "SciPy's L-BFGS-B": [with_scipy(*some) for some in settings],
+        "WMMSE in NumPy": [with_wmmse(steps) for steps in WMMSE_STEPS],
         "alpaqa": [with_alpaqa(compiled, *some) for some in settings],
         "CasADi's IPOPT": [with_ipopt(tolerance) for tolerance in TOLERANCES[::2]],
     }
@@ -124,6 +134,10 @@ def main():
             f"{level:12} {name:17} {shares[solvers[level, name]]:.3%} of WMMSE, "
             f"{median(times[:, 0]):7,.0f} µs, {median(times[:, 0] / times[:, 1]):.1f} times calo's"
         )
+    for steps in WMMSE_STEPS[:4]:
+        batch = [(h, POWER, steps)] * 20
+        each_us = run(literature.wmmse_beams, batch)[1] / SITES
+        print(f"WMMSE, {steps} steps: {share(with_wmmse(steps)):.3%}, {each_us:.1f} µs in a batch")
 
 
 main()

@@ -29,7 +29,7 @@ def adjoint(matrices):
     return matrices.conj().swapaxes(-1, -2)
 
 
-def wmmse(h, power, steps=400):
+def wmmse_beams(h, power, steps):
     """From regularised zero-forcing with equal powers. The noise is 1."""
     users = h.shape[1]
     gram = h @ adjoint(h)
@@ -43,7 +43,11 @@ def wmmse(h, power, steps=400):
         system = load[..., None] * gram + (load.sum(-1) / power)[:, None, None] * np.eye(users)
         beams = adjoint(h) @ np.linalg.inv(system) * (weight * gain)[:, None]
         beams *= math.sqrt(power) / np.linalg.norm(beams, axis=(1, 2), keepdims=True)
-    return np.log2(1 + sinr(h, beams)).sum(-1)
+    return beams
+
+
+def wmmse(h, power):
+    return np.log2(1 + sinr(h, wmmse_beams(h, power, 400))).sum(-1)
 
 
 def downlink(users=4, antennas=8, power=10.0, channels=None):
