@@ -372,15 +372,14 @@ def test_a_users_kind_need_not_be_hashable():
     np.testing.assert_allclose(found["p"], 1, atol=1e-6)
 
 
-def test_fit_measures_auto_with_the_starts_that_it_keeps():
+def test_fit_measures_auto_with_the_starts_that_it_keeps(monkeypatch):
     problem = literature.three_links()[0]
-    solver, site = untrained(problem), problem.sample(40)
-    quality.measure(solver._policy, [site], steps=10**6, compiled=False)
-    measured = solver.quality
-    found, best = (
-        solver.solve_arrays(site, solver=name, compiled=False)["objective"]
-        for name in ("auto", "search")
-    )
-    assert measured["starts"] > 2
-    gaps = 1 - found / np.maximum(found, best)
-    assert measured["auto"]["mean_gap"] == pytest.approx(gaps.mean(), rel=1e-3, abs=1e-13)
+    policy, measured = untrained(problem)._policy, []
+
+    def noting(problem, solver, *others, **options):
+        measured.extend([policy.starts] * (solver == "auto"))
+        return allocate(problem, solver, *others, **options)
+
+    monkeypatch.setattr(quality, "allocate", noting)
+    quality.measure(policy, [problem.sample(40)], steps=10**6, compiled=False)
+    assert len(measured) > 1 and measured[-1] == policy.starts

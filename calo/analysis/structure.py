@@ -90,5 +90,6 @@ def _read(
         _told.add(problem)
         with torch.enable_grad(), Blurred(0.1) as blurred:
             function(site, {k: value.detach().requires_grad_() for k, value in allocation.items()})
-        return Dependence(frozenset(allocation), False, bool(blurred.exponents), False)
+        kinked = bool(blurred.exponents)
+        return Dependence(frozenset(allocation), linear=False, kinked=kinked, steps=False)
     return dependence(found.outputs[0], {found.inputs[f"x {k}"]: k for k in allocation})

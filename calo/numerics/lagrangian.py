@@ -75,10 +75,11 @@ class Aim(NamedTuple):
     spread: Tensor
     origin: Tensor
 
-    def size(self, score: Tensor) -> Tensor:
-        """What gains are shares of. Neither the score's unit nor an added constant matters."""
-        size = torch.minimum((score - self.origin).abs().maximum(self.spread), score.abs())
-        return torch.where(size < torch.inf, size.maximum(_LEAST_SCALE * self.spread), self.spread)
+
+def size_of(score: Tensor, spread: Tensor, origin: Tensor) -> Tensor:
+    """What gains are shares of. Neither the score's unit nor an added constant matters."""
+    size = torch.minimum((score - origin).abs().maximum(spread), score.abs())
+    return torch.where(size < torch.inf, size.maximum(_LEAST_SCALE * spread), spread)
 
 
 class _Lagrangian(NamedTuple):
@@ -170,12 +171,9 @@ def _blurred(program: Program, point: Tensor, blur: Blur) -> Evaluation:
 
 def _stage(given: tuple[Program, Aim], now: _Stage) -> tuple[_Stage, Tensor]:
     program, aim = given
-    zero, unit = torch.zeros_like(now.scale), 1 / now.scale
+    zero, weight = torch.zeros_like(now.scale), 1 / now.scale
     # The Lagrangian's maximum lies above the score's, so it too must reach the floor.
-    stop, weight = (
-        Stop(now.steps, now.tolerance, now.tolerance, aim.origin * unit, aim.floor * unit),
-        unit,
-    )
+    stop = Stop(now.steps, now.tolerance, now.tolerance, aim.origin * weight, aim.floor * weight)
     if program.equal is not None:
         limits = program.precision**2, _STALLED, torch.inf, -torch.inf
         last = Stop(now.steps, *(zero + limit for limit in limits))
@@ -200,7 +198,8 @@ def _stage(given: tuple[Program, Aim], now: _Stage) -> tuple[_Stage, Tensor]:
             after, more, unmet, stuck = _updated(after, lagrangian, margin, aim.tolerance)
             fall, going, failed = fall + more, going | unmet, failed | stuck | now.restoring
 
-    scale = aim.size(score.double()).clamp(now.scale / _RESCALE, now.scale * _RESCALE)
+    scale = size_of(score.double(), aim.spread, aim.origin)
+    scale = scale.clamp(now.scale / _RESCALE, now.scale * _RESCALE)
     factor = now.scale / scale
     tolerance = (_AHEAD * fall * factor).clamp(_LEAST_TOLERANCE, _FIRST_TOLERANCE)
     tolerance = torch.where(going, tolerance, aim.tolerance)

@@ -93,7 +93,6 @@ def _trial(given: tuple[Objective, Stop], state: tuple[Ascent, _Line]) -> tuple[
         moved, (point, value, gradient), (now.point, now.value, line.gradient)
     )
 
-    # On a straight slope there is no curvature to learn, but steps may be longer.
     steepness = _mean_size(gradient).clamp(min=_LEAST_SLOPE)
     scale = torch.where(
         first & ~now.curvature.learned, _FIRST_STEP / steepness, now.curvature.scale
@@ -111,6 +110,7 @@ def _trial(given: tuple[Objective, Stop], state: tuple[Ascent, _Line]) -> tuple[
     high = torch.where(moved, torch.inf, torch.where(too_far, line.length, line.high))
     parabola = (promised / (2 * (promised - gain))).nan_to_num(0).clamp(*_SHORTER)
     shorter = torch.where(low > 0, (low + high) / 2, line.length * parabola)
+    # On a straight slope there is no curvature to learn, but steps may be longer.
     longer = torch.where(moved & (first | ~too_near), 1, _LONGER * line.length)
     length = torch.where(high < torch.inf, shorter, torch.minimum(longer, longest))
     open_gain = slope * torch.where(high < torch.inf, high - low, length)

@@ -85,15 +85,14 @@ def auto_orders(
         rows = space_at(problem, repeat(site, len(merits)))
         logits = rows.join(rows.encode(as_rows(candidates))).view(*merits.shape, -1)
     order = merits.nan_to_num(-torch.inf).argsort(dim=0, descending=True, stable=True)
-    first, values = starts_from(
-        space, logits[order, sites], {name: x[order, sites] for name, x in candidates.items()}
-    )
+    ranked = {name: values[order, sites] for name, values in candidates.items()}
+    first, values = starts_from(space, logits[order, sites], ranked)
     orders = search_orders(problem, site, space, steps, restarts)
     if restarts is None:
         usual = orders.most.clamp(max=policy.starts)
         doubt = outside_ranges(policy, site) | ~is_solved(merits.amax(0))
         if problem.constraints:
-            doubt = doubt | _badly_scaled(problem, site, best_of(problem, site, candidates, merits))
+            doubt = doubt | _badly_scaled(problem, site, take(ranked, 0))
         most = torch.where(doubt, orders.most, usual)
         orders = orders._replace(least=usual.clamp(max=len(merits)), most=most)
     # Under constraints, moving counts in steps of one would cost a whole climb for each.

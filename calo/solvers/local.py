@@ -15,7 +15,7 @@ from calo.core.margins import RESCALE, Margins
 from calo.core.problem import Problem, margins_at, space_at
 from calo.core.ranking import is_solved, score, score_each
 from calo.core.state import seeded_logits
-from calo.numerics.lagrangian import Aim, maximise
+from calo.numerics.lagrangian import Aim, maximise, size_of
 from calo.numerics.least_squares import least_squares
 from calo.numerics.newton import newton
 from calo.numerics.quasi_newton import ENDLESS
@@ -84,6 +84,9 @@ class Local:
     def aim(self, effort: Effort) -> Aim:
         return Aim(*effort, self.scale, self.origin)
 
+    def size(self, merit: Tensor) -> Tensor:
+        return size_of(merit, self.scale, self.origin)
+
     def relaxed(self, logits: Batch, loosen: float, effort: Effort) -> Batch:
         """The logits of a local optimum, at which any constraints only nearly hold."""
         point = self.coordinates.point(logits, loosen)
@@ -94,14 +97,12 @@ class Local:
         rows = self.subproblem
         if not rows.space.variables:
             return Optimum(rows.fixed, {}, rows.score(rows.fixed))
-        point, logits = self.coordinates.point(logits, loosen), self._own(logits)
+        point = self.coordinates.point(logits, loosen)
+        logits = {v.name: logits[v.name] for v in rows.space.variables}
         none = Optimum(rows.values(logits), logits, torch.full_like(self.scale, -torch.inf))
         weight = rows.margins.weight if rows.margins else ()
         first = _Zoom(none, point, torch.ones_like(point), self.scale, weight, effort.steps)
         return iterate(_zoom, (self, effort, point), first, self.scale > 0, 1 + _MOST_ZOOMS).best
-
-    def _own(self, logits: Batch) -> Batch:
-        return {v.name: logits[v.name] for v in self.subproblem.space.variables}
 
 
 def _ratios(margins: Margins, curved: list, probes: Batch) -> Tensor | None:

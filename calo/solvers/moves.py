@@ -14,7 +14,7 @@ from calo.solvers.local import Effort, Local, Optimum
 
 # After a discrete move, the share by which real variables leave their bounds, so that a newly
 # chosen option has something to grow from.
-AFTER_A_MOVE = 0.05
+_AFTER_A_MOVE = 0.05
 MOST_TRIED = 32  # Of one allocation's neighbours.
 _MOST_PASSES = 1_000_000
 # A move must gain so many tolerances, or this share of a violation.
@@ -50,11 +50,11 @@ def walk(
                 (local, now.best.logits, effort._replace(floor=floor)), site
             )
             moved = entry_of(now.neighbours, site, now.tried[site] + lane)
-            return some.fixing(moved).climb(logits, AFTER_A_MOVE, own)
+            return some.fixing(moved).climb(logits, _AFTER_A_MOVE, own)
 
         active = now.tried[:, None] + torch.arange(lanes) < now.listed[:, None]
         found, _ = in_lanes(active, climb, now.best, rows_at_once)
-        unit = effort.tolerance * local.aim(effort).size(found.merit)
+        unit = effort.tolerance * local.size(found.merit)
         least = torch.where(is_solved(held), _CLEAR_GAIN * unit, -_LESS_VIOLATION * held)
         better = (
             (found.merit - held > least) | (now.moves < 0) | ((held < found.merit) & held.isinf())
@@ -85,7 +85,7 @@ def _promising(local: Local, names: list[str], at: Optimum, most: int) -> tuple[
     fixed = local.fixing(held)
     rows, coordinates, sites = fixed.subproblem, fixed.coordinates, count(held)
     if at.logits:
-        current = rows.values(coordinates.logits(coordinates.point(at.logits, AFTER_A_MOVE)))
+        current = rows.values(coordinates.logits(coordinates.point(at.logits, _AFTER_A_MOVE)))
     kept = {name: value.expand(most, *value.shape) for name, value in held.items()}
     merits = at.merit.new_full((most, sites), -torch.inf)
     for variable in (v for v in rows.problem.variables if v.name in names):

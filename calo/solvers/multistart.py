@@ -111,8 +111,8 @@ def multistart(
 
         found, merits = in_lanes(active, climb, now.best, at_once)
         best = select((found.merit >= now.best.merit), found, now.best)
-        size = local.aim(Effort(now.starts, now.starts, now.starts)).size(best.merit)
-        tally = now.tally.after(merits, (drawn & ~redrawn).double(), _SAME * ROUGH * size)
+        same = _SAME * ROUGH * local.size(best.merit)
+        tally = now.tally.after(merits, (drawn & ~redrawn).double(), same)
         starts = now.starts + active.double().sum(-1)
         most = torch.where(is_solved(best.merit), orders.most, orders.most_unsolved)
         over = (starts >= most) | (

@@ -30,8 +30,8 @@ class Kernel(NamedTuple):
     in_place: list[Buffer]  # Those that are read only where `out` is written.
     helpers: set[str]  # The functions of the template that it calls.
 
-    def text(self, name: str, same: Sequence[bool]) -> str:
-        """`same` marks the buffers that are the target itself, and so no argument."""
+    def text(self, same: Sequence[bool]) -> str:
+        """What follows its name. `same` marks the buffers that are the target itself."""
         arrays = ["out" if is_out else f"a{n}" for n, is_out in enumerate(same)]
         pairs = zip(self.buffers, arrays, strict=True)
         arguments = [f"const {one.ctype} *RESTRICT {a}" for one, a in pairs if a != "out"]
@@ -40,7 +40,7 @@ class Kernel(NamedTuple):
             Template(line).substitute({f"a{n}": a for n, a in enumerate(arrays)})
             for line in self.body
         ]
-        return "\n".join([f"static void {name}({', '.join(arguments)}) {{", *_indented(lines), "}"])
+        return "\n".join([f"({', '.join(arguments)}) {{", *_indented(lines), "}"])
 
 
 class Nest:

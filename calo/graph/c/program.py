@@ -50,7 +50,7 @@ def render(name: str, given: Node, result: Node) -> Program:
     text = _TEMPLATES.get_template("program.c.j2").render(
         lengths=lengths,
         constants=writer.constants.values(),
-        kernels=[text for _, text in writer.kernels.values()],
+        kernels=[f"static void {own}{text}" for text, own in writer.kernels.items()],
         used=writer.called,
         parts=writer.parts,
     )
@@ -214,7 +214,7 @@ class _Writer:
     """Keeps one of each kernel and constant."""
 
     def __init__(self) -> None:
-        self.kernels: dict[str, tuple[str, str]] = {}
+        self.kernels: dict[str, str] = {}
         self.constants: dict[tuple[str, bytes], tuple[int, str, list[str]]] = {}
         self.parts: list[tuple[str, list[str]]] = []
         self.called: set[str] = set()
@@ -227,9 +227,7 @@ class _Writer:
         self.called |= kernel.helpers
         target, *read = call.buffers
         same = [one.memory is target.memory for one in read]
-        number = len(self.kernels)
-        new = f"kernel{number}", kernel.text(f"kernel{number}", same)
-        name, _ = self.kernels.setdefault(kernel.text("", same), new)
+        name = self.kernels.setdefault(kernel.text(same), f"kernel{len(self.kernels)}")
         return name, [target, *(one for one, is_out in zip(read, same, strict=True) if not is_out)]
 
     def _address(self, buffer: Buffer, places: dict[Buffer, str]) -> str:
