@@ -27,8 +27,11 @@ if TYPE_CHECKING:
     from calo.variables.binary import Binary as Binary
     from calo.variables.budget import Budget as Budget
     from calo.variables.choice import Choice as Choice
+    from calo.variables.complex import Complex as Complex
+    from calo.variables.covariance import Covariance as Covariance
     from calo.variables.phase import Phase as Phase
     from calo.variables.real import Real as Real
+    from calo.variables.unitary import Unitary as Unitary
 
 # Names load on first use, so that solving never pays for importing Lightning.
 _HOMES = {
@@ -38,8 +41,10 @@ _HOMES = {
     "Budget": "variables.budget",
     "CaloError": "core.errors",
     "Choice": "variables.choice",
+    "Complex": "variables.complex",
     "ComplexNormal": "core.distributions",
     "Constraint": "core.constraint",
+    "Covariance": "variables.covariance",
     "Exponential": "core.distributions",
     "LearnedSolver": "api.solver",
     "Normal": "core.distributions",
@@ -49,6 +54,7 @@ _HOMES = {
     "Real": "variables.real",
     "Solution": "core.solution",
     "Uniform": "core.distributions",
+    "Unitary": "variables.unitary",
     "Variable": "core.variable",
     "compare": "api.compare",
     "compile": "api.compiling",

@@ -24,6 +24,15 @@ def power(x, *axes):
     return (abs(x) ** 2).sum(axes)
 
 
+def semidefinite(x):
+    values = np.linalg.eigvalsh(x)
+    return (x == x.conj().swapaxes(-1, -2)).all() and (values >= -1e-12 * values[..., -1:]).all()
+
+
+def unitary(x):
+    return close(np.linalg.svd(x, compute_uv=False), 1, rtol=1e-10, atol=0).all()
+
+
 # Each kind, and what must hold of its value x at one site, where `cap` is a parameter.
 KINDS = {
     "budget per": (
@@ -69,6 +78,20 @@ KINDS = {
     "beam per, at most": (
         calo.Beam("x", 3, 2, per="cells", at_most=True),
         lambda x, cap: x.shape == (2, 3) and (power(x, 1) <= 2 + 1e-12).all(),
+    ),
+    "complex": (calo.Complex("x", ("users", 2)), lambda x, cap: x.shape == (3, 2)),
+    "covariance": (
+        calo.Covariance("x", "users", "cap"),
+        lambda x, cap: semidefinite(x) and close(np.trace(x), cap),
+    ),
+    "covariance per, at most": (
+        calo.Covariance("x", 2, [1e-13, 2], per="cells", at_most=True),
+        lambda x, cap: semidefinite(x) and (x.trace(0, 1, 2).real <= [1.0001e-13, 2.0001]).all(),
+    ),
+    "unitary": (calo.Unitary("x", "users"), lambda x, cap: unitary(x)),
+    "unitary per, symmetric": (
+        calo.Unitary("x", 2, per="users", symmetric=True),
+        lambda x, cap: unitary(x) and close(x, x.swapaxes(1, 2)).all(),
     ),
     "a user's own": (
         Permutation("x", "users"),
@@ -130,7 +153,8 @@ def test_a_wrong_value_is_seen(case):
     problem, site, logits, _ = case
     value = problem.decode(site, logits)["x"]
     assert not problem.feasible(site, {"x": value * math.nan}).any()
-    if problem.variables[0].shape or problem.variables[0].discrete:
+    (variable,) = problem.variables
+    if (variable.shape or variable.discrete) and not isinstance(variable, calo.Complex):
         assert not (
             problem.feasible(site, {"x": value + 99.5})
             & problem.feasible(site, {"x": value - 99.5})

@@ -24,6 +24,14 @@ def as_shape(what: str, given: Any) -> Shape:
     return tuple(size if isinstance(size, str) else int(size) for size in shape)
 
 
+def square_shape(what: str, size: Any) -> Shape:
+    if not isinstance(size, Integral | str):
+        raise CaloError(f"{what} must be a number or a size's name, not {size!r}.")
+    if not isinstance(size, str):
+        require_count(what, size)
+    return as_shape(what, size) * 2
+
+
 def lengths(shape: Shape, sizes: Sizes) -> tuple[int, ...]:
     return tuple(sizes[size] if isinstance(size, str) else size for size in shape)
 

@@ -119,6 +119,10 @@ class Variable(ABC):
         """A value the `share` of the way from one to another, for stepping up to a constraint."""
         return torch.where(share < 1, start, end)
 
+    def even_power(self, limits: Any, sizes: Sizes) -> Tensor | None:
+        """For beams: each entry's even share of the power, which broadcasts to (sites, *shape)."""
+        return None
+
     def hull(self, limits: Any) -> Hull | None:
         """For SLSQP, and for proofs that constraints cannot be met."""
         return None

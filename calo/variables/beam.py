@@ -15,6 +15,7 @@ from calo.core.variable import TOLERANCE, Variable, squared
 from calo.variables import shares
 
 _TINY = 1e-300
+_ALMOST = 1 - 1e-15  # At 1 the arcsine has no slope.
 
 
 class Beam(Variable):
@@ -72,9 +73,14 @@ class Beam(Variable):
         return math.prod(pairs.shape[-self._axes - 1 :]) ** 0.5
 
     def encode(self, limits: Tensor, value: Tensor) -> Tensor:
-        pairs = (torch.view_as_real(value) / self._amplitude(limits)).nan_to_num(0, 0, 0)
-        size = self._sum(pairs.square()).sqrt().clamp(max=1).asin()
-        return shares.direction(pairs, self._axes + 1) * size * self._root_count(pairs)
+        pairs = torch.view_as_real(value)
+        length = (self._sum(pairs * pairs) + _TINY).sqrt()
+        size = (length / self._amplitude(limits)).clamp(max=_ALMOST).asin()
+        return pairs * (size * self._root_count(pairs) / length)
+
+    def even_power(self, limits: Tensor, sizes: Sizes) -> Tensor:
+        entries = math.prod(lengths(self.shape[len(self.per) :], sizes))
+        return (limits / entries).reshape(*limits.shape, *[1] * self._axes)
 
     def between(
         self, limits: Tensor, start: Tensor, end: Tensor, share: Tensor, relaxed: bool
