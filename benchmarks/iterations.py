@@ -31,9 +31,9 @@ SMALL = "water_filling", "offloading", "max_min_sinr", "noma", "energy_efficienc
 SITES = dict.fromkeys(SMALL, 2000) | {"many_links": 64}
 
 
-def umi(dbm):
+def umi(dbm, goal=literature.downlink):
     channels = np.load("outputs/umi.npy")
-    problem, truth = literature.downlink(8, 32, 10 ** (dbm / 10 - 3), channels[:3000])
+    problem, truth = goal(8, 32, 10 ** (dbm / 10 - 3), channels[:3000])
     return (
         problem,
         truth,
@@ -54,10 +54,13 @@ CASES = {
     "downlink": partial(literature.downlink, 8, 32, 100),
     "umi_24_dbm": partial(umi, 24),
     "umi_44_dbm": partial(umi, 44),
+    "umi_max_min": partial(umi, 24, literature.max_min_beams),
+    "least_power_complex": partial(literature.least_power, bounded=False),
+    "beyond_diagonal_symmetric": partial(literature.beyond_diagonal, symmetric=True),
     **{
         name: getattr(literature, name)
         for name in """least_power multicast movable_antennas covariances beyond_diagonal cell_free
-        energy_efficiency three_links many_links""".split()  # noqa: SIM905
+        energy_efficiency three_links many_links sleeping_cells""".split()  # noqa: SIM905
     },
 }
 

@@ -5,6 +5,7 @@ Every function here returns a problem and its truth, a function of NumPy sites.
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy.optimize
@@ -72,23 +73,56 @@ def _cell(near_m, far_m):
     return draw
 
 
-def least_power(users=4, antennas=8):
+def uplink_gains(h, uplink):
+    """Each user's SINR for each watt of its own, behind the best receiver. The noise is 1."""
+    gram = h @ adjoint(h)
+    seen = np.linalg.solve(np.eye(h.shape[1]) + gram * uplink[:, None], gram)
+    gain = seen.diagonal(0, 1, 2).real
+    return gain / (1 - uplink * gain)
+
+
+def duality_beams(h, target, steps):
+    """Of the least power, by uplink-downlink duality. The noise is 1."""
+    gram, identity = h @ adjoint(h), np.eye(h.shape[1])
+    uplink = target / gram.diagonal(0, 1, 2).real
+    for _ in range(steps):
+        kept = np.linalg.inv(identity + uplink[..., None] * gram).diagonal(0, 1, 2).real
+        uplink = target * uplink * kept / (1 - kept)
+    beams = adjoint(h) @ np.linalg.inv(identity + uplink[..., None] * gram)
+    received = abs(h @ beams) ** 2
+    system = identity * received * (1 + 1 / target)[..., None] - received
+    return beams * np.sqrt(np.linalg.solve(system, np.ones((*target.shape, 1)))).swapaxes(1, 2)
+
+
+def max_min_beams(users=4, antennas=8, power=10.0, channels=None):
+    def duality(site):
+        uplink = np.full(site["h"].shape[:2], power / users)
+        for _ in range(300):
+            needs = 1 / uplink_gains(site["h"], uplink)
+            uplink = power * needs / needs.sum(-1, keepdims=True)
+        return power / needs.sum(-1)
+
+    given, _ = downlink(users, antennas, power, channels)
+    least = lambda site, x: sinr(site["h"], x["w"]).amin(-1)  # noqa: E731
+    return replace(given, name="max_min_beams", objective=least), duality
+
+
+def least_power(users=4, antennas=8, bounded=True):
     def duality(site):
         h, target = site["h"] / math.sqrt(NOISE_W), site["target"]
         uplink = np.zeros(target.shape)
         for _ in range(1000):
-            covariance = np.eye(antennas) + adjoint(h) * uplink[:, None] @ h
-            gain = (h @ np.linalg.solve(covariance, adjoint(h))).diagonal(0, 1, 2).real
-            uplink = target * (1 - uplink * gain) / gain
+            uplink = target / uplink_gains(h, uplink)
         return uplink.sum(-1)
 
+    shape = "antennas", "users"
     problem = calo.Problem(
         "least_power",
         [
             calo.Parameter("h", shape=("users", "antennas"), complex=True),
             calo.Parameter("target", calo.Uniform(1, 10**1.5, log=True), shape="users"),
         ],
-        [calo.Beam("w", ("antennas", "users"), power=40, at_most=True)],
+        [calo.Beam("w", shape, power=40, at_most=True) if bounded else calo.Complex("w", shape)],
         lambda site, x: (x["w"].abs() ** 2).sum((1, 2)),
         maximize=False,
         constraints=[
@@ -161,11 +195,8 @@ def movable_antennas():
 
 
 def covariances():
-    """Each covariance is V Vᴴ, for a beam V."""
-
     def capacity(site, x):
-        seen = site["h"] @ x["v"]
-        return torch.logdet(torch.eye(4) + (seen @ seen.mH).sum(1)).real
+        return torch.logdet(torch.eye(4) + (site["h"] @ x["q"] @ site["h"].mH).sum(1)).real
 
     def iterative_water_filling(site):
         h, seen = site["h"], np.zeros((len(site["h"]), 2, 4, 4), complex)
@@ -180,27 +211,23 @@ def covariances():
     problem = calo.Problem(
         "covariances",
         [calo.Parameter("h", calo.ComplexNormal(), shape=(2, 4, 4))],
-        [calo.Beam("v", (4, 4), power=10, per=2)],
+        [calo.Covariance("q", 4, power=10, per=2)],
         capacity,
     )
     return problem, iterative_water_filling
 
 
-def beyond_diagonal():
-    """The unitary matrix is the Cayley transform of a Hermitian one."""
-
+def beyond_diagonal(symmetric=False):
     def gain(site, x):
-        skew = (x["a"] - x["a"].mT) + 1j * (x["a"] + x["a"].mT)
-        turned = (
-            2 * torch.linalg.solve(torch.eye(16) + skew, site["t"][..., None])[..., 0] - site["t"]
-        )
-        return (site["d"] + (site["r"] * turned).sum(-1)).abs() ** 2
+        return (
+            site["d"] + (site["r"][:, None] @ x["theta"] @ site["t"][..., None])[:, 0, 0]
+        ).abs() ** 2
 
     shapes = {"d": (), "r": 16, "t": 16}
     problem = calo.Problem(
         "beyond_diagonal",
         [calo.Parameter(k, calo.ComplexNormal(), shape=shape) for k, shape in shapes.items()],
-        [calo.Real("a", (16, 16))],
+        [calo.Unitary("theta", 16, symmetric=symmetric)],
         gain,
     )
     size = lambda values: np.linalg.norm(values, axis=1)  # noqa: E731
@@ -252,6 +279,41 @@ def cell_free(points=32, users=10):
         sizes={"points": points, "users": users},
     )
     return problem, lambda site: np.array([epigraph(beta) for beta in site["beta"]])
+
+
+def sleeping_cells(cells=5):
+    """Each cell that is on costs 0.3 W, and only those may send."""
+
+    def every_choice(site):
+        gain, costs = -np.sort(-site["gain"]), []
+        for on in range(1, cells + 1):
+            low, high = np.zeros(len(gain)), np.full(len(gain), 10.0)
+            for _ in range(60):
+                p = (((low + high) / 2)[:, None] - 1 / gain[:, :on]).clip(0, 1)
+                enough = np.log2(1 + gain[:, :on] * p).sum(-1) >= site["rate"]
+                low, high = np.where(enough, [low, (low + high) / 2], [(low + high) / 2, high])
+            costs.append(np.where(high < 10, 0.3 * on + p.sum(-1), np.nan))
+        return np.fmin.reduce(costs)
+
+    def rate(site, x):
+        return torch.log2(1 + site["gain"] * x["p"]).sum(-1)
+
+    problem = calo.Problem(
+        "sleeping_cells",
+        [
+            calo.Parameter("gain", calo.Uniform(0.5, 20, log=True), shape="cells"),
+            calo.Parameter("rate", calo.Uniform(1, 8)),
+        ],
+        [calo.Binary("on", "cells"), calo.Real("p", "cells", 0, 1)],
+        lambda site, x: (0.3 * x["on"] + x["p"]).sum(-1),
+        maximize=False,
+        constraints=[
+            calo.Constraint("rate", rate, at_least="rate"),
+            calo.Constraint("off", lambda site, x: x["p"] - x["on"], at_most=0),
+        ],
+        sizes={"cells": cells},
+    )
+    return problem, every_choice
 
 
 def link_rates(gain, p):

@@ -16,6 +16,7 @@ LAYERS = [
     "analysis",
     "numerics",
     "constraints",
+    "beams",
     "files",
     "problems",
     "networks",

@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +15,8 @@ from calo.core.gradients import gradients
 from calo.core.margins import probe_logits
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import score
-from calo.core.scenario import scattered
+from calo.core.scenario import scattered, stream
+from calo.core.sizes import Sizes, lengths
 from calo.core.space import Space
 from calo.core.state import seeded_logits
 
@@ -22,6 +25,7 @@ _COUNTS = 13, 17, 19, 23, 29
 # In logits. The first suits float32, and the second a function that swings quickly.
 _STEPS = 1e-3, 1e-7
 _SLOPE_ERROR = 0.01
+_TIED = 1e-3  # Leaves room for float32.
 
 
 def varied_sites(problem: Problem, site: Batch) -> Batch:
@@ -41,6 +45,43 @@ def varied_sites(problem: Problem, site: Batch) -> Batch:
             values = values * (1 + shift / 2) if values.any() else values + shift.abs()
         varied[p.name] = values if p.complex else values.clamp(p.low, p.high)
     return varied
+
+
+def made_up(problem: Problem, sizes: Sizes) -> tuple[Batch, Batch]:
+    """Sites and relaxed allocations in which nothing is 0, and no two numbers are alike.
+
+    The number of sites divides no length, so it shows which axis of a tensor runs over them.
+    """
+    parts: list[Any] = [*problem.parameters, *problem.variables]
+    every = [n for part in parts for n in lengths(part.shape, sizes)]
+    sites = next((n for n in _COUNTS if all(length % n for length in every)), _COUNTS[-1])
+    rng, site = stream(0, "made up"), {}
+    for p in problem.parameters:
+        shape, middle = (sites, *p.shape_for(sizes)), np.clip(1, p.low, p.high)
+        values = rng.uniform(max(p.low, middle - 0.8), min(p.high, middle + 0.8), shape)
+        values = values * np.exp(2j * np.pi * rng.random(shape)) if p.complex else values
+        site[p.name] = torch.from_numpy(values.round() if p.integer else values)
+    space = space_at(problem, site)
+    values = space.decode(seeded_logits(sites, space.width), relaxed=True)
+    # A limit may be 0 or have no meaning at such a site.
+    return site, {
+        name: torch.where(value.abs() > 0, value, seeded_logits(*value.shape).sigmoid())
+        for name, value in values.items()
+    }
+
+
+def tied_indices(function: Callable[[Tensor], Tensor], value: Tensor, axis: int) -> Tensor:
+    """For each entry of a homogeneous function of degree 1, the one index that it depends on.
+
+    That is along this axis of the value, after the sites. -1 stands for several, and -2 for none.
+    """
+    factors = torch.arange(value.shape[axis + 1], dtype=torch.float64) + 1
+    plain = function(value)
+    ratios = function(value * factors.reshape(-1, *[1] * (value.ndim - axis - 2))) / plain
+    there = plain != 0
+    index = (torch.where(there, ratios.real, 0).sum(0) / there.sum(0)).round()
+    tied = (((ratios - index).abs() < _TIED) | ~there).all(0)
+    return torch.where(there.any(0), torch.where(tied, index - 1, -1), -2).long()
 
 
 def wide_logits(sites: int, width: int) -> Tensor:

@@ -10,7 +10,7 @@ from calo.core.errors import CaloError
 from calo.core.problem import Problem, named_scenario
 from calo.core.progress import in_notebook
 from calo.core.state import own_state
-from calo.evaluation import quality
+from calo.evaluation import advice, quality
 from calo.files.conf import read_conf
 from calo.files.paths import PathLike
 from calo.files.sites.reader import SitesLike, read_sites
@@ -88,8 +88,8 @@ def fit(
         policy, data.validation_sites, data.steps_per_epoch * data.recipe.epochs, compiled
     )
     if progress:
-        print(quality.describe(policy), file=sys.stdout if in_notebook() else sys.stderr)
-    if text := quality.warning(policy):
+        print(advice.describe(policy), file=sys.stdout if in_notebook() else sys.stderr)
+    if text := advice.warning(policy):
         warnings.warn(text, stacklevel=3)
     return LearnedSolver(policy)
 

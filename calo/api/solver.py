@@ -23,7 +23,7 @@ from calo.core.problem import Problem, as_site
 from calo.core.progress import progress_bar
 from calo.core.solution import Solution
 from calo.core.state import own_state
-from calo.evaluation import quality
+from calo.evaluation.advice import summary
 from calo.export.compiled import CompiledSolver, compile_method
 from calo.export.method import Method
 from calo.files.paths import PathLike, as_path
@@ -74,7 +74,10 @@ class LearnedSolver:
         """How near "net" and "auto" came to the best known answers on validation sites.
 
         Each has `mean_gap` and `worst_gap`, as shares of the best objective, and `us_per_site`.
-        None for a model that was saved without this, taken from a checkpoint, or loaded for
+        So have the other solvers that ran. "fastest" lists, for a mean `gap` of 1%, 0.1% and 0.01%,
+        the fastest `solver` that kept to it, or None.
+
+        It is None for a model that was saved without this, taken from a checkpoint, or loaded for
         another objective or constraint than it was measured on.
         """
         return copy.deepcopy(self._policy.quality)
@@ -153,8 +156,9 @@ class LearnedSolver:
         title, policy = html.escape(repr(self)[1:-1]), self._policy
         if policy.quality is None:
             return f"<p><b>{title}</b></p>"
-        remark, table = quality.summary(policy)
-        return f"<p><b>{title}</b><br>{html.escape(remark)}</p>{table.to_html()}"
+        remark, table, advised = summary(policy)
+        ending = f"<pre>{html.escape(advised)}</pre>"
+        return f"<p><b>{title}</b><br>{html.escape(remark)}</p>{table.to_html()}{ending}"
 
     def __repr__(self) -> str:
         weights = self._policy.trainable_parameters()

@@ -5,10 +5,13 @@ equalities on unbounded variables are removed by a projection, and each proposal
 toward the centre. With any other equality, Newton's method moves each proposal instead.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from calo.constraints.anchor import anchored
+from calo.constraints.caps import Cap, behind, capped
 from calo.constraints.line_search import Line, switches
 from calo.constraints.projection import Projection
 from calo.constraints.proof import declared_impossible
@@ -45,9 +48,12 @@ class Repair:
         space: Space,
         projection: Projection | None,
         relaxed: bool = False,
+        gates: Sequence[Cap] = (),
     ) -> None:
         self.problem, self.site, self.space, self.projection = problem, site, space, projection
-        self.margins = Margins.of(problem.constraints, space, site, relaxed or projection is None)
+        self.gates = gates
+        constraints = behind(gates, problem.constraints) if gates else problem.constraints
+        self.margins = Margins.of(constraints, space, site, relaxed or projection is None)
         self.curved = self.margins.has_equalities and projection is None
         if relaxed and projection and self.margins.sides[-1].kind != "equals":
             self.margins = self.margins.inequalities()  # That halves the work of training.
@@ -60,6 +66,8 @@ class Repair:
         times, margins = len(proposals), self.margins.repeat(len(proposals))
         centre = anchored(self.problem, self.margins, self.margins.check(self._decode(middle)))
         centre = self._restored(self.margins, middle, centre)
+        if len(logits) == 1:
+            return self._gated(centre.values, 1), centre.violation[None]
         values = self._decode(proposals)
         if not self.curved:
             line = Line(self.problem, margins, repeat(centre.values, times), values, self.relaxed)
@@ -71,12 +79,14 @@ class Repair:
         if self.switches or margins.has_equalities:
             found = self._restored(margins, proposals, found)
         violations = torch.cat([found.violation, centre.violation]).view(times + 1, -1)
-        return as_candidates(concat([found.values, centre.values]), times + 1), violations
+        return self._gated(concat([found.values, centre.values]), times + 1), violations
 
     def for_training(self, logits: Tensor, blur: float) -> tuple[Batch, Tensor, Tensor]:
         """The proposals as repaired, with gradients; their shortfalls; and a loss for each site."""
         proposals, middle = self._split(logits)
         times, centre = len(proposals), self._decode(middle)
+        if len(logits) == 1:
+            return *self._judged(self.margins, centre, 1), logits.new_zeros(())
         # A hard switch can make a function exactly 0, where the slope of its logarithm would
         # swamp every other gradient.
         smooth = as_rows(self.space.decode(middle, relaxed=True)) if self.switches else centre
@@ -98,15 +108,22 @@ class Repair:
             line = Line(self.problem, margins, known.values, self._decode(proposals), self.relaxed)
             share = line.smoothly(line.furthest(known), blur)
             values, detour = line.at(share), (-share.log() - _FREE_RETREAT).relu().square()
+        return *self._judged(margins, values, times), own + detour.view(times, -1).mean(0)
+
+    def _judged(self, margins: Margins, values: Batch, times: int) -> tuple[Batch, Tensor]:
         values = values | {v.name: values[v.name].detach() for v in self.switches}
         shortfall = margins.shortfall(margins.logarithmic(values))
         shortfall = torch.where(shortfall > _NOISE, shortfall, 0).sum(-1).view(times, -1)
-        return as_candidates(values, times), shortfall, own + detour.view(times, -1).mean(0)
+        return self._gated(values, times), shortfall
+
+    def _gated(self, values: Batch, times: int) -> Batch:
+        values = capped(self.gates, repeat(self.site, times), values) if self.gates else values
+        return as_candidates(values, times)
 
     def _split(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         if self.projection is not None:
             logits = self.projection(self.problem, self.site, self.space, logits)
-        # A network that was trained without constraints has no centre of its own.
+        # A lone proposal is its own centre.
         return logits[: max(1, len(logits) - 1)], logits[-1:]
 
     def _decode(self, logits: Tensor) -> Batch:

@@ -54,6 +54,9 @@ class Space(Layout):
             v.name: v.decode(self.limits[v.name], groups[v.name], relaxed) for v in self.variables
         }
 
+    def relaxed(self, groups: Batch) -> Batch:
+        return {v.name: v.decode(self.limits[v.name], groups[v.name], True) for v in self.variables}
+
     def encode(self, allocation: Batch) -> Batch:
         """Each variable's logits: zeros for a kind that has no way back from its values."""
         groups = self.split(torch.zeros(self.sites, self.width, dtype=torch.float64))

@@ -49,6 +49,13 @@ def float32_default() -> Iterator[None]:
         torch.set_default_dtype(before)
 
 
+@contextmanager
+def outside_any_trace() -> Iterator[None]:
+    """For work on tensors of its own, which a trace that is under way must not record."""
+    with torch.utils._python_dispatch._disable_current_modes(), torch.no_grad():
+        yield
+
+
 def seeded_logits(*shape: int, seed: int = 0) -> torch.Tensor:
     """Standard normal values that owe nothing to the global generator or dtype."""
     generator = torch.Generator().manual_seed(seed)

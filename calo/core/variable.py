@@ -142,4 +142,7 @@ class Variable(ABC):
 
 def squared(values: Tensor) -> Tensor:
     """|values|², with a gradient at 0."""
-    return torch.view_as_real(values).square().sum(-1) if values.is_complex() else values.square()
+    if not values.is_complex():
+        return values.square()
+    real, imaginary = values.real, values.imag  # torch sums slowly over an axis of two.
+    return torch.addcmul(real * real, imaginary, imaginary)

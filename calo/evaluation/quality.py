@@ -1,16 +1,19 @@
 """How near a trained model comes to the best known answers, and the effort that `auto` needs."""
 
-import pandas as pd
+import math
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from calo.analysis.structure import structure
-from calo.core.batch import Batch, count, take, values_per_site
+from calo.core.batch import Batch, count, repeat, take, values_per_site
 from calo.core.problem import Problem
 from calo.core.ranking import is_solved, reported_score
 from calo.core.solution import Solution
+from calo.evaluation.advice import BREACHES, ONE_START, fastest
 from calo.evaluation.metrics import BEST_KNOWN, Outcome, best_score
-from calo.networks.policy import Policy
+from calo.networks.policy import Policy, is_complex
 from calo.solvers.dispatch import allocate, fallback, reference_solver
 from calo.solvers.engine import is_built, solving_clock_s
 from calo.solvers.local import Local
@@ -20,20 +23,18 @@ from calo.solvers.notes import unbounded_notes
 # `auto` doubles its starts until its mean and its worst gap are below these, or it has this share
 # of the search's most, and at least a few.
 _ENOUGH, _MOST_SHARE, _FEW_STARTS = (5e-4, 5e-3), 0.25, 8
-_WARN_ABOVE = 0.02
 _MOST_SITES, _MOST_SIZES = 512, 4
-_BREACHES = {
-    "feasible_fraction": ("feasible", ".1%"),
-    "worst_violation": ("worst violation", ".1e"),
-}
+_PAYS = 0.005  # The share of the objective that twice the time must bring.
+# A network reaches its speed only on a batch of so many values. A site counts as at least so many.
+_TIMED_VALUES, _LEAST_VALUES = 100_000, 100
 
 
 class _Trial:
     """One solver's answers for groups of sites, and its time without that of any build."""
 
-    def __init__(self, policy: Policy, solver: str, groups: list[Batch], compiled: bool | None):
+    def __init__(self, policy: Policy, solver: str, groups: list[Batch], **options: Any) -> None:
         problem, start_s = policy.problem, solving_clock_s()
-        self.solutions = [allocate(problem, solver, x, policy, compiled=compiled) for x in groups]
+        self.solutions = [allocate(problem, solver, site, policy, **options) for site in groups]
         self.us_per_site = 1e6 * (solving_clock_s() - start_s) / sum(map(count, groups))
         pairs = zip(groups, self.solutions, strict=True)
         self.scores = torch.cat(
@@ -54,22 +55,26 @@ def measure(
     problem, strongest = policy.problem, fallback(policy.problem)
     validation = sorted(validation, key=values_per_site)
     validation = validation[:: -max(1, (len(validation) - 1) // (_MOST_SIZES - 1))][:_MOST_SIZES]
+    _keep_paying_stages(policy, validation)
     sites = _affordable(policy, validation[0], steps)
     groups = [take(site, slice(-(-sites // len(validation)))) for site in validation]
     trials = {
-        name: _Trial(policy, name, groups, compiled)
+        name: _Trial(policy, name, groups, compiled=compiled)
         for name in dict.fromkeys(["net", strongest, reference_solver(problem)])
     }
     size = _size(problem, groups, torch.maximum(trials[strongest].scores, trials["net"].scores))
 
     if len(groups) == 1 and is_built(problem) and compiled is None:
         compiled = True  # So that the times compare.
+    if strongest == "search":
+        trials[ONE_START] = _Trial(policy, "search", groups, compiled=compiled, restarts=1)
+    trials["net"].us_per_site = min(trials["net"].us_per_site, _network_us(policy, groups))
     starts = policy.recipe.candidates if problem.polish else 1
     most = max(_FEW_STARTS, _MOST_SHARE * most_starts(problem, groups[0]))
     enough = False
     while True:
         policy.quality = {"starts": starts}
-        trials["auto"] = _Trial(policy, "auto", groups, compiled)
+        trials["auto"] = _Trial(policy, "auto", groups, compiled=compiled)
         if problem.polish or enough or 2 * starts > most:
             break
         gaps = trials["auto"].gaps(trials[strongest].scores, size)
@@ -99,13 +104,44 @@ def measure(
         }
         if problem.constraints:
             figures = trials[name].outcome.figures(problem, torch.cat(bests))
-            policy.quality[name] |= {key: figures[key] for key in _BREACHES}
+            policy.quality[name] |= {key: figures[key] for key in BREACHES}
             policy.quality["solvable_fraction"] = figures["solvable_fraction"]
+    policy.quality["fastest"] = fastest(policy.quality)
+
+
+@torch.no_grad()
+def _keep_paying_stages(policy: Policy, groups: list[Batch]) -> None:
+    """Rounds are counted, never timed, so that a seed always gives the same model."""
+    if policy.stage_count == 1:
+        return
+    trials = []
+    for policy.kept_stages in range(1, policy.stage_count + 1):  # noqa: B020
+        trials.append(_Trial(policy, "net", groups))
+    best = torch.stack([trial.scores for trial in trials]).amax(0)
+    size, first = _size(policy.problem, groups, best), 0.25 if policy.steered else 1
+    costs = [
+        trial.gaps(best, size).mean().item() + _PAYS * math.log2(first + stage)
+        for stage, trial in enumerate(trials)
+    ]
+    policy.kept_stages = 1 + costs.index(min(costs))
+
+
+def _network_us(policy: Policy, groups: list[Batch]) -> float:
+    times = [
+        _TIMED_VALUES // (count(site) * (values_per_site(site) + _LEAST_VALUES)) for site in groups
+    ]
+    return _Trial(
+        policy, "net", [repeat(site, max(1, n)) for site, n in zip(groups, times, strict=True)]
+    ).us_per_site
 
 
 def _affordable(policy: Policy, site: Batch, steps: int) -> int:
     """The search takes some thousand evaluations a site, and training's are few beside them."""
-    passes = steps * policy.recipe.batch_size * (8 * policy.recipe.depth if policy.rounds else 1)
+    passes = (
+        steps
+        * policy.recipe.batch_size
+        * (8 * policy.stage_count if is_complex(policy.problem) else 1)
+    )
     hard = policy.recipe.candidates > 1 and fallback(policy.problem) == "search"
     cost = 1500 if hard else 200
     cost *= 4 ** (bool(policy.problem.constraints) + structure(policy.problem, site).kinked)
@@ -117,44 +153,3 @@ def _size(problem: Problem, groups: list[Batch], best: Tensor) -> Tensor:
     with torch.no_grad():
         scale = torch.cat([Local.at(problem, site, {}).scale for site in groups])
     return torch.where(is_solved(best) & (best.abs() > 1e-3 * scale), best.abs(), scale)
-
-
-def summary(policy: Policy) -> tuple[str, pd.DataFrame]:
-    """What was measured, in words and as a table of text."""
-    assert policy.quality is not None
-    quality = policy.quality
-    rows = {
-        name: {
-            **{title: format(row[k], style) for k, (title, style) in _BREACHES.items() if k in row},
-            "mean gap": f"{row['mean_gap']:.4%}",
-            "worst gap": f"{row['worst_gap']:.3%}",
-            "µs a site": f"{row['us_per_site']:,.0f}",
-        }
-        for name, row in quality.items()
-        if isinstance(row, dict)
-    }
-    remark = f"On {quality['sites']} validation sites, with gaps to the {quality['gap_to']}"
-    if (unsolved := 1 - quality.get("solvable_fraction", 1)) > 0:
-        remark += f". No solver met the constraints at {unsolved:.1%} of them. Gaps leave those out"
-    return f"{remark}:", pd.DataFrame(rows).T
-
-
-def describe(policy: Policy) -> str:
-    remark, table = summary(policy)
-    return f"{remark}\n{table.to_string()}"
-
-
-def warning(policy: Policy) -> str:
-    assert policy.quality is not None
-    gap, auto = (policy.quality[name]["mean_gap"] for name in ("net", "auto"))
-    if text := policy.quality.get("unbounded"):
-        return f"These gaps mean nothing, since {text}."
-    if policy.quality.get("solvable_fraction") == 0:
-        return "No solver met the constraints at any validation site. Check their bounds."
-    recipe = policy.recipe
-    return (gap > _WARN_ABOVE) * (
-        f"The network alone is {gap:.1%} from the {policy.quality['gap_to']}, "
-        f"and auto is {auto:.2%} from it. "
-        f"Use auto, or train again with more of: epochs (now {recipe.epochs}), candidates "
-        f"({recipe.candidates}), depth ({recipe.depth}) or width ({recipe.width})."
-    )

@@ -32,12 +32,12 @@ class Dependence(NamedTuple):
 def dependence(result: Value, variables: Mapping[Node, str]) -> Dependence:
     """The graph must have kept its stops."""
     moving, smooth = set(variables), set(variables)
-    nodes, linear, steps = reachable(result.parts, _operands), True, False
+    nodes, linear, steps = reachable(result.parts, operands), True, False
     for node in nodes:
-        if not any(moves := [one in moving for one in _operands(node)]):
+        if not any(moves := [one in moving for one in operands(node)]):
             continue
         moving.add(node)
-        linear = linear and _is_linear(node, moves)
+        linear = linear and is_linear(node, moves)
         real = node.dtype.kind == "f"
         steps |= node.op in ("round", "floor") or (
             node.op == "cast" and real != (node.inputs[0].dtype.kind == "f")
@@ -46,17 +46,17 @@ def dependence(result: Value, variables: Mapping[Node, str]) -> Dependence:
         if real and node.op != "stop" and not smooth.isdisjoint(node.inputs):
             smooth.add(node)
     passed = reachable(result.parts, lambda node: node.inputs if node in smooth else ())
-    kinked = any(_operation(node) in ("max", "min") for node in passed if node in smooth)
+    kinked = any(operation(node) in ("max", "min") for node in passed if node in smooth)
     entries = sum(node.size for node in nodes if node in moving and node.op not in VIEWS)
     used = frozenset(variables[node] for node in nodes if node in variables)
     return Dependence(used, linear, kinked, steps, entries)
 
 
-def _operands(node: Node) -> list[Node]:
+def operands(node: Node) -> list[Node]:
     return [*node.inputs, *(node.attribute.after if node.op == "loop" else ())]
 
 
-def _operation(node: Node) -> str:
+def operation(node: Node) -> str:
     return (
         node.attribute[0]
         if node.op == "reduce"
@@ -66,11 +66,11 @@ def _operation(node: Node) -> str:
     )
 
 
-def _is_linear(node: Node, moves: list[bool]) -> bool:
+def is_linear(node: Node, moves: list[bool]) -> bool:
     if node.op in ("mul", "matmul"):
         return not all(moves)
     if node.op in ("div", "gather", "scatter"):
         return not moves[1]
     if node.op == "where":
         return not moves[0]
-    return node.dtype.kind == "f" and _operation(node) in _SUMS
+    return node.dtype.kind == "f" and operation(node) in _SUMS

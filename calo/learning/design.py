@@ -6,12 +6,17 @@ from typing import Any
 
 import torch
 
+from calo.beams.known import layouts_at
+from calo.beams.layout import BeamLayout
+from calo.constraints.caps import find_gates
 from calo.core.batch import Batch, count, repeat, take, values_per_site
+from calo.core.parameter import size_names
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import is_solved
 from calo.core.scenario import Ranges
 from calo.core.sizes import lengths
 from calo.core.state import seeded_logits
+from calo.networks.balancing import find_balance
 from calo.networks.plan import Plan, channels, make_plan
 from calo.networks.policy import is_complex
 from calo.networks.recipe import AUTO, Recipe
@@ -34,6 +39,8 @@ _EPOCHS, _MOST_STEPS = 10, 3000
 # is about a millisecond on a slow core.
 _WORK = 95_000
 _PROBING_STEPS = 60
+_WORTH_ROUNDS = 0.04  # The share that a single climb loses to the best of three.
+_STAGES = 3  # Of rounds, after beams have been steered.
 
 
 def design(
@@ -47,16 +54,26 @@ def design(
     if _unrelated(problem, plan):
         width = min(256, max(64, 2 ** math.ceil(math.log2(space_at(problem, sites[0]).width))))
         return _filled(recipe, _DENSE | {"depth": 2, "width": width, "batch_size": 128}), None
+    spaces = [space_at(problem, site) for site in sites]
+    largest = sizes | {name: round(ranges[name][1]) for name in size_names(problem.parameters)}
+    plan = replace(plan, gated=bool(find_gates(problem, largest)))
+    if not is_complex(problem):
+        plan = replace(plan, balance=find_balance(problem, sites[0]))
+    if layouts := layouts_at(problem, largest):
+        recipe, plan = _steering(problem, recipe, plan, layouts, sites)
     structure = Structure(problem, plan)
     recipe = _filled(recipe, _shape(problem, structure, sites[0]))
-    spaces = [space_at(problem, site) for site in sites]
     states = sum(math.prod(lengths(n, s.sizes)) for n in structure.nodes for s in spaces) / len(
         sites
     )
     values = sum(
         values_per_site(site) + s.width for site, s in zip(sites, spaces, strict=True)
     ) / len(sites)
-    if is_complex(problem):
+    if layouts:
+        rounds = plan.stages or 0
+        fixed = 12 + 4 * recipe.depth + 28 * rounds * len(problem.variables) ** 0.5
+        each = 1e-4 * recipe.candidates * values * (1 + recipe.depth + 16 * rounds)
+    elif is_complex(problem):
         fixed = 25.0 * recipe.depth * (1 + len(problem.variables))
         each = 0.0015 * recipe.depth * recipe.candidates * values
     else:
@@ -72,6 +89,32 @@ def design(
     )
     steps = min(_MOST_STEPS, _WORK / (fixed + each * recipe.batch_size))
     return _filled(recipe, {"epochs": _EPOCHS, "fresh_steps": max(4, round(steps / _EPOCHS))}), plan
+
+
+def _steering(
+    problem: Problem, recipe: Recipe, plan: Plan, layouts: list[BeamLayout], sites: list[Batch]
+) -> tuple[Recipe, Plan]:
+    """A lone beam whose users all have a column needs no rounds; and one pass if they are few."""
+    met = [cap.constraint for one in layouts for cap, _ in one.caps]
+    met += [
+        problem.constraints[n - 1]
+        for one in layouts
+        if one.levels and (n := one.levels.tap.function)
+    ]
+    (layout, *_), solved = layouts, all(one in met for one in problem.constraints)
+    shapes = [space_at(problem, site).shapes(0)[layout.name][1:] for site in sites]
+    few = all(2 * columns <= antennas for _, antennas, columns in map(layout.form.lengths, shapes))
+    square = layout.source is None or layout.source.shape[1] == layout.form.lengths(shapes[0])[2]
+    plain = len(problem.variables) == 1 and solved and square
+    plain = plain and not (layout.form.combined or layout.form.scaled)
+    moving = any(one.moving for one in layouts)
+    several = len(problem.variables) > len(layouts) and _several_optima(problem, sites[0])
+    chosen = {"depth": 1 if moving or (few and plain) else 3, "candidates": 16 if several else 1}
+    recipe = _filled(recipe, chosen)
+    forms, centre = {one.name: one.form for one in layouts}, not solved or recipe.candidates > 1
+    return recipe, replace(
+        plan, beams=forms, stages=0 if plain else _STAGES - several, centre=centre
+    )
 
 
 def _unrelated(problem: Problem, plan: Plan) -> bool:
@@ -98,7 +141,13 @@ def _shape(problem: Problem, structure: Structure, site: Batch) -> dict[str, Any
     width = min(64, 8 * math.ceil(quantities / 3))
     discrete = any(variable.discrete for variable in problem.variables)
     if is_complex(problem):
-        return {"depth": 6, "width": 16, "candidates": 4, "spread": 1.0}
+        several = not structure.plan.beams and _several_optima(problem, site)
+        return {
+            "depth": 6 if several else 3,
+            "width": 16,
+            "candidates": 4 if several else 1,
+            "spread": 1.0,
+        }
     candidates = 16 if discrete else 8 if _several_optima(problem, site) else 1
     if candidates == 1 and not structure.edges:
         depth = 2 if width == 8 else 3
@@ -111,12 +160,19 @@ def _shape(problem: Problem, structure: Structure, site: Batch) -> dict[str, Any
 
 @torch.no_grad()
 def _several_optima(problem: Problem, site: Batch) -> bool:
-    site = take(site, slice(32))
-    local, space = Local.at(problem, repeat(site, 3), {}), space_at(problem, site)
-    logits = space.split(seeded_logits(3, count(site), space.width).flatten(0, 1))
-    limits = _PROBING_STEPS * (1 + 4 * bool(problem.constraints)), ROUGH, -torch.inf
-    effort = Effort(*(torch.full_like(local.scale, limit) for limit in limits))
-    scores = local.climb(logits, 0, effort).merit.view(3, -1)
+    """Whether climbs end far enough apart for several candidates to pay."""
+    site, starts = take(site, slice(32)), 3
+    local, space = Local.at(problem, repeat(site, starts), {}), space_at(problem, site)
+    logits = space.split(seeded_logits(starts, count(site), space.width).flatten(0, 1))
+    ridges, everywhere = bool(problem.constraints) or local.coordinates.kinked, local.scale > 0
+    limits = _PROBING_STEPS * (1 + 4 * ridges), ROUGH, -torch.inf
+    effort = Effort(*(torch.full_like(local.scale, one) for one in limits), everywhere, everywhere)
+    merits = local.climb(logits, 0, effort).merit
+    scores, solved = merits.view(starts, -1), is_solved(merits).view(starts, -1).all(0)
+    if not solved.any():
+        return False
+    if is_complex(problem):  # There each candidate takes rounds of its own.
+        losses = (scores.amax(0) - scores) / local.size(merits).view(starts, -1).amax(0)
+        return bool(losses[:, solved].mean() > _WORTH_ROUNDS)
     spans = (scores.amax(0) - scores.amin(0)) / local.scale[: count(site)]
-    spans = spans[is_solved(scores).all(0)]
-    return len(spans) > 0 and bool(spans.quantile(0.75) > 0.05)
+    return bool(spans[solved].quantile(0.75) > 0.05)

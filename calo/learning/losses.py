@@ -55,7 +55,8 @@ def losses(
 
     plain = _plain_scores(problem, site, space) if recipe.loss_unit is None else None
     repair = policy.repair(site, space, relaxed=True) if problem.constraints else None
-    for logits in policy.stages(site, space, shake if guided else None):
+    for stage in policy.stages(site, space, shake if guided else None):
+        logits = stage()
         if repair is None:
             candidates = space.decode(logits.double(), relaxed=not recipe.straight_through)
         else:
@@ -80,13 +81,17 @@ def losses(
         unit: Tensor | float = 1.0  # Imitation's shares have none.
         if recipe.loss != "imitation":
             unit = recipe.loss_unit or 1 if plain is None else _site_unit(plain, best)
+            if policy.steered and not problem.maximize and plain is not None:
+                # Beams can cut a cost by decades, and what is left of it is all there is to gain.
+                unit = torch.where((best < 0) & (plain < 0).all(0), unit.minimum(-best), unit)
         value = _mean(each, spread)
         if repair is None:
             scaled = _mean(each / unit, spread) if isinstance(unit, Tensor) else value / unit
         else:
             each = (each / unit).nan_to_num(0, 0, 0)
             if repair.switches:
-                each = each + _PENALTY * shortfall
+                # Behind a gate, no real variable can make up for a switch that is off.
+                each = each + _PENALTY * shortfall + bool(repair.gates) * (shortfall > 0)
             else:  # Such a site may be impossible, so only its breach is worth mending.
                 each = torch.where(shortfall > 0, each.detach() + shortfall, each)
             copying = _copying(repair, logits, candidates, each.detach(), shortfall > 0, spread)

@@ -16,7 +16,7 @@ from calo.core.problem import Problem
 from calo.core.ranking import sign
 from calo.core.solution import FEASIBLE
 from calo.core.state import flushing_denormals
-from calo.evaluation import quality
+from calo.evaluation import advice, quality
 from calo.evaluation.sensitivity import sensitivity
 from calo.files.stored.formats import read_document, write_document
 from calo.files.writers import write_table
@@ -144,7 +144,7 @@ def _train_and_test(settings: Settings, folder: Path) -> dict[str, Any]:
     try:
         policy = train(learner, data, folder / "checkpoints", board)
         quality.measure(policy, data.validation_sites, data.steps_per_epoch * data.recipe.epochs)
-        for text in filter(None, [quality.describe(policy), quality.warning(policy)]):
+        for text in filter(None, [advice.describe(policy), advice.warning(policy)]):
             log.info("%s", text)
         save_policy(policy, folder / "model")
         kept = learner.history[learner.best_epoch() - 1]

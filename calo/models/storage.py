@@ -33,6 +33,7 @@ def describe(policy: Policy) -> Document:
         "recipe": asdict(policy.recipe),
         "plan" if isinstance(policy.inputs, Plan) else "scaling": asdict(policy.inputs),
         "ranges": policy.ranges,
+        "stages": policy.kept_stages,
         "quality": policy.quality,
     }
     try:
@@ -107,6 +108,7 @@ def build_policy(
     except RuntimeError as error:
         raise CaloError(f"The model in {source} does not fit the problem: {error}") from error
     policy.quality, policy.behaviour = content.get("quality"), content.get("behaviour")
+    policy.kept_stages = content["stages"]
     if is_stale(policy.behaviour, problem, ranges):
         policy.quality = None
     return policy.eval()

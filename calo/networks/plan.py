@@ -1,12 +1,13 @@
 """What a declaration says about a network: its axes, which are symmetric, and how inputs scale."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from calo.beams.layout import Form
 from calo.core.batch import Batch, count, take
 from calo.core.parameter import Parameter, size_names
 from calo.core.problem import Problem, margins_at, space_at
@@ -15,6 +16,7 @@ from calo.core.scenario import Ranges
 from calo.core.sizes import Shape, Size, Sizes, lengths
 from calo.core.state import seeded_logits
 from calo.core.variable import Variable, squared
+from calo.networks.balancing import Balance
 
 _PROBE_SITES = 16
 _DECADES_RATIO = 30.0
@@ -58,17 +60,30 @@ class Plan:
         indexed: for each axis that is not symmetric, its greatest length. Its indices each have
             weights of their own.
         varying: the named sizes that vary in training, and so are inputs.
+        beams: the variables that are steered by their channels.
+        stages: of rounds, where there are any. None: as many as the recipe's depth.
+        centre: whether the network gives a point inside the constraints. It needs none if the
+            powers of its beams are solved for so that all of them hold.
+        gated: whether switches scale down the variables that constraints tie to them.
+        balance: how the pieces of a min are evened out.
     """
 
     axes: list[Size]
     indexed: dict[str, int]
     varying: list[str]
     inputs: dict[str, Input]
+    beams: dict[str, Form] = field(default_factory=dict)
+    stages: int | None = None
+    centre: bool = True
+    gated: bool = False
+    balance: Balance | None = None
 
     @classmethod
     def of(cls, stored: dict[str, Any]) -> "Plan":
         inputs = {name: Input(**one) for name, one in stored["inputs"].items()}
-        return cls(stored["axes"], stored["indexed"], stored["varying"], inputs)
+        beams = {name: Form(**one) for name, one in stored["beams"].items()}
+        balance = stored["balance"] and Balance(**stored["balance"])
+        return cls(**stored | {"inputs": inputs, "beams": beams, "balance": balance})
 
     def folded(self, shape: Shape) -> int:
         return math.prod(size for size in shape if isinstance(size, int) and size not in self.axes)

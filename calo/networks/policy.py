@@ -1,29 +1,36 @@
 """A network with its inputs and its decoding: sites in, feasible allocations out."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from calo.beams.known import trained_layouts
+from calo.beams.layout import BeamLayout
+from calo.constraints.caps import Cap, find_gates
 from calo.constraints.projection import Projection
 from calo.constraints.repair import Repair
-from calo.core.batch import Batch, count
+from calo.core.batch import Batch, count, repeat
 from calo.core.errors import CaloError
 from calo.core.parameter import size_names
 from calo.core.problem import Problem, constant_sizes, sizes_at, space_at, start_logits
 from calo.core.ranking import best_of, merit, score_each
 from calo.core.scenario import Ranges, probe_sites
+from calo.core.sizes import Sizes
 from calo.core.space import Layout, Space
 from calo.core.state import float32_default, seeded_logits
 from calo.networks.axes import AxisNetwork, Shake
 from calo.networks.perceptron import Perceptron
 from calo.networks.plan import Plan
 from calo.networks.recipe import Recipe
-from calo.networks.rounds import Rounds
+from calo.networks.rounds import Rounds, guide
 from calo.networks.scaling import Scaling, has_own_network, is_default
+from calo.networks.steered import Steered
 
 
 def is_complex(problem: Problem) -> bool:
@@ -51,7 +58,11 @@ class Policy(nn.Module):
         self.quality: dict[str, Any] | None = None
         self.behaviour: dict[str, Any] | None = None  # Of the functions that it was trained on.
         self.rounds: Rounds | None = None
-        self.outputs = recipe.candidates + bool(problem.constraints)  # The last is the centre.
+        self.steered: Steered | None = None
+        self.kept_stages: int | None = None  # Later ones were found not to pay for their time.
+        centre = bool(problem.constraints) and (not isinstance(inputs, Plan) or inputs.centre)
+        self.outputs = recipe.candidates + centre  # The last is the centre.
+        self._gates: list[Cap] | None = None
         self._projections: dict[tuple, Projection | None] = {}
         # The sizes that the network can take, where there is a limit.
         self.size_limits: dict[str, tuple[int, int]] = {}
@@ -70,10 +81,13 @@ class Policy(nn.Module):
         self.size_limits = {
             k: (low, plan.indexed[k]) for k, (low, _) in trained.items() if k in plan.indexed
         }
-        sizes = constant_sizes(problem) | {size: high for size, (_, high) in trained.items()}
+        sizes = self._largest = constant_sizes(problem) | {k: n for k, (_, n) in trained.items()}
         self.network = None
-        if is_complex(problem):
-            self.rounds = Rounds(problem, recipe.depth, recipe.width)
+        if plan.beams:
+            self.steered = Steered(problem, plan, sizes, recipe.depth, recipe.width, self.outputs)
+        elif is_complex(problem):
+            axes = [len(variable.shape) for variable in problem.variables]
+            self.rounds = Rounds(axes, recipe.depth, recipe.width)
         if not all(variable.complex for variable in problem.variables):
             depth = min(recipe.depth, 2) if is_complex(problem) else recipe.depth
             self.network = AxisNetwork(problem, plan, sizes, depth, recipe.width, self.outputs)
@@ -109,7 +123,7 @@ class Policy(nn.Module):
         twin = copy.copy(self)
         twin.problem = problem
         if problem.constraints is not self.problem.constraints:
-            twin._projections = {}
+            twin._projections, twin._gates = {}, None
         return twin
 
     def trainable_parameters(self) -> int:
@@ -120,36 +134,76 @@ class Policy(nn.Module):
         """How many starts `auto` takes: as training found enough, or else every candidate."""
         return self.quality["starts"] if self.quality else self.recipe.candidates
 
+    @property
+    def stage_count(self) -> int:
+        """The most that it can take. Evening out a min is one, which training does not see."""
+        if isinstance(self.inputs, Plan) and self.inputs.balance:
+            return 2
+        if self.steered is not None:
+            return 1 + (self.steered.rounds.stages if self.steered.rounds else 0)
+        return self.rounds.stages if self.rounds else 1
+
     def fits(self, site: Batch) -> bool:
         """Whether the network can take sites of these sizes at all."""
         sizes = sizes_at(self.problem, site)
-        return all(low <= sizes[size] <= high for size, (low, high) in self.size_limits.items())
+        within = all(low <= sizes[size] <= high for size, (low, high) in self.size_limits.items())
+        return within and self._layouts(sizes) is not None
 
-    def stages(self, site: Batch, space: Space, shake: Shake | None = None) -> Iterator[Tensor]:
-        """Logits of shape (candidates, sites, logits), each better than those before."""
+    def _layouts(self, sizes: Sizes) -> list[BeamLayout] | None:
+        if not (isinstance(self.inputs, Plan) and (forms := self.inputs.beams)):
+            return []
+        found = trained_layouts(self.problem, forms, self._largest, sizes)
+        return found if len(found) == len(forms) else None
+
+    def stages(
+        self, site: Batch, space: Space, shake: Shake | None = None
+    ) -> Iterator[Callable[[], Tensor]]:
+        """Functions that give logits (candidates, sites, logits), each better than those before."""
         if not self.fits(site):
             limits = {
                 size: low if low == high else (low, high)
                 for size, (low, high) in self.size_limits.items()
             }
             raise CaloError(
-                f"This network is built for {limits}, not {sizes_at(self.problem, site)}."
+                f"This network is built for {limits}, not {space.sizes}."
+                if self._layouts(space.sizes) is not None
+                else f"At {space.sizes}, this network finds no channel like those that it was "
+                "trained on. Use auto, or train it again."
             )
         if isinstance(self.inputs, Scaling):
-            yield self._dense_logits(self.inputs, site, space)
-        elif self.rounds is None:
-            yield self.network(site, space, shake)
+            yield partial(self._dense_logits, self.inputs, site, space)
+        elif self.rounds is None and self.steered is None:
+            logits = self.network(site, space, shake)
+            yield lambda: logits
+            if self.inputs.balance and self.kept_stages == self.stage_count:
+                yield partial(self.inputs.balance, self.problem, site, logits)
         else:
-            start = seeded_logits(self.outputs, 1, space.width).expand(-1, count(site), -1)
-            if self.network is not None:
-                learned, seeded = (
-                    space.split(self.network(site, space).double()),
-                    space.split(start),
-                )
-                start = space.join(
-                    {v.name: (seeded if v.complex else learned)[v.name] for v in space.variables}
-                )
-            yield from self.rounds(self.problem, site, start)
+            for stage in islice(self._complex_stages(site, space, shake), self.kept_stages):
+                yield partial(lambda stage: stage().unflatten(0, (self.outputs, -1)), stage)
+
+    def _complex_stages(
+        self, site: Batch, space: Space, shake: Shake | None
+    ) -> Iterator[Callable[[], Tensor]]:
+        """For one candidate's sites after another's."""
+        problem, layouts = self.problem, self._layouts(space.sizes) or []
+        rows, steered = repeat(site, self.outputs), [layout.name for layout in layouts]
+        start: Batch = {}
+        if len(steered) < len(problem.variables):
+            seeded = seeded_logits(self.outputs, 1, space.width).expand(-1, count(site), -1)
+            start = space.split(seeded.flatten(0, 1))
+        if self.network is not None:
+            learned = space.split(self.network(site, space).double().flatten(0, 1))
+            start |= {v.name: learned[v.name] for v in space.variables if not v.complex}
+        if self.steered is not None:
+            start = {name: logits for name, logits in start.items() if name not in steered}
+            relaxed = shake is not None and not problem.constraints
+            yield from self.steered(problem, layouts, rows, start, relaxed)
+            return
+        assert self.rounds is not None
+        space = space_at(problem, rows)
+        score = guide(problem, rows, space, walls=True)
+        for groups in self.rounds(start, lambda at: score(space.relaxed(at))):
+            yield partial(space.join, groups)
 
     def _dense_logits(self, scaling: Scaling, site: Batch, space: Space) -> Tensor:
         features = scaling.features(self.problem, site)
@@ -166,7 +220,7 @@ class Policy(nn.Module):
 
     def logits(self, site: Batch, space: Space | None = None) -> Tensor:
         *_, last = self.stages(site, space or space_at(self.problem, site))
-        return last.double()
+        return last().double()
 
     def repair(self, site: Batch, space: Space, relaxed: bool = False) -> Repair:
         projection, key = None, tuple(space.sizes.values())
@@ -175,7 +229,10 @@ class Policy(nn.Module):
                 probes = probe_sites(self.problem.parameters, self.ranges, 3, space.sizes)
                 self._projections[key] = Projection.of(self.problem, probes)
             projection = self._projections[key]
-        return Repair(self.problem, site, space, projection, relaxed)
+        if self._gates is None:
+            gated = isinstance(self.inputs, Plan) and self.inputs.gated
+            self._gates = find_gates(self.problem, self._largest) if gated else []
+        return Repair(self.problem, site, space, projection, relaxed, self._gates)
 
     def candidates(self, site: Batch, space: Space, logits: Tensor) -> tuple[Batch, Tensor]:
         """Allocations of shape (candidates, sites, ...), and their merits."""

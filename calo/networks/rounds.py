@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from calo.core.batch import Batch, repeat
+from calo.core.batch import Batch
 from calo.core.gradients import gradients
 from calo.core.margins import probe_logits
-from calo.core.problem import Problem, margins_at, space_at
+from calo.core.problem import Problem, margins_at
 from calo.core.ranking import score, score_each
 from calo.core.space import Space
 from calo.networks.layers import Dense
@@ -22,6 +22,7 @@ ROUNDS_A_STAGE = 4
 _TERMS = 4  # An entry, its gradient, its last move, and the last change of its gradient.
 _FEATURES = _TERMS * (_TERMS + 1) // 2
 _TINY = 1e-10
+_ROUNDING = 1e-6  # Of a margin that was solved for.
 
 
 class Rounds(nn.Module):
@@ -31,29 +32,21 @@ class Rounds(nn.Module):
     each axis.
     """
 
-    def __init__(self, problem: Problem, stages: int, width: int) -> None:
+    def __init__(self, axes: list[int], stages: int, width: int, second_order: bool = True) -> None:
+        """`axes`: for each group of logits, how many its entries have."""
         super().__init__()
-        self.stages = stages
-        self.steps = nn.ModuleList(
-            _Step(len(v.shape), stages * ROUNDS_A_STAGE, width) for v in problem.variables
-        )
+        self.axes, self.stages, self.second_order = axes, stages, second_order
+        self.steps = nn.ModuleList(_Step(n, stages * ROUNDS_A_STAGE, width) for n in axes)
 
-    def forward(self, problem: Problem, site: Batch, logits: Tensor) -> Iterator[Tensor]:
-        """Better logits after each stage, like those given of shape (candidates, sites, logits).
-
-        In training, gradients flow back only to the start of a stage.
-        """
-        candidates, training = len(logits), torch.is_grad_enabled()
-        site = repeat(site, candidates)
-        space = space_at(problem, site)
-        guide = _guide(problem, site, space)
-        groups = space.split(logits.flatten(0, 1).double())
+    def forward(self, groups: Batch, climbed: Callable[[Batch], Tensor]) -> Iterator[Batch]:
+        """Better logits after each stage. In training, gradients flow back only to its start."""
+        training = torch.is_grad_enabled() and self.second_order
         shapes = {name: group.shape for name, group in groups.items()}
-        # As (pair or 1, *entries, rows), so that every step runs over rows.
-        axes = {v.name: 1 + len(v.shape) for v in problem.variables}
+        axes = dict(zip(groups, self.axes, strict=True))
 
         def as_point(name: str, group: Tensor) -> Tensor:
-            return group.reshape(*group.shape[: axes[name]], -1).transpose(0, -1).contiguous()
+            """As (pair or 1, *entries, rows), so that every step runs over rows."""
+            return group.reshape(*group.shape[: 1 + axes[name]], -1).transpose(0, -1).contiguous()
 
         points = {name: as_point(name, group).float() for name, group in groups.items()}
         memory: dict[str, tuple] = {
@@ -70,11 +63,10 @@ class Rounds(nn.Module):
             for number in range(stage * ROUNDS_A_STAGE, (stage + 1) * ROUNDS_A_STAGE):
                 with torch.enable_grad():
                     groups = {
-                        k: g if g.requires_grad else g.requires_grad_()
+                        k: g if training and g.requires_grad else g.detach().requires_grad_()
                         for k, g in as_logits().items()
                     }
-                    total = guide(_decode(space, groups)).sum()
-                    raw = gradients(total, list(groups.values()), create_graph=training)
+                    raw = gradients(climbed(groups).sum(), list(groups.values()), training)
                 slopes = [as_point(k, g) for k, g in zip(groups, raw, strict=True)]
                 if unit is None:  # So that float32 copes with an objective in any unit.
                     unit = sum(g.detach().abs().flatten(0, -2).amax(0) for g in slopes) + 1e-300
@@ -82,13 +74,13 @@ class Rounds(nn.Module):
                     points[name], memory[name] = step(
                         number, points[name], (gradient / unit).float(), memory[name]
                     )
-            yield space.join(as_logits()).unflatten(0, (candidates, -1))
+            yield as_logits()
             points = {name: point.detach() for name, point in points.items()}
             memory = {name: tuple(t.detach() for t in state) for name, state in memory.items()}
 
 
-def _guide(problem: Problem, site: Batch, space: Space) -> Callable[[Batch], Tensor]:
-    """What the rounds climb: the score, less a soft wall at each constraint."""
+def guide(problem: Problem, site: Batch, space: Space, walls: bool) -> Callable[[Batch], Tensor]:
+    """What the rounds climb: the score, less any breach, or less a soft wall at each constraint."""
     if not problem.constraints:
         return partial(score, problem, site)
     margins = margins_at(problem, site, space)
@@ -98,19 +90,14 @@ def _guide(problem: Problem, site: Batch, space: Space) -> Callable[[Batch], Ten
 
     def walled(allocation: Batch) -> Tensor:
         margin = margins.logarithmic(allocation)
-        walls = torch.where(margins.equal, margin.square(), functional.softplus(-margin, 4))
-        return score(problem, site, allocation) / unit - 2 * walls.sum(-1)
+        below = functional.softplus(-margin, 4) if walls else (-margin - _ROUNDING).relu()
+        costs = torch.where(margins.equal, margin.square(), below)
+        return score(problem, site, allocation) / unit - 2 * costs.sum(-1)
 
     return walled
 
 
-def _decode(space: Space, logits: Batch) -> Batch:
-    return {v.name: v.decode(space.limits[v.name], logits[v.name], True) for v in space.variables}
-
-
 class _Step(nn.Module):
-    pairs: Tensor
-
     def __init__(self, axes: int, rounds: int, width: int) -> None:
         super().__init__()
         self.own = Dense(_FEATURES, width)
@@ -122,7 +109,6 @@ class _Step(nn.Module):
         self.whole = Dense(3, width)
         self.round = nn.Parameter(torch.zeros(rounds, width, *[1] * (axes + 1)))
         self.out = Dense(width, _TERMS + 1, 0.1)
-        self.register_buffer("pairs", torch.triu_indices(_TERMS, _TERMS), persistent=False)
 
     def forward(
         self, number: int, point: Tensor, gradient: Tensor, memory: tuple
@@ -130,22 +116,24 @@ class _Step(nn.Module):
         move, before = memory
         size, scale = _size(gradient), _size(move)
         change = gradient - before
-        terms = torch.stack(
-            [point / _size(point), gradient / size, move / scale, change / _size(change)]
-        )
-        products = (terms[self.pairs[0]] * terms[self.pairs[1]]).sum(1)
-        hidden = self.own(products.asinh()) + self.round[number]
-        for over, pooled in zip(self.overs, self.pooled, strict=True):
-            hidden = hidden + pooled(products.mean(over, keepdim=True).asinh())
+        changed = _size(change)
+        terms = torch.stack([point / _size(point), gradient / size, move / scale, change / changed])
+        products = torch.cat([(terms[n] * terms[n:]).sum(1) for n in range(_TERMS)])
         scale = scale if number else torch.full_like(scale, 0.5)
-        hidden = hidden + self.whole(
-            torch.cat([scale.log(), size.log(), (_size(change) / size).log()]) / 2
-        )
-        weights = 2 * (self.out(functional.silu(hidden)) / 2).tanh()
+        shared = self.whole(torch.cat([scale, size, changed / size]).log() / 2) + self.round[number]
+        for over, pooled in zip(self.overs, self.pooled, strict=True):
+            shared = shared + pooled(_asinh(products.mean(over, keepdim=True)))
+        hidden = self.own(_asinh(products)) + shared
+        weights = 4 * self.out(functional.silu(hidden)).sigmoid() - 2
         # Steps count in units of the last one, so that they can shrink by decades.
         step = (weights[:_TERMS, None] * terms).sum(0) + 0.5 * terms[1] + 0.5 * terms[2]
         step = step * scale.clamp(max=1).sqrt() * 0.4 * weights[_TERMS:].exp()
         return point + step, (step, gradient)
+
+
+def _asinh(values: Tensor) -> Tensor:
+    """Several times quicker than torch's own."""
+    return values.sign() * (values.abs() + (values * values + 1).sqrt()).log()
 
 
 def _size(values: Tensor) -> Tensor:

@@ -42,17 +42,21 @@ class Coordinates:
         return replace(self, rows=self.rows.take(rows), ratios=ratios, unit=unit)
 
     def point(self, logits: Batch, loosen: float = 0.0) -> Tensor:
+        free = self.rows.space.variables
+        return self.joined({v.name: v.to_point(logits[v.name], loosen) for v in free})
+
+    def joined(self, groups: Batch) -> Tensor:
         """Real parts lie apart from imaginary ones, so that each fills whole vectors."""
-        parts = []
-        for v in self.rows.space.variables:
-            part = v.to_point(logits[v.name], loosen)
-            parts.append((part.movedim(-1, 1) if self._paired(v) else part)[..., None].flatten(1))
-        return torch.cat(parts, 1)
+        parts = [
+            groups[v.name].movedim(-1, 1) if self._paired(v) else groups[v.name]
+            for v in self.rows.space.variables
+        ]
+        return torch.cat([part[..., None].flatten(1) for part in parts], 1)
 
     def _paired(self, variable: Variable) -> bool:
         return variable.complex and variable.logit_shape(self.rows.space.sizes)[-1:] == (2,)
 
-    def _groups(self, point: Tensor) -> Batch:
+    def groups(self, point: Tensor) -> Batch:
         space, groups = self.rows.space, {}
         point = point if self.unit is None else point * self.unit
         parts = point.split(space.widths, 1) if len(space.widths) > 1 else [point]
@@ -64,13 +68,20 @@ class Coordinates:
         return groups
 
     def logits(self, point: Tensor) -> Batch:
-        groups = self._groups(point)
+        groups = self.groups(point)
         return {v.name: v.to_logits(groups[v.name].contiguous()) for v in self.rows.space.variables}
 
+    def values(self, groups: Batch) -> Batch:
+        limits, free = self.rows.space.limits, self.rows.space.variables
+        return self.rows.fixed | {
+            v.name: v.relaxed_at(limits[v.name], groups[v.name]) for v in free if v.name in groups
+        }
+
     def evaluate(self, point: Tensor, blur: Blur | None = None) -> Evaluation:
-        rows, groups = self.rows, self._groups(point)
-        limits, free = rows.space.limits, rows.space.variables
-        values = rows.fixed | {v.name: v.relaxed_at(limits[v.name], groups[v.name]) for v in free}
+        return self.evaluated(self.values(self.groups(point)), blur)
+
+    def evaluated(self, values: Batch, blur: Blur | None) -> Evaluation:
+        rows = self.rows
         with Blurred(*blur) if blur and self.kinked else nullcontext() as blurred:
             found = score(rows.problem, rows.site, values)
             margin = rows.margins(values) if rows.margins else None

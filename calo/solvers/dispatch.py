@@ -22,8 +22,7 @@ from calo.solvers.engine import Engine
 from calo.solvers.search import search
 from calo.solvers.slsqp import slsqp
 
-# Iterations pay a fixed cost for each call, so they get larger chunks. So do networks for complex
-# variables, which work in rounds.
+# Iterations pay a fixed cost for each call, so they get larger chunks.
 _ITERATIVE_SCALE = 8
 _CANNOT = {
     "keep": "keep variables fixed",
@@ -90,7 +89,7 @@ def allocate(
         if not takes(function, key):
             raise CaloError(f"The solver {solver!r} cannot {_CANNOT[key]}. Use auto.")
     solutions = []
-    iterative = not needs_model(solver, keep) or any(v.complex for v in problem.variables)
+    iterative = not needs_model(solver, keep)
     for rows in chunks(site, _ITERATIVE_SCALE if iterative else 1):
         some, progress.left = take(site, rows), rows.stop - rows.start
         own = {k: take(v, rows) if isinstance(v, dict) else v for k, v in options.items()}

@@ -1,12 +1,15 @@
 """From a start to the local optimum beside it, with discrete variables fixed or relaxed."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from calo.analysis.structure import structure
+from calo.beams.known import layouts_at
+from calo.beams.layout import BeamLayout
 from calo.constraints.restoration import restore
 from calo.constraints.subproblem import Subproblem
 from calo.core.batch import Batch, as_rows, count
@@ -20,6 +23,7 @@ from calo.numerics.least_squares import least_squares
 from calo.numerics.newton import newton
 from calo.numerics.quasi_newton import ENDLESS
 from calo.solvers.coordinates import Coordinates
+from calo.solvers.steered import Steered
 
 _PROBES = 4
 _MOST_ZOOMS = 6  # Further climbs, each in the scales of the last one's answer.
@@ -36,11 +40,18 @@ class Optimum(NamedTuple):
 
 
 class Effort(NamedTuple):
-    """For each row, as `Aim` describes them."""
+    """For each row, as `Aim` describes the first three.
+
+    Args:
+        steers: whether any beams first climb in the coordinates that steer them.
+        fresh: whether their logits are mere draws.
+    """
 
     steps: Tensor
     tolerance: Tensor
     floor: Tensor
+    steers: Tensor
+    fresh: Tensor
 
 
 @dataclass
@@ -82,7 +93,7 @@ class Local:
         return replace(self, coordinates=replace(self.coordinates, rows=rows))
 
     def aim(self, effort: Effort) -> Aim:
-        return Aim(*effort, self.scale, self.origin)
+        return Aim(effort.steps, effort.tolerance, effort.floor, self.scale, self.origin)
 
     def size(self, merit: Tensor) -> Tensor:
         return size_of(merit, self.scale, self.origin)
@@ -102,7 +113,11 @@ class Local:
         none = Optimum(rows.values(logits), logits, torch.full_like(self.scale, -torch.inf))
         weight = rows.margins.weight if rows.margins else ()
         first = _Zoom(none, point, torch.ones_like(point), self.scale, weight, effort.steps)
-        return iterate(_zoom, (self, effort, point), first, self.scale > 0, 1 + _MOST_ZOOMS).best
+        going, layouts = self.scale > 0, layouts_at(rows.problem, rows.space.sizes)
+        if layouts := [one for one in layouts if one.name in logits]:
+            steer, given = partial(_steer, layouts, loosen), (self, effort, logits)
+            first, going = only_where(effort.steers, steer, given, (first, going))
+        return iterate(_zoom, (self, effort, point), first, going, 1 + _MOST_ZOOMS).best
 
 
 def _ratios(margins: Margins, curved: list, probes: Batch) -> Tensor | None:
@@ -125,6 +140,34 @@ class _Zoom(NamedTuple):
     steps: Tensor
 
 
+def _steer(
+    layouts: list[BeamLayout], loosen: float, given: tuple[Local, Effort, Batch], state: tuple
+) -> tuple[_Zoom, Tensor]:
+    """The first climb. Those coordinates may stall or miss the optimum, so another follows."""
+    (local, effort, logits), now = given, state[0]
+    steered, point = Steered.near(local.coordinates, layouts, logits, loosen, effort.fresh)
+    point, steps, hopeless = maximise(steered, point, local.aim(effort))
+    now = now._replace(point=steered.raw_point(point), steps=steps)
+
+    def kept(given: tuple[Local, Tensor], _: Optimum) -> Optimum:
+        return _restored(given[0], given[0].coordinates, given[1])
+
+    best = only_where(~hopeless, kept, (local, now.point), now.best)
+    return now._replace(best=best), ~hopeless & (steps > 0)
+
+
+def _restored(local: Local, coordinates: Coordinates, point: Tensor) -> Optimum:
+    """Scored by the first weights, so that misses compare whatever weights led to them."""
+    rows, margins, logits = local.subproblem, coordinates.rows.margins, coordinates.logits(point)
+    if margins is None:
+        values = rows.values(logits)
+    else:
+        method = newton if len(margins.equal) <= _NEWTON_UP_TO else least_squares
+        flat, (values, _, _) = restore(coordinates.rows, rows.space.join(logits), method)
+        logits = rows.space.split(flat)
+    return Optimum(values, logits, rows.score(values))
+
+
 def _zoom(given: tuple[Local, Effort, Tensor], now: _Zoom) -> tuple[_Zoom, Tensor]:
     """One climb. Where its answer is far from the scales that it began in, another follows."""
     local, effort, start = given
@@ -143,16 +186,9 @@ def _finished(given: tuple[Local, Coordinates, Tensor], state: tuple) -> tuple[_
     """With the constraints restored, in the scales of the answer; and where those are new."""
     (local, coordinates, start), now = given, state[0]
     rows, zoomed = local.subproblem, coordinates.rows
-    logits, point, weight = coordinates.logits(now.point), now.point * now.unit, now.weight
-    if zoomed.margins is None:
-        values = rows.values(logits)
-    else:
-        method = newton if len(zoomed.margins.equal) <= _NEWTON_UP_TO else least_squares
-        flat, (values, _, _) = restore(zoomed, rows.space.join(logits), method)
-        logits = rows.space.split(flat)
-        point = coordinates.point(logits)
-    # By the first weights, so that misses compare whatever weights led to them.
-    found = Optimum(values, logits, rows.score(values))
+    values, logits, _ = found = _restored(local, coordinates, now.point)
+    point = now.point * now.unit if zoomed.margins is None else coordinates.point(logits)
+    weight = now.weight
 
     size, unit = score(rows.problem, rows.site, values).double().abs(), point.abs()
     entries = torch.cat([values[name].abs()[..., None].flatten(1) for name in logits], 1)

@@ -45,6 +45,7 @@ class Orders(NamedTuple):
         steps: the most trials in one climb, and the most discrete moves.
         tolerance: of the last climb.
         prior: the chance that such a site has several optima.
+        steers: whether the first start climbs in the coordinates of its beams, as the others do.
     """
 
     logits: Tensor
@@ -56,6 +57,7 @@ class Orders(NamedTuple):
     steps: Tensor
     tolerance: Tensor
     prior: Tensor
+    steers: Tensor
 
 
 class _Progress(NamedTuple):
@@ -163,7 +165,8 @@ def _climb(
     tolerance = torch.where(now.finishing | alone, orders.tolerance, ROUGH)
     floor = torch.where(redrawn, now.tally.merits[:, 0], now.tally.merits[:, -1])
     floor = torch.where(is_solved(floor) & ~now.finishing, floor, -torch.inf)
-    effort = Effort(orders.steps, tolerance, floor)
+    steers = ~now.finishing & (orders.steers | (number > 0))
+    effort = Effort(orders.steps, tolerance, floor, steers, (~given & ~redrawn) | ~flat.any(1))
     if not discrete:
         return local.climb(space.split(flat), _LOOSEN, effort)
 
@@ -175,7 +178,9 @@ def _climb(
     counts = any(v.counts for v in rows.space.variables)
     relax = (given & orders.relax) | (~given & ((~redrawn & (number % 4 < 2)) | counts))
     relax = relax & ~now.finishing
-    rough = Effort(orders.steps, torch.full_like(floor, ROUGH), torch.full_like(floor, -torch.inf))
+    rough = effort._replace(
+        tolerance=torch.full_like(floor, ROUGH), floor=torch.full_like(floor, -torch.inf)
+    )
     logits = only_where(relax, relaxed, (local, rough), space.split(flat))
     values = space.decode(space.join(logits)) | rows.fixed
     chosen = {name: values[name] for name in discrete}

@@ -48,7 +48,7 @@ def search_orders(
     most = torch.where(declared_impossible(problem, site), 1, most)
     least = (restarts or max(len(known), _LEAST_STARTS)) * one
     starts = starts_from(space, logits, space.decode(logits))
-    return Orders(*starts, one > 0, least, most, most, steps * one, _TOLERANCE * one, one)
+    return Orders(*starts, one > 0, least, most, most, steps * one, _TOLERANCE * one, one, one > 0)
 
 
 def starts_from(space: Space, logits: Tensor, candidates: Batch) -> tuple[Tensor, Batch]:
@@ -68,6 +68,7 @@ def going_on(orders: Orders, space: Space, start: Batch, starts: int) -> Orders:
         logits=first(space.join(space.encode(start)), orders.logits),
         values={name: first(start[name], values) for name, values in orders.values.items()},
         relax=most < 0,
+        steers=most < 0,
         least=most,
         most=most,
     )

@@ -58,13 +58,14 @@ class Beam(Variable):
         return limits.sqrt().reshape(*limits.shape, *[1] * (self._axes + 1))
 
     def decode(self, limits: Tensor, logits: Tensor, relaxed: bool = False) -> Tensor:
-        unit = shares.direction(logits, self._axes + 1)
+        length = self._amplitude(limits)
         if self.at_most:
             # The logits' root mean square r gives the share sin(r) of the amplitude, so that both
             # silence and full power lie at finite logits.
+            unit = shares.direction(logits, self._axes + 1)
             size = self._sum(logits.clamp(-1e100, 1e100) * unit) / self._root_count(logits)
-            unit = unit * size.sin()
-        return torch.view_as_complex((unit * self._amplitude(limits)).contiguous())
+            return torch.view_as_complex((unit * (size.sin() * length)).contiguous())
+        return torch.view_as_complex(shares.direction(logits, self._axes + 1, length))
 
     def _sum(self, pairs: Tensor) -> Tensor:
         return pairs.sum(tuple(range(-self._axes - 1, 0)), keepdim=True)
@@ -74,6 +75,8 @@ class Beam(Variable):
 
     def encode(self, limits: Tensor, value: Tensor) -> Tensor:
         pairs = torch.view_as_real(value)
+        if not self.at_most:
+            return pairs * (self._root_count(pairs) / (self._amplitude(limits) + _TINY**0.5))
         length = (self._sum(pairs * pairs) + _TINY).sqrt()
         size = (length / self._amplitude(limits)).clamp(max=_ALMOST).asin()
         return pairs * (size * self._root_count(pairs) / length)

@@ -54,17 +54,24 @@ def round_running_sum(extra: Tensor) -> Tensor:
     return torch.cat([edges[..., :1], edges[..., 1:] - edges[..., :-1]], -1)
 
 
-def direction(logits: Tensor, axes: int) -> Tensor:
-    """Of length 1 over the last axes, the very last of which holds real and imaginary parts."""
+def direction(logits: Tensor, axes: int, length: Tensor | float = 1.0) -> Tensor:
+    """Of this length over the last axes, the very last of which holds real and imaginary parts."""
     over = tuple(range(-axes, 0))
-    length_sq = (logits * logits).sum(over, keepdim=True)
+
+    def squared_length(pairs: Tensor) -> Tensor:
+        squares = pairs * pairs
+        if axes == 1:  # torch sums slowly over an axis of two.
+            return torch.add(*squares.split(1, -1))
+        return squares.sum(over, keepdim=True)
+
+    length_sq = squared_length(logits)
     if not surely((length_sq > _TINY) & (length_sq < 1 / _TINY)):
         # Zero has no direction and no gradient, so it stands for equal real entries.
         real = torch.tensor([1.0, 0.0], dtype=logits.dtype)
         largest = logits.detach().abs().amax(over, keepdim=True)
         logits = torch.where(length_sq > _TINY, logits / largest.clamp(min=_TINY), logits + real)
-        length_sq = (logits * logits).sum(over, keepdim=True)
-    return (logits * length_sq.rsqrt()).contiguous()
+        length_sq = squared_length(logits)
+    return (logits * (length * length_sq.rsqrt())).contiguous()
 
 
 def log_ratio(top: Tensor, bottom: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""Beams: the channel that multiplies a complex variable, and the few numbers that steer it."""

@@ -1,0 +1,151 @@
+"""The powers of given beams that constraints or a min decide, by Newton's method.
+
+Each level depends on rows of the channel that no other level sees. So one backward pass gives the
+whole Jacobian, whichever function of the SINR the level is.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from calo.beams.channel import TINY, labels
+from calo.beams.layout import BeamLayout, flat, sensitivities, summed, tapped
+from calo.beams.steering import column_powers
+from calo.core.amounts import evaluate
+from calo.core.batch import Batch
+from calo.core.loops import iterate
+from calo.core.problem import Problem
+
+_MOST_STEPS = 20
+# In logarithms of power. A step of the first size leaves an error that the second one covers.
+_LAST_STEP, _INSIDE = 5e-3, 1e-5
+_LONGEST_STEP, _FARTHEST = 5.0, 1e100
+_LEAST_FACTOR = 1e-3
+
+
+class _Given(NamedTuple):
+    site: Batch
+    values: Batch
+    most_power: Tensor
+
+
+def with_solved_powers(
+    problem: Problem, layout: BeamLayout, site: Batch, values: Batch, most_power: Tensor
+) -> Tensor:
+    """The beam's value, with each column scaled. It stays as it is where no solution is found.
+
+    Args:
+        most_power: of each site, in all.
+    """
+    assert layout.levels is not None
+    given, beam = _Given(site, values, most_power), values[layout.name]
+    groups, _, columns = layout.form.lengths(beam.shape[1:])
+    degree = layout.levels.degree
+
+    def step(given: _Given, now: tuple[Tensor, Tensor]) -> tuple[tuple[Tensor, Tensor], Tensor]:
+        matrix, residual = _system(problem, layout, given, now[0])
+        move = -torch.linalg.solve_ex(matrix, residual.detach()[..., None]).result[..., 0]
+        if degree > 0:  # The levels are straight in the powers or amplitudes themselves.
+            move = (1 + move * (degree / 2)).clamp(min=_LEAST_FACTOR).log() * (2 / degree)
+        size = move[:, : groups * columns].abs().amax(1)
+        if not degree > 0:
+            move = move * (_LONGEST_STEP / size).clamp(max=1)[:, None]
+        return (now[0] + move, size), size > _LAST_STEP
+
+    fixed = _Given(site, {name: value.detach() for name, value in values.items()}, most_power)
+    first = beam.real.new_zeros(beam.shape[0], groups * columns + (layout.levels.goal != "least"))
+    found, size = iterate(step, fixed, (first, first[:, 0]), first[:, 0] == 0, _MOST_STEPS)
+    solved = (size <= _LAST_STEP)[:, None]
+    found = torch.where(solved, found, 0)
+    if torch.is_grad_enabled() and any(value.requires_grad for value in values.values()):
+        matrix, residual = _system(problem, layout, given, found)
+        matrix = torch.where(
+            solved[..., None], matrix, torch.eye(found.shape[1], dtype=found.dtype)
+        )
+        change = torch.where(solved, residual - residual.detach(), 0)
+        found = found - torch.linalg.solve_ex(matrix, change[..., None]).result[..., 0]
+    return _scaled(layout, beam, found)
+
+
+def _scaled(layout: BeamLayout, beam: Tensor, unknowns: Tensor) -> Tensor:
+    groups, _, columns = layout.form.lengths(shape := beam.shape[1:])
+    factors = (unknowns[:, : groups * columns] / 2).exp().reshape(-1, groups, 1, columns)
+    return layout.form.as_value(layout.form.as_matrices(beam, shape) * factors, shape)
+
+
+@torch.enable_grad()
+def _system(
+    problem: Problem, layout: BeamLayout, given: _Given, unknowns: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The Jacobian and the residual.
+
+    The unknowns are the logarithms of the columns' factors. Equal levels add their common value,
+    and floors the factor of the columns that lie above theirs.
+    """
+    assert layout.levels is not None
+    goal, beam = layout.levels.goal, _scaled(layout, given.values[layout.name], unknowns)
+    slopes, levels = _levels(problem, layout, given, beam)
+    if goal != "equal":
+        own = slopes.diagonal(0, 1, 2)
+        own = torch.where(own == 0, TINY, own)
+        slopes, levels = (
+            slopes / own[..., None],
+            (levels / own).clamp(-_FARTHEST, _FARTHEST) - _INSIDE,
+        )
+    if goal == "least":
+        return slopes, levels
+    powers = column_powers(layout.form.as_matrices(beam, beam.shape[1:])).flatten(1)
+    total, common = powers.sum(1, keepdim=True) + TINY, unknowns[:, -1:]
+    shares, one = (powers / total).detach(), torch.ones_like(levels)
+    last = torch.cat([shares, 0 * common], 1)
+    if goal == "equal":
+        before = (powers * (-unknowns[:, :-1]).exp()).sum(1, keepdim=True) + TINY
+        rest, residual = -one, torch.cat([levels - common, (total / before).log()], 1)
+    else:
+        identity = torch.eye(unknowns.shape[1], dtype=unknowns.dtype)
+        above, excess = unknowns[:, :-1] - common, (total / given.most_power[:, None]).log()
+        binds, full = levels < above, excess > common - _INSIDE
+        slopes = torch.where(binds[..., None], slopes, identity[:-1, :-1])
+        last, rest = (
+            torch.where(full & ~binds.all(1, keepdim=True), last, identity[-1]),
+            binds.double() - 1,
+        )
+        residual = torch.cat([torch.minimum(levels, above), torch.where(full, excess, common)], 1)
+    return torch.cat([torch.cat([slopes, rest[..., None]], 2), last[:, None]], 1), residual
+
+
+def _levels(
+    problem: Problem, layout: BeamLayout, given: _Given, beam: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Their slopes by the logarithms of the powers; and how far they lie from any bounds."""
+    assert layout.levels is not None
+    (tap, goal, degree, order, receivers), site = layout.levels, given.site
+    products = [
+        one
+        for one in layout.products
+        if one.tap.function == tap.function and one.tap.place[0] <= tap.place[0]
+    ]
+    taps = [one.tap for one in products]
+    values = given.values | {layout.name: beam if beam.requires_grad else beam.requires_grad_()}
+    *tensors, levels = tapped(problem, site, values, [*taps, tap])
+    bound = torch.ones_like(levels.detach())
+    if goal != "equal":
+        constraint = problem.constraints[tap.function - 1]
+        amount = constraint.at_least if constraint.at_most is None else constraint.at_most
+        assert amount is not None
+        bound = evaluate(f"bound of constraint {constraint.name!r}", amount, site, levels.shape[1:])
+    if degree == 0:  # A ratio is nearly straight in logarithms.
+        alike = (levels * bound > 0) | (goal == "equal")
+        logs = torch.where(alike, levels / torch.where(alike, bound, 1), 1).abs().log()
+        levels = torch.where(alike, logs, levels - bound)
+    else:
+        levels = levels - bound
+    levels = flat([tap], [levels], site).double()
+    length, (rows, columns) = levels.shape[1], labels(products, tensors, site)
+    receiver = rows if receivers is None else torch.where(rows < 0, -1, receivers[rows])
+    slopes = flat(taps, sensitivities(levels.sum(), tensors), site).double() / 2
+    slopes = summed(
+        slopes, torch.where(receiver < 0, -1, receiver * length + columns), length * length
+    )
+    return slopes.reshape(-1, length, length), levels if order is None else levels[:, order]

@@ -1,0 +1,145 @@
+"""Constraints that scaling down can meet, such as a limit on power, or p ≤ P · on."""
+
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from calo.analysis.probes import made_up, tied_indices
+from calo.analysis.structure import structure
+from calo.analysis.taps import Function, calls_of
+from calo.core.amounts import evaluate
+from calo.core.batch import Batch
+from calo.core.constraint import Constraint, values_of
+from calo.core.problem import Problem, space_at
+from calo.core.sizes import Sizes
+from calo.core.state import outside_any_trace
+from calo.graph.nodes import Untraceable
+
+_INSIDE = 1 - 1e-12  # So that rounding leaves a value within its cap.
+_SAME = 1e-6
+
+
+class Cap(NamedTuple):
+    """A constraint that is an offset and a term that grows like a power of some variables.
+
+    Args:
+        ties: for each axis of each of those, the constraint's axis that runs along it, if any.
+    """
+
+    constraint: Constraint
+    degree: float
+    has_offset: bool
+    ties: dict[str, tuple[int | None, ...]]
+
+    def parts(self, site: Batch, values: Batch) -> tuple[Tensor, Tensor]:
+        """The term, and the room that there is for it."""
+        constraint, way = self.constraint, -1 if self.constraint.at_most is None else 1
+        total, offset = values_of(constraint, site, values), 0
+        if self.has_offset:
+            offset = values_of(
+                constraint, site, values | {k: 0 * values[k].detach() for k in self.ties}
+            )
+        given = constraint.at_least if constraint.at_most is None else constraint.at_most
+        bound = evaluate(f"bound of constraint {constraint.name!r}", given, site, total.shape[1:])
+        return way * (total - offset), way * (bound - offset)
+
+    def spread(self, factors: Tensor, name: str) -> Tensor:
+        """From one for each entry of the constraint to the least that bears on a variable's."""
+        ties = self.ties[name]
+        tied = [axis + 1 for axis in ties if axis is not None]
+        free = [axis for axis in range(1, factors.ndim) if axis not in tied]
+        factors = factors.permute(0, *tied, *free)
+        factors = factors.flatten(1 + len(tied)).amin(-1) if free else factors
+        return factors[(slice(None), *(None if axis is None else slice(None) for axis in ties))]
+
+
+def capped(caps: Collection[Cap], site: Batch, values: Batch) -> Batch:
+    for cap in caps:
+        term, room = cap.parts(site, values)
+        over, open_ = term > room, room > 0
+        ratio = torch.where(over & open_, _INSIDE * room, 1) / torch.where(over & open_, term, 1)
+        factors = torch.where(over & ~open_, 0, ratio ** (1 / cap.degree))
+        values = values | {name: values[name] * cap.spread(factors, name) for name in cap.ties}
+    return values
+
+
+def find_caps(problem: Problem, site: Batch, values: Batch, names: Collection[str]) -> list[Cap]:
+    """On these variables, from sites and values that are `made_up`."""
+    one_sided = [c for c in problem.constraints if [c.at_least, c.at_most].count(None) == 1]
+    return [cap for one in one_sided if (cap := _as_cap(one, site, values, names))]
+
+
+def find_gates(problem: Problem, sizes: Sizes) -> list[Cap]:
+    """The caps that discrete variables put on real ones which may fall to 0."""
+    discrete = {variable.name for variable in problem.variables if variable.discrete}
+    if not (discrete and problem.constraints):
+        return []
+    with outside_any_trace(), suppress(Exception):  # A function may refuse made-up sites.
+        site, values = made_up(problem, sizes)
+        space, facts = space_at(problem, site), structure(problem, site).constraints
+        free = [
+            v.name
+            for v in problem.variables
+            if not (v.discrete or v.complex) and space.feasible({v.name: 0 * values[v.name]}).all()
+        ]
+        # With one entry for many variables, scaling them all would be too blunt.
+        return [
+            cap
+            for cap in find_caps(problem, site, values, free)
+            if cap.has_offset and facts[cap.constraint].variables & discrete
+            if facts[cap.constraint].variables <= discrete | cap.ties.keys()
+            if all(any(axis is not None for axis in ties) for ties in cap.ties.values())
+        ]
+    return []
+
+
+def behind(gates: Collection[Cap], constraints: Sequence[Constraint]) -> Sequence[Constraint]:
+    """The other constraints, as functions of values that have yet to pass the gates."""
+
+    def gated(function: Function, site: Batch, values: Batch) -> Tensor:
+        return function(site, capped(gates, site, values))
+
+    others = [one for one in constraints if all(one is not gate.constraint for gate in gates)]
+    return [replace(one, function=partial(gated, one.function)) for one in others or constraints]
+
+
+def _as_cap(
+    constraint: Constraint, site: Batch, values: Batch, names: Collection[str]
+) -> Cap | None:
+    def growth(names: Collection[str]) -> tuple | None:
+        return calls_of(partial(values_of, constraint), site, values, names)[-1].arguments[0]
+
+    try:
+        names = [name for name in names if growth([name])]
+        _, near_zero, degree = growth(names) or (0, 0, 0)
+    except Untraceable:
+        return None
+    if not (degree > 0 and near_zero in (0, degree)):
+        return None
+    cap = Cap(constraint, degree, near_zero == 0, dict.fromkeys(names, ()))
+
+    def size(value: Tensor, name: str | None = None) -> Tensor:
+        """Of the term, for this value of one variable alone, or for this factor on them all."""
+        scaled = {k: values[k] * (0 if name else value) for k in names}
+        return cap.parts(site, values | scaled | ({name: value} if name else {}))[0] ** (1 / degree)
+
+    one, two = (size(torch.tensor(factor)) for factor in (1.0, 2.0))
+    if not (one.any() and ((two - 2 * one).abs() <= _SAME * two).all()):  # A negative term is NaN.
+        return None
+    if (cap.parts(site, values)[0] < 0).any():
+        return None
+    indices = torch.meshgrid(*map(torch.arange, one.shape[1:] or [1]), indexing="ij")
+
+    def tie(name: str, axis: int) -> int | None:
+        tied = tied_indices(partial(size, name=name), values[name], axis)
+        along = (n for n, index in enumerate(indices) if index.any() and torch.equal(index, tied))
+        return next(along, None)
+
+    return cap._replace(
+        ties={name: tuple(tie(name, a) for a in range(values[name].ndim - 1)) for name in names}
+    )

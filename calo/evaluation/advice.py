@@ -1,0 +1,87 @@
+"""What the measurements of a fit say, in words: how near each solver is, and which to take."""
+
+from typing import Any
+
+import pandas as pd
+
+from calo.networks.policy import Policy
+
+GAPS = 0.01, 0.001, 0.0001
+ONE_START = "search, restarts=1"
+_LEARNED = "net", "auto"
+_WARN_ABOVE = 0.02
+BREACHES = {
+    "feasible_fraction": ("feasible", ".1%"),
+    "worst_violation": ("worst violation", ".1e"),
+}
+
+
+def _solvers(quality: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    return {name: row for name, row in quality.items() if isinstance(row, dict)}
+
+
+def fastest(quality: dict[str, Any]) -> list[dict[str, Any]]:
+    """For each of GAPS, the fastest solver whose mean gap is within it, or None."""
+    rows = sorted(_solvers(quality).items(), key=lambda pair: pair[1]["us_per_site"])
+    return [
+        {"gap": gap, "solver": next((name for name, row in rows if row["mean_gap"] <= gap), None)}
+        for gap in GAPS
+    ]
+
+
+def summary(policy: Policy) -> tuple[str, pd.DataFrame, str]:
+    """What was measured, a table of text, and the advice."""
+    assert policy.quality is not None
+    quality = policy.quality
+    rows = {
+        name: {
+            **{title: format(row[k], style) for k, (title, style) in BREACHES.items() if k in row},
+            "mean gap": f"{row['mean_gap']:.4%}",
+            "worst gap": f"{row['worst_gap']:.3%}",
+            "µs a site": f"{row['us_per_site']:,.0f}",
+        }
+        for name, row in _solvers(quality).items()
+    }
+    remark = f"On {quality['sites']} validation sites, with gaps to the {quality['gap_to']}"
+    if (unsolved := 1 - quality.get("solvable_fraction", 1)) > 0:
+        remark += f". No solver met the constraints at {unsolved:.1%} of them. Gaps leave those out"
+    return f"{remark}:", pd.DataFrame(rows).T, _advice(quality)
+
+
+def _advice(quality: dict[str, Any]) -> str:
+    if "unbounded" in quality or quality.get("solvable_fraction") == 0:
+        return ""
+    choices = quality.get("fastest") or fastest(quality)
+    names = [one["solver"] for one in choices if one["solver"]]
+    lines = [f"  {100 * one['gap']:g}%: {one['solver'] or 'none of these'}" for one in choices]
+    if names and not set(names) & set(_LEARNED):
+        lines.insert(
+            0, "Training buys nothing here: a solver that needs none is as close, and faster."
+        )
+    lines.insert(len(lines) - len(choices), "The fastest solver for a mean gap of")
+    return "\n".join(lines)
+
+
+def describe(policy: Policy) -> str:
+    remark, table, advice = summary(policy)
+    return "\n".join(filter(None, [remark, table.to_string(), advice]))
+
+
+def warning(policy: Policy) -> str:
+    assert policy.quality is not None
+    quality, recipe = policy.quality, policy.recipe
+    if text := quality.get("unbounded"):
+        return f"These gaps mean nothing, since {text}."
+    if quality.get("solvable_fraction") == 0:
+        return "No solver met the constraints at any validation site. Check their bounds."
+    if (gap := quality["net"]["mean_gap"]) <= _WARN_ABOVE:
+        return ""
+    rows = _solvers(quality)
+    better = fastest(quality)[0]["solver"] or min(rows, key=lambda name: rows[name]["mean_gap"])
+    instead = f"Use {better}, which is {rows[better]['mean_gap']:.2%} from it, or train"
+    return (
+        f"The network alone is {gap:.1%} from the {quality['gap_to']}. "
+        f"{'Train' if better == 'net' else instead} again with more of: epochs (now "
+        f"{recipe.epochs}), candidates ({recipe.candidates}), depth ({recipe.depth}) or width "
+        f"({recipe.width})."
+    )

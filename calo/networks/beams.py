@@ -1,0 +1,189 @@
+"""The network that steers a beam. No rotation of the antennas and no phase changes what it sees."""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from calo.beams.channel import TINY, Channel
+from calo.beams.layout import BeamLayout
+from calo.beams.steering import SPAN, Uplink, first_coordinates, for_rows
+from calo.core.batch import Batch
+from calo.core.problem import Problem
+from calo.core.sizes import Sizes, lengths
+from calo.core.variable import Variable, squared
+from calo.networks.plan import Plan
+
+_FEATURES = 8  # Of a row, in each pass.
+_LAYERS = 2  # In each pass.
+_NATS = 5.0  # The unit of a logarithm among the features.
+_FARTHEST = 8.0  # In standard deviations, of a parameter.
+_BELOW_THE_LIMIT = 1.0  # The first power, in nats. Beyond its limit no gradient would lead back.
+_OVERDRIVE = 1e3  # A beam that is so much too strong shows every limit.
+
+
+class BeamNetwork(nn.Module):
+    """It has a state for each row of the channel, and all rows share its weights.
+
+    Each pass inverts the uplink, shows each row its SINR there, lets rows talk as far as they
+    correlate, and moves the coordinates.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        plan: Plan,
+        variable: Variable,
+        sizes: Sizes,
+        depth: int,
+        width: int,
+        candidates: int,
+    ) -> None:
+        super().__init__()
+        self.plan, self.form = plan, plan.beams[variable.name]
+        self.rank = len(variable.shape)
+        axes = [axis for axis in range(self.rank) if axis not in self.form.antennas]
+        # The parameters of the site or of a column, each with the variable's axes that it lies on.
+        self.places = {
+            p.name: way
+            for p in problem.parameters
+            for way in list(itertools.permutations(axes, len(p.shape)))[::-1]
+            if not p.complex and tuple(variable.shape[axis] for axis in way) == p.shape
+        }
+        # Where the problem tells indices apart, each has features of its own.
+        self.identities = nn.ParameterDict(
+            {
+                str(axis): torch.randn(lengths(variable.shape, sizes)[axis], width) / 2
+                for axis in axes
+                if str(variable.shape[axis]) in plan.indexed
+                or variable.shape[axis] not in plan.axes
+            }
+        )
+        self.candidates = nn.Parameter(torch.randn(candidates, width) * (candidates > 1))
+        self.passes = nn.ModuleList(
+            _Pass(_FEATURES + len(self.places), width) for _ in range(depth)
+        )
+        self.balance = nn.Parameter(torch.ones(depth)) if self.form.scaled else None
+
+    def forward(
+        self,
+        layout: BeamLayout,
+        channel: Channel,
+        site: Batch,
+        shape: tuple[int, ...],
+        limited: Callable[[Tensor], Tensor],
+    ) -> tuple[Batch, Uplink]:
+        """The coordinates, for one candidate's sites after another's.
+
+        Args:
+            limited: brings beams within their limits.
+        """
+        at, uplink = first_coordinates(layout, channel, shape)
+        like, columns = at["uplink"], at["power"].shape[2]
+        given = [
+            self._by_row(
+                self.plan.inputs[k].standard(site[k]).clamp(-_FARTHEST, _FARTHEST), way, shape, like
+            )
+            for k, way in self.places.items()
+        ]
+        served = for_rows(torch.ones_like(at["power"]), like)
+        if layout.levels is None or layout.levels.goal != "least":
+            at["power"], at["uplink"] = (
+                at["power"] - _BELOW_THE_LIMIT,
+                like + _BELOW_THE_LIMIT * served,
+            )
+        each = like.shape[0] // len(self.candidates)
+        state = (
+            self.candidates[:, None]
+            .expand(-1, each, -1)
+            .reshape(-1, 1, 1, self.candidates.shape[1])
+        )
+        for axis, identity in self.identities.items():
+            features = self._by_row(
+                identity[: shape[int(axis)]].T,
+                (int(axis),),
+                shape,
+                like[:1].expand(identity.shape[1], -1, -1),
+            )
+            state = state + features.permute(1, 2, 0)
+        for number, one in enumerate(self.passes):
+            inverse, log_snr = uplink.inverse(at)
+            features, links = _seen(uplink, inverse, log_snr, for_rows(at["power"], like))
+            state, moves = one(state, torch.stack([*features, served.float(), *given], -1), links)
+            if self.balance is not None:
+                beams = uplink.beams(at, inverse) * _OVERDRIVE
+                kept = (
+                    (squared(limited(beams)).sum(3) + TINY) / (squared(beams).sum(3) + TINY)
+                ).log() / 2
+                kept = (kept - kept.amax(2, keepdim=True)).clamp(min=-_NATS)
+                at["antenna"] = at["antenna"] + self.balance[number] * (
+                    kept - kept.mean(2, keepdim=True)
+                )
+                uplink = Uplink.of(layout, channel, shape, at)
+            at["power"] = at["power"] + moves[:, :, :columns, 0]
+            at["uplink"] = at["uplink"] + moves[..., 1]
+        return at, uplink
+
+    def _by_row(
+        self, values: Tensor, axes: tuple[int, ...], shape: tuple[int, ...], like: Tensor
+    ) -> Tensor:
+        """From values along these axes of the variable. A row that no column serves gets 0."""
+        if not axes:
+            return values[:, None, None].expand(like.shape)
+        values = values.permute(0, *(1 + axes.index(axis) for axis in sorted(axes)))
+        values = values[
+            (slice(None), *(slice(None) if a in axes else None for a in range(self.rank)))
+        ]
+        groups, _, columns = self.form.lengths(shape)
+        values = self.form.as_matrices(values, shape)[:, :, 0].expand(-1, groups, columns)
+        return for_rows(values, like.float())
+
+
+def _seen(
+    uplink: Uplink, inverse: Tensor, log_snr: Tensor, power: Tensor
+) -> tuple[list[Tensor], Tensor]:
+    """Each row's features; and its squared correlations with others, plain and partial."""
+    diagonal = inverse.real.diagonal(0, 2, 3)
+    log_sinr = (log_snr.exp() / diagonal - 1).clamp(min=math.exp(-2 * SPAN)).log().float()
+    even, log_snr, power = (
+        uplink.log_snr.clamp(-2 * SPAN, SPAN).float(),
+        log_snr.float(),
+        power.float(),
+    )
+    features = [
+        even / _NATS,
+        (even / 2).tanh(),
+        log_sinr / _NATS,
+        log_sinr.sigmoid(),
+        (log_snr - log_sinr) / 2,
+        (power / _NATS).tanh(),
+        power.exp().mean(2, keepdim=True).log().clamp(-_NATS, _NATS).expand(power.shape) / 2,
+    ]
+    partial = squared(inverse) / (diagonal[..., None] * diagonal[..., None, :])
+    links = torch.cat([squared(uplink.correlation).float(), partial.float()], 3)
+    others = 1 - torch.eye(inverse.shape[2], dtype=torch.float32).repeat(1, 2)
+    return features, (links * others).unflatten(3, (2, -1))
+
+
+class _Pass(nn.Module):
+    def __init__(self, features: int, width: int) -> None:
+        super().__init__()
+        self.embed = nn.Linear(features, width)
+        self.own, self.heard, self.pooled = (
+            nn.ModuleList(nn.Linear(n * width, width) for _ in range(_LAYERS)) for n in (1, 2, 1)
+        )
+        self.out = nn.Linear(width, 2)
+        nn.init.zeros_(self.out.weight), nn.init.zeros_(self.out.bias)
+
+    def forward(self, state: Tensor, features: Tensor, links: Tensor) -> tuple[Tensor, Tensor]:
+        state, links = state + self.embed(features), links.flatten(2, 3)
+        for own, heard, pooled in zip(self.own, self.heard, self.pooled, strict=True):
+            sent = functional.silu(own(state))
+            news = heard((links @ sent).reshape(*sent.shape[:3], -1)) + pooled(
+                sent.mean(2, keepdim=True)
+            )
+            state = state + functional.silu(news + sent)
+        return state, 2 * self.out(state)
