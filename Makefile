@@ -14,7 +14,7 @@ SWEEP = $(BIN)/python -m calo.train -m launcher=$(LAUNCHER) hydra.sweep.dir=$(ST
 PROBLEMS ?= double_ris double_ris_outage double_ris_multiuser multicell multicell_qos ris_downlink
 
 .PHONY: install run test test-slow test-manual test-install test-lowest test-slurm lint docs paper weights \
-  gallery benchmarks frontiers exports comparison iterations
+  gallery benchmarks frontiers exports comparison iterations beams
 
 install: $(READY)
 
@@ -102,6 +102,9 @@ comparison:
 iterations: $(READY) outputs/umi.npy
 	OMP_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python benchmarks/iterations.py $(if $(AGAINST),--against $(AGAINST))
 	PYTHONPATH=tests $(BIN)/python benchmarks/iteration_growth.py
+
+beams: $(READY) outputs/umi.npy
+	OMP_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python benchmarks/beams.py $(if $(AGAINST),--against $(AGAINST))
 
 outputs/umi.npy:
 	$(PYTHON) -m venv outputs/sionna

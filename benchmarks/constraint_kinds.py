@@ -48,20 +48,6 @@ beams = Problem(
     constraints=[Constraint("sinr", sinr, at_least=2)],
     sizes={"users": 3, "antennas": 4},
 )
-sleep = Problem(
-    "sleep",
-    [Parameter("gain", U(0.5, 20, log=True), shape="cells"), Parameter("rate", U(1, 8))],
-    [Binary("on", "cells"), Real("p", "cells", 0, 1)],
-    lambda s, x: (0.3 * x["on"] + x["p"]).sum(-1),
-    maximize=False,
-    constraints=[
-        Constraint(
-            "rate", lambda s, x: torch.log2(1 + s["gain"] * x["p"]).sum(-1), at_least="rate"
-        ),
-        Constraint("off", lambda s, x: x["p"] - x["on"], at_most=0),
-    ],
-    sizes={"cells": 5},
-)
 watts = Problem(
     "watts",
     [Parameter("gain", U(1e-11, 1e-8, log=True), shape="ch"), Parameter("rate", U(5, 30))],
@@ -95,5 +81,5 @@ if __name__ == "__main__":
 
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    for problem in (dispatch, watts, knapsack, ofdma, beams, sleep):
+    for problem in (dispatch, watts, knapsack, ofdma, beams):
         measure(problem, 100)

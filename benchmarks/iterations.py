@@ -41,6 +41,12 @@ def umi(dbm, goal=literature.downlink):
     )
 
 
+def any_size():
+    """It trains on 2 to 8 users and 8 to 32 antennas, and is tested on 16 and 128."""
+    problem, truth = literature.downlink(calo.Uniform(2, 8), calo.Uniform(8, 32), 100)
+    return problem, truth, lambda n, seed: literature.downlink(16, 128)[0].sample(n, seed=seed)
+
+
 def dc3():
     problem = calo.get_problem(str(EXAMPLES / "dc3.py"))
     return problem, partial(truths.dc3, data=problem.objective.__globals__, convex=True)
@@ -54,13 +60,15 @@ CASES = {
     "downlink": partial(literature.downlink, 8, 32, 100),
     "umi_24_dbm": partial(umi, 24),
     "umi_44_dbm": partial(umi, 44),
+    "any_size": any_size,
     "umi_max_min": partial(umi, 24, literature.max_min_beams),
     "least_power_complex": partial(literature.least_power, bounded=False),
     "beyond_diagonal_symmetric": partial(literature.beyond_diagonal, symmetric=True),
     **{
         name: getattr(literature, name)
         for name in """least_power multicast movable_antennas covariances beyond_diagonal cell_free
-        energy_efficiency three_links many_links sleeping_cells""".split()  # noqa: SIM905
+        energy_efficiency three_links many_links sleeping_cells wiretap power_splitting
+        rate_splitting""".split()  # noqa: SIM905
     },
 }
 

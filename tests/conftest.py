@@ -53,7 +53,9 @@ def untrained(problem, seed=0, candidates=2):
     recipe = Recipe.of(read_conf("model/base") | {"width": 8, "depth": 2, "candidates": candidates})
     source = named_scenario(problem, None)
     data = SiteData(problem, recipe, source, sites=100, validation_fraction=0.2, seed=0)
-    return calo.LearnedSolver(new_learner(data, seed).policy.eval())
+    policy = new_learner(data, seed).policy.eval()
+    policy.kept_stages = min(2, policy.stage_count)
+    return calo.LearnedSolver(policy)
 
 
 def tensors(frame):

@@ -25,6 +25,7 @@ _COUNTS = 13, 17, 19, 23, 29
 # In logits. The first suits float32, and the second a function that swings quickly.
 _STEPS = 1e-3, 1e-7
 _SLOPE_ERROR = 0.01
+SEVERAL, UNUSED = -1, -2
 _TIED = 1e-3  # Leaves room for float32.
 
 
@@ -62,18 +63,18 @@ def made_up(problem: Problem, sizes: Sizes) -> tuple[Batch, Batch]:
         values = values * np.exp(2j * np.pi * rng.random(shape)) if p.complex else values
         site[p.name] = torch.from_numpy(values.round() if p.integer else values)
     space = space_at(problem, site)
-    values = space.decode(seeded_logits(sites, space.width), relaxed=True)
+    allocation = space.decode(seeded_logits(sites, space.width), relaxed=True)
     # A limit may be 0 or have no meaning at such a site.
     return site, {
         name: torch.where(value.abs() > 0, value, seeded_logits(*value.shape).sigmoid())
-        for name, value in values.items()
+        for name, value in allocation.items()
     }
 
 
 def tied_indices(function: Callable[[Tensor], Tensor], value: Tensor, axis: int) -> Tensor:
     """For each entry of a homogeneous function of degree 1, the one index that it depends on.
 
-    That is along this axis of the value, after the sites. -1 stands for several, and -2 for none.
+    That is along this axis of the value, after the sites. Other entries get SEVERAL or UNUSED.
     """
     factors = torch.arange(value.shape[axis + 1], dtype=torch.float64) + 1
     plain = function(value)
@@ -81,7 +82,7 @@ def tied_indices(function: Callable[[Tensor], Tensor], value: Tensor, axis: int)
     there = plain != 0
     index = (torch.where(there, ratios.real, 0).sum(0) / there.sum(0)).round()
     tied = (((ratios - index).abs() < _TIED) | ~there).all(0)
-    return torch.where(there.any(0), torch.where(tied, index - 1, -1), -2).long()
+    return torch.where(there.any(0), torch.where(tied, index - 1, SEVERAL), UNUSED).long()
 
 
 def wide_logits(sites: int, width: int) -> Tensor:

@@ -50,23 +50,23 @@ class Beams:
     def take(self, rows: Tensor) -> "Beams":
         return replace(self, site=take(self.site, rows), channels=rows_of(self.channels, rows))
 
-    def values(self, coordinates: Batch, others: Batch, exact: bool = True) -> Batch:
-        """With the beams as they are steered, whatever their limits.
-
-        Args:
-            exact: whether gradients show how beams follow their channels. Near the optimum that
-                adds nothing.
-        """
+    def values(
+        self, coordinates: Batch, others: Batch, uplinks: dict[str, Uplink] | None = None
+    ) -> Batch:
+        """With the beams as they are steered, whatever their limits. `uplinks` may be known."""
         values = dict(others)
-        seen = others if exact else {name: value.detach() for name, value in others.items()}
         for layout in self.layouts:
-            at, channel = own(coordinates, layout), self.channels[layout.name]
-            if layout.moving:
-                filters = read_filters(self.problem, layout, self.site, self.silent | seen)
-                channel = channel._replace(filters=filters)
-            beams = Uplink.of(layout, channel, shape := self.shape(layout), at).beams(at)
-            values[layout.name] = layout.form.as_value(beams, shape)
+            at, shape = own(coordinates, layout), self.shape(layout)
+            uplink = uplinks[layout.name] if uplinks else self._uplink(layout, at, others)
+            values[layout.name] = layout.form.as_value(uplink.beams(at), shape)
         return values
+
+    def _uplink(self, layout: BeamLayout, at: Batch, others: Batch) -> Uplink:
+        channel = self.channels[layout.name]
+        if layout.moving:
+            filters = read_filters(self.problem, layout, self.site, self.silent | others)
+            channel = channel._replace(filters=filters)
+        return Uplink.of(layout, channel, self.shape(layout), at)
 
     def limited(self, values: Batch) -> Batch:
         """Within their kinds' limits, and then within the caps."""
@@ -77,14 +77,22 @@ class Beams:
 
     def finished(self, values: Batch) -> Batch:
         """With any powers solved for, and within the limits."""
-        for layout in (one for one in self.layouts if one.levels):
-            room, lengths = self.channels[layout.name].room, layout.form.lengths(self.shape(layout))
+        for layout in self.layouts:
+            if layout.levels is None:
+                continue
+            room, entries = self.channels[layout.name].room, math.prod(self.shape(layout))
             values = values if layout.levels.goal == "least" else self.limited(values)
-            most = room.flatten(1).mean(1) * math.prod(lengths)
-            values = values | {
-                layout.name: with_solved_powers(self.problem, layout, self.site, values, most)
-            }
+            most = room.flatten(1).mean(1) * entries
+            solved = with_solved_powers(self.problem, layout, self.site, values, most)
+            values = values | {layout.name: solved}
         return self.limited(values)
+
+    def logits(self, values: Batch) -> Batch:
+        """Of the finished beams, and of what caps have scaled with them."""
+        scaled = [name for one in self.layouts for cap, _ in one.caps for name in cap.ties]
+        if scaled or any(one.levels for one in self.layouts):  # Otherwise decoding does it all.
+            values = self.finished(values)
+        return {name: self.encoded(name, values) for name in (*self.channels, *scaled)}
 
     def encoded(self, name: str, values: Batch) -> Tensor:
         (variable,) = (v for v in self.problem.variables if v.name == name)

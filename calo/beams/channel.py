@@ -81,13 +81,8 @@ def by_gradients(
     groups, antennas, columns = form.lengths(shape)
     follows = torch.is_grad_enabled() and any(values[k].requires_grad for k in layout.moving)
     values = {k: v if k in layout.moving else v.detach() for k, v in values.items()}
-    read = [one for one in layout.products if one.passes is None or (one.passes >= 0).any()]
-    noises = layout.noises if probe else []
-    heard = [
-        one
-        for one in layout.products
-        if any(one.tap.function == n.function and one.tap.place[0] <= n.place[0] for n in noises)
-    ]
+    read, noises = [one for one in layout.products if one.is_read], layout.noises if probe else []
+    heard = [one for one in layout.products if any(map(one.tap.leads_to, noises))]
     turns = torch.arange(antennas, dtype=torch.float64).square()[:, None]
     vector = torch.complex(turns.cos(), turns.sin()) * (probe or 1)
     beam = form.as_value(vector.expand(1, groups, -1, columns), shape).expand(count(site), *shape)
@@ -132,10 +127,10 @@ def _passes(
     """Each backward pass reads one row into each column."""
     entries = [one.tap.by_site(t, beam.shape[0]) for one, t in zip(products, tensors, strict=True)]
     numbers = [one.passes for one in products if one.passes is not None]
-    masks = [
-        [one == n for one in numbers] for n in range(1 + max(map(_greatest, numbers), default=-1))
-    ]
-    if not numbers:
+    if numbers:
+        most = max(int(one.max()) for one in numbers)
+        masks = [[one == number for one in numbers] for number in range(most + 1)]
+    else:
         masks = [[torch.eq(*products[0].labels(entries[0].shape[1:]))]]
 
     def slope(masks: list[Tensor]) -> Tensor:
@@ -145,10 +140,6 @@ def _passes(
         ]
 
     return [slope(one) for one in masks]
-
-
-def _greatest(numbers: Tensor) -> int:
-    return int(numbers.max())
 
 
 def _room(problem: Problem, layout: BeamLayout, site: Batch, values: Batch) -> Tensor:

@@ -65,4 +65,4 @@ def trained_layouts(
 def _same(one: Any, other: Any) -> bool:
     if isinstance(one, Tensor) and isinstance(other, Tensor):
         return torch.equal(one, other)
-    return type(one) is type(other) and (one == other or (one != one and other != other))
+    return type(one) is type(other) and one == other

@@ -68,6 +68,9 @@ class Tap(NamedTuple):
     place: Place
     site_axis: int
 
+    def leads_to(self, later: "Tap") -> bool:
+        return self.function == later.function and self.place[0] <= later.place[0]
+
     def by_site(self, tensor: Tensor, sites: int) -> Tensor:
         tensor = tensor.movedim(self.site_axis, 0)
         return tensor if tensor.shape[0] == sites else tensor.unflatten(0, (sites, -1))
@@ -86,6 +89,10 @@ class Product(NamedTuple):
     rows: Tensor | int
     columns: Tensor | int
     passes: Tensor | None
+
+    @property
+    def is_read(self) -> bool:
+        return self.passes is None or bool((self.passes >= 0).any())
 
     def labels(self, shape: Sequence[int]) -> list[Tensor]:
         def along(axis: int) -> Tensor:
@@ -108,7 +115,7 @@ class Levels(NamedTuple):
 
     Args:
         goal: "least" power that meets their bounds; "floors" under the powers; or all "equal".
-        degree: how they grow with the beam: 0 for a ratio, and NaN for a rate.
+        degree: the power of the beam that they grow like, or 0 if there is none.
         columns: the column of each, unless they are in order.
         receivers: for each row, the column whose level it feeds, unless that has the same number.
     """

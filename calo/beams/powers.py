@@ -12,8 +12,8 @@ from torch import Tensor
 from calo.beams.channel import TINY, labels
 from calo.beams.layout import BeamLayout, flat, sensitivities, summed, tapped
 from calo.beams.steering import column_powers
-from calo.core.amounts import evaluate
 from calo.core.batch import Batch
+from calo.core.constraint import lone_bound
 from calo.core.loops import iterate
 from calo.core.problem import Problem
 
@@ -49,7 +49,7 @@ def with_solved_powers(
         if degree > 0:  # The levels are straight in the powers or amplitudes themselves.
             move = (1 + move * (degree / 2)).clamp(min=_LEAST_FACTOR).log() * (2 / degree)
         size = move[:, : groups * columns].abs().amax(1)
-        if not degree > 0:
+        if degree == 0:
             move = move * (_LONGEST_STEP / size).clamp(max=1)[:, None]
         return (now[0] + move, size), size > _LAST_STEP
 
@@ -121,27 +121,24 @@ def _levels(
     """Their slopes by the logarithms of the powers; and how far they lie from any bounds."""
     assert layout.levels is not None
     (tap, goal, degree, order, receivers), site = layout.levels, given.site
-    products = [
-        one
-        for one in layout.products
-        if one.tap.function == tap.function and one.tap.place[0] <= tap.place[0]
-    ]
+    products = [one for one in layout.products if one.tap.leads_to(tap)]
     taps = [one.tap for one in products]
     values = given.values | {layout.name: beam if beam.requires_grad else beam.requires_grad_()}
     *tensors, levels = tapped(problem, site, values, [*taps, tap])
     bound = torch.ones_like(levels.detach())
     if goal != "equal":
-        constraint = problem.constraints[tap.function - 1]
-        amount = constraint.at_least if constraint.at_most is None else constraint.at_most
-        assert amount is not None
-        bound = evaluate(f"bound of constraint {constraint.name!r}", amount, site, levels.shape[1:])
-    if degree == 0:  # A ratio is nearly straight in logarithms.
-        alike = (levels * bound > 0) | (goal == "equal")
+        bound = lone_bound(problem.constraints[tap.function - 1], site, levels)
+    levels, bound = (
+        flat([tap], [one.expand(levels.shape)], site).double() for one in (levels, bound)
+    )
+    if degree == 0:  # A ratio or a rate is nearly straight in logarithms.
+        alike = levels * bound > 0
+        if goal == "equal":
+            alike = (alike.all(1, True) | ~alike.any(1, True)) & (levels != 0).all(1, True)
         logs = torch.where(alike, levels / torch.where(alike, bound, 1), 1).abs().log()
         levels = torch.where(alike, logs, levels - bound)
     else:
         levels = levels - bound
-    levels = flat([tap], [levels], site).double()
     length, (rows, columns) = levels.shape[1], labels(products, tensors, site)
     receiver = rows if receivers is None else torch.where(rows < 0, -1, receivers[rows])
     slopes = flat(taps, sensitivities(levels.sum(), tensors), site).double() / 2

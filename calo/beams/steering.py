@@ -23,10 +23,12 @@ from torch.nn import functional
 from calo.beams.channel import TINY, Channel
 from calo.beams.layout import BeamLayout
 from calo.core.batch import Batch
+from calo.core.loops import surely
 from calo.core.variable import squared
 
 SPAN = 23.0  # Of the logarithm of an SNR. Beyond it, users with one channel would have no inverse.
 _POWER_SPAN = 100.0
+_WELL_CONDITIONED = 100.0  # Its square is the factor on rounding errors.
 _BESIDE_A_COMBINER = -2.0  # The first `uplink` of a row that also counts through combiners.
 _FIRST_SNR = 1.5  # Its logarithm, where the least power is wanted.
 
@@ -69,7 +71,8 @@ class Uplink(NamedTuple):
                 torch.cat([filters @ weights, filters], 3),
                 functional.pad(noise, (columns, 0), value=1.0),
             )
-        gram = filters.mH @ filters
+        adjoint, filters = filters.mH.resolve_conj(), filters.resolve_conj()
+        gram = adjoint @ filters
         gain = gram.real.diagonal(0, 2, 3) + TINY
         factors, log_even = gain.rsqrt(), even.log()
         log_snr = (gain / noise).log() + for_rows(log_even, noise, even.mean(2, keepdim=True).log())
@@ -86,9 +89,15 @@ class Uplink(NamedTuple):
     def beams(self, at: Batch, inverse: Tensor | None = None) -> Tensor:
         """Of shape (sites, groups, antennas, columns)."""
         inverse = self.inverse(at)[0] if inverse is None else inverse
-        beams = self.filters @ (inverse[..., : at["power"].shape[2]] * self.factors[..., None])
-        beams = beams if self.scale is None else beams * self.scale
+        weights = inverse[..., : at["power"].shape[2]]
         power = (self.log_even + at["power"].clamp(-_POWER_SPAN, _POWER_SPAN)).exp()
+        if self.scale is None and surely(inverse.real.diagonal(0, 2, 3) < _WELL_CONDITIONED):
+            # The small matrices then give the beams' lengths, which spares passes over large ones.
+            found = (weights.conj() * (self.correlation @ weights)).real.sum(2)
+            factors = self.factors[..., None] * (power / (found + TINY)).sqrt()[:, :, None]
+            return self.filters @ (weights * factors)
+        beams = self.filters @ (weights * self.factors[..., None])
+        beams = beams if self.scale is None else beams * self.scale
         return beams * (power / (column_powers(beams) + TINY)).sqrt()[:, :, None]
 
 

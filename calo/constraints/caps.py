@@ -12,9 +12,8 @@ from torch import Tensor
 from calo.analysis.probes import made_up, tied_indices
 from calo.analysis.structure import structure
 from calo.analysis.taps import Function, calls_of
-from calo.core.amounts import evaluate
 from calo.core.batch import Batch
-from calo.core.constraint import Constraint, values_of
+from calo.core.constraint import Constraint, lone_bound, values_of
 from calo.core.problem import Problem, space_at
 from calo.core.sizes import Sizes
 from calo.core.state import outside_any_trace
@@ -39,13 +38,13 @@ class Cap(NamedTuple):
     def parts(self, site: Batch, values: Batch) -> tuple[Tensor, Tensor]:
         """The term, and the room that there is for it."""
         constraint, way = self.constraint, -1 if self.constraint.at_most is None else 1
-        total, offset = values_of(constraint, site, values), 0
-        if self.has_offset:
-            offset = values_of(
-                constraint, site, values | {k: 0 * values[k].detach() for k in self.ties}
-            )
-        given = constraint.at_least if constraint.at_most is None else constraint.at_most
-        bound = evaluate(f"bound of constraint {constraint.name!r}", given, site, total.shape[1:])
+        total = values_of(constraint, site, values)
+        bound = lone_bound(constraint, site, total)
+        if not self.has_offset:
+            return way * total, way * bound
+        offset = values_of(
+            constraint, site, values | {k: 0 * values[k].detach() for k in self.ties}
+        )
         return way * (total - offset), way * (bound - offset)
 
     def spread(self, factors: Tensor, name: str) -> Tensor:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from calo.core.amounts import Amount
+from calo.core.amounts import Amount, evaluate
 from calo.core.batch import Batch, count
 from calo.core.errors import CaloError
 
@@ -41,6 +41,13 @@ class Constraint:
             raise CaloError(
                 f"Constraint {self.name!r} needs either equals, or at_least, at_most or both."
             )
+
+
+def lone_bound(constraint: Constraint, site: Batch, values: Tensor) -> Tensor:
+    """Of a constraint that has one, for its values at these sites."""
+    amounts = constraint.at_least, constraint.at_most, constraint.equals
+    (amount,) = (one for one in amounts if one is not None)
+    return evaluate(f"bound of constraint {constraint.name!r}", amount, site, values.shape[1:])
 
 
 def values_of(constraint: Constraint, site: Batch, allocation: Batch) -> Tensor:

@@ -1,5 +1,6 @@
 """Keeping the caller's global torch and NumPy settings out of calo's results."""
 
+import functools
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -54,6 +55,12 @@ def outside_any_trace() -> Iterator[None]:
     """For work on tensors of its own, which a trace that is under way must not record."""
     with torch.utils._python_dispatch._disable_current_modes(), torch.no_grad():
         yield
+
+
+@functools.cache
+def reuse_freed_memory() -> None:
+    """Until glibc has seen so large a block freed, each large tensor gets fresh, slow pages."""
+    np.empty(31_000_000, np.uint8)
 
 
 def seeded_logits(*shape: int, seed: int = 0) -> torch.Tensor:

@@ -24,7 +24,7 @@ from calo.solvers.notes import unbounded_notes
 # of the search's most, and at least a few.
 _ENOUGH, _MOST_SHARE, _FEW_STARTS = (5e-4, 5e-3), 0.25, 8
 _MOST_SITES, _MOST_SIZES = 512, 4
-_PAYS = 0.005  # The share of the objective that twice the time must bring.
+_PAYS = 0.0025  # The share of the objective that twice the time must bring.
 # A network reaches its speed only on a batch of so many values. A site counts as at least so many.
 _TIMED_VALUES, _LEAST_VALUES = 100_000, 100
 
@@ -118,7 +118,10 @@ def _keep_paying_stages(policy: Policy, groups: list[Batch]) -> None:
     for policy.kept_stages in range(1, policy.stage_count + 1):  # noqa: B020
         trials.append(_Trial(policy, "net", groups))
     best = torch.stack([trial.scores for trial in trials]).amax(0)
-    size, first = _size(policy.problem, groups, best), 0.25 if policy.steered else 1
+    size, first = (
+        _size(policy.problem, groups, best),
+        0.25 if policy.steered and policy.steered.plan.passes else 1,
+    )
     costs = [
         trial.gaps(best, size).mean().item() + _PAYS * math.log2(first + stage)
         for stage, trial in enumerate(trials)

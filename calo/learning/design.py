@@ -55,7 +55,7 @@ def design(
         width = min(256, max(64, 2 ** math.ceil(math.log2(space_at(problem, sites[0]).width))))
         return _filled(recipe, _DENSE | {"depth": 2, "width": width, "batch_size": 128}), None
     spaces = [space_at(problem, site) for site in sites]
-    largest = sizes | {name: round(ranges[name][1]) for name in size_names(problem.parameters)}
+    largest = {**sizes, **{k: round(ranges[k][1]) for k in size_names(problem.parameters)}}
     plan = replace(plan, gated=bool(find_gates(problem, largest)))
     if not is_complex(problem):
         plan = replace(plan, balance=find_balance(problem, sites[0]))
@@ -94,26 +94,26 @@ def design(
 def _steering(
     problem: Problem, recipe: Recipe, plan: Plan, layouts: list[BeamLayout], sites: list[Batch]
 ) -> tuple[Recipe, Plan]:
-    """A lone beam whose users all have a column needs no rounds; and one pass if they are few."""
+    """A lone beam whose rows all have a column needs no rounds; and one pass if they are few."""
     met = [cap.constraint for one in layouts for cap, _ in one.caps]
-    met += [
-        problem.constraints[n - 1]
-        for one in layouts
-        if one.levels and (n := one.levels.tap.function)
-    ]
-    (layout, *_), solved = layouts, all(one in met for one in problem.constraints)
-    shapes = [space_at(problem, site).shapes(0)[layout.name][1:] for site in sites]
-    few = all(2 * columns <= antennas for _, antennas, columns in map(layout.form.lengths, shapes))
-    square = layout.source is None or layout.source.shape[1] == layout.form.lengths(shapes[0])[2]
-    plain = len(problem.variables) == 1 and solved and square
-    plain = plain and not (layout.form.combined or layout.form.scaled)
-    moving = any(one.moving for one in layouts)
+    numbers = [one.levels.tap.function for one in layouts if one.levels]
+    solved = all(c in met or n + 1 in numbers for n, c in enumerate(problem.constraints))
+    form, source = layouts[0].form, layouts[0].source
+    shapes = [form.lengths(space_at(problem, s).shapes(0)[layouts[0].name][1:]) for s in sites]
+    square = source is None or source.shape[1] == max(columns for *_, columns in shapes)
+    plain = len(problem.variables) == 1 and solved and square and not (form.combined or form.scaled)
+    few = plain and all(2 * columns <= antennas for _, antennas, columns in shapes)
+    moving = [v for v in problem.variables if any(v.name in one.moving for one in layouts)]
     several = len(problem.variables) > len(layouts) and _several_optima(problem, sites[0])
-    chosen = {"depth": 1 if moving or (few and plain) else 3, "candidates": 16 if several else 1}
-    recipe = _filled(recipe, chosen)
-    forms, centre = {one.name: one.form for one in layouts}, not solved or recipe.candidates > 1
+    recipe = _filled(
+        recipe, {"depth": 1 if moving or few else 3, "candidates": 16 if several else 1}
+    )
     return recipe, replace(
-        plan, beams=forms, stages=0 if plain else _STAGES - several, centre=centre
+        plan,
+        beams={one.name: one.form for one in layouts},
+        passes=not any(variable.complex for variable in moving),
+        stages=0 if plain else _STAGES - several,
+        centre=not solved or recipe.candidates > 1,
     )
 
 
@@ -164,9 +164,10 @@ def _several_optima(problem: Problem, site: Batch) -> bool:
     site, starts = take(site, slice(32)), 3
     local, space = Local.at(problem, repeat(site, starts), {}), space_at(problem, site)
     logits = space.split(seeded_logits(starts, count(site), space.width).flatten(0, 1))
-    ridges, everywhere = bool(problem.constraints) or local.coordinates.kinked, local.scale > 0
-    limits = _PROBING_STEPS * (1 + 4 * ridges), ROUGH, -torch.inf
-    effort = Effort(*(torch.full_like(local.scale, one) for one in limits), everywhere, everywhere)
+    ridges = bool(problem.constraints) or local.coordinates.kinked
+    one = torch.ones_like(local.scale)
+    steps = _PROBING_STEPS * (1 + 4 * ridges) * one
+    effort = Effort(steps, ROUGH * one, -torch.inf * one, steers=one > 0, fresh=one > 0)
     merits = local.climb(logits, 0, effort).merit
     scores, solved = merits.view(starts, -1), is_solved(merits).view(starts, -1).all(0)
     if not solved.any():

@@ -83,7 +83,7 @@ def losses(
             unit = recipe.loss_unit or 1 if plain is None else _site_unit(plain, best)
             if policy.steered and not problem.maximize and plain is not None:
                 # Beams can cut a cost by decades, and what is left of it is all there is to gain.
-                unit = torch.where((best < 0) & (plain < 0).all(0), unit.minimum(-best), unit)
+                unit = torch.where((best < 0) & (plain < 0).all(0), (-best).clamp(max=unit), unit)
         value = _mean(each, spread)
         if repair is None:
             scaled = _mean(each / unit, spread) if isinstance(unit, Tensor) else value / unit

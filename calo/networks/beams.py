@@ -2,13 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from calo.beams.channel import TINY, Channel
+from calo.beams.allocation import Beams
+from calo.beams.channel import TINY
 from calo.beams.layout import BeamLayout
 from calo.beams.steering import SPAN, Uplink, first_coordinates, for_rows
 from calo.core.batch import Batch
@@ -66,66 +66,41 @@ class BeamNetwork(nn.Module):
         self.passes = nn.ModuleList(
             _Pass(_FEATURES + len(self.places), width) for _ in range(depth)
         )
-        self.balance = nn.Parameter(torch.ones(depth)) if self.form.scaled else None
+        self.leveling = nn.Parameter(torch.ones(depth)) if self.form.scaled else None
 
-    def forward(
-        self,
-        layout: BeamLayout,
-        channel: Channel,
-        site: Batch,
-        shape: tuple[int, ...],
-        limited: Callable[[Tensor], Tensor],
-    ) -> tuple[Batch, Uplink]:
-        """The coordinates, for one candidate's sites after another's.
-
-        Args:
-            limited: brings beams within their limits.
-        """
+    def forward(self, beams: Beams, layout: BeamLayout, others: Batch) -> tuple[Batch, Uplink]:
+        """The coordinates, for one candidate's sites after another's."""
+        channel, shape = beams.channels[layout.name], beams.shape(layout)
         at, uplink = first_coordinates(layout, channel, shape)
         like, columns = at["uplink"], at["power"].shape[2]
-        given = [
-            self._by_row(
-                self.plan.inputs[k].standard(site[k]).clamp(-_FARTHEST, _FARTHEST), way, shape, like
-            )
-            for k, way in self.places.items()
-        ]
         served = for_rows(torch.ones_like(at["power"]), like)
         if layout.levels is None or layout.levels.goal != "least":
-            at["power"], at["uplink"] = (
-                at["power"] - _BELOW_THE_LIMIT,
-                like + _BELOW_THE_LIMIT * served,
-            )
-        each = like.shape[0] // len(self.candidates)
-        state = (
-            self.candidates[:, None]
-            .expand(-1, each, -1)
-            .reshape(-1, 1, 1, self.candidates.shape[1])
-        )
-        for axis, identity in self.identities.items():
-            features = self._by_row(
-                identity[: shape[int(axis)]].T,
-                (int(axis),),
-                shape,
-                like[:1].expand(identity.shape[1], -1, -1),
-            )
-            state = state + features.permute(1, 2, 0)
+            at["power"] = at["power"] - _BELOW_THE_LIMIT
+            at["uplink"] = at["uplink"] + _BELOW_THE_LIMIT * served
+        given, state = [served.float()], self._first_state(shape, like)
+        for name, axes in self.places.items():
+            values = self.plan.inputs[name].standard(beams.site[name]).clamp(-_FARTHEST, _FARTHEST)
+            given.append(self._by_row(values, axes, shape, like))
         for number, one in enumerate(self.passes):
             inverse, log_snr = uplink.inverse(at)
             features, links = _seen(uplink, inverse, log_snr, for_rows(at["power"], like))
-            state, moves = one(state, torch.stack([*features, served.float(), *given], -1), links)
-            if self.balance is not None:
-                beams = uplink.beams(at, inverse) * _OVERDRIVE
-                kept = (
-                    (squared(limited(beams)).sum(3) + TINY) / (squared(beams).sum(3) + TINY)
-                ).log() / 2
-                kept = (kept - kept.amax(2, keepdim=True)).clamp(min=-_NATS)
-                at["antenna"] = at["antenna"] + self.balance[number] * (
-                    kept - kept.mean(2, keepdim=True)
-                )
+            state, moves = one(state, torch.stack([*features, *given], -1), links)
+            if self.leveling is not None:
+                spare = _spare(beams, layout, others, uplink.beams(at, inverse))
+                at["antenna"] = at["antenna"] + self.leveling[number] * spare
                 uplink = Uplink.of(layout, channel, shape, at)
             at["power"] = at["power"] + moves[:, :, :columns, 0]
             at["uplink"] = at["uplink"] + moves[..., 1]
         return at, uplink
+
+    def _first_state(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
+        candidates, width = self.candidates.shape
+        state = self.candidates[:, None].expand(-1, like.shape[0] // candidates, -1)
+        state, one_site = state.reshape(-1, 1, 1, width), like[:1].expand(width, -1, -1)
+        for axis, identity in ((int(axis), one) for axis, one in self.identities.items()):
+            features = self._by_row(identity[: shape[axis]].T, (axis,), shape, one_site)
+            state = state + features.permute(1, 2, 0)
+        return state
 
     def _by_row(
         self, values: Tensor, axes: tuple[int, ...], shape: tuple[int, ...], like: Tensor
@@ -134,12 +109,20 @@ class BeamNetwork(nn.Module):
         if not axes:
             return values[:, None, None].expand(like.shape)
         values = values.permute(0, *(1 + axes.index(axis) for axis in sorted(axes)))
-        values = values[
-            (slice(None), *(slice(None) if a in axes else None for a in range(self.rank)))
-        ]
+        values = values[:, *(slice(None) if axis in axes else None for axis in range(self.rank))]
         groups, _, columns = self.form.lengths(shape)
         values = self.form.as_matrices(values, shape)[:, :, 0].expand(-1, groups, columns)
         return for_rows(values, like.float())
+
+
+def _spare(beams: Beams, layout: BeamLayout, others: Batch, matrices: Tensor) -> Tensor:
+    """By how many nats more than the others each antenna's amplitude could grow."""
+    form, shape = layout.form, beams.shape(layout)
+    vast = others | beams.silent | {layout.name: form.as_value(matrices * _OVERDRIVE, shape)}
+    full = form.as_matrices(beams.limited(vast)[layout.name], shape)
+    spare = ((squared(full).sum(3) + TINY) / (squared(matrices).sum(3) + TINY)).log() / 2
+    spare = (spare - spare.amax(2, keepdim=True)).clamp(min=-_NATS)
+    return spare - spare.mean(2, keepdim=True)
 
 
 def _seen(
@@ -148,17 +131,13 @@ def _seen(
     """Each row's features; and its squared correlations with others, plain and partial."""
     diagonal = inverse.real.diagonal(0, 2, 3)
     log_sinr = (log_snr.exp() / diagonal - 1).clamp(min=math.exp(-2 * SPAN)).log().float()
-    even, log_snr, power = (
-        uplink.log_snr.clamp(-2 * SPAN, SPAN).float(),
-        log_snr.float(),
-        power.float(),
-    )
+    even, power = uplink.log_snr.clamp(-2 * SPAN, SPAN).float(), power.float()
     features = [
         even / _NATS,
         (even / 2).tanh(),
         log_sinr / _NATS,
         log_sinr.sigmoid(),
-        (log_snr - log_sinr) / 2,
+        (log_snr.float() - log_sinr) / 2,
         (power / _NATS).tanh(),
         power.exp().mean(2, keepdim=True).log().clamp(-_NATS, _NATS).expand(power.shape) / 2,
     ]
@@ -182,8 +161,6 @@ class _Pass(nn.Module):
         state, links = state + self.embed(features), links.flatten(2, 3)
         for own, heard, pooled in zip(self.own, self.heard, self.pooled, strict=True):
             sent = functional.silu(own(state))
-            news = heard((links @ sent).reshape(*sent.shape[:3], -1)) + pooled(
-                sent.mean(2, keepdim=True)
-            )
-            state = state + functional.silu(news + sent)
+            news = heard((links @ sent).reshape(*sent.shape[:3], -1))
+            state = state + functional.silu(sent + news + pooled(sent.mean(2, keepdim=True)))
         return state, 2 * self.out(state)

@@ -1,7 +1,7 @@
 """What a declaration says about a network: its axes, which are symmetric, and how inputs scale."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -61,6 +61,8 @@ class Plan:
             weights of their own.
         varying: the named sizes that vary in training, and so are inputs.
         beams: the variables that are steered by their channels.
+        passes: whether a network proposes their coordinates. It would only mislead the rounds if
+            the channel depends on complex variables, since those start anywhere.
         stages: of rounds, where there are any. None: as many as the recipe's depth.
         centre: whether the network gives a point inside the constraints. It needs none if the
             powers of its beams are solved for so that all of them hold.
@@ -73,6 +75,7 @@ class Plan:
     varying: list[str]
     inputs: dict[str, Input]
     beams: dict[str, Form] = field(default_factory=dict)
+    passes: bool = True
     stages: int | None = None
     centre: bool = True
     gated: bool = False
@@ -83,7 +86,7 @@ class Plan:
         inputs = {name: Input(**one) for name, one in stored["inputs"].items()}
         beams = {name: Form(**one) for name, one in stored["beams"].items()}
         balance = stored["balance"] and Balance(**stored["balance"])
-        return cls(**stored | {"inputs": inputs, "beams": beams, "balance": balance})
+        return replace(cls(**stored), inputs=inputs, beams=beams, balance=balance)
 
     def folded(self, shape: Shape) -> int:
         return math.prod(size for size in shape if isinstance(size, int) and size not in self.axes)

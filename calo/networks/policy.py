@@ -140,7 +140,7 @@ class Policy(nn.Module):
         if isinstance(self.inputs, Plan) and self.inputs.balance:
             return 2
         if self.steered is not None:
-            return 1 + (self.steered.rounds.stages if self.steered.rounds else 0)
+            return self.steered.stages
         return self.rounds.stages if self.rounds else 1
 
     def fits(self, site: Batch) -> bool:

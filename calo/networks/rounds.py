@@ -133,7 +133,8 @@ class _Step(nn.Module):
 
 def _asinh(values: Tensor) -> Tensor:
     """Several times quicker than torch's own."""
-    return values.sign() * (values.abs() + (values * values + 1).sqrt()).log()
+    size = values.abs()
+    return (size + (size * size + 1).sqrt()).log() * values.sign()
 
 
 def _size(values: Tensor) -> Tensor:

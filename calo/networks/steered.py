@@ -21,18 +21,17 @@ class Steered(nn.Module):
         self, problem: Problem, plan: Plan, sizes: Sizes, depth: int, width: int, outputs: int
     ) -> None:
         super().__init__()
-        self.centre, by_name = plan.centre, {v.name: v for v in problem.variables}
+        self.plan, by_name = plan, {v.name: v for v in problem.variables}
         self.networks = nn.ModuleList(
-            BeamNetwork(problem, plan, by_name[name], sizes, depth, width, outputs)
+            BeamNetwork(problem, plan, by_name[name], sizes, depth * plan.passes, width, outputs)
             for name in plan.beams
         )
         # The entries of the other variables, and of each beam's coordinates, have so many axes.
         axes = [len(v.shape) for v in problem.variables if v.name not in plan.beams]
         for form in plan.beams.values():
             axes += [2, 2] + [2] * form.scaled + [3] * form.combined
-        self.rounds = (
-            Rounds(axes, plan.stages, -(-width // 2), second_order=False) if plan.stages else None
-        )
+        self.rounds = Rounds(axes, plan.stages, -(-width // 2), False) if plan.stages else None
+        self.stages = plan.passes + (plan.stages or 0)
 
     def forward(
         self, problem: Problem, layouts: list[BeamLayout], site: Batch, logits: Batch, relaxed: bool
@@ -43,49 +42,33 @@ class Steered(nn.Module):
             logits: the first ones of the other variables.
             relaxed: whether discrete variables are, where a channel depends on them.
         """
-        space, coordinates = space_at(problem, site), dict(logits)
+        space, coordinates, steered = space_at(problem, site), dict(logits), {}
 
         def others(at: Batch, relaxed: bool) -> Batch:
             free = (v for v in problem.variables if v.name in logits)
             return {v.name: v.decode(space.limits[v.name], at[v.name], relaxed) for v in free}
 
-        def as_logits(at: Batch, values: Batch) -> Tensor:
-            capped = [name for one in layouts for cap, _ in one.caps for name in cap.ties]
-            values = (
-                beams.finished(values) if capped or any(one.levels for one in layouts) else values
-            )
-            return space.join(
-                at | {k: beams.encoded(k, values) for k in (*beams.channels, *capped)}
-            )
-
         first = others(logits, relaxed)
-        beams, steered = Beams.at(problem, layouts, site, first), {}
+        beams = Beams.at(problem, layouts, site, first)
         for layout, network in zip(layouts, self.networks, strict=True):
-            shape = beams.shape(layout)
-
-            def limited(
-                matrices: Tensor, layout: BeamLayout = layout, shape: tuple = shape
-            ) -> Tensor:
-                values = first | beams.silent | {layout.name: layout.form.as_value(matrices, shape)}
-                return layout.form.as_matrices(beams.limited(values)[layout.name], shape)
-
-            at, uplink = network(layout, beams.channels[layout.name], site, shape, limited)
+            at, uplink = network(beams, layout, first)
             coordinates |= named(at, layout)
-            steered[layout.name] = layout.form, uplink, at, shape
+            steered[layout.name] = uplink
 
-        def proposed() -> Tensor:
-            values = {
-                k: form.as_value(up.beams(at), shape)
-                for k, (form, up, at, shape) in steered.items()
-            }
-            return as_logits(coordinates, first | values)
+        def stage(at: Batch, uplinks: dict | None = None) -> Tensor:
+            values = beams.values(at, first if uplinks else others(at, relaxed), uplinks)
+            return space.join(at | beams.logits(values))
 
-        yield proposed
+        def climbed(at: Batch) -> Tensor:
+            values = others(at, True)
+            # How beams follow their channels adds nothing to the gradient near the optimum.
+            steered = beams.values(at, each_leaf(Tensor.detach, values))
+            return score(beams.finished(steered | values))
+
+        if self.plan.passes:
+            yield partial(stage, coordinates, steered)
+            coordinates = each_leaf(Tensor.detach, coordinates)
         if self.rounds is not None:
             beams.channels = each_leaf(Tensor.detach, beams.channels)
-            score = guide(problem, site, space, self.centre)
-            for at in self.rounds(
-                {name: values.detach() for name, values in coordinates.items()},
-                lambda at: score(beams.finished(beams.values(at, others(at, True), exact=False))),
-            ):
-                yield partial(lambda at: as_logits(at, beams.values(at, others(at, relaxed))), at)
+            score = guide(problem, site, space, self.plan.centre)
+            yield from (partial(stage, at) for at in self.rounds(coordinates, climbed))

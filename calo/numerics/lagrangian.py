@@ -50,9 +50,10 @@ class Evaluation(NamedTuple):
 
 
 class Program(Protocol):
-    kinked: bool
-    precision: float  # To which the constraints should hold.
-
+    @property
+    def kinked(self) -> bool: ...
+    @property
+    def precision(self) -> float: ...  # To which the constraints should hold.
     @property
     def equal(self) -> Tensor | None: ...
     def evaluate(self, point: Tensor, blur: Blur | None = None) -> Evaluation: ...

@@ -15,6 +15,7 @@ from calo.core.problem import SHARED_SOLVERS, Problem, Solver, as_allocation, si
 from calo.core.progress import Capped
 from calo.core.solution import Solution, join
 from calo.core.space import Layout
+from calo.core.state import reuse_freed_memory
 from calo.networks.policy import Policy
 from calo.problems import is_built_in
 from calo.solvers.auto import auto
@@ -22,8 +23,8 @@ from calo.solvers.engine import Engine
 from calo.solvers.search import search
 from calo.solvers.slsqp import slsqp
 
-# Iterations pay a fixed cost for each call, so they get larger chunks.
-_ITERATIVE_SCALE = 8
+# Iterations and networks for complex variables pay for many calls, so they get larger chunks.
+_ITERATIVE_SCALE, _COMPLEX_SCALE = 8, 5
 _CANNOT = {
     "keep": "keep variables fixed",
     "steps": "take a number of steps",
@@ -77,6 +78,7 @@ def allocate(
 ) -> Solution:
     """Allocations from a named solver or a function. `keep` holds variables fixed."""
     check_effort(steps, restarts, compiled)
+    reuse_freed_memory()
     options: dict[str, Any] = {"keep": keep or None, "steps": steps, "restarts": restarts}
     options["start"] = space_at(problem, site).repaired(start) if start else None
     options = {key: value for key, value in options.items() if value is not None}
@@ -89,8 +91,10 @@ def allocate(
         if not takes(function, key):
             raise CaloError(f"The solver {solver!r} cannot {_CANNOT[key]}. Use auto.")
     solutions = []
-    iterative = not needs_model(solver, keep)
-    for rows in chunks(site, _ITERATIVE_SCALE if iterative else 1):
+    scale = _ITERATIVE_SCALE
+    if needs_model(solver, keep):
+        scale = _COMPLEX_SCALE if policy and (policy.rounds or policy.steered) else 1
+    for rows in chunks(site, scale):
         some, progress.left = take(site, rows), rows.stop - rows.start
         own = {k: take(v, rows) if isinstance(v, dict) else v for k, v in options.items()}
         solutions.append(_checked(problem, solver, some, function(dict(some), **own)))

@@ -44,7 +44,7 @@ class Steered:
         fresh: Tensor,
     ) -> tuple["Steered", Tensor]:
         """With a point that has these logits' powers. A `fresh` one only takes them as draws."""
-        rows, start = raw.rows, {}
+        rows, start = raw.rows, dict[str, Tensor]()
         values = rows.values(logits)
         others = {k: v for k, v in values.items() if all(k != one.name for one in layouts)}
         found = cls(raw, Beams.at(rows.problem, layouts, rows.site, others), {}, {})

@@ -59,10 +59,10 @@ def direction(logits: Tensor, axes: int, length: Tensor | float = 1.0) -> Tensor
     over = tuple(range(-axes, 0))
 
     def squared_length(pairs: Tensor) -> Tensor:
-        squares = pairs * pairs
-        if axes == 1:  # torch sums slowly over an axis of two.
-            return torch.add(*squares.split(1, -1))
-        return squares.sum(over, keepdim=True)
+        if axes > 1:
+            return (pairs * pairs).sum(over, keepdim=True)
+        real, imaginary = pairs.split(1, -1)  # torch sums slowly over an axis of two.
+        return real * real + imaginary * imaginary
 
     length_sq = squared_length(logits)
     if not surely((length_sq > _TINY) & (length_sq < 1 / _TINY)):
@@ -71,7 +71,8 @@ def direction(logits: Tensor, axes: int, length: Tensor | float = 1.0) -> Tensor
         largest = logits.detach().abs().amax(over, keepdim=True)
         logits = torch.where(length_sq > _TINY, logits / largest.clamp(min=_TINY), logits + real)
         length_sq = squared_length(logits)
-    return (logits * (length * length_sq.rsqrt())).contiguous()
+    factor = length * length_sq.rsqrt()
+    return (logits * (torch.cat([factor] * 2, -1) if axes == 1 else factor)).contiguous()
 
 
 def log_ratio(top: Tensor, bottom: Tensor) -> Tensor:

@@ -26,7 +26,8 @@ def _model_3(model: Document) -> Document:
 
 def _model_4(model: Document) -> Document:
     """Up to version 3 no network steered beams, and each took all of its rounds."""
-    plan = {"beams": {}, "stages": None, "centre": True, "gated": False, "balance": None}
+    plan: Document = {"beams": {}, "passes": True, "stages": None}
+    plan |= {"centre": True, "gated": False, "balance": None}
     return model | {"stages": None} | ({"plan": model["plan"] | plan} if "plan" in model else {})
 
 
