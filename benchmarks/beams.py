@@ -110,8 +110,9 @@ def report(name, against):
     solver, many = model(name, problem, "ours"), tiled(site, SITES)
     net, auto = (shares(solver.solve_arrays(site, solver=one)) for one in ("net", "auto"))
     print(
-        f"{name}: fit in {facts['fit_s']:.0f} s and {facts['peak_gb']:.2f} GB; net {net.mean():.4%}, "
-        f"worst {net.min():.2%}; auto {auto.mean():.4%}, worst {auto.min():.2%}; the fastest are "
+        f"{name}: fit in {facts['fit_s']:.0f} s and {facts['peak_gb']:.2f} GB; "
+        f"net {net.mean():.4%}, worst {net.min():.2%}; auto {auto.mean():.4%}, "
+        f"worst {auto.min():.2%}; the fastest are "
         + ", ".join(str(one["solver"]) for one in facts["fastest"])
     )
     calls, arrays = {"net": partial(solver.allocate, many)}, {k: v.numpy() for k, v in many.items()}

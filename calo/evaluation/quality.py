@@ -22,7 +22,7 @@ from calo.solvers.notes import unbounded_notes
 
 # `auto` doubles its starts until its mean and its worst gap are below these, or it has this share
 # of the search's most, and at least a few.
-_ENOUGH, _MOST_SHARE, _FEW_STARTS = (5e-4, 5e-3), 0.25, 8
+_ENOUGH, _MOST_SHARE, _FEW_STARTS = (5e-4, 5e-3), 0.5, 8
 _MOST_SITES, _MOST_SIZES = 512, 4
 _PAYS = 0.0025  # The share of the objective that twice the time must bring.
 # A network reaches its speed only on a batch of so many values. A site counts as at least so many.

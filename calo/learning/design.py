@@ -82,7 +82,7 @@ def design(
         )
         each = 4e-5 * states * recipe.width * recipe.depth + 1e-4 * recipe.candidates * values
     if problem.constraints:
-        fixed, each = fixed + 8, each + 2e-4 * recipe.candidates * values
+        fixed, each = fixed + 8 + 20 * (plan.stages or 0), each + 2e-4 * recipe.candidates * values
     # Calls cost the same for any batch, so a batch may take a third as long as they do.
     recipe = _filled(
         recipe, {"batch_size": min(128, max(4, 2 ** round(math.log2(fixed / 3 / each))))}
