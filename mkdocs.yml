@@ -49,6 +49,7 @@ nav:
   - Use:
       - problems.md
       - solvers.md
+      - beams.md
       - deployment.md
   - Look up:
       - declaring.md

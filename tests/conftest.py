@@ -49,12 +49,12 @@ def train(*overrides, cwd, code=0):
     return python("-m", "calo.train", *overrides, cwd=cwd, code=code)
 
 
-def untrained(problem, seed=0, candidates=2):
+def untrained(problem, seed=0, candidates=2, stages=2):
     recipe = Recipe.of(read_conf("model/base") | {"width": 8, "depth": 2, "candidates": candidates})
     source = named_scenario(problem, None)
     data = SiteData(problem, recipe, source, sites=100, validation_fraction=0.2, seed=0)
     policy = new_learner(data, seed).policy.eval()
-    policy.kept_stages = min(2, policy.stage_count)
+    policy.kept_stages = min(stages, policy.stage_count)
     return calo.LearnedSolver(policy)
 
 

@@ -54,6 +54,9 @@ def builds(monkeypatch):
     ("name", "sites", "mean", "worst"),
     [
         ("least_power", 40, 0.9999, 0.995),
+        ("max_min_beams", 20, 0.99999, 0.9999),
+        ("covariances", 20, 0.99999, 0.9999),
+        ("beyond_diagonal", 3, 0.9999, 0.9999),
         ("three_links", 100, 0.9999, 0.995),
         ("multicast", 6, 0.9995, 0.99),
         ("movable_antennas", 40, 0.997, 0.97),

@@ -2,12 +2,17 @@
 
 from dataclasses import replace
 
+import literature
 import numpy as np
 import pytest
 import torch
+from conftest import untrained
 from gallery import GALLERY
 
 import calo
+from calo.core.problem import space_at
+from calo.core.state import seeded_logits
+from calo.evaluation import advice
 from calo.export.onnx import allocation_in, as_feed, open_session
 
 QUICK = {"epochs": 1, "fresh_steps": 3, "progress": False}
@@ -101,6 +106,58 @@ def test_sites_of_very_different_scale_count_alike():
         "objective"
     ]
     assert (found / (1e-5 / site["gain"]).norm(dim=-1).numpy()).mean() > 0.99
+
+
+def test_a_min_is_evened_out_over_real_powers():
+    problem = GALLERY["max_min_sinr"].problem()
+    policy, site = untrained(problem, candidates=1)._policy, problem.sample(50)
+    best, shares = GALLERY["max_min_sinr"].optimum(site), []
+    for policy.kept_stages in (1, 2):
+        shares.append(problem.evaluate(site, policy(site)).numpy() / best)
+    assert (shares[1] >= shares[0]).all() and shares[0].mean() < 0.5 < 0.75 < shares[1].mean()
+
+
+def test_a_switch_that_is_off_leaves_exactly_no_power():
+    problem, _ = literature.sleeping_cells()
+    problem = replace(problem, constraints=problem.constraints[1:], maximize=True)
+    policy, site = untrained(problem)._policy, problem.sample(50)
+    space = space_at(problem, site)
+    found, _, _ = policy.repair(site, space, relaxed=True).for_training(
+        seeded_logits(3, 50, 10), 0.1
+    )
+    assert torch.equal(found["p"] == 0, found["on"] == 0) and 0 < found["on"].mean() < 1
+
+
+def test_rounds_that_do_not_pay_are_dropped_and_stay_so(tmp_path):
+    problem, truth = literature.covariances()
+    calo.fit(problem, epochs=1, fresh_steps=30, batch_size=16, compiled=False).save(tmp_path)
+    solver, site = calo.load(tmp_path, problem), problem.sample(20)
+    assert solver._policy.kept_stages < solver._policy.stage_count
+    found = solver.solve_arrays(site, solver="net")["objective"]
+    assert (found / truth({"h": site["h"].numpy()})).mean() > 0.995
+
+
+def advised(**solvers):
+    rows = {
+        name: {"mean_gap": gap, "worst_gap": gap, "us_per_site": time}
+        for name, (gap, time) in solvers.items()
+    }
+    policy = untrained(weighted(3, torch.ones))._policy
+    policy.quality = {"sites": 1, "gap_to": "best known"} | rows
+    return (
+        [one["solver"] for one in advice.fastest(policy.quality)],
+        advice.describe(policy),
+        advice.warning(policy),
+    )
+
+
+def test_the_advice_follows_from_the_measurements():
+    fastest, text, warning = advised(net=(0.005, 1), auto=(5e-4, 10), search=(2e-4, 100))
+    assert fastest == ["net", "auto", None] and not warning and "buys nothing" not in text
+    assert text.endswith("1%: net\n  0.1%: auto\n  0.01%: none of these")
+    fastest, text, warning = advised(net=(0.05, 1), auto=(0.03, 10), search=(0, 100))
+    assert fastest == ["search"] * 3 and "Use search" in warning and "buys nothing" in text
+    assert "buys nothing" in advised(net=(0, 50), auto=(0, 60), search=(0, 40))[1]
 
 
 def test_a_poor_network_is_announced(capsys):

@@ -47,7 +47,7 @@ def streams_rate(site, x):
     return (total.logdet().real - torch.linalg.slogdet(rest).logabsdet).sum(-1) / math.log(2)
 
 
-def complex_solver(name):
+def complex_solver(name, stages=2):
     if name == "ris_downlink":
         return calo.load(calo.get_problem(name).model)
     if name == "surface_and_beams":
@@ -59,7 +59,9 @@ def complex_solver(name):
             [calo.Beam("w", ("users", "antennas", 2), 10)],
             streams_rate,
             sizes={"users": 3, "antennas": 4},
-        )
+        ),
+        candidates=1,
+        stages=stages,
     )
 
 
@@ -78,8 +80,39 @@ def test_a_complex_problem_agrees_with_python(name, export, tmp_path):
     np.testing.assert_allclose(objective, problem.evaluate(site, solver.allocate(site)), rtol=1e-3)
 
 
+@both
+@pytest.mark.parametrize(
+    "variable",
+    [calo.Covariance("x", 3, 2, per=2, at_most=True), calo.Unitary("x", 3, per=2, symmetric=True)],
+    ids=["covariance", "unitary"],
+)
+def test_matrix_kinds_export(variable, export, tmp_path):
+    parameter = calo.Parameter("a", calo.ComplexNormal(), shape=(2, 3, 3))
+    problem = calo.Problem(
+        "matrices", [parameter], [variable], lambda s, x: (s["a"] * x["x"]).real.sum((1, 2, 3))
+    )
+    solver, site = untrained(problem, candidates=1, stages=1), problem.sample(10)
+    found, objective, feasible = export(solver, site, tmp_path)
+    assert feasible.all() and problem.feasible(site, found).all()
+    np.testing.assert_allclose(objective, problem.evaluate(site, solver.allocate(site)), atol=1e-3)
+
+
+@both
+@pytest.mark.parametrize("name", ["least_power", "max_min_sinr"])
+def test_solved_powers_export(name, export, tmp_path):
+    solver = calo.load(DATA / "models_v4" / name, str(ROOT / "examples" / f"{name}.py"))
+    problem, site = solver.problem, solver.problem.sample(10)
+    if export is in_onnx:  # Its sizes stay open.
+        site = named_scenario(problem, None, dict.fromkeys(problem.sizes, 9)).draw(
+            10, stream(0, "test")
+        )
+    found, objective, feasible = export(solver, site, tmp_path)
+    assert feasible.all() and problem.feasible(site, found).all()
+    np.testing.assert_allclose(objective, problem.evaluate(site, solver.allocate(site)), rtol=1e-3)
+
+
 def test_a_compiled_solver_takes_complex_arrays_or_their_pairs():
-    solver = complex_solver("log_determinants")
+    solver = complex_solver("log_determinants", stages=1)
     fast, h = solver.compile(), solver.problem.sample(3)["h"].numpy()
     assert fast.inputs[:2] == ["h_1_1_1_re", "h_1_1_1_im"] and fast.outputs[1] == "w_1_1_1_im"
     beams = fast({"h": h})["w"]

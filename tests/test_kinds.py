@@ -173,6 +173,35 @@ def test_the_searchs_coordinates_and_encode_lead_back(case):
         torch.testing.assert_close(variable.decode(limits, again), value, atol=1e-4, rtol=0)
 
 
+def test_a_matrix_that_only_looks_like_a_covariance_is_refused():
+    variable = calo.Covariance("q", 2, 2)
+    wrong = [
+        [[1, 1.001], [1.001, 1]],
+        [[1, 0.1j], [0.1j, 1]],
+        [[2.5, 0], [0, -0.5]],
+        [[1, 0], [0, 0.9]],
+    ]
+    right = [[[1, 1], [1, 1]], [[2, 0], [0, 0]], [[1, 0.1j], [-0.1j, 1]]]
+    for unit in 1, 1e-13:
+        values = unit * torch.tensor(wrong + right, dtype=torch.complex128)
+        masks = variable.violations(torch.tensor([2 * unit], dtype=torch.float64), values).values()
+        broken = torch.stack([mask.reshape(7, -1).any(1) for mask in masks]).any(0)
+        assert broken.tolist() == [True] * 4 + [False] * 3
+
+
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_every_unitary_matrix_has_logits(symmetric):
+    matrices = [
+        -np.eye(3),
+        np.eye(3)[::-1],
+        np.diag([1, -1, 1j]),
+        np.fft.fft(np.eye(3), norm="ortho"),
+    ]
+    matrices += [] if symmetric else [np.roll(np.eye(3), 1, 0)]
+    variable, values = calo.Unitary("u", 3, symmetric=symmetric), torch.tensor(np.array(matrices))
+    torch.testing.assert_close(variable.decode(None, variable.encode(None, values)), values)
+
+
 def test_discrete_kinds_have_feasible_neighbours_at_every_site(case):
     problem, site, logits, check = case
     (variable,), value = problem.variables, problem.decode(site, logits)["x"]

@@ -182,6 +182,23 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
     assert weights(folder) == weights(DATA / "run_v1")
 
 
+def test_a_run_resumes_with_its_own_network_after_the_default_has_changed(tmp_path, monkeypatch):
+    short = "model.epochs=1 model.fresh_steps=1 model.depth=1 data.test_sites=2 data.cache=null"
+    settings = config(f"problem={ROOT / 'examples' / 'surface_and_beams.py'}", *short.split())
+    monkeypatch.setattr("calo.evaluation.quality.measure", lambda policy, *_: None)
+    monkeypatch.setattr("calo.evaluation.advice.describe", lambda policy: "")
+    monkeypatch.setattr("calo.evaluation.advice.warning", lambda policy: "")
+    monkeypatch.setattr("calo.learning.run.assess", lambda *_: 1 / 0)  # It stops after training.
+    with monkeypatch.context() as earlier, pytest.raises(ZeroDivisionError):
+        earlier.setattr("calo.learning.design.layouts_at", lambda *_: [])
+        run(settings, tmp_path)
+    before = weights(tmp_path)
+    shutil.rmtree(tmp_path / "model")
+    with pytest.raises(ZeroDivisionError):
+        run(settings, tmp_path)
+    assert weights(tmp_path) == before
+
+
 def test_the_cache_serves_equal_requests_only_and_rebuilds_damage(tmp_path, link, monkeypatch):
     calls, allocate = [], labels.allocate
     monkeypatch.setattr(labels, "allocate", lambda *args: calls.append(1) or allocate(*args))

@@ -75,8 +75,8 @@ class Beams:
             values[v.name] = v.decode(limits[v.name], self.encoded(v.name, values))
         return capped([cap for one in self.layouts for cap, _ in one.caps], self.site, values)
 
-    def finished(self, values: Batch) -> Batch:
-        """With any powers solved for, and within the limits."""
+    def solved(self, values: Batch) -> Batch:
+        """With any powers that constraints or a min decide."""
         for layout in self.layouts:
             if layout.levels is None:
                 continue
@@ -85,13 +85,13 @@ class Beams:
             most = room.flatten(1).mean(1) * entries
             solved = with_solved_powers(self.problem, layout, self.site, values, most)
             values = values | {layout.name: solved}
-        return self.limited(values)
+        return values
 
     def logits(self, values: Batch) -> Batch:
-        """Of the finished beams, and of what caps have scaled with them."""
+        """Of the beams, solved and limited, and of what caps have scaled with them."""
         scaled = [name for one in self.layouts for cap, _ in one.caps for name in cap.ties]
-        if scaled or any(one.levels for one in self.layouts):  # Otherwise decoding does it all.
-            values = self.finished(values)
+        values = self.solved(values)
+        values = self.limited(values) if scaled else values  # Otherwise decoding limits them.
         return {name: self.encoded(name, values) for name in (*self.channels, *scaled)}
 
     def encoded(self, name: str, values: Batch) -> Tensor:

@@ -25,6 +25,7 @@ from calo.core.variable import Variable, squared
 from calo.graph.growth import Growth
 
 _LOW_SNR = 1e-3  # There a column's own rows outweigh all interference.
+_MOST_ROWS = 4  # For each antenna or column. With more, the inverse costs more than it brings.
 _SERVED = 0.02  # Of the row that a column gains most from.
 
 
@@ -42,6 +43,8 @@ def discover(problem: Problem, name: str, sizes: Sizes, given: Form | None = Non
     """
     probe = Probe(problem, name, sizes)
     form, entries = find_entries(probe, given)
+    if given is None and entries.height > _MOST_ROWS * max(form.lengths(probe.shape)[1:]):
+        raise NoChannel
     caps = find_caps(problem, probe.site, probe.values, beam_names(problem, sizes))
     received = {problem.constraints[tap.function - 1] for tap in entries.taps if tap.function}
     own = [(cap, cap.constraint not in received) for cap in caps if name in cap.ties]

@@ -19,7 +19,7 @@ from calo.core.problem import Problem
 
 _MOST_STEPS = 20
 # In logarithms of power. A step of the first size leaves an error that the second one covers.
-_LAST_STEP, _INSIDE = 5e-3, 1e-5
+_LAST_STEP, _INSIDE = 1e-2, 2.5e-5
 _LONGEST_STEP, _FARTHEST = 5.0, 1e100
 _LEAST_FACTOR = 1e-3
 

@@ -45,6 +45,8 @@ def summary(policy: Policy) -> tuple[str, pd.DataFrame, str]:
     remark = f"On {quality['sites']} validation sites, with gaps to the {quality['gap_to']}"
     if (unsolved := 1 - quality.get("solvable_fraction", 1)) > 0:
         remark += f". No solver met the constraints at {unsolved:.1%} of them. Gaps leave those out"
+    if policy.steered is not None:
+        remark = f"Steered by the channel: {', '.join(policy.steered.plan.beams)}. {remark}"
     return f"{remark}:", pd.DataFrame(rows).T, _advice(quality)
 
 

@@ -19,6 +19,7 @@ from calo.core.ranking import sign
 from calo.core.scenario import Ranges, Scenario, stream
 from calo.learning.design import design
 from calo.learning.labels import solved
+from calo.networks.plan import Plan
 from calo.networks.recipe import Recipe
 from calo.solvers.dispatch import reference_solver
 
@@ -80,6 +81,7 @@ class SiteData(LightningDataModule):
 
     Args:
         source: a scenario to draw `sites` sites from, or the sites in groups of equal size.
+        designed: the recipe and the plan of a network that exists.
     """
 
     def __init__(
@@ -92,6 +94,7 @@ class SiteData(LightningDataModule):
         validation_fraction: float,
         seed: int,
         cache: Path | None = None,
+        designed: tuple[Recipe, Plan | None] | None = None,
     ) -> None:
         super().__init__()
         require_count("data.train_sites", sites, least=2)
@@ -123,7 +126,7 @@ class SiteData(LightningDataModule):
             each = max(1, shares[0] // _SIZE_DRAWS)
             training = validation = [self._draw(each, rng) for _ in range(_SIZE_DRAWS)]
         check_problem(problem, groups[0])
-        self.recipe, self.plan = design(problem, recipe, training, self.ranges)
+        self.recipe, self.plan = designed or design(problem, recipe, training, self.ranges)
         if self.plan is not None:  # Validation may take a tenth as many sites as an epoch.
             most = max(_LEAST_VALIDATED, self.steps_per_epoch * self.recipe.batch_size // 10)
             validation = [take(site, slice(-(-most // len(validation)))) for site in validation]

@@ -18,11 +18,12 @@ from calo.core.solution import FEASIBLE
 from calo.core.state import flushing_denormals
 from calo.evaluation import advice, quality
 from calo.evaluation.sensitivity import sensitivity
-from calo.files.stored.formats import read_document, write_document
+from calo.files.stored.formats import migrated, read_document, write_document
 from calo.files.writers import write_table
 from calo.learning.settings import Settings, check_settings, relocated, without_paths
 from calo.learning.testing import assess
-from calo.models.storage import describe, problem_for, save_policy
+from calo.models.storage import describe, problem_for, read_checkpoint, save_policy
+from calo.networks.plan import Plan
 from calo.networks.recipe import AUTO, Recipe
 from calo.problems import get_problem, problem_file
 from calo.solvers.dispatch import reference_solver
@@ -116,7 +117,17 @@ def describe_model(folder: Path, problem: Problem | str | None) -> dict[str, Any
     return describe(new_learner(_site_data(check_settings(config, problem)), 0).policy)
 
 
-def _site_data(settings: Settings) -> "SiteData":
+def _designed(checkpoint: Path) -> tuple[Recipe, Plan | None] | None:
+    """A run goes on with the network that it began with, whatever calo would choose now."""
+    if not checkpoint.exists() or (model := read_checkpoint(checkpoint)["calo"]["model"]) is None:
+        return None
+    model = migrated(checkpoint, "model", model)
+    return Recipe.of(model["recipe"]), Plan.of(model["plan"]) if "plan" in model else None
+
+
+def _site_data(
+    settings: Settings, designed: tuple[Recipe, Plan | None] | None = None
+) -> "SiteData":
     from calo.learning.data import SiteData
 
     options = settings.config["data"]
@@ -128,6 +139,7 @@ def _site_data(settings: Settings) -> "SiteData":
         validation_fraction=options["validation_fraction"],
         seed=options["seed"],
         cache=Path(options["cache"]) if options["cache"] else None,
+        designed=designed,
     )
 
 
@@ -136,7 +148,8 @@ def _train_and_test(settings: Settings, folder: Path) -> dict[str, Any]:
     from calo.learning.board import KEPT_METRIC, log_test, open_board
     from calo.learning.trainer import new_learner, train
 
-    problem, data = settings.problem, _site_data(settings)
+    problem = settings.problem
+    data = _site_data(settings, _designed(folder / "checkpoints" / "last.ckpt"))
     learner = new_learner(data, settings.config["seed"])
     for site in settings.tests.values():
         learner.policy.logits(take(site, slice(1)))  # Refuses sizes that the network cannot take.

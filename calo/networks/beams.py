@@ -74,9 +74,12 @@ class BeamNetwork(nn.Module):
         at, uplink = first_coordinates(layout, channel, shape)
         like, columns = at["uplink"], at["power"].shape[2]
         served = for_rows(torch.ones_like(at["power"]), like)
-        if layout.levels is None or layout.levels.goal != "least":
+        goal = layout.levels and layout.levels.goal
+        # Powers that are solved for start best from those of the uplink, so the two move as one.
+        free = 1 - served if goal in ("least", "equal") else torch.ones_like(served)
+        if goal != "least":
             at["power"] = at["power"] - _BELOW_THE_LIMIT
-            at["uplink"] = at["uplink"] + _BELOW_THE_LIMIT * served
+            at["uplink"] = at["uplink"] + _BELOW_THE_LIMIT * served * free
         given, state = [served.float()], self._first_state(shape, like)
         for name, axes in self.places.items():
             values = self.plan.inputs[name].standard(beams.site[name]).clamp(-_FARTHEST, _FARTHEST)
@@ -90,7 +93,7 @@ class BeamNetwork(nn.Module):
                 at["antenna"] = at["antenna"] + self.leveling[number] * spare
                 uplink = Uplink.of(layout, channel, shape, at)
             at["power"] = at["power"] + moves[:, :, :columns, 0]
-            at["uplink"] = at["uplink"] + moves[..., 1]
+            at["uplink"] = at["uplink"] + moves[..., 1] * free
         return at, uplink
 
     def _first_state(self, shape: tuple[int, ...], like: Tensor) -> Tensor:

@@ -63,7 +63,7 @@ class Steered(nn.Module):
             values = others(at, True)
             # How beams follow their channels adds nothing to the gradient near the optimum.
             steered = beams.values(at, each_leaf(Tensor.detach, values))
-            return score(beams.finished(steered | values))
+            return score(beams.limited(beams.solved(steered | values)))
 
         if self.plan.passes:
             yield partial(stage, coordinates, steered)
