@@ -118,6 +118,28 @@ def test_a_channel_that_other_variables_make_is_followed():
     )
 
 
+def power(x):
+    return x["w"].abs().square()
+
+
+# Each has the form (combined, scaled), or None.
+OBJECTIVES = {
+    "efficiency": (lambda y, x: rates(y.abs() ** 2).sum(-1) / (1 + power(x).sum((1, 2))), (0, 0)),
+    "prices by user": (lambda y, x: (rates(y.abs() ** 2) - power(x).sum(1) ** 2).sum(-1), (0, 0)),
+    "peak antenna": (lambda y, x: rates(y.abs() ** 2).sum(-1) - power(x).sum(2).amax(-1), (0, 1)),
+    "squared error": (lambda y, x: -((y - torch.eye(USERS)).abs() ** 2).sum((1, 2)), (0, 0)),
+    "all streams for all": (lambda y, x: torch.logdet(torch.eye(USERS) + y @ y.mH).real, (1, 0)),
+    "no channel": (lambda y, x: power(x).sqrt().sum((1, 2)), None),
+}
+
+
+@pytest.mark.parametrize("name", OBJECTIVES)
+def test_the_form_follows_from_the_objective(name):
+    function, form = OBJECTIVES[name]
+    problem = replace(written("matmul"), objective=lambda s, x: function(s["h"] @ x["w"], x))
+    assert [(one.form.combined, one.form.scaled) for one in layouts(problem)] == [form] * bool(form)
+
+
 def test_each_users_own_noise_is_read_in_watts():
     problem = calo.Problem(
         "noisy",
@@ -262,6 +284,16 @@ def test_one_model_takes_any_number_of_users_and_antennas():
         expected = np.log2(1 + sinr(h, literature.wmmse_beams(h, 10, steps=0))).sum(-1)
         found = solver.solve_arrays({"h": h}, solver="net")["objective"]
         np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_a_new_fit_sees_a_changed_noise():
+    noise = [1.0]
+    problem = replace(
+        written("matmul"), objective=lambda s, x: sinr(s["h"], x["w"], noise[0]).sum(-1)
+    )
+    for noise[0] in 1.0, 1e-9:
+        untrained(problem)
+        assert layouts(problem)[0].noise == noise[0]
 
 
 def test_a_function_without_a_graph_keeps_the_rounds():

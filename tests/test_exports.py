@@ -103,9 +103,8 @@ def test_solved_powers_export(name, export, tmp_path):
     solver = calo.load(DATA / "models_v4" / name, str(ROOT / "examples" / f"{name}.py"))
     problem, site = solver.problem, solver.problem.sample(10)
     if export is in_onnx:  # Its sizes stay open.
-        site = named_scenario(problem, None, dict.fromkeys(problem.sizes, 9)).draw(
-            10, stream(0, "test")
-        )
+        larger = {name: length + 2 for name, length in sizes_at(problem, site).items()}
+        site = named_scenario(problem, None, larger).draw(10, stream(0, "test"))
     found, objective, feasible = export(solver, site, tmp_path)
     assert feasible.all() and problem.feasible(site, found).all()
     np.testing.assert_allclose(objective, problem.evaluate(site, solver.allocate(site)), rtol=1e-3)

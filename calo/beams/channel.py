@@ -38,21 +38,16 @@ def read_channel(problem: Problem, layout: BeamLayout, site: Batch, values: Batc
         filters, noise = by_gradients(problem, layout, site, values, FAINT)
     else:
         filters = read_filters(problem, layout, site, values)
-        noise = (
-            None if layout.noise is None else torch.full_like(filters.real[:, :, 0], layout.noise)
-        )
-    room = _room(problem, layout, site, {name: value.detach() for name, value in values.items()})
-    known = None if noise is None else (noise > 0) & (noise < torch.inf)
-    if known is None or not surely(known) or not surely(room < torch.inf):
-        gain = _geometric_mean(squared(filters.detach()).sum(2))
-        power = _geometric_mean(room)[..., None] * filters.shape[2]
-        guess = (gain * power[..., 0] / _USUAL_SNR).expand(-1, filters.shape[1], filters.shape[3])
-        if noise is not None and known is not None:
-            some = known.flatten(1).any(1)[:, None, None]
-            guess = torch.where(known, noise, torch.where(some, _geometric_mean(noise), guess))
-        noise, share = guess, _USUAL_SNR * _geometric_mean(guess) / (gain * filters.shape[2])
-        room = torch.where(room < torch.inf, room, share[..., None])
+        noise = torch.full_like(filters.real[:, :, 0], layout.noise or torch.nan)
     assert noise is not None
+    room = _room(problem, layout, site, {name: value.detach() for name, value in values.items()})
+    known = (noise > 0) & (noise < torch.inf)
+    if not (surely(known) and surely(room < torch.inf)):
+        gain = _geometric_mean(squared(filters.detach()).sum(2)) * filters.shape[2] / _USUAL_SNR
+        some = known.flatten(1).any(1)[:, None, None]
+        usual = torch.where(some, _geometric_mean(noise), gain * _geometric_mean(room))
+        noise = torch.where(known, noise, usual)
+        room = torch.where(room < torch.inf, room, (usual / gain)[..., None])
     return Channel(filters, noise, room.expand(count(site), -1, -1, -1))
 
 
@@ -95,11 +90,9 @@ def by_gradients(
         passes = _passes(read, [found[one.tap] for one in read], beam, follows)
         if noises:
             powers = flat(noises, [found[one] for one in noises], site).real
-            total = (
-                powers / torch.where(powers.abs() > _AUDIBLE, powers.detach(), torch.inf)
-            ).sum()
+            shares = powers / torch.where(powers.abs() > _AUDIBLE, powers.detach(), torch.inf)
             tensors = [found[one.tap] for one in heard]
-            slopes = flat([one.tap for one in heard], sensitivities(total, tensors), site)
+            slopes = flat([one.tap for one in heard], sensitivities(shares.sum(), tensors), site)
     parts = [form.as_matrices(one, shape) for one in passes]
     filters = torch.cat(parts, -1) if len(parts) > 1 else parts[0]
     if layout.source is not None:
@@ -135,9 +128,8 @@ def _passes(
 
     def slope(masks: list[Tensor]) -> Tensor:
         chosen = [m.to(one.dtype).expand(one.shape) for m, one in zip(masks, entries, strict=True)]
-        return torch.autograd.grad(entries, beam, chosen, retain_graph=True, create_graph=follows)[
-            0
-        ]
+        found = torch.autograd.grad(entries, beam, chosen, retain_graph=True, create_graph=follows)
+        return found[0]
 
     return [slope(one) for one in masks]
 

@@ -15,9 +15,15 @@ from torch import Tensor
 
 from calo.analysis.taps import RESULT
 from calo.beams.channel import FAINT, by_gradients, read_channel, read_filters
-from calo.beams.layout import BeamLayout, Form, Levels, Matrix, Tap, summed
+from calo.beams.layout import BeamLayout, Form, Levels, Matrix, Tap, flat, summed
 from calo.beams.probe import SAME, NoChannel, Probe
-from calo.beams.products import Entries, find_entries, for_any_size, with_products
+from calo.beams.products import (
+    Entries,
+    find_entries,
+    for_any_size,
+    tells_antennas_apart,
+    with_products,
+)
 from calo.constraints.caps import find_caps
 from calo.core.problem import Problem
 from calo.core.sizes import Sizes
@@ -62,7 +68,8 @@ def discover(problem: Problem, name: str, sizes: Sizes, given: Form | None = Non
         anywhere = served.all() and not single and entries.height >= filters.shape[2]
         if anywhere or not served.any(1).all():
             raise NoChannel
-        layout = layout._replace(form=replace(form, combined=not single, scaled=room.shape[2] > 1))
+        scaled = room.shape[2] > 1 or tells_antennas_apart(probe, form)
+        layout = layout._replace(form=replace(form, combined=not single, scaled=scaled))
     if layout.form.combined:
         served = (served | ~served.any(1, True)).double()
         return _with_shortcuts(probe, layout._replace(served=served))
@@ -134,6 +141,8 @@ def _levels(probe: Probe, entries: Entries, beam: Tensor, wants: Tensor) -> Leve
         wants: for each function, whether it wants more signal anywhere.
     """
     (taps, rows, _, groups, width), height = entries, entries.height
+    if flat(taps, probe.tensors(taps, 0 * beam), probe.site)[:, rows >= 0].any():
+        return None  # With an offset, an entry is not in proportion to its column.
     bounded = "floors" if wants[0] else "least"
     goals = {probe.result(n): bounded for n in range(1, len(wants)) if wants[n]}
     goals |= {

@@ -33,6 +33,11 @@ def layouts_at(
     return known[key]
 
 
+def forget_layouts(problem: Problem) -> None:
+    """A layout may hold the noise, which changes with a constant in the problem's functions."""
+    _known.pop(problem, None)
+
+
 def _discovered(
     problem: Problem, sizes: Sizes, forms: Mapping[str, Form] | None
 ) -> list[BeamLayout]:

@@ -29,7 +29,7 @@ class Form:
     Args:
         antennas, columns: axes of the variable.
         combined: whether a column serves several rows, which a combiner then weighs.
-        scaled: whether antennas have limits of their own.
+        scaled: whether antennas have limits or costs of their own.
     """
 
     antennas: list[int]
@@ -176,12 +176,17 @@ def flat(taps: Collection[Tap], tensors: Sequence[Tensor], site: Batch) -> Tenso
     return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
 
 
-def sensitivities(total: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
-    """The slope of a number by the logarithm of each entry's size."""
+def sensitivities(
+    total: Tensor, tensors: Sequence[Tensor], offsets: Sequence[Tensor] = ()
+) -> list[Tensor]:
+    """The slope of a number by the logarithm of each entry's size, or distance from an offset."""
     slopes = torch.autograd.grad(total, tensors, retain_graph=True, allow_unused=True)
+    sizes = [
+        one.detach() - offsets[n] if offsets else one.detach() for n, one in enumerate(tensors)
+    ]
     return [
-        torch.zeros_like(one.real) if slope is None else (one.detach().conj() * slope).real
-        for one, slope in zip(tensors, slopes, strict=True)
+        torch.zeros_like(one.real) if slope is None else (one.conj() * slope).real
+        for one, slope in zip(sizes, slopes, strict=True)
     ]
 
 

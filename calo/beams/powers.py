@@ -89,10 +89,8 @@ def _system(
     if goal != "equal":
         own = slopes.diagonal(0, 1, 2)
         own = torch.where(own == 0, TINY, own)
-        slopes, levels = (
-            slopes / own[..., None],
-            (levels / own).clamp(-_FARTHEST, _FARTHEST) - _INSIDE,
-        )
+        slopes, levels = slopes / own[..., None], (levels / own).clamp(-_FARTHEST, _FARTHEST)
+        levels = levels - _INSIDE
     if goal == "least":
         return slopes, levels
     powers = column_powers(layout.form.as_matrices(beam, beam.shape[1:])).flatten(1)
@@ -107,10 +105,8 @@ def _system(
         above, excess = unknowns[:, :-1] - common, (total / given.most_power[:, None]).log()
         binds, full = levels < above, excess > common - _INSIDE
         slopes = torch.where(binds[..., None], slopes, identity[:-1, :-1])
-        last, rest = (
-            torch.where(full & ~binds.all(1, keepdim=True), last, identity[-1]),
-            binds.double() - 1,
-        )
+        last = torch.where(full & ~binds.all(1, keepdim=True), last, identity[-1])
+        rest = binds.double() - 1
         residual = torch.cat([torch.minimum(levels, above), torch.where(full, excess, common)], 1)
     return torch.cat([torch.cat([slopes, rest[..., None]], 2), last[:, None]], 1), residual
 

@@ -72,6 +72,7 @@ class Probe:
             *tensors, result = self.tensors([*own, of], beam.detach().requires_grad_())
         if own and result.requires_grad:
             total = (flat([of], [result], self.site) * weights).sum()
-            for tap, slope in zip(own, sensitivities(total, tensors), strict=True):
+            slopes = sensitivities(total, tensors, self.tensors(own, 0 * beam.detach()))
+            for tap, slope in zip(own, slopes, strict=True):
                 parts[tap] = flat([tap], [slope], self.site).double().nan_to_num(0, 0, 0)
         return torch.cat([*parts.values()], 1)

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from calo.analysis.probes import SEVERAL, UNUSED, tied_indices
-from calo.beams.layout import BeamLayout, Form, Product, Tap
+from calo.beams.layout import BeamLayout, Form, Product, Tap, summed
 from calo.beams.probe import NoChannel, Probe, Shapes
+from calo.core.variable import squared
 
-_SAME_ROW = 1e-3  # In each of so many features, which leaves room for float32:
-_FEATURES = 4
+_ALIKE = 1e-3  # Leaves room for float32.
+_FEATURES = 4  # In all of which two entries of one row are alike.
 
 
 class Entries(NamedTuple):
@@ -65,8 +66,34 @@ def find_entries(probe: Probe, form: Form | None) -> tuple[Form, Entries]:
     return form, Entries(taps, labels[0], labels[1], groups, width)
 
 
+def tells_antennas_apart(probe: Probe, form: Form) -> bool:
+    """Whether any function sets another price on one antenna's power than on another's."""
+    taps, ties = _linear(probe)
+    own = [(one >= 0).all(0) & (one != SEVERAL).all() for one in _split(taps, ties)]
+    tied = torch.cat(own)
+    index = np.ravel_multi_index(ties[:, tied].numpy(), probe.shape)
+    for function in range(len(probe.calls)):
+        ((result, shape),) = probe.located([probe.result(function)]).items()
+        slopes = probe.slopes(taps, probe.beam, result, torch.arange(shape.numel()) + 1.0)[:, tied]
+        slopes = summed(slopes, torch.from_numpy(index), probe.shape.numel()).view_as(probe.beam)
+        prices = form.as_matrices(slopes / squared(probe.beam), probe.shape)
+        if (prices.amax(2) - prices.amin(2) > _ALIKE * prices.abs().amax(2)).any():
+            return True
+    return False
+
+
 def _mixing(probe: Probe, form: Form | None) -> tuple[Shapes, Tensor]:
-    """The last linear tensors, if they sum over an axis; and their entries' ties to each axis."""
+    """The linear tensors that sum over an axis."""
+    taps, every = _linear(probe)
+    lone, ties = form is not None and form.lengths(probe.shape)[1] == 1, _split(taps, every)
+    kept = {tap: own for tap, own in zip(taps, ties, strict=True) if lone or (own == SEVERAL).any()}
+    if not kept:
+        raise NoChannel
+    return {tap: taps[tap] for tap in kept}, torch.cat([*kept.values()], 1)
+
+
+def _linear(probe: Probe) -> tuple[Shapes, Tensor]:
+    """The last tensors that are linear in the beam, and their entries' ties to each axis."""
     taps = probe.located(
         [
             Tap(function, (number, place), 0)
@@ -79,12 +106,7 @@ def _mixing(probe: Probe, form: Form | None) -> tuple[Shapes, Tensor]:
     if not (taps and probe.shape):
         raise NoChannel
     entries, axes = partial(probe.entries, taps), range(len(probe.shape))
-    ties = _split(taps, torch.stack([tied_indices(entries, probe.beam, axis) for axis in axes]))
-    lone = form is not None and form.lengths(probe.shape)[1] == 1
-    kept = {tap: own for tap, own in zip(taps, ties, strict=True) if lone or (own == SEVERAL).any()}
-    if not kept:
-        raise NoChannel
-    return {tap: taps[tap] for tap in kept}, torch.cat([*kept.values()], 1)
+    return taps, torch.stack([tied_indices(entries, probe.beam, axis) for axis in axes])
 
 
 def _clusters(features: np.ndarray) -> np.ndarray:
@@ -92,7 +114,7 @@ def _clusters(features: np.ndarray) -> np.ndarray:
     labels = np.zeros(features.shape[1], int)
     for feature in features:
         order = np.lexsort((feature, labels))
-        new = (np.diff(labels[order]) != 0) | (np.diff(feature[order]) > _SAME_ROW)
+        new = (np.diff(labels[order]) != 0) | (np.diff(feature[order]) > _ALIKE)
         labels[order] = np.concatenate([[0], np.cumsum(new)])
     return labels
 

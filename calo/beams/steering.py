@@ -8,7 +8,7 @@ The coordinates are logarithms, and 0 is regularised zero-forcing with even powe
 
 - `power`, for each column.
 - `uplink`, for each row: λ, as a multiple of its column's power or of an even one.
-- `antenna`, where antennas have limits of their own: a factor on each.
+- `antenna`, where antennas have limits or costs of their own: a factor on each.
 - `combiner`, where a column serves several rows: complex weights, and no logarithms. They make one
   further row for each column, and those come first.
 """

@@ -97,14 +97,17 @@ def find_gates(problem: Problem, sizes: Sizes) -> list[Cap]:
     return []
 
 
-def behind(gates: Collection[Cap], constraints: Sequence[Constraint]) -> Sequence[Constraint]:
-    """The other constraints, as functions of values that have yet to pass the gates."""
+def behind(
+    gates: Collection[Cap], constraints: Sequence[Constraint], with_gates: bool
+) -> Sequence[Constraint]:
+    """The constraints, as functions of values that have yet to pass the gates."""
 
     def gated(function: Function, site: Batch, values: Batch) -> Tensor:
         return function(site, capped(gates, site, values))
 
     others = [one for one in constraints if all(one is not gate.constraint for gate in gates)]
-    return [replace(one, function=partial(gated, one.function)) for one in others or constraints]
+    kept = constraints if with_gates or not others else others
+    return [replace(one, function=partial(gated, one.function)) for one in kept]
 
 
 def _as_cap(

@@ -52,7 +52,10 @@ class Repair:
     ) -> None:
         self.problem, self.site, self.space, self.projection = problem, site, space, projection
         self.gates = gates
-        constraints = behind(gates, problem.constraints) if gates else problem.constraints
+        # A closed gate has no room to spare, which would keep a centre from learning to find any.
+        constraints = (
+            behind(gates, problem.constraints, not relaxed) if gates else problem.constraints
+        )
         self.margins = Margins.of(constraints, space, site, relaxed or projection is None)
         self.curved = self.margins.has_equalities and projection is None
         if relaxed and projection and self.margins.sides[-1].kind != "equals":

@@ -94,13 +94,13 @@ def design(
 def _steering(
     problem: Problem, recipe: Recipe, plan: Plan, layouts: list[BeamLayout], sites: list[Batch]
 ) -> tuple[Recipe, Plan]:
-    """A lone beam whose rows all have a column needs no rounds; and one pass if they are few."""
+    """A lone group of columns, each with its row, needs no rounds; and one pass if they are few."""
     met = [cap.constraint for one in layouts for cap, _ in one.caps]
     numbers = [one.levels.tap.function for one in layouts if one.levels]
     solved = all(c in met or n + 1 in numbers for n, c in enumerate(problem.constraints))
     form, source = layouts[0].form, layouts[0].source
     shapes = [form.lengths(space_at(problem, s).shapes(0)[layouts[0].name][1:]) for s in sites]
-    square = source is None or source.shape[1] == max(columns for *_, columns in shapes)
+    square = source is None or source.shape == (1, max(columns for *_, columns in shapes))
     plain = len(problem.variables) == 1 and solved and square and not (form.combined or form.scaled)
     few = plain and all(2 * columns <= antennas for _, antennas, columns in shapes)
     moving = [v for v in problem.variables if any(v.name in one.moving for one in layouts)]

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from calo.analysis.structure import structure
+from calo.beams.known import forget_layouts
 from calo.core.batch import Batch, concat, count, take, values_per_site
 from calo.core.errors import CaloError
 from calo.core.loops import each_leaf, rows_of
@@ -96,6 +97,8 @@ class Engine:
         )
         behaviour = _behaviour(problem, probe)
         if key not in builds or builds[key].behaviour != behaviour:
+            if key in builds:
+                forget_layouts(problem)
             builds[key] = _Build(probe, behaviour)
         build, work = builds[key], _work(problem, site, orders)
         build.work += work
