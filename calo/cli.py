@@ -45,7 +45,7 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument(
         "--solver",
         default="auto",
-        help="auto (default), net, search, slsqp, or the problem's own, such as bcd or exact",
+        help="auto (default), net, search, exact, slsqp, or the problem's own, such as bcd",
     )
     solve.add_argument(
         "--set",
@@ -116,6 +116,9 @@ def _parser() -> argparse.ArgumentParser:
     bench.add_argument("--scenario", nargs="+", action="extend", help="those to draw sites from")
     bench.add_argument("--sites", type=int, help="how many of each scenario")
     bench.add_argument("--seed", type=int, default=0, help="of the sites")
+    bench.add_argument(
+        "--reference", choices=["exact"], help="measure gaps to the bounds that this solver proves"
+    )
     bench.add_argument("-o", "--output", type=as_path, help="also write the figures to this file")
     bench.add_argument(
         "--plot",

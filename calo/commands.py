@@ -142,7 +142,12 @@ def bench(arguments: Namespace) -> None:
         if str(sizes) not in compiled:
             compiled[str(sizes)] = contenders.through_c(policy, sizes)
         frame = measure.bench(
-            problem, scenario, solvers + compiled[str(sizes)], sites, arguments.seed
+            problem,
+            scenario,
+            solvers + compiled[str(sizes)],
+            sites,
+            arguments.seed,
+            arguments.reference,
         )
         print(measure.describe(frame, sites), flush=True)
         verdict = {f"headline_{key}": value for key, value in headline(frame)._asdict().items()}

@@ -13,6 +13,7 @@ from hypothesis import settings
 
 import calo
 from calo.core.problem import named_scenario
+from calo.evaluation import quality
 from calo.files.conf import read_conf
 from calo.learning.data import SiteData
 from calo.learning.trainer import new_learner
@@ -25,6 +26,7 @@ TINY = ["model=4x16", "model.epochs=2", "data.train_sites=400", "data.test_sites
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("quick")
+quality.LEAST_SITES = 8  # Hundreds of tests fit for a few steps, and do not read the gaps.
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["XDG_CACHE_HOME"] = _cache = tempfile.mkdtemp(prefix="calo-tests-")

@@ -235,6 +235,19 @@ def test_even_an_untrained_network_makes_the_sinrs_of_a_min_equal():
     assert (found["objective"] / truth({"h": h.numpy()})).mean() > 0.99
 
 
+def test_powers_are_solved_for_only_where_nothing_else_has_a_say():
+    def goals(problem):
+        return [one.levels and one.levels.goal for one in layouts(problem)]
+
+    fair = literature.max_min_beams()[0]
+    mixed = replace(
+        fair, objective=lambda s, x: fair.objective(s, x) + sinr(s["h"], x["w"]).sum(-1)
+    )
+    assert goals(fair) == ["equal"] and goals(mixed) == [None]
+    assert not any(goals(literature.rate_splitting()[0]))
+    assert goals(literature.power_splitting()[0]) != ["least"]
+
+
 def test_users_below_their_floors_are_raised_to_them_and_no_further():
     given = written("matmul")
     floor = calo.Constraint("floor", lambda s, x: sinr(s["h"], x["w"], 0.5), at_least=1)

@@ -383,6 +383,6 @@ def test_fit_measures_auto_with_the_starts_that_it_keeps(monkeypatch):
         measured.extend([policy.starts] * (solver == "auto"))
         return allocate(problem, solver, *others, **options)
 
-    monkeypatch.setattr(quality, "allocate", noting)
-    quality.measure(policy, [problem.sample(40)], steps=10**6, compiled=False)
+    monkeypatch.setattr("calo.evaluation.trials.allocate", noting)
+    quality.measure(policy, [problem.sample(90)], steps=10**6, compiled=False)
     assert len(measured) > 1 and measured[-1] == policy.starts

@@ -12,7 +12,7 @@ from gallery import GALLERY
 import calo
 from calo.core.problem import space_at
 from calo.core.state import seeded_logits
-from calo.evaluation import advice
+from calo.evaluation import advice, quality
 from calo.export.onnx import allocation_in, as_feed, open_session
 
 QUICK = {"epochs": 1, "fresh_steps": 3, "progress": False}
@@ -37,14 +37,9 @@ def test_a_short_fit_of_the_gallery_comes_near_the_truth_and_knows_how_near(name
         entry.shares(net, optimum).mean() > least_net
         and entry.shares(auto, optimum).mean() > least_auto
     )
-    gap, quality = 1 - (net / optimum).mean(), solver.quality
-    assert gap / 5 < quality["net"]["mean_gap"] < 5 * gap
-    assert (
-        0
-        <= quality["auto"]["mean_gap"]
-        <= quality["net"]["mean_gap"]
-        <= quality["net"]["worst_gap"]
-    )
+    gap, ours = 1 - (net / optimum).mean(), solver.quality["net"]
+    assert gap / 5 < ours["mean_gap"] < 5 * gap
+    assert 0 <= solver.quality["auto"]["mean_gap"] <= ours["mean_gap"] <= ours["worst_gap"]
 
 
 def test_relabelling_users_relabels_the_answer_at_any_size():
@@ -135,6 +130,28 @@ def test_rounds_that_do_not_pay_are_dropped_and_stay_so(tmp_path):
     assert solver._policy.kept_stages < solver._policy.stage_count
     found = solver.solve_arrays(site, solver="net")["objective"]
     assert (found / truth({"h": site["h"].numpy()})).mean() > 0.995
+
+
+def test_gaps_rest_on_fresh_sites_and_come_with_an_interval(monkeypatch):
+    monkeypatch.setattr(quality, "LEAST_SITES", 128)
+    entry = GALLERY["water_filling"]
+    problem = replace(entry.problem(), sizes={"channels": 6})
+    solver, site = calo.fit(problem, epochs=1, fresh_steps=20), problem.sample(4000)
+    true = 1 - (solver.solve_arrays(site, solver="net")["objective"] / entry.optimum(site)).mean()
+    low, high = solver.quality["net"]["mean_gap_interval"]
+    assert solver.quality["sites"] >= 128 and true / 2 < low < true < high < 2 * true
+    assert solver.quality["still_finding"] == 0
+
+
+def test_a_reference_that_is_still_finding_optima_is_announced():
+    problem = calo.Problem(
+        "rugged",
+        [calo.Parameter("a", calo.Uniform(1, 2), shape=100)],
+        [calo.Real("x", 100, 0, 1)],
+        lambda site, x: ((40 * site["a"] * x["x"]).cos() * x["x"]).sum(-1),
+    )
+    with pytest.warns(UserWarning, match="The true gaps may be larger"):
+        calo.fit(problem, compiled=False, **QUICK)
 
 
 def advised(**solvers):

@@ -17,6 +17,7 @@ LAYERS = [
     "numerics",
     "constraints",
     "beams",
+    "proofs",
     "files",
     "problems",
     "networks",

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from calo import CaloError
-from calo.evaluation.statistics import paired_statistics
+from calo.evaluation.statistics import mean_interval, paired_statistics
 
 
 def steps(n):
@@ -122,3 +122,12 @@ def test_many_pairs_need_little_memory():
     peak_bytes = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak_bytes < 100e6 and found["shift_low"] < 0.1 < found["shift_high"] < 0.11
+
+
+@pytest.mark.parametrize("rare", [1, 0.3, 0.03])
+def test_the_interval_of_a_mean_gap_covers_it_also_where_gaps_are_rare(rare):
+    rng = np.random.default_rng(0)
+    samples = rng.exponential(size=(400, 128)) * (rng.random((400, 128)) < rare)
+    low, high = np.array([mean_interval(one) for one in samples]).T
+    assert ((low <= rare) & (rare <= high)).mean() > 0.9 and np.median(high) < 4 * rare
+    assert mean_interval(np.zeros(5)) == (0, 0)

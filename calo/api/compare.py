@@ -8,16 +8,23 @@ import pandas as pd
 import torch
 
 from calo.api.solver import LearnedSolver, resolve
-from calo.core.errors import CaloError
+from calo.core.errors import CaloError, require_choice
 from calo.core.problem import Problem, Solver
 from calo.core.solution import Solution
 from calo.core.state import own_state
-from calo.evaluation.metrics import BEST_KNOWN, Outcome, best_score, timed
+from calo.evaluation.metrics import Outcome, best_score, timed, weakest
 from calo.evaluation.statistics import paired_statistics
 from calo.files.sites.reader import SitesLike, read_sites
 from calo.networks.policy import Policy
 from calo.problems import get_problem
-from calo.solvers.dispatch import allocate, check, fallback, needs_model, reference_solver
+from calo.solvers.dispatch import (
+    allocate,
+    check,
+    fallback,
+    needs_model,
+    reference_solver,
+    solver_names,
+)
 
 Entry = str | LearnedSolver | Solver
 
@@ -29,6 +36,7 @@ def compare(
     sites: SitesLike | int = 1000,
     *,
     sites_last: bool | None = None,
+    reference: str | None = None,
 ) -> pd.DataFrame:
     """A row for each solver: feasibility, objective, gap, speed and paired statistics.
 
@@ -45,6 +53,8 @@ def compare(
             use the first trained solver listed, or else the problem's own model.
         sites: a site table, or how many to draw from the training distribution.
         sites_last: the order of the axes in a file of arrays, as for `solve`.
+        reference: the name of a solver to take as the reference. With "exact" here or among the
+            solvers, gaps are to its proven bound, for any problem.
 
     Returns:
         A table by label. Objectives and gaps are in the objective's unit, and times in µs a site.
@@ -60,7 +70,9 @@ def compare(
     else:
         groups = [group.site for group in read_sites(problem, sites, sites_last=sites_last).groups]
     check(problem, fallback(problem), groups[0])
-    entries, reference = _labelled(solvers), reference_solver(problem)
+    entries, reference = _labelled(solvers), reference or reference_solver(problem)
+    require_choice("reference", reference, solver_names(problem)[2:])
+    to_bound = "exact" in (reference, *entries.values()) and "exact" not in problem.solvers
     trained = next((entry for entry in entries.values() if isinstance(entry, LearnedSolver)), None)
 
     def run(solver: str | Solver, policy: Policy | None = None) -> list[Solution]:
@@ -73,11 +85,11 @@ def compare(
         solutions[label], seconds[label] = timed(partial(run, solver, policy))
 
     named = {entry: solutions[label] for label, entry in entries.items() if isinstance(entry, str)}
-    for name in (reference, fallback(problem)):
+    for name in (reference, "exact" if to_bound else fallback(problem)):
         named[name] = named.get(name) or run(name)
     everything = zip(groups, *solutions.values(), *named.values(), strict=True)
     bests, kinds = zip(
-        *(best_score(problem, site, found) for site, *found in everything), strict=True
+        *(best_score(problem, site, found, to_bound) for site, *found in everything), strict=True
     )
     best, theirs, rows = torch.cat(bests), Outcome.of(problem, groups, named[reference]), {}
     for label, found in solutions.items():
@@ -85,7 +97,7 @@ def compare(
         pairs = ours.paired(theirs)
         rows[label] = {
             **ours.figures(problem, best),
-            "gap_to": BEST_KNOWN if BEST_KNOWN in kinds else kinds[0],
+            "gap_to": weakest(kinds),
             "us_per_site": 1e6 * seconds[label] / len(best),
             "gain_over": reference,
             **(paired_statistics(*pairs) if len(pairs[0]) else {}),

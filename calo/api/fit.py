@@ -48,7 +48,7 @@ def fit(
         recipe: changes to the keys of conf/model/base.yaml, such as `width` or `epochs`.
 
     Returns:
-        The solver, whose `quality` holds the gaps that were measured on validation sites.
+        The solver, whose `quality` holds the gaps that were measured on unseen sites.
 
     Examples:
         >>> problem = calo.Problem(
@@ -85,7 +85,7 @@ def fit(
         new_learner(data, seed, earlier), data, progress=progress, trained=earlier is not None
     )
     quality.measure(
-        policy, data.validation_sites, data.steps_per_epoch * data.recipe.epochs, compiled
+        policy, data.unseen_sites(), data.steps_per_epoch * data.recipe.epochs, compiled
     )
     if progress:
         print(advice.describe(policy), file=sys.stdout if in_notebook() else sys.stderr)

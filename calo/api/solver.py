@@ -71,9 +71,10 @@ class LearnedSolver:
 
     @property
     def quality(self) -> dict[str, Any] | None:
-        """How near "net" and "auto" came to the best known answers on validation sites.
+        """How near "net" and "auto" came to the best known answers on unseen sites.
 
-        Each has `mean_gap` and `worst_gap`, as shares of the best objective, and `us_per_site`.
+        Each has `mean_gap` and `worst_gap`, as shares of the best objective, a 95%
+        `mean_gap_interval`, and `us_per_site`.
         So have the other solvers that ran. "fastest" lists, for a mean `gap` of 1%, 0.1% and 0.01%,
         the fastest `solver` that kept to it, or None.
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from calo.analysis.taps import RESULT
 from calo.beams.channel import FAINT, by_gradients, read_channel, read_filters
 from calo.beams.layout import BeamLayout, Form, Levels, Matrix, Tap, flat, summed
-from calo.beams.probe import SAME, NoChannel, Probe
+from calo.beams.probe import SAME, NoChannel, Probe, Shapes
 from calo.beams.products import (
     Entries,
     find_entries,
@@ -143,7 +143,7 @@ def _levels(probe: Probe, entries: Entries, beam: Tensor, wants: Tensor) -> Leve
     (taps, rows, _, groups, width), height = entries, entries.height
     if flat(taps, probe.tensors(taps, 0 * beam), probe.site)[:, rows >= 0].any():
         return None  # With an offset, an entry is not in proportion to its column.
-    bounded = "floors" if wants[0] else "least"
+    bounded = "floors" if wants.sum() > 1 else "least"
     goals = {probe.result(n): bounded for n in range(1, len(wants)) if wants[n]}
     goals |= {
         Tap(0, (number, 0), 0): "equal"
@@ -152,6 +152,8 @@ def _levels(probe: Probe, entries: Entries, beam: Tensor, wants: Tensor) -> Leve
     }
     for tap, shape in probe.located(list(goals)).items():
         if (length := math.prod(shape)) != groups * width:
+            continue
+        if tap.function == 0 and not _is_only_way(probe, taps, beam, {tap: shape}):
             continue
         plain, weighted = (
             summed(probe.slopes(taps, beam, tap, weights), rows, groups * height)
@@ -166,6 +168,16 @@ def _levels(probe: Probe, entries: Entries, beam: Tensor, wants: Tensor) -> Leve
             degree = growth.far_out if growth and growth.far_out > 0 else 0
             return Levels(tap, goals[tap._replace(site_axis=0)], degree, order, receivers)
     return None
+
+
+def _is_only_way(probe: Probe, taps: Shapes, beam: Tensor, pieces: Shapes) -> bool:
+    """Whether the objective sees the products through these pieces alone."""
+    (tap,), objective = pieces, probe.result(0)
+    weights = probe.slopes(pieces, beam, objective) / flat(
+        pieces, probe.tensors(pieces, beam), probe.site
+    )
+    whole, part = probe.slopes(taps, beam, objective), probe.slopes(taps, beam, tap, weights)
+    return bool(((whole - part).abs() <= SAME * whole.abs().amax(1, keepdim=True)).all())
 
 
 def _with_shortcuts(probe: Probe, layout: BeamLayout) -> BeamLayout:

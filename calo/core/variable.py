@@ -127,6 +127,10 @@ class Variable(ABC):
         """For SLSQP, and for proofs that constraints cannot be met."""
         return None
 
+    def disc(self, limits: Any) -> tuple[Tensor | float, Tensor | None]:
+        """For proofs, of a complex kind: the greatest modulus; and all values, if they are few."""
+        return math.inf, None
+
     def to_point(self, logits: Tensor, loosen: float) -> Tensor:
         """The coordinates that the search descends in, the share `loosen` away from any bound."""
         return logits

@@ -10,6 +10,7 @@ GAPS = 0.01, 0.001, 0.0001
 ONE_START = "search, restarts=1"
 _LEARNED = "net", "auto"
 _WARN_ABOVE = 0.02
+_STILL_FINDING = 0.02  # Of the sites.
 BREACHES = {
     "feasible_fraction": ("feasible", ".1%"),
     "worst_violation": ("worst violation", ".1e"),
@@ -37,12 +38,15 @@ def summary(policy: Policy) -> tuple[str, pd.DataFrame, str]:
         name: {
             **{title: format(row[k], style) for k, (title, style) in BREACHES.items() if k in row},
             "mean gap": f"{row['mean_gap']:.4%}",
+            "95% interval": "{:.4%} to {:.4%}".format(*row["mean_gap_interval"])
+            if "mean_gap_interval" in row
+            else "",
             "worst gap": f"{row['worst_gap']:.3%}",
             "µs a site": f"{row['us_per_site']:,.0f}",
         }
         for name, row in _solvers(quality).items()
     }
-    remark = f"On {quality['sites']} validation sites, with gaps to the {quality['gap_to']}"
+    remark = f"On {quality['sites']} sites, with gaps to the {quality['gap_to']}"
     if (unsolved := 1 - quality.get("solvable_fraction", 1)) > 0:
         remark += f". No solver met the constraints at {unsolved:.1%} of them. Gaps leave those out"
     if policy.steered is not None:
@@ -71,11 +75,24 @@ def describe(policy: Policy) -> str:
 
 def warning(policy: Policy) -> str:
     assert policy.quality is not None
-    quality, recipe = policy.quality, policy.recipe
+    quality = policy.quality
     if text := quality.get("unbounded"):
         return f"These gaps mean nothing, since {text}."
     if quality.get("solvable_fraction") == 0:
-        return "No solver met the constraints at any validation site. Check their bounds."
+        return "No solver met the constraints at any measured site. Check their bounds."
+    return " ".join(filter(None, [_poor_network(policy), _unfinished_reference(quality)]))
+
+
+def _unfinished_reference(quality: dict[str, Any]) -> str:
+    return ((share := quality.get("still_finding", 0)) > _STILL_FINDING) * (
+        f"The true gaps may be larger: at {share:.0%} of the sites, the search that they are "
+        "measured against was still finding better optima in the second half of its starts."
+    )
+
+
+def _poor_network(policy: Policy) -> str:
+    assert policy.quality is not None
+    quality, recipe = policy.quality, policy.recipe
     if (gap := quality["net"]["mean_gap"]) <= _WARN_ABOVE:
         return ""
     rows = _solvers(quality)

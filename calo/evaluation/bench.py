@@ -7,6 +7,7 @@ from statistics import median
 from typing import Any
 
 import pandas as pd
+from torch import Tensor
 
 from calo.core.batch import Batch, count, take, values_per_site
 from calo.core.problem import Problem
@@ -14,6 +15,7 @@ from calo.core.progress import progress_bar
 from calo.core.solution import Solution
 from calo.evaluation.frontier import headline, matches
 from calo.evaluation.metrics import Outcome, best_score, shown, timed
+from calo.solvers.dispatch import allocate
 
 _MOST_TIMED_SITES = 65_536
 _SINGLE_SITES = 15
@@ -62,17 +64,28 @@ class _Point:
 
 
 def bench(
-    problem: Problem, scenario: str, contenders: Sequence[Contender], sites: int, seed: int
+    problem: Problem,
+    scenario: str,
+    contenders: Sequence[Contender],
+    sites: int,
+    seed: int,
+    reference: str | None = None,
 ) -> pd.DataFrame:
     """A row for each contender, of which "net" is the first, and for each effort of it.
 
-    Gaps are on `sites` fresh sites. Times cover the allocation, but not its scoring.
+    Gaps are on `sites` fresh sites. Times cover the allocation, but not its scoring. A
+    `reference` solver runs once, and gaps are to any bound that it proves.
     """
     site = problem.sample(sites, scenario, seed)
     points = [
         _Point(one, None, site) for one in progress_bar(contenders, desc=f"Solving {scenario}")
     ]
-    best = best_score(problem, site, (point.solution for point in points))[0]
+    known = [allocate(problem, reference, site)] if reference else []
+
+    def best_so_far() -> tuple[Tensor, str]:
+        return best_score(problem, site, known + [one.solution for one in points], bool(known))
+
+    best = best_so_far()[0]
     outcomes: dict[str, Outcome] = {}
 
     def figures(point: _Point) -> dict[str, Any]:
@@ -82,7 +95,7 @@ def bench(
 
     for full in progress_bar([p for p in points if p.contender.iterative], desc="Efforts"):
         points += _efforts(full, figures, figures(points[0]))
-    best, gap_to = best_score(problem, site, (point.solution for point in points))
+    best, gap_to = best_so_far()
 
     many = min(_MOST_TIMED_SITES, 4_000_000 // values_per_site(site) + 1)
     _time(points, problem.sample(max(many, sites), scenario, seed + 1))

@@ -1,7 +1,7 @@
 """Gaps to the best that is known, and the time that a solver takes."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from statistics import median
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,7 +16,7 @@ from calo.core.solution import Solution
 from calo.solvers.engine import solving_clock_s
 
 Result = TypeVar("Result")
-PROVEN, BEST_KNOWN = "proven optimum", "best known"
+PROVEN, BOUND, BEST_KNOWN = "proven optimum", "proven bound", "best known"
 _PROOF_TOLERANCE = 1e-5
 
 
@@ -25,8 +25,14 @@ def score(problem: Problem, site: Batch, solution: Solution) -> Tensor:
     return sign(problem) * problem.evaluate(site, solution.allocation)
 
 
-def best_score(problem: Problem, site: Batch, solutions: Iterable[Solution]) -> tuple[Tensor, str]:
-    """Each site's best feasible score or else -inf, and whether bounds prove them all optimal."""
+def best_score(
+    problem: Problem, site: Batch, solutions: Iterable[Solution], to_bound: bool = False
+) -> tuple[Tensor, str]:
+    """Each site's best feasible score or else -inf, and whether bounds prove them all optimal.
+
+    Args:
+        to_bound: whether to give the bounds instead, if they lie further off but hold everywhere.
+    """
     scores, bounds = [], []
     for solution in solutions:
         scores.append(reported_score(problem, site, solution.allocation))
@@ -37,8 +43,15 @@ def best_score(problem: Problem, site: Batch, solutions: Iterable[Solution]) -> 
     # A bound that some allocation passes is wrong, and proves nothing.
     size = best[solved].abs().mean().item()  # In a tiny unit, any bound would be within 1e-5.
     tolerance = min(max(_PROOF_TOLERANCE, 1e-7 * size), 1e-4 * size)
-    proven = bounds and ((torch.stack(bounds).amin(0) - best)[solved].abs() <= tolerance).all()
-    return torch.where(solved, best, -torch.inf), PROVEN if proven and solved.any() else BEST_KNOWN
+    room = (torch.stack(bounds).amin(0) - best if bounds else best + torch.inf)[solved]
+    kind = PROVEN if solved.any() and (room.abs() <= tolerance).all() else BEST_KNOWN
+    if to_bound and kind != PROVEN and solved.any() and (room.isfinite() & (room >= 0)).all():
+        best, kind = torch.stack(bounds).amin(0), BOUND
+    return torch.where(solved, best, -torch.inf), kind
+
+
+def weakest(kinds: Collection[str]) -> str:
+    return next(kind for kind in (BEST_KNOWN, BOUND, PROVEN) if kind in kinds)
 
 
 class Outcome(NamedTuple):

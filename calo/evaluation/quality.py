@@ -1,6 +1,6 @@
-"""How near a trained model comes to the best known answers, and the effort that `auto` needs."""
+"""How near a trained model comes to the best known answers, at sites that chose nothing."""
 
-import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,151 +8,129 @@ from torch import Tensor
 
 from calo.analysis.structure import structure
 from calo.core.batch import Batch, count, repeat, take, values_per_site
-from calo.core.problem import Problem
-from calo.core.ranking import is_solved, reported_score
-from calo.core.solution import Solution
+from calo.core.ranking import is_solved
 from calo.evaluation.advice import BREACHES, ONE_START, fastest
-from calo.evaluation.metrics import BEST_KNOWN, Outcome, best_score
+from calo.evaluation.metrics import best_score, weakest
+from calo.evaluation.statistics import mean_interval
+from calo.evaluation.trials import Trial, gap_units
+from calo.evaluation.tuning import FEW_STARTS, enough_starts, keep_paying_stages
+from calo.graph.c.build import find_compiler
 from calo.networks.policy import Policy, is_complex
-from calo.solvers.dispatch import allocate, fallback, reference_solver
-from calo.solvers.engine import is_built, solving_clock_s
-from calo.solvers.local import Local
-from calo.solvers.multistart import most_starts
+from calo.solvers.dispatch import fallback, reference_solver
+from calo.solvers.engine import Engine, is_built
 from calo.solvers.notes import unbounded_notes
+from calo.solvers.search import long_search, search
 
-# `auto` doubles its starts until its mean and its worst gap are below these, or it has this share
-# of the search's most, and at least a few.
-_ENOUGH, _MOST_SHARE, _FEW_STARTS = (5e-4, 5e-3), 0.5, 8
-_MOST_SITES, _MOST_SIZES = 512, 4
-_PAYS = 0.0025  # The share of the objective that twice the time must bring.
+LEAST_SITES, MOST_SITES = 128, 512
+_FEWEST_SITES = 8  # Without machine code, or to choose the starts on.
+_STAGE_SITES = 128
+_SIZES = 3
+_LONGER = 4  # The reference takes so many times the starts of any other solver,
+_LEAST_STARTS = 16  # and no fewer than these.
+_RUNS = _LONGER + 3  # All of the measuring, in runs of the search.
 # A network reaches its speed only on a batch of so many values. A site counts as at least so many.
 _TIMED_VALUES, _LEAST_VALUES = 100_000, 100
 
 
-class _Trial:
-    """One solver's answers for groups of sites, and its time without that of any build."""
+def measure(policy: Policy, unseen: list[Batch], steps: int, compiled: bool | None = None) -> None:
+    """Sets the policy's effort and its `quality`, on as many sites as suits so many steps.
 
-    def __init__(self, policy: Policy, solver: str, groups: list[Batch], **options: Any) -> None:
-        problem, start_s = policy.problem, solving_clock_s()
-        self.solutions = [allocate(problem, solver, site, policy, **options) for site in groups]
-        self.us_per_site = 1e6 * (solving_clock_s() - start_s) / sum(map(count, groups))
-        pairs = zip(groups, self.solutions, strict=True)
-        self.scores = torch.cat(
-            [reported_score(problem, site, one.allocation) for site, one in pairs]
+    Args:
+        unseen: groups of sites. Their first ones choose the effort, and their last are measured.
+    """
+    problem, unseen = policy.problem, sorted(unseen, key=values_per_site)
+    picks = min(_SIZES, len(unseen))
+    unseen = [unseen[(2 * n + 1) * len(unseen) // (2 * picks)] for n in range(picks)]
+    affordable, searches = _affordable(policy, unseen[-1], steps), fallback(problem) == "search"
+    quick = compiled is not False and find_compiler() and structure(problem, unseen[0]).entries
+    sites = max(LEAST_SITES, affordable // 2) if quick or not searches else affordable // _RUNS
+    each = -(-min(max(sites, _FEWEST_SITES), MOST_SITES) // picks)
+    groups = [take(site, slice(-min(each, -(-2 * count(site) // 3)), None)) for site in unseen]
+
+    def first(sites: int) -> list[Batch]:
+        lengths = (
+            min(-(-sites // picks), count(a) - count(b))
+            for a, b in zip(unseen, groups, strict=True)
         )
-        self.outcome = Outcome.of(problem, groups, self.solutions)
+        return [take(site, slice(max(1, n))) for site, n in zip(unseen, lengths, strict=True)]
 
-    def gaps(self, best: Tensor, size: Tensor) -> Tensor:
-        """At the sites that were solved. To miss one counts as a gap of 100%."""
-        gaps = torch.where(is_solved(self.scores), (best - self.scores) / size, 1)
-        return gaps[is_solved(best)] if is_solved(best).any() else gaps
-
-
-def measure(
-    policy: Policy, validation: list[Batch], steps: int, compiled: bool | None = None
-) -> None:
-    """Sets `policy.quality`, on as many validation sites as suits a training of so many steps."""
-    problem, strongest = policy.problem, fallback(policy.problem)
-    validation = sorted(validation, key=values_per_site)
-    validation = validation[:: -max(1, (len(validation) - 1) // (_MOST_SIZES - 1))][:_MOST_SIZES]
-    _keep_paying_stages(policy, validation)
-    sites = _affordable(policy, validation[0], steps)
-    groups = [take(site, slice(-(-sites // len(validation)))) for site in validation]
-    trials = {
-        name: _Trial(policy, name, groups, compiled=compiled)
-        for name in dict.fromkeys(["net", strongest, reference_solver(problem)])
-    }
-    size = _size(problem, groups, torch.maximum(trials[strongest].scores, trials["net"].scores))
-
-    if len(groups) == 1 and is_built(problem) and compiled is None:
+    keep_paying_stages(policy, first(_STAGE_SITES))
+    trials = {"net": Trial(policy, "net", groups)}
+    engine = Engine(compiled, runs=_RUNS, room=policy.outputs)
+    strongest = partial(search, problem, engine) if searches else fallback(problem)
+    trials[fallback(problem)] = Trial(policy, strongest, groups)
+    if picks == 1 and is_built(problem) and compiled is None:
         compiled = True  # So that the times compare.
-    if strongest == "search":
-        trials[ONE_START] = _Trial(policy, "search", groups, compiled=compiled, restarts=1)
+    starts = policy.recipe.candidates if problem.polish else FEW_STARTS
+    if not problem.polish and affordable >= _FEWEST_SITES:
+        starts = enough_starts(policy, first(min(affordable, sites, MOST_SITES)), compiled)
+    quality: dict[str, Any] = {"sites": sum(map(count, groups)), "starts": starts}
+    policy.quality = quality
+    for name in ("auto", reference_solver(problem)):
+        trials[name] = trials.get(name) or Trial(policy, name, groups, compiled=compiled)
+    others = list(trials.values())
+    if searches:
+        trials[ONE_START] = Trial(policy, "search", groups, compiled=compiled, restarts=1)
+        longer, quality["still_finding"] = _reference(policy, groups, engine, starts)
+        others += [trials[ONE_START], longer]
     trials["net"].us_per_site = min(trials["net"].us_per_site, _network_us(policy, groups))
-    starts = policy.recipe.candidates if problem.polish else 1
-    most = max(_FEW_STARTS, _MOST_SHARE * most_starts(problem, groups[0]))
-    enough = False
-    while True:
-        policy.quality = {"starts": starts}
-        trials["auto"] = _Trial(policy, "auto", groups, compiled=compiled)
-        if problem.polish or enough or 2 * starts > most:
-            break
-        gaps = trials["auto"].gaps(trials[strongest].scores, size)
-        enough = bool(gaps.mean() < _ENOUGH[0] and gaps.max() < _ENOUGH[1])
-        # Where one start was too few, rarer sites than these may need still more: double once more.
-        if enough and starts == 1:
-            break
-        starts *= 2
 
-    found: list[list[Solution]] = [trial.solutions for trial in trials.values()]
-    bests, kinds = zip(
-        *(best_score(problem, site, rest) for site, *rest in zip(groups, *found, strict=True)),
-        strict=True,
-    )
-    gap_to = BEST_KNOWN if BEST_KNOWN in kinds else kinds[0]
-    policy.quality = {"sites": len(size), "gap_to": gap_to, "starts": starts}
-    answers = zip(groups, trials[strongest].solutions, strict=True)
+    found = zip(groups, *(trial.solutions for trial in others), strict=True)
+    bests, kinds = zip(*(best_score(problem, site, rest) for site, *rest in found), strict=True)
+    quality["gap_to"] = weakest(kinds)
+    answers = zip(groups, trials[fallback(problem)].solutions, strict=True)
     notes = [unbounded_notes(problem, site, one.allocation) for site, one in answers]
     if texts := [text for some in notes for text in some]:
-        policy.quality["unbounded"] = texts[0]
+        quality["unbounded"] = texts[0]
+    best = torch.cat(bests)
+    unit = gap_units(problem, groups, best)
     for name in dict.fromkeys(["net", "auto", *trials]):
-        gaps = trials[name].gaps(torch.cat(bests), size)
-        policy.quality[name] = {
-            "mean_gap": gaps.mean().item(),
-            "worst_gap": gaps.max().item(),
-            "us_per_site": trials[name].us_per_site,
-        }
-        if problem.constraints:
-            figures = trials[name].outcome.figures(problem, torch.cat(bests))
-            policy.quality[name] |= {key: figures[key] for key in BREACHES}
-            policy.quality["solvable_fraction"] = figures["solvable_fraction"]
-    policy.quality["fastest"] = fastest(policy.quality)
+        quality[name] = _figures(policy, trials[name], best, unit)
+    if problem.constraints:
+        quality["solvable_fraction"] = is_solved(best).double().mean().item()
+    quality["fastest"] = fastest(quality)
 
 
-@torch.no_grad()
-def _keep_paying_stages(policy: Policy, groups: list[Batch]) -> None:
-    """Rounds are counted, never timed, so that a seed always gives the same model."""
-    if policy.stage_count == 1:
-        return
-    trials = []
-    for policy.kept_stages in range(1, policy.stage_count + 1):  # noqa: B020
-        trials.append(_Trial(policy, "net", groups))
-    best = torch.stack([trial.scores for trial in trials]).amax(0)
-    size, first = (
-        _size(policy.problem, groups, best),
-        0.25 if policy.steered and policy.steered.plan.passes else 1,
-    )
-    costs = [
-        trial.gaps(best, size).mean().item() + _PAYS * math.log2(first + stage)
-        for stage, trial in enumerate(trials)
-    ]
-    policy.kept_stages = 1 + costs.index(min(costs))
+def _figures(policy: Policy, trial: Trial, best: Tensor, unit: Tensor) -> dict[str, Any]:
+    gaps = trial.gaps(best, unit)
+    row = {
+        "mean_gap": gaps.mean().item(),
+        "mean_gap_interval": list(mean_interval(gaps.numpy())),
+        "worst_gap": gaps.max().item(),
+        "us_per_site": trial.us_per_site,
+    }
+    figures = trial.outcome.figures(policy.problem, best) if policy.problem.constraints else {}
+    return row | {key: figures[key] for key in BREACHES if key in figures}
+
+
+def _reference(
+    policy: Policy, groups: list[Batch], engine: Engine, starts: int
+) -> tuple[Trial, float]:
+    """A longer search than `engine` has run, and the share of sites that its late half helps."""
+    taken = torch.cat([record.starts for record in engine.records])
+    wanted = (_LONGER * taken.clamp(min=starts)).clamp(min=_LEAST_STARTS)
+    engine.records, left = [], list(wanted)
+
+    def run(site: Batch) -> Batch:
+        own, left[:] = torch.stack(left[: count(site)]), left[count(site) :]
+        return long_search(policy.problem, engine, site, own)
+
+    trial = Trial(policy, run, groups)
+    late = torch.cat([record.last_gain > record.starts / 2 for record in engine.records])
+    return trial, (late & is_solved(trial.scores)).double().mean().item()
 
 
 def _network_us(policy: Policy, groups: list[Batch]) -> float:
-    times = [
-        _TIMED_VALUES // (count(site) * (values_per_site(site) + _LEAST_VALUES)) for site in groups
-    ]
-    return _Trial(
-        policy, "net", [repeat(site, max(1, n)) for site, n in zip(groups, times, strict=True)]
-    ).us_per_site
+    def enlarged(site: Batch) -> Batch:
+        values = count(site) * (values_per_site(site) + _LEAST_VALUES)
+        return repeat(site, max(1, _TIMED_VALUES // values))
+
+    return Trial(policy, "net", [enlarged(site) for site in groups]).us_per_site
 
 
 def _affordable(policy: Policy, site: Batch, steps: int) -> int:
     """The search takes some thousand evaluations a site, and training's are few beside them."""
-    passes = (
-        steps
-        * policy.recipe.batch_size
-        * (8 * policy.stage_count if is_complex(policy.problem) else 1)
-    )
-    hard = policy.recipe.candidates > 1 and fallback(policy.problem) == "search"
-    cost = 1500 if hard else 200
-    cost *= 4 ** (bool(policy.problem.constraints) + structure(policy.problem, site).kinked)
-    return min(_MOST_SITES, max(8, passes // cost))
-
-
-def _size(problem: Problem, groups: list[Batch], best: Tensor) -> Tensor:
-    """What gaps are shares of: the optimum or, where that is about 0, the objective's spread."""
-    with torch.no_grad():
-        scale = torch.cat([Local.at(problem, site, {}).scale for site in groups])
-    return torch.where(is_solved(best) & (best.abs() > 1e-3 * scale), best.abs(), scale)
+    problem, recipe = policy.problem, policy.recipe
+    passes = steps * recipe.batch_size * (8 * policy.stage_count if is_complex(problem) else 1)
+    cost = 1500 if recipe.candidates > 1 and fallback(problem) == "search" else 200
+    return passes // (cost * 4 ** (bool(problem.constraints) + structure(problem, site).kinked))

@@ -114,3 +114,22 @@ def _walsh_average(ordered: np.ndarray, rank: int) -> float:
         if least == (ordered[inside] + ordered[last[inside] - 1]).max():
             return float(least / 2)
     return float(high / 2)
+
+
+def mean_interval(values: np.ndarray) -> tuple[float, float]:
+    """A 95% interval for the mean of values that are seldom large, and never negative.
+
+    The mean is taken to be gamma distributed. The upper end allows for two more values like the
+    greatest, since a few rare ones say little of their tail.
+    """
+
+    def quantile(share: float, mean: float, variance: float) -> float:
+        if not variance > 1e-12 * mean**2:
+            return mean
+        return float(stats.gamma.ppf(share, mean**2 / variance, scale=variance / mean))
+
+    values, n = values.clip(0), len(values)
+    mean, variance, one = float(values.mean()), values.var() / max(1, n - 1), values.max() / n
+    return quantile(0.025, mean, variance), quantile(
+        0.975, float(mean + 2 * one), variance + 2 * one**2
+    )

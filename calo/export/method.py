@@ -7,7 +7,7 @@ from torch import Tensor
 
 from calo.core.batch import Batch
 from calo.core.errors import CaloError, require_choice
-from calo.core.loops import each_leaf, only_where, select
+from calo.core.loops import only_where, select
 from calo.core.parameter import size_names
 from calo.core.problem import SHARED_SOLVERS, Problem, named_scenario, space_at
 from calo.core.ranking import best_of, sign
@@ -17,7 +17,7 @@ from calo.export.answer import Answer, judged
 from calo.networks.policy import Policy
 from calo.solvers.auto import auto_orders
 from calo.solvers.dispatch import check_effort
-from calo.solvers.multistart import STEPS, Orders, most_starts, multistart
+from calo.solvers.multistart import STEPS, Orders, most_starts, multistart, with_room
 from calo.solvers.search import going_on, search_orders
 
 _MADE_UP = 0.5, 2.0  # The range to check on, for a parameter that has no distribution.
@@ -93,7 +93,7 @@ class Method:
         if policy is None:
             orders = select(warm, going_on(orders, space, known, 1), orders)
         else:
-            orders = going_on(_repeated(orders, policy.recipe.candidates), space, known, 1)
+            orders = going_on(with_room(orders, policy.outputs), space, known, 1)
             orders, known = only_where(~warm, proposed, site, (orders, known))
         found = judged(problem, site, multistart(problem, site, {}, orders, lanes=1)[0])
 
@@ -103,12 +103,3 @@ class Method:
             return select(other.feasible & better, other, found)
 
         return only_where(warm | (policy is not None), no_worse, (site, known), found)
-
-
-def _repeated(orders: Orders, starts: int) -> Orders:
-    """With its first start so many times."""
-
-    def copies(first: Tensor) -> Tensor:
-        return first[:, :1].expand(-1, starts, *first.shape[2:])
-
-    return orders._replace(logits=copies(orders.logits), values=each_leaf(copies, orders.values))

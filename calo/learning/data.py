@@ -18,6 +18,7 @@ from calo.core.errors import CaloError, require_count, require_number
 from calo.core.problem import Problem
 from calo.core.ranking import sign
 from calo.core.scenario import Ranges, Scenario, stream
+from calo.evaluation.quality import MOST_SITES
 from calo.learning.design import design
 from calo.learning.labels import solved
 from calo.networks.plan import Plan
@@ -126,6 +127,7 @@ class SiteData(LightningDataModule):
         if isinstance(source, Scenario) and source.varies_size:
             each = max(1, shares[0] // _SIZE_DRAWS)
             training = validation = [self._draw(each, rng) for _ in range(_SIZE_DRAWS)]
+        self._held_out = None if isinstance(source, Scenario) else validation
         check_problem(problem, groups[0])
         forget_layouts(problem)
         self.recipe, self.plan = designed or design(problem, recipe, training, self.ranges)
@@ -139,6 +141,16 @@ class SiteData(LightningDataModule):
         self.fresh = self.scenario.varies_size or not (needs_labels or passes)
         # A problem's own solver is cheap, and with its labels every loss logs its gain.
         self.labelled = needs_labels or (passes and bool(problem.solvers))
+
+    def unseen_sites(self) -> list[Batch]:
+        """Fresh ones. Of a table, those held out, whose first ones have also chosen the epoch."""
+        rng, draws = (
+            stream(self.seed, "unseen sites"),
+            _SIZE_DRAWS if self.scenario.varies_size else 1,
+        )
+        return self._held_out or [
+            self._draw(2 * MOST_SITES // min(draws, 3), rng) for _ in range(draws)
+        ]
 
     def _possible(self, groups: list[Batch]) -> list[Batch]:
         """Without the few sites at which a variable can have no value. Many are a mistake."""

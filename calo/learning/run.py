@@ -156,7 +156,7 @@ def _train_and_test(settings: Settings, folder: Path) -> dict[str, Any]:
     board = open_board(folder / "tensorboard", settings, data.recipe)
     try:
         policy = train(learner, data, folder / "checkpoints", board)
-        quality.measure(policy, data.validation_sites, data.steps_per_epoch * data.recipe.epochs)
+        quality.measure(policy, data.unseen_sites(), data.steps_per_epoch * data.recipe.epochs)
         for text in filter(None, [advice.describe(policy), advice.warning(policy)]):
             log.info("%s", text)
         save_policy(policy, folder / "model")

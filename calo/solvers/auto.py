@@ -86,7 +86,7 @@ def auto_orders(
         logits = rows.join(rows.encode(as_rows(candidates))).view(*merits.shape, -1)
     order = merits.nan_to_num(-torch.inf).argsort(dim=0, descending=True, stable=True)
     ranked = {name: values[order, sites] for name, values in candidates.items()}
-    first, values = starts_from(space, logits[order, sites], ranked)
+    first, values, given = starts_from(space, logits[order, sites], ranked)
     orders = search_orders(problem, site, space, steps, restarts)
     if restarts is None:
         usual = orders.most.clamp(max=policy.starts)
@@ -99,7 +99,7 @@ def auto_orders(
     relax = bool(problem.constraints) and any(v.counts for v in problem.variables)
     tolerance = torch.full_like(orders.tolerance, _TOLERANCE)
     return orders._replace(
-        logits=first, values=values, relax=orders.relax & relax, tolerance=tolerance
+        logits=first, values=values, given=given, relax=orders.relax & relax, tolerance=tolerance
     )
 
 

@@ -20,6 +20,7 @@ from calo.networks.policy import Policy
 from calo.problems import is_built_in
 from calo.solvers.auto import auto
 from calo.solvers.engine import Engine
+from calo.solvers.exact import exact
 from calo.solvers.search import search
 from calo.solvers.slsqp import slsqp
 
@@ -34,7 +35,7 @@ _CANNOT = {
 
 
 def solver_names(problem: Problem) -> list[str]:
-    return list(dict.fromkeys([*SHARED_SOLVERS, *problem.solvers, "slsqp"]))
+    return list(dict.fromkeys([*SHARED_SOLVERS, *problem.solvers, "slsqp", "exact"]))
 
 
 def needs_model(name: object, keep: object) -> bool:
@@ -44,7 +45,11 @@ def needs_model(name: object, keep: object) -> bool:
 def follows_gradients(problem: Problem, name: object, keep: object = None) -> bool:
     """Whether the solver is calo's own, and climbs the problem's functions."""
     polished = name == "auto" and problem.polish is not None and not keep
-    return name in ("auto", "search", "slsqp") and name not in problem.solvers and not polished
+    return (
+        name in ("auto", "search", "slsqp", "exact")
+        and name not in problem.solvers
+        and not polished
+    )
 
 
 def check(problem: Problem, solver: object, site: Batch, keep: object = None) -> None:
@@ -123,15 +128,19 @@ def _resolve(
             else partial(auto, policy, partial(_classical, problem, engine.compiled), engine)
         )
     if name == "auto":  # With variables to keep, which a network cannot do.
-        exact = problem.solvers.get("exact")
-        name = "exact" if exact and all(takes(exact, key) for key in options) else "search"
+        own = problem.solvers.get("exact")
+        name = "exact" if own and all(takes(own, key) for key in options) else "search"
     return classical_solver(problem, name, engine)
 
 
 def classical_solver(problem: Problem, name: str, engine: Engine | None = None) -> Solver:
     if name == "search":
         return partial(search, problem, engine or Engine())
-    return problem.solvers.get(name) or partial(slsqp, problem)
+    if name in problem.solvers:
+        return problem.solvers[name]
+    return (
+        partial(exact, problem, engine or Engine()) if name == "exact" else partial(slsqp, problem)
+    )
 
 
 @torch.no_grad()

@@ -8,11 +8,10 @@ from functools import partial
 from weakref import WeakKeyDictionary
 
 import torch
-from torch import Tensor
 
 from calo.analysis.structure import structure
 from calo.beams.known import forget_layouts
-from calo.core.batch import Batch, concat, count, take, values_per_site
+from calo.core.batch import Batch, count, take, values_per_site
 from calo.core.errors import CaloError
 from calo.core.loops import each_leaf, rows_of
 from calo.core.problem import Problem, margins_at, space_at
@@ -21,7 +20,7 @@ from calo.core.state import seeded_logits
 from calo.graph.c.build import find_compiler, require_compiler
 from calo.graph.c.machine import Machine, shapes
 from calo.graph.nodes import Untraceable
-from calo.solvers.multistart import Orders, enough_chance, multistart
+from calo.solvers.multistart import Orders, Record, enough_chance, multistart, with_room
 
 log = logging.getLogger(__name__)
 _TORCH_LANES = 128
@@ -47,7 +46,8 @@ class _Build:
     work: float = 0.0
 
 
-_builds: WeakKeyDictionary[Problem, dict[str, _Build]] = WeakKeyDictionary()
+Key = tuple[str, int]  # The shapes of a site, and the room for first starts.
+_builds: WeakKeyDictionary[Problem, dict[Key, _Build]] = WeakKeyDictionary()
 _build_times_s: list[float] = []
 
 
@@ -67,31 +67,60 @@ class Engine:
     Args:
         compiled: whether to use machine code. By default, where that is possible and pays.
         on_progress: gets the number of sites that were finished since its last call.
+        runs: how many times as much work is to come as it is given.
+        room: the first starts that a build should take, so that a later solver can use it too.
+        records: one for each call.
     """
 
     compiled: bool | None = None
     on_progress: Callable[[int], object] = field(default=lambda sites: None)
+    runs: int = 1
+    room: int = 1
+    records: list[Record] = field(default_factory=list)
 
     def __call__(
         self, problem: Problem, site: Batch, keep: Batch, orders: Orders, pilot: bool = False
     ) -> Batch:
         """With `pilot`, some sites go first, and show how often there are several optima."""
-        arguments, sites = (site, keep, orders), torch.arange(count(site))
-        machine = self.compiled is not False and self._machine(problem, arguments)
+        sites, machine = torch.arange(count(site)), None
+        if self.compiled is not False:
+            machine, orders = self._machine(problem, site, keep, orders)
         run = partial(machine or partial(_in_torch, problem), on_progress=self.on_progress)
         if not pilot or count(site) < 2 * _PILOT:
-            return run(arguments)[0]
-        first = torch.zeros_like(sites, dtype=torch.bool)
-        first[torch.linspace(0, count(site) - 1, _PILOT).long()] = True
-        ahead, rest = sites[first], sites[~first]
-        found, several = run(rows_of(arguments, ahead))
-        orders = orders._replace(prior=orders.prior * (several.sum() + 1) / (_PILOT + 1))
-        others, _ = run(rows_of((site, keep, orders), rest))
-        return take(concat([found, others]), torch.cat([ahead, rest]).argsort())
+            found, record = run((site, keep, orders))
+        else:
+            first = torch.zeros_like(sites, dtype=torch.bool)
+            first[torch.linspace(0, count(site) - 1, _PILOT).long()] = True
+            ahead, rest = sites[first], sites[~first]
+            early = run(rows_of((site, keep, orders), ahead))
+            orders = orders._replace(
+                prior=orders.prior * (early[1].several.sum() + 1) / (_PILOT + 1)
+            )
+            both = each_leaf(
+                lambda *some: torch.cat(some), early, run(rows_of((site, keep, orders), rest))
+            )
+            found, record = rows_of(both, torch.cat([ahead, rest]).argsort())
+        self.records.append(record)
+        return found
 
-    def _machine(self, problem: Problem, arguments: tuple[Batch, Batch, Orders]) -> Machine | None:
+    def _machine(
+        self, problem: Problem, site: Batch, keep: Batch, orders: Orders
+    ) -> tuple[Machine | None, Orders]:
+        """With the orders as it takes them. A build with more room serves as well."""
+        builds, sizes = _builds.setdefault(problem, {}), repr(shapes((site, keep)))
+        needed = orders.logits.shape[1]
+        rooms = [
+            n for (own, n), one in builds.items() if own == sizes and n >= needed and one.machine
+        ]
+        key = sizes, min(rooms, default=max(needed, self.room))
+        roomy = with_room(orders, key[1])
+        machine = self._built(problem, builds, key, (site, keep, roomy))
+        return machine, roomy if machine else orders
+
+    def _built(
+        self, problem: Problem, builds: dict[Key, _Build], key: Key, arguments: tuple
+    ) -> Machine | None:
         site, _, orders = arguments
-        builds, key = _builds.setdefault(problem, {}), repr(shapes(arguments))
         probe = (
             builds[key].probe if key in builds else take(site, torch.arange(_PROBES) % count(site))
         )
@@ -105,7 +134,7 @@ class Engine:
         if build.machine:
             return build.machine
         cost = _BUILD * _DEARER ** max(0, sum(b.machine is not None for b in builds.values()) - 1)
-        pays = max(work, build.work / _MANY) > cost and not build.failed
+        pays = max(self.runs * work, build.work / _MANY) > cost and not build.failed
         compiler = require_compiler() if self.compiled else pays and find_compiler()
         if not compiler:
             return None
@@ -123,7 +152,7 @@ class Engine:
 
 def _in_torch(
     problem: Problem, arguments: tuple[Batch, Batch, Orders], on_progress: Callable[[int], object]
-) -> tuple[Batch, Tensor]:
+) -> tuple[Batch, Record]:
     site, _, orders = arguments
     each, parts = values_per_site(site) + _TORCH_LANES * orders.logits.shape[-1], []
     run = partial(multistart, problem, lanes=_TORCH_LANES)

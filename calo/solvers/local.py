@@ -26,6 +26,7 @@ from calo.solvers.coordinates import Coordinates
 from calo.solvers.steered import Steered
 
 _PROBES = 4
+_ABOUT_ZERO = 1e-3  # Of the spread.
 _MOST_ZOOMS = 6  # Further climbs, each in the scales of the last one's answer.
 _FAR = 10.0  # A point that has grown by this factor may have run out of steps on its way.
 _NEWTON_UP_TO = 32  # Constraint entries. Its matrices grow with their square.
@@ -118,6 +119,13 @@ class Local:
             steer, given = partial(_steer, layouts, loosen), (self, effort, logits)
             first, going = only_where(effort.steers, steer, given, (first, going))
         return iterate(_zoom, (self, effort, point), first, going, 1 + _MOST_ZOOMS).best
+
+
+@torch.no_grad()
+def gap_unit(problem: Problem, site: Batch, best: Tensor) -> Tensor:
+    """What gaps are shares of: the best score or, where that is about 0, the objective's spread."""
+    spread = Local.at(problem, site, {}).scale
+    return torch.where(is_solved(best) & (best.abs() > _ABOUT_ZERO * spread), best.abs(), spread)
 
 
 def _ratios(margins: Margins, curved: list, probes: Batch) -> Tensor | None:

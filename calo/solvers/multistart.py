@@ -8,7 +8,7 @@ from torch import Tensor
 from calo.analysis.structure import structure
 from calo.constraints.anchor import anchored
 from calo.core.batch import Batch, count, values_per_site
-from calo.core.loops import iterate, only_where, rows_of, select
+from calo.core.loops import each_leaf, iterate, only_where, rows_of, select
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import is_solved
 from calo.numerics.quasi_newton import ENDLESS
@@ -37,8 +37,9 @@ class Orders(NamedTuple):
     """What to do at each site.
 
     Args:
-        logits: the first starts, of shape (sites, n, logits). Further ones are random.
+        logits: the first starts, of shape (sites, n, logits).
         values: their discrete variables, of shape (sites, n, ...).
+        given: how many of the n count. Further starts are random.
         relax: whether to forget those, and first climb with them relaxed.
         least: the number of starts, after which the search may decide that it has enough.
         most: the greatest number of starts; and `most_unsolved`, while no answer is feasible.
@@ -50,6 +51,7 @@ class Orders(NamedTuple):
 
     logits: Tensor
     values: Batch
+    given: Tensor
     relax: Tensor
     least: Tensor
     most: Tensor
@@ -60,10 +62,32 @@ class Orders(NamedTuple):
     steers: Tensor
 
 
+def with_room(orders: Orders, starts: int) -> Orders:
+    """The same orders, in tensors that have room for so many first starts."""
+
+    def padded(first: Tensor) -> Tensor:
+        spare = first[:, :1].expand(-1, starts - first.shape[1], *first.shape[2:])
+        return torch.cat([first, spare], 1) if spare.shape[1] else first
+
+    if starts < orders.logits.shape[1]:
+        first = {name: values[:, :starts] for name, values in orders.values.items()}
+        return orders._replace(logits=orders.logits[:, :starts], values=first)
+    return orders._replace(logits=padded(orders.logits), values=each_leaf(padded, orders.values))
+
+
+class Record(NamedTuple):
+    """Whether starts ended at several optima; how many there were; and when the best last rose."""
+
+    several: Tensor
+    starts: Tensor
+    last_gain: Tensor
+
+
 class _Progress(NamedTuple):
     best: Optimum
     tally: Tally
     starts: Tensor
+    last_gain: Tensor
     finishing: Tensor  # Whether the next pass takes the best optimum all the way.
 
 
@@ -84,11 +108,8 @@ def most_starts(problem: Problem, site: Batch, steps: int = STEPS) -> int:
 @torch.no_grad()
 def multistart(
     problem: Problem, site: Batch, keep: Batch, orders: Orders, lanes: int
-) -> tuple[Batch, Tensor]:
-    """The best allocations, and the sites at which starts ended at several optima.
-
-    Each pass takes up to `lanes` starts at a site.
-    """
+) -> tuple[Batch, Record]:
+    """The best allocations. Each pass takes up to `lanes` starts at a site."""
     local, space = Local.at(problem, site, keep), space_at(problem, site)
     at_once = max(lanes, _VALUES_AT_ONCE // (values_per_site(site) + 8 * space.width))
     enough = enough_chance(problem, site)
@@ -102,7 +123,7 @@ def multistart(
         wanted = torch.maximum(2 * now.starts, orders.least.maximum((orders.prior / enough).sqrt()))
         active = numbers < torch.where(now.finishing, now.starts + 1, wanted.minimum(most))[:, None]
         # Once optima differ, every second start draws part of the best one again.
-        drawn = numbers >= orders.logits.shape[1]
+        drawn = numbers >= orders.given[:, None]
         redrawn = drawn & (numbers % 2 == 1) & now.tally.several[:, None]
 
         def climb(site: Tensor, lane: Tensor) -> Optimum:
@@ -116,6 +137,9 @@ def multistart(
         same = _SAME * ROUGH * local.size(best.merit)
         tally = now.tally.after(merits, (drawn & ~redrawn).double(), same)
         starts = now.starts + active.double().sum(-1)
+        first = torch.where(merits >= (best.merit - same)[:, None], numbers + 1, torch.inf)
+        gained = (best.merit > now.best.merit + same) & ~now.finishing
+        last_gain = torch.where(gained, first.amin(-1), now.last_gain)
         most = torch.where(is_solved(best.merit), orders.most, orders.most_unsolved)
         over = (starts >= most) | (
             (starts >= orders.least) & (tally.chance(starts, orders.prior) <= enough)
@@ -123,17 +147,18 @@ def multistart(
         for logits in best.logits.values():
             over = over | (logits[..., None].flatten(1).abs() >= ENDLESS).any(-1)
         finished = now.finishing | (over & (starts == 1))
-        return _Progress(best, tally, starts, over), ~finished
+        return _Progress(best, tally, starts, last_gain, over), ~finished
 
     first, zero = space.split(orders.logits[:, 0]), torch.zeros_like(local.scale)
     real = {v.name: first[v.name] for v in local.subproblem.space.variables if not v.discrete}
     values = space.decode(orders.logits[:, 0]) | {k: v[:, 0] for k, v in orders.values.items()}
     none = Optimum(values | keep, real, zero - torch.inf)
-    begun = _Progress(none, Tally.empty(count(site)), zero, zero > 0)
-    (values, _, _), tally, _, _ = iterate(step, (local, orders), begun, zero == 0, _MOST_PASSES)
+    begun = _Progress(none, Tally.empty(count(site)), zero, zero, zero > 0)
+    end = iterate(step, (local, orders), begun, zero == 0, _MOST_PASSES)
+    values = end.best.values
     if margins := local.subproblem.margins:
         values = anchored(problem, margins, margins.check(values), keep).values
-    return values, tally.several
+    return values, Record(end.tally.several, end.starts, end.last_gain)
 
 
 def _climb(
@@ -149,7 +174,7 @@ def _climb(
     rows, best, each = local.subproblem, now.best, torch.arange(len(number))
     space = space_at(rows.problem, rows.site)
     discrete = [v.name for v in rows.space.variables if v.discrete]
-    given, held = number < orders.logits.shape[1], space.encode(best.values) | best.logits
+    given, held = number < orders.given, space.encode(best.values) | best.logits
     held |= {name: held[name].clamp(-_DISCRETE_LOGIT, _DISCRETE_LOGIT) for name in discrete}
 
     def drawn(given: tuple[Tensor, Tensor], held: Tensor) -> Tensor:

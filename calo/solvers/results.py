@@ -57,7 +57,10 @@ def group_arrays(
         solution.notes |= {k: torch.from_numpy(v[solved]) for k, v in group.placing.gaps().items()}
     arrays = result_arrays(problem, site, solution)
     finite = np.ones(count(site), bool)
-    for values in (v for v in arrays.values() if v.dtype.kind in "fc"):
+    bound = (
+        solution.bound is not None and problem.bound_name
+    )  # Where none was proven, it is infinite.
+    for values in (v for k, v in arrays.items() if v.dtype.kind in "fc" and k != bound):
         finite &= np.isfinite(values).reshape(len(finite), -1).all(1)
     if problem.constraints:
         finite |= arrays["status"] != FEASIBLE

@@ -37,6 +37,16 @@ def search(
     return best_of(problem, site, stack([found, start | keep]))
 
 
+@torch.no_grad()
+def long_search(problem: Problem, engine: Engine, site: Batch, starts: Tensor) -> Batch:
+    """With so many starts at each site; but no more than usual while none finds an answer."""
+    orders = search_orders(problem, site, space_at(problem, site), None, None)
+    unsolved = orders.most_unsolved.minimum(starts)
+    return engine(
+        problem, site, {}, orders._replace(least=starts, most=starts, most_unsolved=unsolved)
+    )
+
+
 def search_orders(
     problem: Problem, site: Batch, space: Space, steps: int | None, restarts: int | None
 ) -> Orders:
@@ -51,10 +61,11 @@ def search_orders(
     return Orders(*starts, one > 0, least, most, most, steps * one, _TOLERANCE * one, one, one > 0)
 
 
-def starts_from(space: Space, logits: Tensor, candidates: Batch) -> tuple[Tensor, Batch]:
-    """The first two fields of `Orders`, from tensors of shape (candidates, sites, ...)."""
+def starts_from(space: Space, logits: Tensor, candidates: Batch) -> tuple[Tensor, Batch, Tensor]:
+    """The first three fields of `Orders`, from tensors of shape (candidates, sites, ...)."""
     discrete = (v.name for v in space.variables if v.discrete)
-    return logits.transpose(0, 1), {name: candidates[name].transpose(0, 1) for name in discrete}
+    values = {name: candidates[name].transpose(0, 1) for name in discrete}
+    return logits.transpose(0, 1), values, torch.full_like(logits[0, :, 0], len(logits))
 
 
 def going_on(orders: Orders, space: Space, start: Batch, starts: int) -> Orders:

@@ -85,6 +85,9 @@ class Beam(Variable):
         entries = math.prod(lengths(self.shape[len(self.per) :], sizes))
         return (limits / entries).reshape(*limits.shape, *[1] * self._axes)
 
+    def disc(self, limits: Tensor) -> tuple[Tensor, None]:
+        return self._amplitude(limits)[..., 0], None
+
     def between(
         self, limits: Tensor, start: Tensor, end: Tensor, share: Tensor, relaxed: bool
     ) -> Tensor:

@@ -56,6 +56,12 @@ class Phase(Variable):
     def encode(self, limits: None, value: Tensor) -> Tensor:
         return torch.view_as_real(value)
 
+    def disc(self, limits: None) -> tuple[float, Tensor | None]:
+        angles = torch.arange(levels := 2 ** (self.bits or 0), dtype=torch.float64) * (
+            math.tau / levels
+        )
+        return 1.0, torch.complex(angles.cos(), angles.sin()) if self.bits else None
+
     def between(
         self, limits: None, start: Tensor, end: Tensor, share: Tensor, relaxed: bool
     ) -> Tensor:

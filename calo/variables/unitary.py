@@ -66,6 +66,9 @@ class Unitary(Variable):
         inverse = torch.linalg.inv_ex(identity + root).inverse
         return ((inverse.imag - inverse.real + identity / 2) / _unit(value)).nan_to_num(0, 0, 0)
 
+    def disc(self, limits: None) -> tuple[float, None]:
+        return 1.0, None
+
     def violations(self, limits: None, value: Tensor) -> dict[str, Tensor]:
         identity = torch.eye(value.shape[-1], dtype=torch.float64)
         found = {"is not unitary": squared(value.mH @ value - identity) > TOLERANCE**2}

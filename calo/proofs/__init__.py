@@ -1,0 +1,1 @@
+"""Global bounds from SCIP: a graph as its expressions, and a site as its model."""
