@@ -14,7 +14,7 @@ SWEEP = $(BIN)/python -m calo.train -m launcher=$(LAUNCHER) hydra.sweep.dir=$(ST
 PROBLEMS ?= double_ris double_ris_outage double_ris_multiuser multicell multicell_qos ris_downlink
 
 .PHONY: install run test test-slow test-manual test-install test-lowest test-slurm lint docs paper weights \
-  gallery benchmarks frontiers exports comparison iterations beams
+  gallery benchmarks frontiers exports comparison iterations beams intervals proofs
 
 install: $(READY)
 
@@ -44,7 +44,7 @@ EXPORTING := onnx or test_c.py or test_graph.py or test_exports.py or LearnedSol
 LOWEST := outputs/lowest/bin
 test-lowest:
 	$(PYTHON) -m venv --clear outputs/lowest
-	$(LOWEST)/pip install --quiet -e . hypothesis pytest-xdist $$($(PYTHON) tests/lowest.py excel matlab parquet joblib slurm)
+	$(LOWEST)/pip install --quiet -e . hypothesis pytest-xdist $$($(PYTHON) tests/lowest.py excel matlab parquet proof joblib slurm)
 	$(LOWEST)/pytest -n 2 -k "not ($(EXPORTING))"
 	$(LOWEST)/pip install --quiet $$($(PYTHON) tests/lowest.py onnx)
 	$(LOWEST)/pytest -n 2 -k "$(EXPORTING)"
@@ -105,6 +105,13 @@ iterations: $(READY) outputs/umi.npy
 
 beams: $(READY) outputs/umi.npy
 	OMP_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python benchmarks/beams.py $(if $(AGAINST),--against $(AGAINST))
+
+intervals: $(READY) outputs/umi.npy
+	OMP_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python benchmarks/intervals.py
+
+proofs: $(READY)
+	OMP_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python benchmarks/proofs.py
+	OMP_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python benchmarks/proofs.py --sizes
 
 outputs/umi.npy:
 	$(PYTHON) -m venv outputs/sionna

@@ -10,8 +10,10 @@ import json
 import logging
 import os
 import resource
+import shutil
 import subprocess
 import sys
+import tempfile
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -21,7 +23,7 @@ from statistics import median
 import literature
 import numpy as np
 import torch
-from iterations import case, model, seconds
+from iterations import CASES, case, model, seconds
 
 import calo
 
@@ -76,10 +78,16 @@ def microseconds(calls, sites):
 
 
 def fit(name):
-    problem = case(name)[0]
-    solver, fit_s = seconds(model, name, problem, "ours")
+    """With an empty cache, so that it pays for its build."""
+    from calo.evaluation import quality
+
+    measure, times_s = quality.measure, []
+    quality.measure = lambda *given: times_s.append(seconds(measure, *given)[1])
+    with tempfile.TemporaryDirectory() as os.environ["XDG_CACHE_HOME"]:
+        solver, fit_s = seconds(model, name, CASES[name]()[0], "ours")
     peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    return {"fit_s": fit_s, "peak_gb": peak_gb, "fastest": solver.quality["fastest"]}
+    fastest = solver.quality["fastest"]
+    return {"fit_s": fit_s, "measuring_s": times_s[0], "peak_gb": peak_gb, "fastest": fastest}
 
 
 def their_time(name):
@@ -102,18 +110,23 @@ def in_process(task, name, path=""):
     return json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": paths}))
 
 
-def report(name, against):
+def facts(name):
     if not (kept := Path("outputs", "models-ours", f"{name}.json")).exists():
         kept.parent.mkdir(parents=True, exist_ok=True)
+        shutil.rmtree(kept.with_suffix(""), ignore_errors=True)
         kept.write_text(json.dumps(in_process("fit", name)))
-    (problem, site, shares), facts = case(name), json.loads(kept.read_text())
+    return json.loads(kept.read_text())
+
+
+def report(name, against):
+    (problem, site, shares), fitted = case(name), facts(name)
     solver, many = model(name, problem, "ours"), tiled(site, SITES)
     net, auto = (shares(solver.solve_arrays(site, solver=one)) for one in ("net", "auto"))
     print(
-        f"{name}: fit in {facts['fit_s']:.0f} s and {facts['peak_gb']:.2f} GB; "
+        f"{name}: fit in {fitted['fit_s']:.0f} s and {fitted['peak_gb']:.2f} GB; "
         f"net {net.mean():.4%}, worst {net.min():.2%}; auto {auto.mean():.4%}, "
         f"worst {auto.min():.2%}; the fastest are "
-        + ", ".join(str(one["solver"]) for one in facts["fastest"])
+        + ", ".join(str(one["solver"]) for one in fitted["fastest"])
     )
     calls, arrays = {"net": partial(solver.allocate, many)}, {k: v.numpy() for k, v in many.items()}
     if expert := EXPERTS.get(name):

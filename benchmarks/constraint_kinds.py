@@ -5,7 +5,7 @@ import warnings
 import torch
 
 import calo
-from calo import Beam, Binary, Budget, Choice, ComplexNormal, Constraint, Parameter, Problem, Real
+from calo import Binary, Budget, Choice, Constraint, Parameter, Problem, Real
 
 U = calo.Uniform
 dispatch = Problem(
@@ -33,21 +33,6 @@ knapsack = Problem(
 )
 
 
-def sinr(s, x):
-    a = (s["h"] @ x["w"]).abs().square()
-    d = a.diagonal(0, 1, 2)
-    return d / (a.sum(-1) - d + 1)
-
-
-beams = Problem(
-    "beams",
-    [Parameter("h", ComplexNormal(), shape=("users", "antennas"))],
-    [Beam("w", ("antennas", "users"), 10, at_most=True)],
-    lambda s, x: x["w"].abs().square().sum((1, 2)),
-    maximize=False,
-    constraints=[Constraint("sinr", sinr, at_least=2)],
-    sizes={"users": 3, "antennas": 4},
-)
 watts = Problem(
     "watts",
     [Parameter("gain", U(1e-11, 1e-8, log=True), shape="ch"), Parameter("rate", U(5, 30))],
@@ -81,5 +66,5 @@ if __name__ == "__main__":
 
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    for problem in (dispatch, watts, knapsack, ofdma, beams):
+    for problem in (dispatch, watts, knapsack, ofdma):
         measure(problem, 100)

@@ -73,15 +73,18 @@ CASES = {
 }
 
 
-def case(name, seed=2026):
-    """The problem, its sites, and a function from their objectives to shares of the truth."""
+def with_truth(name, sites, seed=2026):
     problem, truth, *draw = CASES[name]()
-    sites = SITES.get(name, 200)
     site = draw[0](sites, seed) if draw else problem.sample(sites, seed=seed)
     if not (kept := Path(f"outputs/truths/{name}-{sites}-{seed}.npy")).exists():
         kept.parent.mkdir(parents=True, exist_ok=True)
         np.save(kept, truth({key: values.numpy() for key, values in site.items()}))
-    best = np.load(kept)
+    return problem, site, np.load(kept)
+
+
+def case(name, seed=2026):
+    """The problem, its sites, and a function from their objectives to shares of the truth."""
+    problem, site, best = with_truth(name, SITES.get(name, 200), seed)
 
     def shares(found):
         value = found["objective"]

@@ -456,10 +456,10 @@ def energy_efficiency(links=4):
         decades = rng.uniform(-1, 3, (sites, links, links)) + 2 * np.eye(links)
         return {"gain": 10**decades, "most_w": 10 ** rng.uniform(-3, 2, sites)}
 
-    def truth(site):
+    def truth(site, value=efficiency):
         pairs = zip(site["gain"], site["most_w"], strict=True)
         return np.array(
-            [_grid_and_polish(lambda p, g=g: efficiency(g, p), links, most) for g, most in pairs]
+            [_grid_and_polish(lambda p, g=g: value(g, p), links, most) for g, most in pairs]
         )
 
     problem = calo.Problem(
