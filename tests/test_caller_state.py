@@ -3,6 +3,7 @@
 import multiprocessing
 import pickle
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import pytest
@@ -92,8 +93,8 @@ def test_a_solver_survives_pickling(name):
 def test_a_pool_maps_a_solver_whose_objective_is_a_lambda(method):
     solver, sites = calo.fit(roots(), **QUICK), [{"gain": [1, 2, 3, n]} for n in (4, 5)]
     with multiprocessing.get_context(method).Pool(1) as pool:
-        found = pool.map_async(solver.solve, sites).get(60)
-    assert all(one.equals(solver.solve(site)) for one, site in zip(found, sites, strict=True))
+        found = pool.map_async(solve := partial(solver.solve, compiled=False), sites).get(60)
+    assert all(one.equals(solve(site)) for one, site in zip(found, sites, strict=True))
 
 
 def test_any_numpy_view_is_taken():

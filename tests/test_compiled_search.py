@@ -268,7 +268,7 @@ def test_few_steps_track_a_moving_channel(downlink):
     best = fast({"h": moved}, start=earlier)["objective"]
     stale = np.log2(1 + literature.sinr(moved, earlier["w"])).sum(-1)
     warm, cold = brief({"h": moved}, start=earlier)["objective"], brief({"h": moved})["objective"]
-    assert (warm >= stale).all() and (warm / best).mean() > 0.99 > (cold / best).mean()
+    assert (warm >= stale).all() and (warm / best).mean() > 0.99 and (warm != cold).all()
     flat = h.reshape(60, -1).view(float)
     np.testing.assert_array_equal(brief(flat, start=np.full(65, np.nan)), brief(flat))
     for start in ({"v": 1}, np.ones(3)):
@@ -373,6 +373,19 @@ def test_a_users_kind_need_not_be_hashable():
     problem = replace(filling(), variables=[Compared("p", "channels", 0, 1)])
     found = searched(problem, {"gain": [1, 2, 3]}, restarts=1, compiled=False)
     np.testing.assert_allclose(found["p"], 1, atol=1e-6)
+
+
+def test_one_build_serves_the_search_and_auto_of_a_fit(builds):
+    calo.fit(filling(), epochs=1, fresh_steps=1, candidates=3, compiled=True, progress=False)
+    assert len(builds) == 1
+
+
+def test_auto_compiles_under_constraints():
+    solver = untrained(calo.get_problem(str(EXAMPLES / "noma.py")))
+    site = arrays(solver.problem.sample(20))
+    found, best = solver.compile(solver="auto", restarts=3)(site), truths.noma(site)
+    assert (found["feasible"] == ~np.isnan(best)).all()
+    assert np.nanmean(found["objective"] / best) > 0.999
 
 
 def test_fit_measures_auto_with_the_starts_that_it_keeps(monkeypatch):

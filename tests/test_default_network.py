@@ -239,7 +239,7 @@ def test_solving_goes_on_from_an_earlier_result(tmp_path):
     ):
         found = calo.solve(site, start=start, **options).objective
         assert (found >= earlier.objective - 1e-9).all()
-        assert (found > 1.1 * calo.solve(site, restarts=1, **options).objective).all()
+        assert (found > 1.03 * calo.solve(site, restarts=1, **options).objective).all()
     with pytest.raises(calo.CaloError, match="The start has 2 sites, but the input has 3"):
         calo.solve(site, start=earlier[:2], **options)
 

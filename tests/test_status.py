@@ -199,7 +199,7 @@ def square(values):
 )
 def test_a_hidden_square_is_not_proven_impossible(hidden, deceived, monkeypatch):
     if deceived:
-        monkeypatch.setattr("calo.graph.analysis._is_linear", lambda *_: True)
+        monkeypatch.setattr("calo.graph.analysis.is_linear", lambda *_: True)
     function = hidden()
     problem = calo.Problem(
         "hidden",

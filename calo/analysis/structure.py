@@ -33,6 +33,10 @@ class Structure(NamedTuple):
         return any(one.kinked for one in (self.objective, *self.constraints.values()))
 
     @property
+    def traced(self) -> bool:
+        return all(one.traced for one in (self.objective, *self.constraints.values()))
+
+    @property
     def entries(self) -> int:
         """How many numbers the functions compute for one allocation."""
         return sum(one.entries for one in (self.objective, *self.constraints.values())) // _SITES
@@ -91,5 +95,7 @@ def _read(
         with torch.enable_grad(), Blurred(0.1) as blurred:
             function(site, {k: value.detach().requires_grad_() for k, value in allocation.items()})
         kinked = bool(blurred.exponents)
-        return Dependence(frozenset(allocation), linear=False, kinked=kinked, steps=False)
+        return Dependence(
+            frozenset(allocation), linear=False, kinked=kinked, steps=False, traced=False
+        )
     return dependence(found.outputs[0], {found.inputs[f"x {k}"]: k for k in allocation})

@@ -139,8 +139,9 @@ def _as_cap(
 
     def tie(name: str, axis: int) -> int | None:
         tied = tied_indices(partial(size, name=name), values[name], axis)
-        along = (n for n, index in enumerate(indices) if index.any() and torch.equal(index, tied))
-        return next(along, None)
+        last = values[name].shape[axis + 1] - 1
+        whole = (n for n, index in enumerate(indices) if 0 < index.max() == last)
+        return next((n for n in whole if torch.equal(indices[n], tied)), None)
 
     return cap._replace(
         ties={name: tuple(tie(name, a) for a in range(values[name].ndim - 1)) for name in names}

@@ -42,7 +42,7 @@ def measure(policy: Policy, unseen: list[Batch], steps: int, compiled: bool | No
     picks = min(_SIZES, len(unseen))
     unseen = [unseen[(2 * n + 1) * len(unseen) // (2 * picks)] for n in range(picks)]
     affordable, searches = _affordable(policy, unseen[-1], steps), fallback(problem) == "search"
-    quick = compiled is not False and find_compiler() and structure(problem, unseen[0]).entries
+    quick = compiled is not False and find_compiler() and structure(problem, unseen[0]).traced
     sites = max(LEAST_SITES, affordable // 2) if quick or not searches else affordable // _RUNS
     each = -(-min(max(sites, _FEWEST_SITES), MOST_SITES) // picks)
     groups = [take(site, slice(-min(each, -(-2 * count(site) // 3)), None)) for site in unseen]

@@ -20,6 +20,7 @@ class Dependence(NamedTuple):
         kinked: whether its gradient passes through a min or max.
         steps: whether it jumps, as by rounding or a comparison.
         entries: how many numbers it computes from them, or 0 if that is not known.
+        traced: whether a graph has shown all this.
     """
 
     variables: frozenset[str]
@@ -27,6 +28,7 @@ class Dependence(NamedTuple):
     kinked: bool
     steps: bool
     entries: int = 0
+    traced: bool = True
 
 
 def dependence(result: Value, variables: Mapping[Node, str]) -> Dependence:

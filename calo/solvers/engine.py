@@ -135,6 +135,7 @@ class Engine:
             return build.machine
         cost = _BUILD * _DEARER ** max(0, sum(b.machine is not None for b in builds.values()) - 1)
         pays = max(self.runs * work, build.work / _MANY) > cost and not build.failed
+        pays = pays and structure(problem, site).traced  # If not, the user has been told.
         compiler = require_compiler() if self.compiled else pays and find_compiler()
         if not compiler:
             return None
