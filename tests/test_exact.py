@@ -4,6 +4,7 @@ import itertools
 import math
 import sys
 from dataclasses import replace
+from functools import partial
 
 import literature
 import numpy as np
@@ -14,8 +15,10 @@ from gallery import EXAMPLES, GALLERY
 
 import calo
 from calo.cli import main
+from calo.evaluation.bench import Contender, bench
 from calo.proofs.scip import Proof
 from calo.solvers import exact
+from calo.solvers.dispatch import allocate
 
 ROUGH = {"solver": "exact", "restarts": 1, "compiled": False}
 
@@ -155,6 +158,22 @@ def test_a_proof_that_an_answer_refutes_is_dropped(monkeypatch, bound, tmp_path)
 def test_what_scip_cannot_take_is_refused_by_name(function, name):
     with pytest.raises(calo.CaloError, match=name):
         calo.solve({"a": 1}, problem=plane(function), **ROUGH)
+
+
+def test_the_bound_overwrites_no_variable():
+    with pytest.raises(calo.CaloError, match="another bound_name"):
+        calo.solve({"a": 1}, problem=plane(FUNCTIONS["max"], bound_name="x"), **ROUGH)
+
+
+def test_bench_gives_gaps_to_the_bound():
+    problem = plane(FUNCTIONS["ratios"])
+    net = Contender("net", partial(allocate, problem, "search", steps=1, restarts=1))
+    row = bench(problem, "default", [net], 2, 0, reference="exact").iloc[0]
+    bound = calo.solve_arrays(problem.sample(2, "default"), problem=problem, solver="exact")[
+        "bound"
+    ]
+    assert row.gap_to == "proven bound"
+    assert row.mean_gap == pytest.approx(bound.mean() - row.mean_objective)
 
 
 def test_without_the_extra_it_says_how_to_install_it(monkeypatch):

@@ -38,9 +38,7 @@ def summary(policy: Policy) -> tuple[str, pd.DataFrame, str]:
         name: {
             **{title: format(row[k], style) for k, (title, style) in BREACHES.items() if k in row},
             "mean gap": f"{row['mean_gap']:.4%}",
-            "95% interval": "{:.4%} to {:.4%}".format(*row["mean_gap_interval"])
-            if "mean_gap_interval" in row
-            else "",
+            "95% interval": " to ".join(f"{end:.4%}" for end in row.get("mean_gap_interval", ())),
             "worst gap": f"{row['worst_gap']:.3%}",
             "µs a site": f"{row['us_per_site']:,.0f}",
         }
@@ -59,12 +57,10 @@ def _advice(quality: dict[str, Any]) -> str:
         return ""
     choices = quality.get("fastest") or fastest(quality)
     names = [one["solver"] for one in choices if one["solver"]]
-    lines = [f"  {100 * one['gap']:g}%: {one['solver'] or 'none of these'}" for one in choices]
-    if names and not set(names) & set(_LEARNED):
-        lines.insert(
-            0, "Training buys nothing here: a solver that needs none is as close, and faster."
-        )
-    lines.insert(len(lines) - len(choices), "The fastest solver for a mean gap of")
+    idle = "Training buys nothing here: a solver that needs none is as close, and faster."
+    lines = [idle] if names and not set(names) & set(_LEARNED) else []
+    lines += ["The fastest solver for a mean gap of"]
+    lines += [f"  {100 * one['gap']:g}%: {one['solver'] or 'none of these'}" for one in choices]
     return "\n".join(lines)
 
 

@@ -38,43 +38,57 @@ def measure(policy: Policy, unseen: list[Batch], steps: int, compiled: bool | No
     Args:
         unseen: groups of sites. Their first ones choose the effort, and their last are measured.
     """
-    problem, unseen = policy.problem, sorted(unseen, key=values_per_site)
-    picks = min(_SIZES, len(unseen))
-    unseen = [unseen[(2 * n + 1) * len(unseen) // (2 * picks)] for n in range(picks)]
-    affordable, searches = _affordable(policy, unseen[-1], steps), fallback(problem) == "search"
+    problem, searches = policy.problem, fallback(policy.problem) == "search"
+    unseen = _typical(unseen)
+    affordable = _affordable(policy, unseen[-1], steps)
     quick = compiled is not False and find_compiler() and structure(problem, unseen[0]).traced
     sites = max(LEAST_SITES, affordable // 2) if quick or not searches else affordable // _RUNS
-    each = -(-min(max(sites, _FEWEST_SITES), MOST_SITES) // picks)
-    groups = [take(site, slice(-min(each, -(-2 * count(site) // 3)), None)) for site in unseen]
-
-    def first(sites: int) -> list[Batch]:
-        lengths = (
-            min(-(-sites // picks), count(a) - count(b))
-            for a, b in zip(unseen, groups, strict=True)
-        )
-        return [take(site, slice(max(1, n))) for site, n in zip(unseen, lengths, strict=True)]
-
-    keep_paying_stages(policy, first(_STAGE_SITES))
+    spare, groups = _split(unseen, min(max(sites, _FEWEST_SITES), MOST_SITES))
+    keep_paying_stages(policy, _first(spare, _STAGE_SITES))
     trials = {"net": Trial(policy, "net", groups)}
     engine = Engine(compiled, runs=_RUNS, room=policy.outputs)
     strongest = partial(search, problem, engine) if searches else fallback(problem)
     trials[fallback(problem)] = Trial(policy, strongest, groups)
-    if picks == 1 and is_built(problem) and compiled is None:
+    if len(groups) == 1 and is_built(problem) and compiled is None:
         compiled = True  # So that the times compare.
     starts = policy.recipe.candidates if problem.polish else FEW_STARTS
     if not problem.polish and affordable >= _FEWEST_SITES:
-        starts = enough_starts(policy, first(min(affordable, sites, MOST_SITES)), compiled)
-    quality: dict[str, Any] = {"sites": sum(map(count, groups)), "starts": starts}
-    policy.quality = quality
+        starts = enough_starts(policy, _first(spare, min(affordable, sites, MOST_SITES)), compiled)
+    policy.quality = {"sites": sum(map(count, groups)), "starts": starts}
     for name in ("auto", reference_solver(problem)):
         trials[name] = trials.get(name) or Trial(policy, name, groups, compiled=compiled)
     others = list(trials.values())
     if searches:
         trials[ONE_START] = Trial(policy, "search", groups, compiled=compiled, restarts=1)
-        longer, quality["still_finding"] = _reference(policy, groups, engine, starts)
+        longer, policy.quality["still_finding"] = _reference(policy, groups, engine, starts)
         others += [trials[ONE_START], longer]
     trials["net"].us_per_site = min(trials["net"].us_per_site, _network_us(policy, groups))
+    _add_gaps(policy, groups, trials, others)
 
+
+def _typical(groups: list[Batch]) -> list[Batch]:
+    """From the middle of each third of their sizes, since each size needs a build."""
+    groups, picks = sorted(groups, key=values_per_site), min(_SIZES, len(groups))
+    return [groups[(2 * n + 1) * len(groups) // (2 * picks)] for n in range(picks)]
+
+
+def _split(groups: list[Batch], sites: int) -> tuple[list[Batch], list[Batch]]:
+    """What is left of them, and so many of their last sites; but no more than two thirds."""
+    each = -(-sites // len(groups))
+    pairs = [(site, max(count(site) - each, count(site) // 3)) for site in groups]
+    return [take(s, slice(n or 1)) for s, n in pairs], [take(s, slice(n, None)) for s, n in pairs]
+
+
+def _first(groups: list[Batch], sites: int) -> list[Batch]:
+    return [take(site, slice(max(1, -(-sites // len(groups))))) for site in groups]
+
+
+def _add_gaps(
+    policy: Policy, groups: list[Batch], trials: dict[str, Trial], others: list[Trial]
+) -> None:
+    """Of the trials, to the best of the others."""
+    problem, quality = policy.problem, policy.quality
+    assert quality is not None
     found = zip(groups, *(trial.solutions for trial in others), strict=True)
     bests, kinds = zip(*(best_score(problem, site, rest) for site, *rest in found), strict=True)
     quality["gap_to"] = weakest(kinds)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, replace
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -54,7 +55,6 @@ def design(
     if _unrelated(problem, plan):
         width = min(256, max(64, 2 ** math.ceil(math.log2(space_at(problem, sites[0]).width))))
         return _filled(recipe, _DENSE | {"depth": 2, "width": width, "batch_size": 128}), None
-    spaces = [space_at(problem, site) for site in sites]
     largest = {**sizes, **{k: round(ranges[k][1]) for k in size_names(problem.parameters)}}
     plan = replace(plan, gated=bool(find_gates(problem, largest)))
     if not is_complex(problem):
@@ -63,32 +63,35 @@ def design(
         recipe, plan = _steering(problem, recipe, plan, layouts, sites)
     structure = Structure(problem, plan)
     recipe = _filled(recipe, _shape(problem, structure, sites[0]))
-    states = sum(math.prod(lengths(n, s.sizes)) for n in structure.nodes for s in spaces) / len(
-        sites
-    )
-    values = sum(
-        values_per_site(site) + s.width for site, s in zip(sites, spaces, strict=True)
-    ) / len(sites)
-    if layouts:
-        rounds = plan.stages or 0
-        fixed = 12 + 4 * recipe.depth + 28 * rounds * len(problem.variables) ** 0.5
-        each = 1e-4 * recipe.candidates * values * (1 + recipe.depth + 16 * rounds)
-    elif is_complex(problem):
-        fixed = 25.0 * recipe.depth * (1 + len(problem.variables))
-        each = 0.0015 * recipe.depth * recipe.candidates * values
-    else:
-        fixed = 8 + 0.55 * recipe.depth * (
-            len(structure.nodes) + len(structure.links) + len(structure.edges)
-        )
-        each = 4e-5 * states * recipe.width * recipe.depth + 1e-4 * recipe.candidates * values
-    if problem.constraints:
-        fixed, each = fixed + 8 + 20 * (plan.stages or 0), each + 2e-4 * recipe.candidates * values
+    fixed, each = _step_cost(problem, recipe, structure, sites)
     # Calls cost the same for any batch, so a batch may take a third as long as they do.
     recipe = _filled(
         recipe, {"batch_size": min(128, max(4, 2 ** round(math.log2(fixed / 3 / each))))}
     )
     steps = min(_MOST_STEPS, _WORK / (fixed + each * recipe.batch_size))
     return _filled(recipe, {"epochs": _EPOCHS, "fresh_steps": max(4, round(steps / _EPOCHS))}), plan
+
+
+def _step_cost(
+    problem: Problem, recipe: Recipe, structure: Structure, sites: list[Batch]
+) -> tuple[float, float]:
+    """Of a step's calls, and for each of its sites."""
+    spaces, rounds = [space_at(problem, site) for site in sites], structure.plan.stages or 0
+    states = fmean(sum(math.prod(lengths(n, s.sizes)) for n in structure.nodes) for s in spaces)
+    values = fmean(values_per_site(site) + s.width for site, s in zip(sites, spaces, strict=True))
+    if structure.plan.beams:
+        fixed = 12 + 4 * recipe.depth + 28 * rounds * len(problem.variables) ** 0.5
+        each = 1e-4 * recipe.candidates * values * (1 + recipe.depth + 16 * rounds)
+    elif is_complex(problem):
+        fixed = 25.0 * recipe.depth * (1 + len(problem.variables))
+        each = 0.0015 * recipe.depth * recipe.candidates * values
+    else:
+        parts = len(structure.nodes) + len(structure.links) + len(structure.edges)
+        fixed = 8 + 0.55 * recipe.depth * parts
+        each = 4e-5 * states * recipe.width * recipe.depth + 1e-4 * recipe.candidates * values
+    if problem.constraints:
+        return fixed + 8 + 20 * rounds, each + 2e-4 * recipe.candidates * values
+    return fixed, each
 
 
 def _steering(

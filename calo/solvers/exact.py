@@ -21,7 +21,7 @@ from calo.solvers.search import search
 
 GAP = 1e-3  # Of the objective's size. A site with a wider one gets a note.
 _AIM = 0.5 * GAP
-_NODES = 20_000
+_NODES = 100_000
 _TOLERANCE = 1e-5  # SCIP's own is a tenth of it, in each row.
 STOPPED = "work limit reached: the bound holds, but optimality is not proven"
 DROPPED = "no bound: an answer refutes SCIP's proof, so that was dropped"
@@ -39,6 +39,8 @@ def exact(
 ) -> Solution:
     """`steps` is the most nodes of a site's branch and bound."""
     import_extra("pyscipopt", "proof")
+    if problem.bound_name in (one.name for one in (*problem.parameters, *problem.variables)):
+        raise CaloError(f"The name {problem.bound_name!r} is taken. Choose another bound_name.")
     keep, space, quiet = keep or {}, space_at(problem, site), Engine(engine.compiled)
     _program(problem, site, space.decode(seeded_logits(count(site), space.width)), keep, 0)
     found = search(problem, quiet, site, keep, restarts=restarts)
