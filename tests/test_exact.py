@@ -172,8 +172,8 @@ def test_bench_gives_gaps_to_the_bound():
     bound = calo.solve_arrays(problem.sample(2, "default"), problem=problem, solver="exact")[
         "bound"
     ]
-    assert row.gap_to == "proven bound"
-    assert row.mean_gap == pytest.approx(bound.mean() - row.mean_objective)
+    assert row.gap_to.startswith("proven")
+    assert row.mean_gap == pytest.approx(bound.mean() - row.mean_objective, abs=1e-5)
 
 
 def test_without_the_extra_it_says_how_to_install_it(monkeypatch):

@@ -21,7 +21,7 @@ from calo.solvers.engine import Engine, is_built
 from calo.solvers.notes import unbounded_notes
 from calo.solvers.search import long_search, search
 
-LEAST_SITES, MOST_SITES = 128, 512
+LEAST_SITES, MOST_SITES = 128, 256
 _FEWEST_SITES = 8  # Without machine code, or to choose the starts on.
 _STAGE_SITES = 128
 _SIZES = 3

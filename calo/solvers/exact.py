@@ -39,7 +39,7 @@ def exact(
 ) -> Solution:
     """`steps` is the most nodes of a site's branch and bound."""
     import_extra("pyscipopt", "proof")
-    if problem.bound_name in (one.name for one in (*problem.parameters, *problem.variables)):
+    if problem.bound_name in (*site, *(variable.name for variable in problem.variables)):
         raise CaloError(f"The name {problem.bound_name!r} is taken. Choose another bound_name.")
     keep, space, quiet = keep or {}, space_at(problem, site), Engine(engine.compiled)
     _program(problem, site, space.decode(seeded_logits(count(site), space.width)), keep, 0)
