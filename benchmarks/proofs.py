@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import literature
 import numpy as np
+import pyscipopt
 import torch
 import truths
 from constraint_kinds import ofdma
@@ -66,7 +67,7 @@ CASES = {
     "carriers": (
         lambda: (ofdma, every_assignment),
         lambda n: resized(ofdma, "carriers", n),
-        (8, 12, 16, 24, 32),
+        (24, 32, 48),
     ),
     "noma": (
         lambda: example("noma"),
@@ -76,7 +77,7 @@ CASES = {
     "max_min_sinr": (
         lambda: example("max_min_sinr"),
         lambda n: resized(example("max_min_sinr")[0], "links", n),
-        (16, 32, 64, 96),
+        (64, 96, 128, 192),
     ),
 }
 
@@ -107,6 +108,13 @@ def check(name):
 def grow(name):
     """Until some site does not close in time."""
     _, make, lengths = CASES[name]
+
+    class Hurried(pyscipopt.scip.Model):
+        def optimize(self):
+            self.setParam("limits/time", LIMIT_S)
+            super().optimize()
+
+    pyscipopt.Model = Hurried
     for length in lengths:
         problem, times_s = make(length), []
         site = {k: values.numpy() for k, values in problem.sample(SITES_A_SIZE, seed=2026).items()}

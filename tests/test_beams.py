@@ -13,6 +13,7 @@ from literature import normal, sinr
 import calo
 from calo.beams.channel import read_channel
 from calo.beams.known import layouts_at
+from calo.beams.steering import first_coordinates
 from calo.core.problem import sizes_at
 
 USERS, ANTENNAS = 3, 5
@@ -288,6 +289,16 @@ def test_twins_a_user_without_a_channel_and_gains_120_db_apart(goal, solver):
     found = untrained(problem, candidates=1).solve_arrays(site, solver=solver)
     assert np.isfinite(found["w"]).all() and np.isfinite(found["objective"]).all()
     assert problem.feasible(site, {"w": found["w"]}).all()
+
+
+def test_a_faint_user_among_strong_ones_that_fill_the_antennas_gets_its_power():
+    problem = literature.downlink(users=3, antennas=2)[0]
+    (layout,), site = layouts(problem), problem.sample(200)
+    channel = read_channel(problem, layout, site, problem.decode(site, torch.ones(200, 12)))
+    at, uplink = first_coordinates(layout, channel, (2, 3))
+    at["uplink"] = at["uplink"] + torch.tensor([22, 22, -10])
+    powers = uplink.beams(at).abs().square().sum(2)
+    torch.testing.assert_close(powers, torch.full_like(powers, 10 / 3))
 
 
 def test_one_model_takes_any_number_of_users_and_antennas():

@@ -28,7 +28,7 @@ from calo.core.variable import squared
 
 SPAN = 23.0  # Of the logarithm of an SNR. Beyond it, users with one channel would have no inverse.
 _POWER_SPAN = 100.0
-_WELL_CONDITIONED = 100.0  # Its square is the factor on rounding errors.
+_CANCELLED = 1e-4  # One over it is the factor on rounding errors.
 _BESIDE_A_COMBINER = -2.0  # The first `uplink` of a row that also counts through combiners.
 _FIRST_SNR = 1.5  # Its logarithm, where the least power is wanted.
 
@@ -91,11 +91,12 @@ class Uplink(NamedTuple):
         inverse = self.inverse(at)[0] if inverse is None else inverse
         weights = inverse[..., : at["power"].shape[2]]
         power = (self.log_even + at["power"].clamp(-_POWER_SPAN, _POWER_SPAN)).exp()
-        if self.scale is None and surely(inverse.real.diagonal(0, 2, 3) < _WELL_CONDITIONED):
-            # The small matrices then give the beams' lengths, which spares passes over large ones.
+        if self.scale is None:
+            # The small matrices give the beams' lengths, unless the terms of one all but cancel.
             found = (weights.conj() * (self.correlation @ weights)).real.sum(2)
-            factors = self.factors[..., None] * (power / (found + TINY)).sqrt()[:, :, None]
-            return self.filters @ (weights * factors)
+            if surely(found > _CANCELLED * squared(weights.detach()).sum(2)):
+                factors = self.factors[..., None] * (power / found).sqrt()[:, :, None]
+                return self.filters @ (weights * factors)
         beams = self.filters @ (weights * self.factors[..., None])
         beams = beams if self.scale is None else beams * self.scale
         return beams * (power / (column_powers(beams) + TINY)).sqrt()[:, :, None]
