@@ -11,6 +11,7 @@ from calo.proofs.forms import Form, Term
 from calo.proofs.program import Program
 
 _RISING = "log", "exp", "min"
+_NODES, _ON_TERMS = "limits/totalnodes", "constraints/nonlinear/branching/aux"
 
 
 class Proof(NamedTuple):
@@ -27,6 +28,20 @@ def prove(program: Program, size: float, gap: float, nodes: int, feasible: bool)
     Args:
         feasible: whether the terms' values at the start are an answer.
     """
+    limits = {"limits/absgap": gap * feasible, "limits/gap": gap}
+    first, stopped = _attempt(program, size, feasible, limits | {_NODES: nodes - nodes // 2})
+    if not (stopped and nodes > 1):
+        return first
+    # Where splitting the variables' ranges stalls, splitting those of the terms often does not.
+    second, _ = _attempt(program, size, feasible, limits | {_NODES: nodes // 2, _ON_TERMS: 0})
+    better = max(first, second, key=lambda proof: proof.score)
+    return better._replace(bound=min(first.bound, second.bound))
+
+
+def _attempt(
+    program: Program, size: float, feasible: bool, settings: dict[str, float]
+) -> tuple[Proof, bool]:
+    """Also whether it ran into a limit."""
     writer = _Writer(program)
     model, score = writer.model, program.score.times(1 / size)
     top = writer.variable("C", -math.inf, math.inf, score.value)
@@ -34,7 +49,7 @@ def prove(program: Program, size: float, gap: float, nodes: int, feasible: bool)
     model.setObjective(top, "maximize")
     for form, equal in program.rows:
         if not form.terms and (form.constant < 0 or (equal and form.constant != 0)):
-            return Proof(-math.inf, -math.inf, None)
+            return Proof(-math.inf, -math.inf, None), False
         writer.require(form, equal)
     entries = {
         name: [writer.expression(one) for one in forms.ravel()]
@@ -45,9 +60,7 @@ def prove(program: Program, size: float, gap: float, nodes: int, feasible: bool)
         for variable, value in writer.starts:
             model.setSolVal(start, variable, value)
         model.addSol(start)
-    model.setParams(
-        {"limits/absgap": gap * feasible, "limits/gap": gap, "limits/totalnodes": nodes}
-    )
+    model.setParams(settings)
     model.optimize()
     if model.getStatus() == "userinterrupt":
         raise KeyboardInterrupt
@@ -55,14 +68,15 @@ def prove(program: Program, size: float, gap: float, nodes: int, feasible: bool)
     bound = math.copysign(math.inf, bound) if model.isInfinity(abs(bound)) else bound * size
     if model.getStatus() in ("inforunbd", "unbounded"):
         bound = math.inf
+    stopped = model.getStatus() not in ("optimal", "gaplimit", "infeasible")
     if not model.getNSols():
-        return Proof(bound, -math.inf, None)
+        return Proof(bound, -math.inf, None), stopped
     best = model.getBestSol()
     found = {
         name: np.reshape([model.getSolVal(best, one) for one in own], program.entries[name].shape)
         for name, own in entries.items()
     }
-    return Proof(bound, model.getObjVal() * size, found)
+    return Proof(bound, model.getObjVal() * size, found), stopped
 
 
 class _Writer:

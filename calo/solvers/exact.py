@@ -21,7 +21,7 @@ from calo.solvers.search import search
 
 GAP = 1e-3  # Of the objective's size. A site with a wider one gets a note.
 _AIM = 0.5 * GAP
-_NODES = 100_000
+_NODES = 60_000
 _TOLERANCE = 1e-5  # SCIP's own is a tenth of it, in each row.
 STOPPED = "work limit reached: the bound holds, but optimality is not proven"
 DROPPED = "no bound: an answer refutes SCIP's proof, so that was dropped"
