@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from calo.core.batch import Batch, as_rows, count, repeat, take
+from calo.core.batch import Batch, as_rows, count, repeat, stack, take
 from calo.core.problem import Problem, margins_at, space_at, violation
 from calo.core.variable import TOLERANCE
 
@@ -88,6 +88,12 @@ def best_of(
         return take(candidates, 0)
     winner = winners(merit_each(problem, site, candidates) if scores is None else scores)
     return {name: pick(values, winner) for name, values in candidates.items()}
+
+
+def best_reported(problem: Problem, site: Batch, answers: list[Batch]) -> Batch:
+    """By the objective that users see, so that a solver never reports less than its start."""
+    scores = torch.stack([reported_score(problem, site, one) for one in answers])
+    return best_of(problem, site, stack(answers), scores)
 
 
 def without_nan_gradients(allocation: Batch) -> Batch:

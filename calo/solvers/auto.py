@@ -9,7 +9,7 @@ from torch import Tensor
 from calo.constraints.proof import declared_impossible
 from calo.core.batch import Batch, as_candidates, as_rows, count, put, repeat, stack, take
 from calo.core.problem import Problem, margins_at, space_at
-from calo.core.ranking import best_of, is_solved, reported_score
+from calo.core.ranking import best_of, best_reported, is_solved
 from calo.core.space import Space
 from calo.networks.policy import Policy
 from calo.solvers.engine import Engine
@@ -40,13 +40,13 @@ def auto(
     problem = policy.problem
     known = [start] if start else []
     if not policy.fits(site):
-        return _best_reported(problem, site, [classical(None, site), *known])
+        return best_reported(problem, site, [classical(None, site), *known])
     space = space_at(problem, site)
     logits = policy.logits(site, space)
     candidates, merits = policy.candidates(site, space, logits)
     known.append(best_of(problem, site, candidates, merits))
     if steps == 0:
-        return _best_reported(problem, site, known)
+        return best_reported(problem, site, known)
     if own := problem.polish is not None and restarts is None:
         more = {k: torch.cat([v, start[k][None]]) for k, v in candidates.items()} if start else {}
         found = [_polish(problem, site, more or candidates, steps)]
@@ -66,7 +66,7 @@ def auto(
             some = take(site, hard)
             both = stack([classical(None, some), take(polished, hard)])
             polished = put(polished, hard, best_of(problem, some, both))
-    return _best_reported(problem, site, [polished, *known])
+    return best_reported(problem, site, [polished, *known])
 
 
 def auto_orders(
@@ -123,9 +123,3 @@ def _polish(problem: Problem, site: Batch, candidates: Batch, steps: int | None)
         dict(repeat(site, times)), flat, **{"steps": steps} if takes_steps else {}
     )
     return best_of(problem, site, as_candidates(flat, times))
-
-
-def _best_reported(problem: Problem, site: Batch, answers: list[Batch]) -> Batch:
-    """By the objective that users see, so that auto never reports less than net."""
-    scores = torch.stack([reported_score(problem, site, one) for one in answers])
-    return best_of(problem, site, stack(answers), scores)

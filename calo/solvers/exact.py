@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from calo.core.batch import Batch, concat, count, put, stack, take
+from calo.core.batch import Batch, concat, count, put, take
 from calo.core.errors import CaloError, import_extra
 from calo.core.problem import Problem, space_at
-from calo.core.ranking import best_of, is_solved, reported_score, sign
+from calo.core.ranking import best_reported, is_solved, reported_score, sign
 from calo.core.solution import INFEASIBLE, NOT_FOUND, Solution
 from calo.core.state import seeded_logits
 from calo.proofs.algebra import Unprovable
@@ -45,7 +45,9 @@ def exact(
     _program(problem, site, space.decode(seeded_logits(count(site), space.width)), keep, 0)
     found = search(problem, quiet, site, keep, restarts=restarts)
     if start:
-        found = _best(problem, site, found, search(problem, quiet, site, keep, start=start))
+        found = best_reported(
+            problem, site, [found, search(problem, quiet, site, keep, start=start)]
+        )
     scores = reported_score(problem, site, found)
     proofs = []
     for row, (size, solved) in enumerate(
@@ -78,11 +80,6 @@ def _program(problem: Problem, site: Batch, start: Batch, keep: Batch, row: int)
         ) from None
 
 
-def _best(problem: Problem, site: Batch, *answers: Batch) -> Batch:
-    scores = torch.stack([reported_score(problem, site, one) for one in answers])
-    return best_of(problem, site, stack(answers), scores)
-
-
 def _with_scips_answers(
     problem: Problem,
     engine: Engine,
@@ -104,4 +101,4 @@ def _with_scips_answers(
         values[v.name] = value.round() if v.discrete and not v.complex else value
     start = space_at(problem, some).repaired(values | kept)
     polished = search(problem, engine, some, kept, start=start)
-    return put(found, rows, _best(problem, some, take(found, rows), polished))
+    return put(found, rows, best_reported(problem, some, [take(found, rows), polished]))
