@@ -3,6 +3,7 @@
 import json
 import stat
 
+import h5py
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -126,3 +127,92 @@ def test_a_small_file_that_implies_a_vast_table_needs_little_memory_and_work(tmp
     )
     done = python("-c", capped, "solve", name, "--solver", "bcd", cwd=tmp_path, code=code)
     assert len(done.stdout.splitlines()) == (0 if code else 5) and "Traceback" not in done.stderr
+
+
+MASK = np.array([[False, True, False], [True, False, False]])
+MASKED = calo.Problem(
+    "masked",
+    [
+        calo.Parameter("mask", shape="links"),
+        calo.Parameter("on"),
+        calo.Parameter("far_m", default=1, unit="m"),
+    ],
+    [calo.Budget("p", "links", total=1)],
+    lambda site, x: (site["mask"] * x["p"]).sum(-1) + site["on"],
+    solvers={"even": lambda site: {"p": 0 * site["mask"] + 1 / site["mask"].shape[1]}},
+)
+
+
+def masked(sites, **options):
+    return calo.solve(sites, problem=MASKED, solver="even", **options)
+
+
+def write_hdf5(path, arrays):
+    with h5py.File(path, "w") as file:
+        file.update(arrays)
+
+
+WRITERS = {
+    "a.npz": lambda path, arrays: np.savez(path, **arrays),
+    "a.mat": scipy.io.savemat,
+    "a.h5": write_hdf5,
+    "a.json": lambda path, arrays: path.write_text(
+        json.dumps({k: v.tolist() for k, v in arrays.items()})
+    ),
+    "a.csv": lambda path, arrays: masked(arrays).iloc[:, :4].astype(bool).to_csv(path, index=False),
+    "a.xlsx": lambda path, arrays: (
+        masked(arrays).iloc[:, :4].astype(bool).to_excel(path, index=False)
+    ),
+    "a.parquet": lambda path, arrays: masked(arrays).iloc[:, :4].astype(bool).to_parquet(path),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_true_and_false_are_1_and_0_in_a_mask(tmp_path, name):
+    WRITERS[name](tmp_path / name, {"mask": MASK, "on": np.array([True, False])})
+    assert masked(tmp_path / name).objective.tolist() == pytest.approx([4 / 3, 1 / 3])
+
+
+def test_true_is_no_length_and_masks_may_differ_in_size():
+    sites = [{"mask": [True, False]}, {"mask": [False, False, True]}]
+    assert masked(sites, set={"on": True}).objective.tolist() == pytest.approx([3 / 2, 4 / 3])
+    with pytest.raises(calo.CaloError, match="'True' is not a finite real number"):
+        masked({"mask": MASK, "on": 1, "far_m": [True, True]})
+
+
+@pytest.mark.parametrize("name", ["a.h5", "a.hdf5", "a.mat", "a.dat"])
+def test_plain_hdf5_keeps_its_axes(tmp_path, name):
+    gain = np.random.default_rng(0).exponential(size=(2, 3, 3))
+    write_hdf5(tmp_path / name, {"test/gain": gain, "id": ["007", "é"]})
+    found = cells(tmp_path / name)
+    assert found.id.tolist() == ["007", "é"] and found.gain_1_2.tolist() == gain[:, 0, 1].tolist()
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        (
+            {"train/gain": GAIN_DB, "test/gain": GAIN_DB},
+            "Two of its groups hold an array named gain",
+        ),
+        ({"gain": h5py.ExternalLink("other.h5", "gain")}, "holds links"),
+        ({"gain": h5py.Empty("f")}, "not an array of numbers"),
+    ],
+)
+def test_what_is_wrong_with_hdf5_is_named(tmp_path, arrays, message):
+    write_hdf5(tmp_path / "a.h5", arrays)
+    with pytest.raises(calo.CaloError, match=message):
+        cells(tmp_path / "a.h5")
+
+
+@pytest.mark.parametrize("name", ["town.npy", "town.npz", "town.h5"])
+def test_a_lone_array_is_the_parameter_that_is_not_set(tmp_path, name):
+    channel = np.random.default_rng(0).normal(size=(2, 4, 8)) * (1e-5 + 2e-5j)
+    write = WRITERS.get(f"a{name[4:]}", lambda path, arrays: np.save(path, channel))
+    write(tmp_path / name, {"town": channel})
+    options = {"problem": "miso_downlink", "solver": "rzf"}
+    found = calo.solve_arrays(
+        tmp_path / name, set={"bs_power_w": 1, "noise_user_dbm": -90}, **options
+    )
+    given = {"channel": channel, "bs_power_dbm": 30, "noise_user_dbm": -90}
+    np.testing.assert_allclose(found["beam"], calo.solve_arrays(given, **options)["beam"])

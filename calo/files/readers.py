@@ -1,11 +1,12 @@
 """From a path to a table, by the file's ending."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
 
 from calo.core.errors import CaloError, advice
 from calo.core.problem import Problem
+from calo.files.arrays.hdf5 import is_hdf5
 from calo.files.arrays.reader import read_arrays
 from calo.files.sites.headers import HeaderMatcher
 from calo.files.tables.delimited import read_delimited
@@ -16,8 +17,13 @@ from calo.files.tables.workbook import read_workbook
 
 
 def read_table(
-    path: Path, problem: Problem, encoding: str | None = None, sites_last: bool | None = None
+    path: Path,
+    problem: Problem,
+    encoding: str | None = None,
+    sites_last: bool | None = None,
+    known: Collection[str] = (),
 ) -> Table:
+    """The file's table. `known` names the parameters that it need not hold."""
     if not path.is_file():
         what = "is not a regular file" if path.exists() else "does not exist"
         raise CaloError(f"{path} {what}.")
@@ -29,8 +35,10 @@ def read_table(
             raise CaloError(f"{ending} files are not supported. Save it as .xlsx or .csv.")
         if ending in (".json", ".jsonl", ".ndjson"):
             return read_json(path, problem, encoding)
-        if ending in ARRAYS:
-            return _read_binary(partial(read_arrays, sites_last=sites_last), path, problem)
+        if ending in ARRAYS or is_hdf5(path):
+            return _read_binary(
+                partial(read_arrays, sites_last=sites_last, known=known), path, problem
+            )
         if ending in _BINARY:
             return _read_binary(_BINARY[ending], path, problem)
         return read_delimited(path, HeaderMatcher(problem), encoding)
@@ -59,4 +67,4 @@ _BINARY = {
     ".xlsm": read_workbook,
     ".parquet": read_parquet,
 }
-ARRAYS = ".npy", ".npz", ".mat"
+ARRAYS = ".npy", ".npz", ".mat", ".h5", ".hdf5"

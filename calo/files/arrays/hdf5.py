@@ -1,4 +1,4 @@
-"""MATLAB's v7.3 files, which are HDF5 with every array's axes reversed."""
+"""HDF5 files: plain ones, and MATLAB's v7.3 files, in which every array's axes are reversed."""
 
 from pathlib import Path
 from typing import Any
@@ -10,17 +10,30 @@ from calo.files.tables.table import MAX_CELLS, MAX_DEPTH, as_objects
 
 _NUMERIC = ("double", "single", "int", "uint", "logical")
 _SPARSE = "MATLAB_sparse"  # An attribute, which gives the number of rows.
+_SIGNATURE, _OFFSETS = b"\x89HDF\r\n\x1a\n", (0, 512, 1024, 2048)
+_PARTS = ("real", "imag"), ("re", "im"), ("r", "i")  # Of complex numbers.
+_LINKED = "It holds links, which may lead to other files. Save the arrays themselves."
 
 
-def load_hdf5(path: Path) -> dict[str, np.ndarray]:
+def is_hdf5(path: Path) -> bool:
+    """By its signature, which may follow a header of the writer's own, such as MATLAB's."""
+    with path.open("rb") as file:
+        start = file.read(_OFFSETS[-1] + len(_SIGNATURE))
+    return any(start.startswith(_SIGNATURE, offset) for offset in _OFFSETS)
+
+
+def load_hdf5(path: Path) -> tuple[dict[str, np.ndarray], bool]:
+    """The arrays, and whether MATLAB wrote them."""
     h5py = import_extra("h5py", "matlab")
     with h5py.File(path, "r") as file:
         reader = _Reader(h5py, file)
         items = reader.members(file)
+        if not any("MATLAB_class" in item.attrs for item in items.values()):
+            return reader.datasets(file, 0), False
         lone = next(iter(items.values())) if len(items) == 1 else None
         if isinstance(lone, h5py.Group) and _SPARSE not in lone.attrs:
             items = reader.members(lone)  # A lone struct holds the arrays.
-        return {name: reader.array(item, 0) for name, item in items.items()}
+        return {name: reader.array(item, 0) for name, item in items.items()}, True
 
 
 class _Reader:
@@ -30,8 +43,39 @@ class _Reader:
     def members(self, group: Any) -> dict[str, Any]:
         names = [name for name in group if not name.startswith("#")]
         if not all(isinstance(group.get(n, getlink=True), self.h5py.HardLink) for n in names):
-            raise CaloError("It links to other files, which MATLAB's own files never do.")
+            raise CaloError(_LINKED)
         return {name: group[name] for name in names}
+
+    def datasets(self, group: Any, depth: int) -> dict[str, np.ndarray]:
+        """All within a group of a plain file, each by the last part of its path."""
+        if "pandas_type" in group.attrs or "OCTAVE_NEW_FORMAT" in group.attrs:
+            raise CaloError(
+                "It has the layout of pandas or Octave. Pass pandas.read_hdf's table, or in Octave "
+                "use save -v7."
+            )
+        if depth > MAX_DEPTH:
+            raise CaloError(f"Its groups are nested more than {MAX_DEPTH} deep.")
+        found: dict[str, np.ndarray] = {}
+        for name, item in self.members(group).items():
+            if isinstance(item, self.h5py.Group):
+                self.count(1)
+                inner = self.datasets(item, depth + 1)
+            else:
+                inner = {name: self.dataset(item)} if isinstance(item, self.h5py.Dataset) else {}
+            for twice in inner.keys() & found.keys():
+                raise CaloError(f"Two of its groups hold an array named {twice}. Keep one.")
+            found |= inner
+        return found
+
+    def dataset(self, item: Any) -> np.ndarray:
+        if item.external or item.is_virtual:
+            raise CaloError(_LINKED)
+        text = self.h5py.check_string_dtype(item.dtype)
+        if item.shape is None or (item.dtype.hasobject and not text):
+            raise CaloError(f"{item.name[1:]} is not an array of numbers or text.")
+        self.count(item.size * max(1, item.dtype.itemsize // 16))
+        array = np.array(item.asstr("utf-8")[()], str) if text else np.asarray(item[()])
+        return _numbers(array) if array.dtype.names in _PARTS else array
 
     def array(self, item: Any, depth: int) -> np.ndarray:
         kind = np.bytes_(item.attrs.get("MATLAB_class", b"cell")).decode()
@@ -65,7 +109,7 @@ class _Reader:
 
         parts = self.members(group)
         if any(part.external or part.is_virtual for part in parts.values()):
-            raise CaloError("It links to other files, which MATLAB's own files never do.")
+            raise CaloError(_LINKED)
         shape = int(group.attrs[_SPARSE]), parts["jc"].size - 1
         self.count(shape[0] * shape[1] + sum(part.size for part in parts.values()))
         if "data" not in parts:
@@ -86,4 +130,5 @@ class _Reader:
 
 
 def _numbers(array: np.ndarray) -> np.ndarray:
-    return array["real"] + 1j * array["imag"] if array.dtype.names else array
+    names = array.dtype.names
+    return array[names[0]] + 1j * array[names[1]] if names else array

@@ -7,15 +7,12 @@ from typing import Any
 import numpy as np
 
 from calo.core.errors import CaloError
-from calo.files.arrays.hdf5 import load_hdf5
 from calo.files.tables.table import MAX_CELLS, as_objects
 
 
 def load_matlab(path: Path) -> dict[str, np.ndarray]:
-    from scipy.io import loadmat, matlab, whosmat
+    from scipy.io import loadmat, whosmat
 
-    if matlab.matfile_version(str(path))[0] == 2:
-        return load_hdf5(path)
     if sum(math.prod(shape) for _, shape, _ in whosmat(path)) > MAX_CELLS:
         raise CaloError(f"It has more than {MAX_CELLS:,} values. Split it into several.")
     arrays = {name: array for name, array in loadmat(path).items() if not name.startswith("__")}

@@ -1,7 +1,8 @@
-"""Reading files of named arrays: npy, npz and mat."""
+"""Reading files of named arrays: npy, npz, mat and HDF5."""
 
 import logging
 import re
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from calo.core.errors import CaloError
 from calo.core.problem import Problem
 from calo.files.arrays.axes import sites_first
+from calo.files.arrays.hdf5 import is_hdf5, load_hdf5
 from calo.files.arrays.matlab import load_matlab
 from calo.files.sites import units
 from calo.files.sites.headers import HeaderMatcher, words
@@ -19,9 +21,17 @@ log = logging.getLogger(__name__)
 _MOST_LISTED = 20
 
 
-def read_arrays(path: Path, problem: Problem, sites_last: bool | None = None) -> Table:
-    matlab = path.suffix.lower() == ".mat"
-    arrays = load_matlab(path) if matlab else _load_numpy(path)
+def read_arrays(
+    path: Path, problem: Problem, sites_last: bool | None = None, known: Collection[str] = ()
+) -> Table:
+    if is_hdf5(path):
+        arrays, matlab = load_hdf5(path)
+    elif (ending := path.suffix.lower()) in (".h5", ".hdf5"):
+        raise CaloError("It is not an HDF5 file.")
+    else:
+        matlab = ending == ".mat"
+        arrays = load_matlab(path) if matlab else _load_numpy(path)
+    arrays = arrays if matlab else _plain(arrays)
     listed = [f"{name} {array.shape}" for name, array in arrays.items()]
     contents = (
         f"The file holds {', '.join(listed[:_MOST_LISTED]) or 'nothing'}"
@@ -30,7 +40,7 @@ def read_arrays(path: Path, problem: Problem, sites_last: bool | None = None) ->
         "or one for each site."
     )
     try:
-        table = _table(_named(arrays, problem), problem, matlab, sites_last)
+        table = _table(_named(arrays, problem, known), problem, matlab, sites_last)
     except CaloError as error:
         raise CaloError(f"{str(error).rstrip('.')}. {contents}") from error
     table.contents = contents
@@ -51,6 +61,11 @@ def _load_numpy(path: Path) -> dict[str, np.ndarray]:
         raise CaloError(
             "It holds Python objects, which are unsafe to load. Save numbers or text."
         ) from error
+    return loaded
+
+
+def _plain(loaded: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """With the fields of a lone array of records as arrays, and with text in place of bytes."""
     if len(loaded) == 1 and (records := next(iter(loaded.values()))).dtype.names:
         loaded = {name: records[name] for name in records.dtype.names}
     return {
@@ -58,9 +73,12 @@ def _load_numpy(path: Path) -> dict[str, np.ndarray]:
     }
 
 
-def _named(arrays: dict[str, np.ndarray], problem: Problem) -> dict[str, np.ndarray]:
+def _named(
+    arrays: dict[str, np.ndarray], problem: Problem, known: Collection[str]
+) -> dict[str, np.ndarray]:
     """A file's only array is the only parameter that needs one, in the unit that its name gives."""
-    needed = [p for p in problem.parameters if p.default is None]
+    needed = [p for p in problem.parameters if p.default is None and p.name not in known]
+    needed = needed or [p for p in problem.parameters if p.default is None]
     if not len(arrays) == 1 == len(needed):
         return arrays
     (name, array), parameter = next(iter(arrays.items())), needed[0]

@@ -12,7 +12,7 @@ from calo.core.parameter import size_names
 from calo.core.problem import Problem, constant_sizes
 from calo.files.sites.columns import whole_as_integers
 from calo.files.sites.headers import HeaderMatcher, words
-from calo.files.tables.cells import decimal_mark, to_complex, to_numbers
+from calo.files.tables.cells import decimal_mark, to_complex, to_numbers, with_truths
 from calo.files.tables.records import from_memory
 from calo.files.tables.table import Table
 
@@ -49,10 +49,19 @@ def set_constants(
         number = to_numbers(column, mark, match.unit if match else "")
         if np.isnan(number).any() and (match is None or match.parameter.complex):
             number = to_complex(column, mark)
+        if match is None or match.may_be_mask:
+            number = with_truths(column, number)
         if not np.isfinite(number).all():
             raise CaloError(f"The value {text!r} that is set for {header} is not a number.")
         table.headers.append(header)
         table.columns.append(np.repeat(whole_as_integers(number), len(table.rows)))
+
+
+def names_set(problem: Problem, values: Mapping[str, Any]) -> set[str]:
+    """The parameters to which these values give all or a part."""
+    matcher = HeaderMatcher(problem)
+    matches = (matcher.whole(header) or matcher(header) for header in values)
+    return {match.parameter.name for match in matches if match}
 
 
 def _stem(column: object) -> str:

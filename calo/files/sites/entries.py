@@ -12,7 +12,7 @@ from calo.files.sites.columns import check_numbers
 from calo.files.sites.faults import Faults
 from calo.files.sites.headers import Match
 from calo.files.sites.layout import find_variables
-from calo.files.tables.cells import blanks, decimal_mark, to_complex, to_numbers
+from calo.files.tables.cells import blanks, decimal_mark, to_complex, to_numbers, with_truths
 from calo.files.tables.table import Table
 
 
@@ -24,6 +24,7 @@ class Entry(NamedTuple):
     places: list[int]
     complex: bool
     unit: str = ""
+    mask: bool = True  # Whether true and false may stand for 1 and 0.
 
     @property
     def named(self) -> list[tuple[str, int]]:
@@ -83,6 +84,7 @@ def read_entries(
             read[place] = (
                 to_complex(column, mark) if whole else to_numbers(column, mark, entry.unit)
             )
+            read[place] = with_truths(column, read[place]) if entry.mask else read[place]
             for size, index in entry.named if key[0] == "input" else ():
                 present[size][index] |= ~blanks(column, read[place])
     present = present if known is None else {size: mask.T for size, mask in known.items()}

@@ -5,6 +5,8 @@ import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from calo.core.parameter import Parameter
 from calo.core.problem import Problem
 from calo.files.sites import units
@@ -20,6 +22,11 @@ class Match(NamedTuple):
     entry: tuple[int, ...]  # Counted from 1; empty for a scalar.
     unit: str  # As the header gives it, or the parameter's own.
     part: str = ""  # "re" or "im", for half of a complex number.
+
+    @property
+    def may_be_mask(self) -> bool:
+        """Whether true and false can stand for 1 and 0, as they cannot for a length."""
+        return not self.unit and bool(self.parameter.is_valid(np.array([0.0, 1.0])).all())
 
     @property
     def unit_fits(self) -> bool:

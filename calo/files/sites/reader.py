@@ -1,7 +1,7 @@
 """From a file or a table in memory to checked sites, in the problem's own units."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, TypeAlias
@@ -17,7 +17,7 @@ from calo.core.variable import Variable
 from calo.files.paths import as_path
 from calo.files.readers import ARRAYS, read_table
 from calo.files.sites.columns import check_passing, in_own_unit
-from calo.files.sites.constants import set_constants
+from calo.files.sites.constants import names_set, set_constants
 from calo.files.sites.entries import Entry, as_arrays, input_entries, read_entries, variable_entries
 from calo.files.sites.faults import Faults
 from calo.files.sites.layout import find_inputs
@@ -81,13 +81,14 @@ def read_sites(
         isinstance(sites, str | os.PathLike) and as_path(sites).suffix.lower() in ARRAYS
     ):
         raise CaloError(f"Only a file of arrays ({', '.join(ARRAYS)}) can have its sites last.")
-    table, faults = _open(problem, sites, encoding, "The input", sites_last)
+    known = names_set(problem, values or {})
+    table, faults = _open(problem, sites, encoding, "The input", sites_last, known)
     if values:
         set_constants(problem, table, values, decimal)
     matches, sizes = find_inputs(problem, table.headers, faults)
     inputs = input_entries(matches)
     entries = {
-        key: Entry(m.parameter.shape, key[2], places, m.parameter.complex, m.unit)
+        key: Entry(m.parameter.shape, key[2], places, m.parameter.complex, m.unit, m.may_be_mask)
         for key, (m, places) in inputs.items()
     }
     entries |= variable_entries(problem, table, keep, sizes, faults)
@@ -147,9 +148,10 @@ def _open(
     encoding: str | None,
     label: str,
     sites_last: bool | None = None,
+    known: Collection[str] = (),
 ) -> tuple[Table, Faults]:
     if isinstance(sites, str | os.PathLike):
-        table = read_table(as_path(sites), problem, encoding, sites_last)
+        table = read_table(as_path(sites), problem, encoding, sites_last, known)
         faults = Faults(str(sites), table.contents)
     else:
         table = Table([], [], np.ones(1, int)) if sites is None else from_memory(sites, problem)

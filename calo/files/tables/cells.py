@@ -36,6 +36,7 @@ _COMPLEX = re.compile(
 )
 _PAIR = re.compile(r"\(([^,]+),([^,]+)\)")  # As C++ and Fortran write it.
 _LONGEST_COMPLEX = 100
+_TRUTHS = {"true": 1, "false": 0}
 
 
 def _tidy(cell: str) -> str:
@@ -99,6 +100,15 @@ def to_numbers(column: Any, mark: str, unit: str = "") -> np.ndarray:
         except ValueError:
             pass
     return np.fromiter((_to_number(cell, mark, unit) for cell in column), np.float64, len(column))
+
+
+def with_truths(column: Any, numbers: np.ndarray) -> np.ndarray:
+    """The column's numbers, with 1 and 0 for its cells that are true or false."""
+    if not (gaps := np.isnan(numbers)).any() or getattr(column.dtype, "kind", "O") in "iufc":
+        return numbers
+    texts = (_tidy(str(cell)).casefold() for cell in np.asarray(column[gaps], dtype=object))
+    numbers[gaps] = [_TRUTHS.get(text, np.nan) for text in texts]
+    return numbers
 
 
 def to_complex(column: Any, mark: str) -> np.ndarray:

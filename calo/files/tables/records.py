@@ -160,7 +160,7 @@ def _as_array(values: Any, axes: int) -> np.ndarray:
     except ValueError:
         sites = [np.array(site) for site in values]
     sites = [site.ravel() if axes == 1 and site.size in site.shape else site for site in sites]
-    if any(site.ndim != axes or site.dtype.kind not in "iufc" for site in sites):
+    if any(site.ndim != axes or site.dtype.kind not in "biufc" for site in sites):
         raise ValueError("its sites are not all arrays of numbers with that many axes")
     shape = np.max([site.shape for site in sites], 0)
     check_size(len(sites), math.prod(shape.tolist()), sum(site.size for site in sites))
