@@ -234,3 +234,36 @@ def test_rounding_refuses_no_possible_site(variable, expected):
 def test_rounding_makes_no_count_invalid(link):
     found = calo.solve_arrays(link.default_site | {"elements": 10_000 * 0.07})
     assert found["elements"].sum() == 700
+
+
+def difference(site, x):
+    return x["y"][:, 0] - x["y"][:, 1]
+
+
+@pytest.mark.parametrize("wide", [1e10, 1e20])
+@pytest.mark.parametrize(
+    ("function", "bound"),
+    [
+        (difference, {"at_least": 3}),
+        (difference, {"equals": 0.01}),
+        (lambda s, x: difference(s, x) - 3, {"at_least": 0}),
+        (lambda s, x: difference(s, x) - x["y"][:, 2], {"at_least": 0}),
+        (lambda s, x: x["y"][:, 0] ** 2 - x["y"][:, 1] ** 2, {"at_most": -1}),
+    ],
+)
+def test_wide_bounds_hide_no_violation(function, bound, wide):
+    limit = calo.Constraint("c", function, **bound)
+    problem = calo.Problem(
+        "wide", [calo.Parameter("g")], [calo.Real("y", 4, 0, wide)], min, constraints=[limit]
+    )
+    points = [[size, size, 2, other] for size in (1e5, 1e9, wide / 2) for other in (0, wide)]
+    assert not problem.feasible({"g": np.ones(6)}, {"y": np.array(points)}).any()
+
+
+def test_large_values_that_balance_keep_their_tolerance():
+    balance = calo.Constraint("c", lambda s, x: difference(s, x) - x["y"][:, 2], equals=0)
+    problem = calo.Problem(
+        "hertz", [calo.Parameter("g")], [calo.Real("y", 3, 0, 1e10)], min, constraints=[balance]
+    )
+    points = np.array([[3e9 + 0.1, 2e9, 1e9], [3e9 + 0.1, 3e9, 1e-12], [3e9 + 100, 2e9, 1e9]])
+    assert problem.feasible({"g": np.ones(3)}, {"y": points}).tolist() == [True, True, False]

@@ -14,9 +14,9 @@ from torch import Tensor
 from calo.core.amounts import evaluate
 from calo.core.batch import Batch, as_rows, count, repeat, take
 from calo.core.constraint import Constraint, values_of
-from calo.core.loops import only_where, surely
+from calo.core.loops import iterate, only_where, surely
 from calo.core.space import Layout, Space
-from calo.core.variable import TOLERANCE
+from calo.core.variable import TOLERANCE, Hull
 
 # What repairs aim for, well within the tolerance of the final check.
 AIM = 1e-11
@@ -27,6 +27,10 @@ _PROBES = 3
 # Terms count up to this many times the function's typical size. Far enough out, x - y would
 # otherwise be both at least 1 and at most -1.
 _MOST_TERMS = 1e3
+# Wide bounds make that size vast too. So values beyond _LARGE must not hide what is left of an
+# entry without them, such as the 3 in x - y - 3, unless it is negligible even beside values of 1.
+_LARGE, _NEGLIGIBLE = 1e3, 1e-6
+_MOST_TURNS = 12  # Each takes away the values of the highest three decades.
 # A smaller change of scale is not worth solving again for.
 RESCALE = 100.0
 # Each constraint's shape, by the shapes of the parameters and variables.
@@ -220,10 +224,63 @@ def _violation(given: tuple[Margins, Batch, Tensor], _: Tensor) -> Tensor:
     shortfall, size = margins.shortfall(margin), margins.weight.abs()
     probed = margins.repeat(_PROBES).values(as_rows(probe_allocations(margins.space)))
     most = _MOST_TERMS * size * typical_size(probed.detach().unflatten(0, (_PROBES, -1)))
-    terms = torch.minimum(margins.terms(allocation, margin), most)
+    first = _Terms(
+        allocation, margin, torch.zeros_like(margin), most, margin.new_zeros(len(margin))
+    )
+    terms = iterate(_limit_terms, (margins, shortfall), first, first.turn == 0, _MOST_TURNS).size
     share = shortfall / torch.maximum(terms, margins.bound_size)
     share = torch.where(shortfall < VAST, share, torch.inf).amax(-1)
     return torch.where(share > TOLERANCE, shortfall.amax(-1).clamp(min=2 * TOLERANCE), share)
+
+
+class _Terms(NamedTuple):
+    """An allocation with its large values shrunk, its margins, and the margins without them."""
+
+    values: Batch
+    margin: Tensor
+    rest: Tensor
+    size: Tensor
+    turn: Tensor
+
+
+def _limit_terms(given: tuple[Margins, Tensor], now: _Terms) -> tuple[_Terms, Tensor]:
+    """One turn of measuring the terms. A row goes on while it would pass, and has large values."""
+    margins, shortfall = given
+    terms = margins.terms(now.values, now.margin)
+    counts = (now.rest > _NEGLIGIBLE * terms) & (now.rest < VAST)
+    most = torch.where(counts, _MOST_TERMS * torch.maximum(terms, now.rest), now.size)
+    size = torch.minimum(now.size, torch.where(now.turn[:, None] == 0, terms, most))
+    passes = (shortfall <= TOLERANCE * torch.maximum(size, margins.bound_size)).all(-1)
+    least = _nearest_to_zero(margins.space, now.values)
+    greatest = _greatest({name: (value - least[name]).abs() for name, value in now.values.items()})
+    going, now = passes & (greatest > _LARGE), now._replace(size=size, turn=now.turn + 1)
+    return only_where(going, _shrunk, (margins, least, greatest), now), going
+
+
+def _shrunk(given: tuple[Margins, Batch, Tensor], now: _Terms) -> _Terms:
+    (margins, least, greatest), both = given, {}
+    for name, value in now.values.items():
+        offset, top = value - least[name], greatest.reshape(-1, *[1] * (value.ndim - 1))
+        large = offset.abs() > (top / _LARGE).clamp(min=_LARGE)
+        ends = least[name] + offset / top, least[name]
+        both[name] = torch.stack([torch.where(large, end, value) for end in ends])
+    margin, rest = margins.repeat(2)(as_rows(both)).detach().unflatten(0, (2, -1))
+    return now._replace(values=take(both, 0), margin=margin, rest=rest.abs())
+
+
+def _greatest(sizes: Batch) -> Tensor:
+    return _side_by_side([_flat(size) for size in sizes.values()]).amax(-1)
+
+
+def _nearest_to_zero(space: Space, values: Batch) -> Batch:
+    """For each entry, the value of least size within its own bounds."""
+    least = {name: torch.zeros_like(value) for name, value in values.items()}
+    for variable in space.variables:
+        hull = variable.hull(space.limits[variable.name]) or Hull()
+        for bound, limit in (hull.low, torch.clamp_min), (hull.high, torch.clamp_max):
+            if bound is not None:
+                least[variable.name] = limit(least[variable.name], bound)
+    return least
 
 
 def _nudges(value: Tensor, first: int) -> Tensor:
