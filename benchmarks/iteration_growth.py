@@ -67,7 +67,7 @@ def growth(variables, constraints, folder):
     declared = problem(variables, constraints)
     site = declared.sample(20)
     given = site, torch.rand_like(site["gain"])
-    one = Machine(lambda *some: gradient(declared, *some), given, ("cc",))
+    one = Machine(lambda *some: gradient(declared, *some), given)
     many = {k: v.repeat(50, 1) for k, v in site.items()}, given[1].repeat(50, 1)
     gradient_s = min(seconds(one, many) for _ in range(9)) / 1000
     arrays = {name: values.numpy() for name, values in site.items()}

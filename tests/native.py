@@ -1,8 +1,10 @@
 """Building exported C as its users would, and running it on sites."""
 
+import shutil
 import subprocess
 
 import numpy as np
+import pytest
 
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
 SANITIZED = ["-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
@@ -21,6 +23,7 @@ int main(int count, char **words) {
     double *in = malloc(sites * NAME_INPUTS * sizeof *in);
     double *out = malloc(sites * width * sizeof *in);
     struct timespec start, end;
+    if (name_self_test()) return 2;
     if (fread(in, NAME_INPUTS * sizeof *in, sites, stdin) != sites) return 1;
     for (size_t i = 0; i < sites * width; ++i) out[i] = -1;
     clock_gettime(CLOCK_MONOTONIC, &start);
@@ -36,6 +39,10 @@ int main(int count, char **words) {
     return 0;
 }
 """
+
+
+def needs(tool):
+    return pytest.mark.skipif(not shutil.which(tool), reason=f"needs {tool}")
 
 
 def run(*command, cwd, **options):

@@ -1,8 +1,10 @@
 """Finding a compiler, and the cache of what it built."""
 
+import errno
 import os
 import shutil
 import sys
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -81,3 +83,36 @@ def test_without_a_compiler_that_of_the_extra_serves(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", os.devnull)
     monkeypatch.syspath_prepend(tmp_path)
     assert build.find_compiler() == (sys.executable, "-m", "ziglang", "cc")
+
+
+def script(path, text):
+    path.write_text(f"#!/bin/sh\n{text}\n")
+    path.chmod(0o755)
+    return str(path)
+
+
+def test_a_stub_cc_gives_way_to_a_compiler_that_works(tmp_path, monkeypatch):
+    script(tmp_path / "cc", "echo 'No developer tools were found' >&2; exit 1")
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    assert "No developer tools" in build.why_unusable(("cc",))
+    assert build.find_compiler() != ("cc",) and answer(compiler=build.find_compiler()) == 42
+
+
+def test_a_compiler_may_refuse_the_flags_for_linking(cache, tmp_path):
+    refusal = 'case "$*" in *-fPIC*|*-lm*) exit 1;; esac; exec cc "$@"'
+    assert answer(compiler=(script(tmp_path / "msvc", refusal),)) == 42
+
+
+def test_a_compilers_own_fast_maths_is_undone(cache):
+    code = "int answer(void) { volatile double x = 1; return (x + 1e20) - 1e20; }"
+    assert answer({"all.c": code}, ("cc", "-fassociative-math", "-ffast-math")) == 0
+
+
+def test_a_full_disk_is_named(cache, monkeypatch):
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("pathlib.Path.write_text", full)
+    with pytest.raises(calo.CaloError, match=f"{tempfile.gettempdir()}: No space left.*TMPDIR"):
+        answer()

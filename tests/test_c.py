@@ -1,7 +1,9 @@
 """The exported C and `solver.compile()`, against torch and under strict compilers."""
 
+import platform
 import re
 import shutil
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -13,15 +15,23 @@ from conftest import ROOT, untrained
 
 import calo
 from calo.cli import main
-from calo.export import c, compiled
+from calo.export import building, compiled
 from calo.export.flat import flat_sites, output_layout
 from calo.export.method import Method
 from calo.graph.c import build
 
-COMPILERS = [
-    pytest.param(name, marks=pytest.mark.skipif(not shutil.which(name), reason=f"needs {name}"))
-    for name in ("gcc", "clang")
-]
+COMPILERS = [pytest.param(name, marks=native.needs(name)) for name in ("gcc", "clang")]
+SELF_TEST = """
+#include <fenv.h>
+#include "ris.h"
+int main(void) {
+    const double site[] = {100, 4, 2, 26, 30, 750, -30, -70, -70, -80, 0};
+    double result[RIS_OUTPUTS];
+    BEFORE
+    const int code = ris_solve(site, result);
+    return !code && result[3] + result[4] > 0.39811 ? 99 : code + ris_self_test();
+}
+"""
 NASTY = "*/ int broken = ; /* ??/\n#error \\"
 WEIGHTS = torch.linspace(-1, 2, 120, dtype=torch.float64).reshape(3, 40).sin()
 
@@ -69,8 +79,9 @@ def folder(tmp_path_factory, models):
     return folder
 
 
-def source_in(folder, name, sizes):
-    return c.Source(name, *((folder / f"{name}.{end}").read_text() for end in "ch"), sizes)
+@pytest.fixture(scope="module")
+def source(models):
+    return building.to_c(Method.learned(models["link"]._policy), "ris", {})
 
 
 @pytest.fixture(scope="module")
@@ -122,11 +133,87 @@ def test_the_example_links_with_two_models_that_hold_no_state(folder, compiler):
         line.split()[-2:]
         for line in native.run("nm", "odd.o", cwd=folder).stdout.decode().splitlines()
     ]
-    assert [name for kind, name in symbols if kind not in "trU"] == ["odd_in_range", "odd_solve"]
+    assert [name for kind, name in symbols if kind not in "trU"] == [
+        f"odd_{name}" for name in ("in_range", "self_test", "self_test_with", "solve", "solve_with")
+    ]
     maths = r"mem(cpy|set|move)|(exp|log|sqrt|rint|floor|trunc|sin|cos|pow|fabs|hypot)f?"
     assert all(re.fullmatch(maths, name) for kind, name in symbols if kind == "U")
     with pytest.raises(AssertionError, match="without -ffast-math"):
         native.run(compiler, "-ffast-math", "-c", "ris.c", cwd=folder)
+
+
+def self_test(folder, *command, before=""):
+    """The codes of ris.c's self-test and of a solve, added up; or None if it refuses to build."""
+    (folder / "check.c").write_text(SELF_TEST.replace("BEFORE", before))
+    words = [*command, "check.c", "ris.c", "-lm", "-o", "check"]
+    if (done := subprocess.run(words, cwd=folder, capture_output=True, text=True)).returncode:
+        assert "#error" in done.stderr or "Build this file" in done.stderr, done.stderr
+        return None
+    return subprocess.run(["./check"], cwd=folder).returncode
+
+
+@pytest.mark.parametrize("compiler", COMPILERS)
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "-O2 -funsafe-math-optimizations",
+        "-O2 -funsafe-math-optimizations -U__ASSOCIATIVE_MATH__",  # As Intel's, which hides it.
+        "-O2 -ffast-math -U__ASSOCIATIVE_MATH__ -U__FINITE_MATH_ONLY__",
+        "-O2 -mfpmath=387",
+        "-O2 -mfpmath=387 -D__STRICT_ANSI__",
+        "-O2 -mfpmath=387 -std=c99",
+        "-O2 -march=native -D__MINGW32__ -ffreestanding",
+    ],
+)
+def test_no_flag_breaks_a_budget_in_silence(folder, compiler, flags):
+    if "387" in flags and (compiler != "gcc" or platform.machine() != "x86_64"):
+        flags = "-O2"
+    code = self_test(folder, compiler, *flags.split())
+    assert code in ((0,) if "c99" in flags or "MINGW" in flags else (None, 0, 6))
+
+
+def test_the_self_test_sees_a_wrong_weight_and_another_rounding_mode(folder, tmp_path):
+    assert self_test(folder, "gcc", before="fesetround(FE_UPWARD);") == 6
+    shutil.copy(folder / "ris.h", tmp_path)
+    weight = r"(static const float table\d+\[\d{3,}\] = \{\s+)[^,]+"
+    (tmp_path / "ris.c").write_text(re.sub(weight, r"\g<1>9.0f", (folder / "ris.c").read_text()))
+    assert self_test(tmp_path, "gcc") == 3
+
+
+LARGE = """
+#include <pthread.h>
+#include <stdlib.h>
+#include "wide.h"
+static double site[WIDE_INPUTS], ours[WIDE_OUTPUTS], theirs[WIDE_OUTPUTS];
+static void *work(void *memory) {
+    int code = wide_solve(site, ours) | wide_solve_with(site, theirs, memory);
+    code |= wide_solve_from_with(site, theirs, theirs, memory) | wide_self_test_with(memory);
+    code |= wide_solve_with(site, ours, NULL) != WIDE_INVALID_INPUT;
+    exit(code || theirs[WIDE_OUTPUTS - 1] < 0.9999 * 2 * 2000 * 2000);
+}
+int main(void) {
+    pthread_t thread;
+    pthread_attr_t small;
+    for (int i = 0; i < WIDE_INPUTS; ++i) site[i] = i % 3 ? 1 : -1;
+    pthread_attr_init(&small), pthread_attr_setstacksize(&small, 128 * 1024);
+    pthread_create(&thread, &small, work, (char *)malloc(WIDE_WORKSPACE_BYTES + 1) + 1);
+    return pthread_join(thread, NULL) + 9;
+}
+"""
+
+
+def test_a_large_export_runs_on_a_small_stack(tmp_path, caplog):
+    problem = calo.Problem(
+        "surface",
+        [calo.Parameter("h", calo.ComplexNormal(), shape=2000)],
+        [calo.Phase("phase", 2000)],
+        lambda site, x: (site["h"] * x["phase"]).sum(-1).abs() ** 2,
+    )
+    building.export_c(Method.search(problem, None, None, 1), tmp_path / "wide.c", None)
+    assert "from malloc" in caplog.text
+    (tmp_path / "main.c").write_text(LARGE)
+    native.run("gcc", "-pthread", "main.c", "wide.c", "-lm", cwd=tmp_path)
+    native.run("./a.out", cwd=tmp_path)
 
 
 def test_dense_layers_and_activations_vectorise(folder):
@@ -151,8 +238,8 @@ def test_the_file_is_c_plus_plus_too(folder, compiler):
 
 
 def test_c_tells_where_a_site_is_outside_the_trained_ranges(folder, models, link):
-    source = source_in(folder, "ris", {})
-    library = build.build({"ris.h": source.header, "all.c": source.code}, ("cc",), (("-O0",),))
+    files = {"ris.h": (folder / "ris.h").read_text(), "all.c": (folder / "ris.c").read_text()}
+    library = build.build(files, ("cc",), (("-O0",),))
     site = link.sample(200, "wide")
     site["distance_m"][::3] *= 4
     site["noise_user_dbm"][::7] += 30
@@ -198,11 +285,10 @@ def test_compile_names_what_is_wrong(fast, link, change, message):
         fast(link.default_site | change)
 
 
-def test_compile_reports_a_miss_under_constraints(folder, models):
-    source = source_in(folder, "odd", {"users": 3})
-    fast = compiled.checked(
-        Method.learned(models["odd"]._policy), source, ("cc",), build.QUICK_TO_BUILD
-    )
+def test_compile_reports_a_miss_under_constraints(models):
+    method, sizes = Method.learned(models["odd"]._policy), {"users": 3}
+    run = building.checked(method, building.to_c(method, "odd", sizes), build.QUICK_TO_BUILD)
+    fast = compiled.CompiledSolver(method, sizes, run)
     site = {"größe": [1, 2, 3], "int": [1, 1, 1], "limit": [0.3, 0.9]}
     assert fast(site)["feasible"].tolist() == [0, 1]
 
@@ -216,22 +302,25 @@ def test_compile_reports_a_miss_under_constraints(folder, models):
         ("u = 1 + x", "u = 1.1 + x"),
     ],
 )
-def test_wrong_c_is_not_written(folder, models, tmp_path, monkeypatch, damage):
-    source = source_in(folder, "ris", {})
-    assert damage[0] in source.code
-    monkeypatch.setattr(
-        compiled, "to_c", lambda *_: source._replace(code=source.code.replace(*damage))
-    )
+def test_wrong_c_is_not_written(source, models, tmp_path, monkeypatch, damage):
+    code, header = source.text("c"), source.text("h")
+    assert damage[0] in code
+    texts = {"c": code.replace(*damage), "h": header}
+    monkeypatch.setattr(type(source), "text", lambda _, ending: texts[ending])
+    monkeypatch.setattr(building, "to_c", lambda *_: source)
     with pytest.raises(calo.CaloError, match="disagrees with torch"):
         models["link"].export(tmp_path / "ris.c")
     assert not list(tmp_path.iterdir())
 
 
-def test_without_a_compiler_export_says_so(folder, models, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(compiled, "to_c", lambda *_: source_in(folder, "ris", {}))
-    monkeypatch.setenv("CC", "no-such-compiler")
+@pytest.mark.parametrize("compiler", ["false", "no-such-compiler"])
+def test_without_a_compiler_export_says_so(source, models, tmp_path, monkeypatch, caplog, compiler):
+    monkeypatch.setattr(building, "to_c", lambda *_: source)
+    monkeypatch.setenv("CC", compiler)
     models["link"].export(tmp_path / "ris.c")
-    assert "not checked against torch" in caplog.text and (tmp_path / "ris.h").exists()
+    assert "not checked against torch" in caplog.text and self_test(tmp_path, "gcc") == 0
+    assert "Solves 3 sites" in (tmp_path / "ris.h").read_text()
+    monkeypatch.setenv("CC", "no-such-compiler")
     with pytest.raises(calo.CaloError, match="needs a C compiler"):
         models["link"].compile()
 

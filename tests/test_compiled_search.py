@@ -1,8 +1,11 @@
 """`search` and `auto` as machine code: from `solve`, from `compile`, and as exported C."""
 
+import pickle
 import signal
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 
@@ -46,8 +49,8 @@ def arrays(site):
 
 @pytest.fixture
 def builds(monkeypatch):
-    made, build = [], machine.build
-    monkeypatch.setattr(machine, "build", lambda *given: made.append(1) or build(*given))
+    made = []
+    monkeypatch.setattr(engine, "Machine", lambda *given: made.append(1) or machine.Machine(*given))
     return made
 
 
@@ -181,6 +184,70 @@ def test_an_untraceable_problem_runs_in_torch(monkeypatch):
             attempt()
 
 
+class Doubled(torch.autograd.Function):
+    """The identity, with a gradient that is wrong only in a trace."""
+
+    @staticmethod
+    def forward(context, values):
+        return values.clone()
+
+    @staticmethod
+    def backward(context, gradient):
+        return gradient if type(gradient) is torch.Tensor else gradient * torch.arange(3)
+
+
+def in_trace(values):
+    return type(values) is not torch.Tensor
+
+
+def rate(gain, p):
+    return torch.log2(1 + gain * p).sum(-1)
+
+
+DECEIVING = {
+    "objective:": {"objective": lambda s, x: rate(s["gain"] + in_trace(x["p"]), x["p"])},
+    "gradient of the objective": {"objective": lambda s, x: rate(s["gain"], Doubled.apply(x["p"]))},
+    "limits of 'p'": {
+        "variables": [calo.Budget("p", 3, lambda s: 0 * s["gain"][:, 0] + 1 + in_trace(s["gain"]))]
+    },
+    "constraint 'cap'": {
+        "constraints": [calo.Constraint("cap", lambda s, x: x["p"] + in_trace(x["p"]), at_most=1)]
+    },
+}
+
+
+@pytest.mark.parametrize("part", DECEIVING)
+def test_a_build_that_differs_from_torch_gives_way_to_it_and_says_so_once(part, caplog):
+    problem = replace(filling(), **DECEIVING[part])
+    for _ in range(2):
+        found = searched(problem, {"gain": [10, 4, 1]}, compiled=True, restarts=1)
+        assert found["p"][0] == pytest.approx([0.575, 0.425, 0], abs=1e-3)
+    assert caplog.text.count("runs in torch") == 1 and f"torch on the {part}" in caplog.text
+
+
+def test_compile_falls_back_and_export_refuses_where_a_gradient_differs(caplog, tmp_path):
+    problem = replace(filling(), **DECEIVING["gradient of the objective"])
+    fast = calo.compile(problem, restarts=1)
+    assert fast(np.array([10.0, 4, 1]))[:3] == pytest.approx([0.575, 0.425, 0], abs=1e-3)
+    assert caplog.text.count("runs in torch") == 1
+    with pytest.raises(calo.CaloError, match="is -4"):
+        fast(np.array([10.0, -4, 1]))
+    with pytest.raises(calo.CaloError, match="gradient of the objective"):
+        untrained(problem).export(tmp_path / "wrong.c", solver="search")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_compiled_solver_pickles_and_runs_in_a_small_thread(downlink):
+    fast, h, _ = downlink
+    copy, size = pickle.loads(pickle.dumps(fast)), threading.stack_size(128 * 1024)
+    try:
+        with ThreadPoolExecutor(1) as pool:
+            found = pool.submit(copy, {"h": h[0]}).result()
+    finally:
+        threading.stack_size(size)
+    np.testing.assert_array_equal(found["w"], fast({"h": h[0]})["w"])
+
+
 ENDLESS = """
 import sys; sys.path.append("..")
 import calo, literature
@@ -309,6 +376,7 @@ TRACKER = """
 #include "noma.h"
 int main(void) {
     double site[NOMA_INPUTS] = {100, 30, 10, 5, 0.5, 0.5, 0.5, 0.5, 0.2}, result[NOMA_OUTPUTS];
+    if (noma_self_test()) return 3;
     if (noma_solve_from(site, NULL, result)) return 1;
     site[0] = 120;
     if (noma_solve_from(site, result, result)) return 2;
@@ -318,6 +386,7 @@ int main(void) {
 """
 
 
+@native.needs("clang")
 def test_the_exported_search_needs_no_model_and_passes_the_sanitizers(tmp_path):
     path, source = str(EXAMPLES / "noma.py"), tmp_path / "noma.c"
     words = ["--solver", "search", "--steps", "500", "--restarts", "3", "-o", str(source)]
@@ -350,7 +419,7 @@ def test_the_elementary_functions_are_as_good_as_the_maths_library():
     def every(x):
         return {name: getattr(x, name)() for name in names} | {"root": x**0.3, "inverse": x**-0.7}
 
-    found = machine.Machine(every, (x,), ("cc",))((x,))
+    found = machine.Machine(every, (x,))((x,))
     for name, expected in every(x).items():
         close = {
             "rtol": 1e-15 if name in names else 1e-13,

@@ -3,6 +3,7 @@
 import ctypes
 import math
 
+import formulas
 import numpy as np
 import pytest
 import torch
@@ -20,6 +21,7 @@ from calo.numerics.definite import definite_inverse
 STRICT = (("-O0", "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"),)
 EYE = torch.eye(3, dtype=torch.float64)
 la = torch.linalg
+FACTORS = la.lu_factor(EYE.roll(1, 0) + torch.arange(9.0).reshape(3, 3) / 20)
 
 
 def in_place(x, z):
@@ -38,6 +40,17 @@ def put(x, z):
     y[y > 0.3] = 0.25
     y[:, [0, 2], [1, 1]] = x[:, 0, :2]
     return y.index_put((torch.tensor([0, 0]),), x[:1], accumulate=True)
+
+
+def copies(x, z):
+    y, w = x + 0, z + 0
+    kept = y.diagonal(0, 1, 2).contiguous(), y.mT.reshape(-1, 9), (y.mT * 2).flatten(1)
+    following = y.reshape(-1, 9), w.conj().flatten(1), y.contiguous().flatten(1)
+    y.diagonal(0, 1, 2).zero_()
+    w.mul_(1j)
+    kept[1].add_(1)
+    y.unsqueeze_(1)
+    return torch.cat([*kept, *following, y[:, 0, 1]], 1)
 
 
 def gram(m):
@@ -172,6 +185,13 @@ CASES = {
     "determinants": lambda x, z: (
         gram(x).logdet() + gram(z).logdet() + sum(la.slogdet(z)) + sum(la.slogdet(x)) + la.det(x)
     ),
+    "error codes": lambda x, z: (
+        x[:, 0, 0]
+        * (la.cholesky_ex(x + x.mT + EYE).info + 4 * la.inv_ex(x.detach() * (x > -0.3) * EYE).info)
+    ),
+    "given factors": lambda x, z: la.lu_solve(*FACTORS, x) + la.lu_solve(*FACTORS, x, adjoint=True),
+    "vector times matrix": lambda x, z: (EYE[1] + 2) @ x[:, 0].T + (EYE[0] - 3) @ x[0] @ x[:, 1].T,
+    "copies and views": copies,
     "vmap": lambda x, z: torch.vmap(lambda a: a @ a.T + a.trace())(x),
     "loops": halvings,
 }
@@ -279,6 +299,90 @@ def test_a_random_expression_has_torchs_value_and_gradient(seed):
     np.testing.assert_allclose(run(given), expected, 1e-8, 1e-10 * abs(expected).max())
 
 
+def check_edited_formula(seed):
+    """Whether it compiled. If not, the refusal names an operation of the formula's."""
+    (formula, text), given = formulas.edited_formula(seed), rows(2, seed)
+    function = with_gradient(formula)
+    try:
+        expected = function({"rows": given})[0]
+    except RuntimeError:  # torch has no gradient after some changes in place.
+
+        def function(given):
+            x, real, imag = given["rows"].reshape(-1, 3, 3, 3).unbind(1)
+            return [flat(formula(x, torch.complex(real, imag)))]
+
+        expected = function({"rows": given})[0]
+    try:
+        run = in_c(function, given[:1])
+    except Untraceable as error:
+        name = str(error).split("`")[1]
+        assert {"add": "add_(" if "add_(" in text else "+="}.get(name, name) in text, text
+        return False
+    found = np.concatenate([run(row[None]) for row in given])
+    np.testing.assert_allclose(found, expected, 1e-9, 1e-9, err_msg=text)
+    return True
+
+
+@pytest.mark.parametrize("seeds", [40, pytest.param(1000, marks=pytest.mark.slow)])
+def test_views_and_changes_in_place_agree_with_torch_or_are_refused_by_name(seeds):
+    assert np.mean([check_edited_formula(seed) for seed in range(seeds)]) > 0.4
+
+
+EXACT = {
+    "//": lambda a, b: a // b,
+    "%": lambda a, b: a % b,
+    "fmod": torch.fmod,
+    "trunc": lambda a, b: torch.div(a, b, rounding_mode="trunc"),
+    "log10": lambda a, b: a.log10().floor() + b.log10().ceil(),
+    "log2": lambda a, b: a.log2().floor() + b.log2().ceil(),
+    "round": lambda a, b: a.round(decimals=-1) + b.round(decimals=1),
+}
+
+
+@pytest.mark.parametrize("backend", [in_c, in_onnx])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_whole_results_are_torchs_to_the_last_digit(backend, dtype):
+    sizes = [
+        0.1,
+        0.2,
+        0.3,
+        0.7,
+        1,
+        3,
+        4.5,
+        25,
+        *10.0 ** np.arange(-6, 6),
+        *2.0 ** np.arange(-3, 19),
+    ]
+    values = torch.tensor([0, *sizes, *-np.array(sizes[:8])])
+    pairs = torch.cartesian_prod(values, values)
+    pairs = pairs[pairs[:, 0].abs() < 1e6 * pairs[:, 1].abs()]
+    given = F.pad(pairs, (0, 25))
+
+    def function(given):
+        a, b = given["rows"][:, :2].to(dtype).unbind(1)
+        return [torch.stack([one(a, b) for one in EXACT.values()], 1).double()]
+
+    found, expected = backend(function, given)(given), function({"rows": given})[0]
+    for name, ours, theirs in zip(EXACT, found.T, expected.T, strict=True):
+        np.testing.assert_array_equal(ours, theirs, name)
+
+
+@pytest.mark.parametrize("backend", [in_c, in_onnx])
+def test_tiny_and_vast_values_keep_their_digits(backend):
+    given = rows(7) * 10.0 ** torch.tensor([-250, -170, -13, -4, 0, 170, 250]).double()[:, None]
+
+    def function(given):
+        x = given["rows"]
+        return [
+            torch.stack(
+                [torch.complex(x, x.flip(1)).abs(), x.clamp(-0.9, 0.9).erfinv()], 1
+            ).flatten(1)
+        ]
+
+    np.testing.assert_allclose(backend(function, given)(given), function({"rows": given})[0], 1e-12)
+
+
 def test_float32s_own_functions_are_as_good_as_float32():
     x = np.float32(
         [*np.linspace(-87, 88, 9001), *np.geomspace(1e-44, 3e38, 9001), *np.linspace(-1, 1, 9001)]
@@ -320,6 +424,9 @@ def swallowing(x):
         (lambda x: x[x > 0], "selects by a mask"),
         (lambda x: x + torch.rand(2), "draws random numbers"),
         (lambda x: la.eigvalsh(x.diag()), "`linalg_eigh`, which has no graph form.*eigvalsh"),
+        (lambda x: x.sinc(), "`sinc`, which has no graph form"),
+        (lambda x: torch.special.entr(x), "`special_entr`, which has no graph form"),
+        (lambda x: x.heaviside(x), "`heaviside`, which has no graph form"),
         (lambda x: x.half(), "computes in torch.float16"),
         (swallowing, "reads a value into Python"),
     ],

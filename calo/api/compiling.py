@@ -6,7 +6,8 @@ from pathlib import Path
 from calo.core.errors import CaloError
 from calo.core.problem import Problem
 from calo.core.state import own_state
-from calo.export.compiled import CompiledSolver, compile_method, export_c
+from calo.export.building import compile_method, export_c
+from calo.export.compiled import CompiledSolver
 from calo.export.method import Method
 from calo.export.onnx import export_onnx
 from calo.problems import get_problem

@@ -14,7 +14,7 @@ from calo.core.problem import Problem
 from calo.core.sizes import Sizes
 from calo.core.solution import Solution
 from calo.evaluation.bench import Contender
-from calo.export.compiled import compile_method
+from calo.export.building import compile_method
 from calo.export.flat import flat_sites, output_layout
 from calo.export.method import Method
 from calo.export.onnx import allocation_in, as_feed, open_session, to_onnx

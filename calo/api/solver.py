@@ -24,7 +24,8 @@ from calo.core.progress import progress_bar
 from calo.core.solution import Solution
 from calo.core.state import own_state
 from calo.evaluation.advice import summary
-from calo.export.compiled import CompiledSolver, compile_method
+from calo.export.building import compile_method
+from calo.export.compiled import CompiledSolver
 from calo.export.method import Method
 from calo.files.paths import PathLike, as_path
 from calo.files.results import Arrays, Results

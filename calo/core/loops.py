@@ -77,7 +77,7 @@ def each_leaf(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
     return function(tree, *others)
 
 
-def rows_of(tree: Any, rows: Tensor) -> Any:
+def rows_of(tree: Any, rows: Tensor | slice) -> Any:
     return each_leaf(lambda one: one[rows] if isinstance(one, Tensor) else one.take(rows), tree)
 
 

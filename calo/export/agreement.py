@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from calo.analysis.builds import Mismatch
 from calo.core.batch import Batch, concat, count, repeat, take
 from calo.core.errors import CaloError
 from calo.core.loops import rows_of
@@ -29,10 +30,6 @@ _ROUNDING_ANSWER, _ROUNDING_VALUE = 1e-5, 1e-13
 # Iterations are checked for so long, on sites so far apart that all kinds come early.
 _PATIENCE_S, _STRIDE = 1.0, 7
 _SHAKES, _FACTOR = (1, 4, 32), 10
-
-
-class Disagreement(CaloError):
-    pass
 
 
 @torch.no_grad()
@@ -141,9 +138,9 @@ def _compare(
             f"{one.objective[row]:.9g} ({'not ' * (not one.feasible[row])}feasible)"
             for one in (found, expected)
         )
-        raise Disagreement(
+        raise Mismatch(
             f"The exported model disagrees with torch at {len(rows)} of {count(given)} "
-            f"test sites, so nothing was written. At one it has {ours}, and torch has {theirs}."
+            f"test sites. At one it has {ours}, and torch has {theirs}."
         )
 
 

@@ -3,36 +3,42 @@
 import math
 import re
 import sys
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
-from torch import Tensor
 
 from calo import __version__
 from calo.analysis.structure import structure
-from calo.core.batch import Batch
 from calo.core.errors import CaloError
 from calo.core.parameter import Parameter
 from calo.core.scenario import probe_sites
 from calo.core.sizes import Sizes
-from calo.export.answer import answer, fixed_sizes, prepare, traced
-from calo.export.flat import FlatLayout, flat_sites, input_layout, output_layout
+from calo.export.answer import fixed_sizes, prepare, traced
+from calo.export.flat import FlatLayout, input_layout, output_layout
 from calo.export.method import Method
+from calo.export.samples import Sample
 from calo.graph.c.program import render
 from calo.solvers.dispatch import check
 from calo.solvers.moves import MOST_TRIED
 
-INVALID_INPUT, NOT_FEASIBLE = 1, 2
+CODES = {"INVALID_INPUT": 1, "NOT_FEASIBLE": 2, "BAD_BUILD": 3, "NO_MEMORY": 4}
+MOST_STACK_BYTES = 1 << 20  # A larger workspace comes from the heap, unless the caller gives it.
 _FRAMES_KIB = 16  # Of stack, beside the workspace.
 
 
 class Source(NamedTuple):
+    """An export before its samples are known. `facts` fill its templates."""
+
     name: str
-    code: str
-    header: str
     sizes: Sizes
+    facts: dict[str, Any]
+
+    def text(self, ending: str, samples: Sequence[Sample] = ()) -> str:
+        """The file that ends in c or in h."""
+        return _TEMPLATES.get_template(f"solver.{ending}.j2").render(self.facts, samples=samples)
 
 
 def to_c(method: Method, name: str, sizes: Sizes | None) -> Source:
@@ -51,26 +57,12 @@ def to_c(method: Method, name: str, sizes: Sizes | None) -> Source:
     if method.policy:
         prepare(method.policy, sizes)
 
-    def solve(given: Batch) -> list[Tensor]:
-        # An iterative solver also gets an earlier result, and whether that holds one.
-        flat = given["flat"]
-        site = inputs.split(flat)
-        if iterates:
-            earlier = outputs.split(flat[:, inputs.length :])
-            start = {variable.name: earlier[variable.name] for variable in problem.variables}
-            found = method.iterated(site, start, flat[:, -1] > 0)
-        else:
-            assert method.policy is not None
-            found = answer(method.policy, site)
-        values = {variable.name: found.allocation[variable.name] for variable in problem.variables}
-        last = torch.stack([found.objective, found.feasible.double()], -1)
-        return [torch.cat([flat_sites(values), last], -1)]
-
     given_length = inputs.length + iterates * (outputs.length + 1)
-    graph = traced(solve, {"flat": torch.zeros(1, given_length, dtype=torch.float64)})
-    program = render("compute", graph.inputs["flat"], graph.outputs[0])
+    example = {"flat": torch.zeros(1, given_length, dtype=torch.float64)}
+    graph = traced(lambda given: [method.on_flat(sizes, given["flat"])], example)
     answer_length = outputs.length + (not problem.constraints)
-    stack_bytes = program.workspace_bytes + 8 * (answer_length + iterates * given_length)
+    spare = answer_length + iterates * given_length
+    program = render("compute", graph.inputs["flat"], graph.outputs[0], spare)
     facts = {
         "name": name,
         "NAME": name.upper(),
@@ -85,27 +77,21 @@ def to_c(method: Method, name: str, sizes: Sizes | None) -> Source:
         "answer_length": answer_length,
         "ranges": ranges,
         "trained_sizes": all(ranges[k][0] <= n <= ranges[k][1] for k, n in sizes.items()),
-        "stack_kib": math.ceil(stack_bytes / 1024) + _FRAMES_KIB,
-        "INVALID_INPUT": INVALID_INPUT,
-        "NOT_FEASIBLE": NOT_FEASIBLE,
+        "workspace_kib": math.ceil(program.workspace_bytes / 1024),
+        "frames_kib": _FRAMES_KIB,
+        "most_stack_bytes": MOST_STACK_BYTES,
+        "codes": CODES,
+        "about": {p.name: _about(method, p) for p in problem.parameters},
     }
+    return Source(name, sizes, facts)
 
-    def about(parameter: Parameter) -> str:
-        low, high = ranges[parameter.name]
-        default = "" if parameter.default is None else f"; usually {parameter.default:g}"
-        trained = f"trained on {low:.4g} to {high:.4g} " * (method.policy is not None)
-        text = (f"{trained}{parameter.unit}".strip() + default).removeprefix("; ")
-        return text and f"({text})"
 
-    templates = Environment(
-        loader=FileSystemLoader(Path(__file__).parent),
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        keep_trailing_newline=True,
-    )
-    templates.filters |= {"comment": _comment, "literal": _literal, "place": _place, "facts": about}
-    code, header = (templates.get_template(f"solver.{end}.j2").render(facts) for end in "ch")
-    return Source(name, code, header, sizes)
+def _about(method: Method, parameter: Parameter) -> str:
+    low, high = method.ranges[parameter.name]
+    default = "" if parameter.default is None else f"; usually {parameter.default:g}"
+    trained = f"trained on {low:.4g} to {high:.4g} " * (method.policy is not None)
+    text = (f"{trained}{parameter.unit}".strip() + default).removeprefix("; ")
+    return text and f"({text})"
 
 
 def _comment(text: object) -> str:
@@ -125,3 +111,12 @@ def _place(layout: FlatLayout, name: str) -> str:
     parts = f": {', '.join(columns)}" if shape and len(columns) <= 6 else ""
     parts = " complex" + parts if name in layout.complex_names else parts
     return _comment(f"{f'[{where}]':<10} {name}{''.join(f'[{n}]' for n in shape)}{parts}")
+
+
+_TEMPLATES = Environment(
+    loader=FileSystemLoader(Path(__file__).parent),
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    keep_trailing_newline=True,
+)
+_TEMPLATES.filters |= {"comment": _comment, "literal": _literal, "place": _place}

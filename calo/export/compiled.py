@@ -1,54 +1,87 @@
-"""Building the exported C, checking it, and calling it from Python."""
+"""An exported solver as a function on NumPy arrays."""
 
-import logging
-import statistics
-import time
-from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+import pickle
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import torch
 
-from calo.core.batch import Batch, unmasked
+from calo.analysis.builds import Mismatch
+from calo.core.batch import unmasked
 from calo.core.errors import CaloError, require_choice
-from calo.core.problem import Problem, space_at
+from calo.core.problem import space_at
 from calo.core.progress import progress_bar
 from calo.core.sizes import Sizes
-from calo.export.agreement import require_agreement, require_true_reports, trial_sites
-from calo.export.answer import Answer
-from calo.export.c import INVALID_INPUT, Source, to_c
-from calo.export.flat import flat_sites, input_layout, output_layout
+from calo.core.state import own_state
+from calo.export.flat import input_layout, output_layout
 from calo.export.method import Method
-from calo.files.atomic import replacing
-from calo.graph.c.batches import pointer, row_function, run_rows, with_loop
-from calo.graph.c.build import FAST, QUICK_TO_BUILD, Command, build, find_compiler, require_compiler
+from calo.export.samples import samples
+from calo.graph.c.batches import BRIEF_S, GO_ON, RowFunction, pointer
 
-log = logging.getLogger(__name__)
-# With the export's folder on the include path, a header of such a name hides the system's.
-_SYSTEM_HEADERS = """assert complex ctype errno features fenv float limits link locale math memory
-search signal stddef stdint stdio stdlib string strings threads time unistd values"""
 _FLOAT64 = np.dtype(float)
-_GO_ON = b"\0"
-_SITES_TO_ITERATE = 20
-_BRIEF_S = 0.005  # Work that takes less needs no threads, and no way to be interrupted.
+_TORCH_LANES = 128
+
+
+@dataclass
+class InTorch:
+    """What the exported C computes, with the interface of a `RowFunction`, where none can serve."""
+
+    method: Method
+    sizes: Sizes
+    row_s = BRIEF_S
+
+    @own_state()
+    @torch.no_grad()
+    def __call__(
+        self, rows: np.ndarray, on_progress: Callable[[int], object] | None = None
+    ) -> tuple[np.ndarray, int]:
+        problem, valid = self.method.problem, np.ones(len(rows), bool)
+        inputs, outputs = input_layout(problem, self.sizes), output_layout(problem, self.sizes)
+        for p, values in zip(problem.parameters, inputs.split(rows).values(), strict=True):
+            valid &= p.is_valid(abs(values) if p.complex else values).reshape(len(rows), -1).all(1)
+        given = np.zeros((len(rows), inputs.length + outputs.length + 1))
+        given[:, : rows.shape[1]] = np.nan_to_num(rows)
+        given[:, -1] = np.isfinite(rows).all(1) & (rows.shape[1] > inputs.length)
+        results = np.full((len(rows), outputs.length), np.nan)
+        if valid.any():
+            found = self.method.on_flat(self.sizes, torch.from_numpy(given[valid]), _TORCH_LANES)
+            results[valid] = found[:, : outputs.length].numpy()
+            valid[valid] = (found[:, -1] == 1).numpy() | bool(problem.constraints)
+        return results, int((~valid).sum())
 
 
 class CompiledSolver:
     """A solver as machine code. `calo.compile` and `solver.compile` return and describe one."""
 
-    def __init__(self, problem: Problem, sizes: Sizes, function: Any, iterates: bool) -> None:
-        self._problem, self._function, self._iterates = problem, function, iterates
-        self._inputs, self._outputs = input_layout(problem, sizes), output_layout(problem, sizes)
+    def __init__(self, method: Method, sizes: Sizes, run: RowFunction | InTorch) -> None:
+        self._method, self._sizes, self._run, self._problem = method, sizes, run, method.problem
+        self._inputs = input_layout(method.problem, sizes)
+        self._outputs = output_layout(method.problem, sizes)
         self.inputs, self.outputs = list(self._inputs.columns), list(self._outputs.columns)
-        self._one_site, self._site_s = (self._inputs.length,), _BRIEF_S * iterates
+        # One brief site goes straight to C, which saves a microsecond.
+        self._raw = run.raw if isinstance(run, RowFunction) and run.row_s < BRIEF_S else None
+        self._one_site = (self._inputs.length,)
+
+    @own_state()
+    def __getstate__(self) -> bytes:
+        parts = self._method, self._sizes, self._run
+        return cloudpickle.dumps((parts, samples(*parts)))  # Plain pickle refuses lambdas.
+
+    @own_state()
+    def __setstate__(self, state: bytes) -> None:
+        parts, known = pickle.loads(state)
+        CompiledSolver.__init__(self, *parts)
+        if not all(sample.holds(self._run) for sample in known):
+            raise Mismatch("Built here, the solver gives other answers than where it was pickled.")
 
     def __call__(self, sites: Any, start: Any = None) -> Any:
-        plain = type(sites) is np.ndarray and start is None and self._site_s < _BRIEF_S
+        plain = type(sites) is np.ndarray and start is None and self._raw
         if plain and sites.shape == self._one_site and sites.dtype == _FLOAT64:
             result = np.empty(self._outputs.length)
-            if not self._function(sites.tobytes(), pointer(result), 1, 0, _GO_ON):
+            if not plain(sites.tobytes(), pointer(result), 1, 0, GO_ON):
                 return result
         if isinstance(sites, Mapping):
             return self._outputs.split(self(self._joined(sites), start))
@@ -66,21 +99,16 @@ class CompiledSolver:
 
     def unchecked(self, flat: np.ndarray) -> tuple[np.ndarray, int]:
         """The results, and how many of them are no answer. An earlier result may follow a site."""
-        rows, outputs = flat.reshape(-1, flat.shape[-1]), self._outputs.length
-        if len(rows) * self._site_s < _BRIEF_S:
-            rows, results = np.require(rows, float, ["C", "W"]), np.empty((len(rows), outputs))
-            failed = len(rows) and self._function(
-                pointer(rows), pointer(results), *rows.shape, _GO_ON
-            )
-            if failed < 0:
-                raise MemoryError
+        rows = flat.reshape(-1, flat.shape[-1])
+        if len(rows) * self._run.row_s < BRIEF_S:
+            results, failed = self._run(rows)
         else:
             with progress_bar(desc="Solving", total=len(rows), unit="site", delay=1) as bar:
-                results, failed = run_rows(self._function, rows, outputs, bar.update)
-        return results.reshape(*flat.shape[:-1], outputs), failed
+                results, failed = self._run(rows, bar.update)
+        return results.reshape(*flat.shape[:-1], self._outputs.length), failed
 
     def _earlier(self, start: Any, flat: np.ndarray) -> np.ndarray:
-        if not self._iterates:
+        if self._method.solver == "net":
             raise CaloError("The solver 'net' cannot go on from a start. Compile auto.")
         layout = self._outputs
         earlier = np.zeros(shape := (*flat.shape[:-1], layout.length))
@@ -158,60 +186,3 @@ def _numbers(what: str, values: Any, kind: type = float) -> np.ndarray:
         raise CaloError(
             f"{what} must be an array of {'real ' * (kind is float)}numbers: {error}"
         ) from None
-
-
-def compile_method(method: Method, sizes: Sizes | None) -> CompiledSolver:
-    compiler = require_compiler()
-    return checked(method, to_c(method, "model", sizes), compiler)
-
-
-def export_c(method: Method, path: Path, sizes: Sizes | None) -> None:
-    source = to_c(method, path.stem, sizes)
-    if compiler := find_compiler():
-        checked(method, source, compiler, QUICK_TO_BUILD)
-    else:
-        log.warning("No C compiler was found, so %s was not checked against torch.", path.name)
-    if path.stem in _SYSTEM_HEADERS.split():
-        log.warning("%s.h may hide the system's header of that name. Choose another.", path.stem)
-    with replacing(path.with_suffix(".h")) as header, replacing(path) as code:
-        header.write_text(source.header, encoding="ascii")
-        code.write_text(source.code, encoding="ascii")
-
-
-def checked(
-    method: Method, source: Source, compiler: Command, choices: tuple[Command, ...] = FAST
-) -> CompiledSolver:
-    """Compiled, loaded and checked against torch."""
-    problem, name = method.problem, source.name.upper()
-    outputs = output_layout(problem, source.sizes)
-    # Under constraints, the output `feasible` tells of a miss. Otherwise that is an error.
-    call = f"run(in, inputs > {name}_INPUTS ? in + {name}_INPUTS : NULL, out, work)"
-    call += f" == {INVALID_INPUT}" if problem.constraints else " != 0"
-    files = {
-        f"{source.name}.h": source.header,
-        "all.c": with_loop(source.code, call, outputs.length),
-    }
-    with ThreadPoolExecutor(1) as pool:  # torch finds its own answers meanwhile.
-        library, times_s = pool.submit(build, files, compiler, choices), list[float]()
-
-        def solver() -> CompiledSolver:
-            function = row_function(library.result())
-            return CompiledSolver(problem, source.sizes, function, method.solver != "net")
-
-        def run(site: Batch) -> Answer:
-            fast, began_s = solver(), time.perf_counter()
-            results, failed = zip(*map(fast.unchecked, flat_sites(site).numpy()), strict=True)
-            times_s.append((time.perf_counter() - began_s) / len(results))
-            found = outputs.split(torch.from_numpy(np.stack(results)))
-            feasible = torch.tensor(failed) == 0
-            feasible &= found["feasible"] == 1 if problem.constraints else True
-            allocation = {variable.name: found[variable.name] for variable in problem.variables}
-            return Answer(allocation, found[problem.objective_name], feasible)
-
-        if method.policy and method.solver == "net":
-            require_agreement(method.policy, trial_sites(method, source.sizes), run)
-        else:
-            require_true_reports(problem, trial_sites(method, source.sizes, _SITES_TO_ITERATE), run)
-        fast = solver()
-        fast._site_s = statistics.fmean(times_s or [0])
-        return fast

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from calo.core.batch import Batch
@@ -13,7 +14,8 @@ from calo.core.problem import SHARED_SOLVERS, Problem, named_scenario, space_at
 from calo.core.ranking import best_of, sign
 from calo.core.scenario import Ranges
 from calo.core.sizes import Sizes
-from calo.export.answer import Answer, judged
+from calo.export.answer import Answer, answer, judged
+from calo.export.flat import flat_sites, input_layout, output_layout
 from calo.networks.policy import Policy
 from calo.solvers.auto import auto_orders
 from calo.solvers.dispatch import check_effort
@@ -75,7 +77,25 @@ class Method:
         steps = STEPS if self.steps is None else self.steps
         return self.restarts or most_starts(self.problem, site, steps), steps
 
-    def iterated(self, site: Batch, start: Batch, warm: Tensor) -> Answer:
+    def on_flat(self, sizes: Sizes, flat: Tensor, lanes: int = 1) -> Tensor:
+        """The rows of C's results, each followed by 1 if it is feasible and has no such output.
+
+        An iterative solver's rows also hold an earlier result, and then whether that is one.
+        """
+        variables = self.problem.variables
+        inputs, outputs = input_layout(self.problem, sizes), output_layout(self.problem, sizes)
+        site = inputs.split(flat)
+        if self.policy and self.solver == "net":
+            found = answer(self.policy, site)
+        else:
+            earlier = outputs.split(flat[:, inputs.length :])
+            start = {variable.name: earlier[variable.name] for variable in variables}
+            found = self._iterated(site, start, flat[:, -1] > 0, lanes)
+        values = {variable.name: found.allocation[variable.name] for variable in variables}
+        last = torch.stack([found.objective, found.feasible.double()], -1)
+        return torch.cat([flat_sites(values), last], -1)
+
+    def _iterated(self, site: Batch, start: Batch, warm: Tensor, lanes: int) -> Answer:
         """Where it is `warm`, from the start alone. Never worse than that, or than the network."""
         problem, policy, space = self.problem, self.policy, space_at(self.problem, site)
         known = space.repaired(start)
@@ -83,6 +103,7 @@ class Method:
 
         def proposed(site: Batch, _: tuple) -> tuple[Orders, Batch]:
             assert policy is not None
+            space = space_at(problem, site)
             logits = policy.logits(site, space)
             candidates, merits = policy.candidates(site, space, logits)
             found = auto_orders(
@@ -95,7 +116,7 @@ class Method:
         else:
             orders = going_on(with_room(orders, policy.outputs), space, known, 1)
             orders, known = only_where(~warm, proposed, site, (orders, known))
-        found = judged(problem, site, multistart(problem, site, {}, orders, lanes=1)[0])
+        found = judged(problem, site, multistart(problem, site, {}, orders, lanes)[0])
 
         def no_worse(given: tuple[Batch, Batch], found: Answer) -> Answer:
             other = judged(problem, *given)

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from calo.analysis.builds import Mismatch
 from calo.core.batch import Batch, count, take
 from calo.core.errors import CaloError, import_extra
 from calo.core.parameter import size_names
@@ -20,7 +21,7 @@ from calo.core.scenario import probe_sites
 from calo.core.sizes import Shape, Sizes
 from calo.core.space import Layout
 from calo.core.variable import Variable
-from calo.export.agreement import SITES, Disagreement, require_agreement, trial_sites
+from calo.export.agreement import SITES, require_agreement, trial_sites
 from calo.export.answer import Answer, answer, fixed_sizes, how_to_fix, prepare, traced
 from calo.export.flat import as_pairs
 from calo.files.atomic import replacing
@@ -144,7 +145,7 @@ def _verify(policy: Policy, content: bytes, sizes: Sizes, doubtful: list[dict[st
         try:
             outputs = session.run(None, as_feed(site))
         except Exception as error:
-            raise Disagreement(f"ONNX Runtime cannot run the exported model: {error}") from error
+            raise Mismatch(f"ONNX Runtime cannot run the exported model: {error}") from error
         named = dict(zip(output_names(problem), map(torch.from_numpy, outputs), strict=True))
         allocation = allocation_in(outputs, problem, site)
         return Answer(
@@ -162,7 +163,7 @@ def _verify(policy: Policy, content: bytes, sizes: Sizes, doubtful: list[dict[st
         )
         try:
             require_agreement(policy, site, run, has_status=bool(problem.constraints))
-        except Disagreement as error:
+        except Mismatch as error:
             log.debug("At %s: %s", lengths, error)
             # Where it is only a size that is to blame, a graph of fixed sizes will do.
             if doubtful and free:

@@ -9,7 +9,7 @@ import numpy as np
 
 from calo.graph import nodes
 from calo.graph.elementary import exp, is_infinite, is_nan, log, power, sqrt
-from calo.graph.nodes import BOOL, F64, INT, Node, Untraceable, constant, iota, replaced
+from calo.graph.nodes import BOOL, F32, F64, INT, Node, Untraceable, constant, iota, replaced
 from calo.graph.pairs import Pair, Value, as_value, by_parts, cat, where, zeros
 from calo.graph.sizes import compute, hint
 
@@ -27,7 +27,7 @@ def unsqueeze(x: Value, dim: int) -> Value:
 
 
 def squeeze(x: Value, dims: Any = None) -> Value:
-    axes = axes_of(x, dims)
+    axes = [] if dims == [] else axes_of(x, dims)
     return x.reshape([n for axis, n in enumerate(x.shape) if axis not in axes or n != 1])
 
 
@@ -288,14 +288,16 @@ def softmax(x: Node, dim: int, half_to_float: bool = False) -> Node:
 
 
 def log_sum_exp(x: Node, dims: Any, keepdim: bool = False) -> Node:
-    shift = reduced("max", x.stop(), dims, True)
+    x = x if x.dtype.kind == "f" else x.cast(F32)
+    shift = reduced("max", x.parts[0].stop(), dims, True)
     shift = where(is_infinite(shift), 0, shift)
     found = log(reduced("add", exp(x - shift), dims, True)) + shift
     return found if keepdim else squeeze(found, axes_of(x, dims))
 
 
 def scanned(op: str, x: Value, dim: int) -> Value:
-    return swap(swap(x.cast(INT) if x.dtype == BOOL else x, dim, -1).scan(op), dim, -1)
+    x = x.cast(INT) if x.dtype == BOOL else x
+    return swap(swap(x, dim, -1).scan(op), dim, -1) if x.ndim else x
 
 
 def _ranked(

@@ -4,6 +4,8 @@ import math
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from calo.graph.nodes import F64, Node, apply, constant
 from calo.graph.pairs import Pair, Value, angle, as_pair, by_parts, polar, where
 
@@ -23,6 +25,10 @@ def log(x: Value) -> Value:
     return Pair(log(abs(x)), angle(x)) if isinstance(x, Pair) else apply("log", x)
 
 
+def log_to_base(base: int, x: Value) -> Value:
+    return log(x) / math.log(base) if isinstance(x, Pair) else apply(f"log{base}", x)
+
+
 def sqrt(x: Value) -> Value:
     return polar(sqrt(abs(x)), angle(x) / 2) if isinstance(x, Pair) else apply("sqrt", x)
 
@@ -38,7 +44,8 @@ def power(base: Value, exponent: Value) -> Value:
     if isinstance(base, Pair) or isinstance(exponent, Pair):
         return where(base.eq(0), base, exp(exponent * log(as_pair(base, base.dtype))))
     if base.dtype.kind != "f":
-        return apply("pow", base.cast(F64), exponent.cast(F64)).cast(base.dtype)
+        found = apply("pow", base.cast(F64), exponent.cast(F64))
+        return where(base.eq(0) & (exponent < 0), 0, found).cast(base.dtype)
     return apply("pow", base, exponent)
 
 
@@ -73,12 +80,43 @@ def trunc(x: Node) -> Node:
     return where(x < 0, -floor(-x), floor(x))
 
 
+def round_to(x: Node, decimals: int) -> Node:
+    scale = 10.0 ** abs(decimals)
+    return apply("round", x * scale) / scale if decimals >= 0 else apply("round", x / scale) * scale
+
+
+def _divides_exactly(b: Node) -> bool:
+    """Whether a quotient by this has no rounding that could change its whole part."""
+    known = b.source.value
+    return b.dtype.kind != "f" or (known is not None and (abs(np.frexp(known)[0]) == 0.5).all())
+
+
+def fmod(a: Node, b: Node) -> Node:
+    """The remainder with the sign of `a`. It is exact."""
+    return apply("fmod", a, b) if a.dtype.kind == "f" else a - b * trunc_divide(a, b)
+
+
+def remainder(a: Node, b: Node) -> Node:
+    """The remainder with the sign of `b`."""
+    if _divides_exactly(b):
+        return a - b * floor_divide(a, b)
+    rest = fmod(a, b)
+    return where(rest * sign(b) < 0, rest + b, rest)
+
+
 def floor_divide(a: Node, b: Node) -> Node:
-    return floor(a / b) if a.dtype.kind == "f" else floor(a.cast(F64) / b.cast(F64)).cast(a.dtype)
+    """The quotient that goes with `remainder`. So 1 // 0.1 is 9, though 1 / 0.1 rounds to 10."""
+    if a.dtype.kind != "f":
+        return floor(a.cast(F64) / b.cast(F64)).cast(a.dtype)
+    if _divides_exactly(b):
+        return floor(a / b)
+    rest = fmod(a, b)
+    whole = apply("round", (a - rest) / b)
+    return where(b.eq(0), a / b, where(rest * sign(b) < 0, whole - 1, whole))
 
 
 def trunc_divide(a: Node, b: Node) -> Node:
-    return trunc(a.cast(F64) / b.cast(F64)).cast(a.dtype)
+    return trunc(a / b) if a.dtype.kind == "f" else trunc(a.cast(F64) / b.cast(F64)).cast(a.dtype)
 
 
 def clamp(x: Node, low: Node | None = None, high: Node | None = None) -> Node:
@@ -127,3 +165,11 @@ def normal_quantile(p: Node) -> Node:
         x = x + step / (1 - x * step / 2)
     x = where(tail.eq(0), math.inf, x)
     return where(p < 0.5, -x, x)
+
+
+def inverse_erf(x: Node) -> Node:
+    """Near 0 by its series, since 1 - x would lose the digits of x."""
+    z = x * (math.sqrt(math.pi) / 2)
+    series = z * (1 + z * z * (1 / 3 + z * z * (7 / 30)))
+    far = normal_quantile((1 - abs(x)) / 2) / math.sqrt(2)
+    return where(abs(x) < 3e-3, series, where(x < 0, far, -far))

@@ -27,7 +27,7 @@ ELEMENTWISE: dict[str, Any] = {
     "neg": np.negative,
     "round": np.rint,
     **{k: getattr(np, k) for k in ("abs", "floor", "sqrt", "exp", "expm1", "log", "log1p")},
-    **{k: getattr(np, k) for k in ("sin", "cos", "tanh", "where")},
+    **{k: getattr(np, k) for k in ("log2", "log10", "fmod", "sin", "cos", "tanh", "where")},
     "sigmoid": partial(_special, "expit"),
     **{k: partial(_special, k) for k in ("erf", "erfc")},
     "lt": np.less,

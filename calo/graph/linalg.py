@@ -11,7 +11,6 @@ from calo.graph.arrays import (
     squared,
     squeeze,
     swap,
-    unsqueeze,
 )
 from calo.graph.elementary import filled, log, sign, sqrt
 from calo.graph.loops import loop
@@ -59,21 +58,19 @@ def _eliminated(table: Value, length: Any) -> tuple[Value, Node, Value]:
     return table, order, squeeze(pivots, -1)
 
 
-def solve(matrix: Value, right: Value, left: bool = True) -> Value:
-    """A singular matrix gives NaN or infinite values."""
+def solve_with_pivots(matrix: Value, right: Value, left: bool = True) -> tuple[Value, Value]:
+    """The solution, which is NaN or infinite for a singular matrix; and each column's pivot."""
     if not left:
-        return swap(solve(swap(matrix), swap(right)))
+        found, pivots = solve_with_pivots(swap(matrix), swap(right))
+        return swap(found), pivots
     batch, length = broadcast(matrix.shape[:-2], right.shape[:-2]), matrix.shape[-1]
     table = cat([one.expand(batch + one.shape[-2:]) for one in (matrix, right)], len(batch) + 1)
-    table, order, _ = _eliminated(table, length)
-    return table.slice(len(batch) + 1, length, table.shape[-1]).gather(len(batch), order)
+    table, order, pivots = _eliminated(table, length)
+    return table.slice(len(batch) + 1, length, table.shape[-1]).gather(len(batch), order), pivots
 
 
-def solve_any(matrix: Value, right: Value, left: bool = True) -> Value:
-    """The right side may be a vector."""
-    if right.ndim == 1 or right.shape == matrix.shape[:-1]:
-        return squeeze(solve(matrix, unsqueeze(right, -1), left), -1)
-    return solve(matrix, right, left)
+def solve(matrix: Value, right: Value, left: bool = True) -> Value:
+    return solve_with_pivots(matrix, right, left)[0]
 
 
 def inverse(matrix: Value) -> Value:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,22 @@ def _expm1(x: Node) -> Node:
     return where(abs(x) < 1, 2 * half / (1 - half), exp(x) - 1)
 
 
+def _log_to_base(base: int, x: Node) -> Node:
+    """Whole at the base's powers, where a quotient of logarithms may be a digit short."""
+    y = log(x) / math.log(base)
+    whole = apply("round", y)
+    return where(abs(y - whole) < abs(whole) * (1.5 * np.finfo(x.dtype).eps), whole, y)
+
+
+def _hypot(a: Node, b: Node) -> Node:
+    """Scaled where the squares would leave the range of float64."""
+    x, y = a.cast(F64), b.cast(F64)
+    size = abs(x) + abs(y)
+    scale = where(size < 1e-150, 2.0**600, where(size > 1e150, 2.0**-600, constant(1, F64)))
+    x, y = x * scale, y * scale
+    return (sqrt(x * x + y * y) / scale).cast(a.dtype)
+
+
 # What ONNX Runtime lacks, or only approximates.
 _REWRITES: dict[str, Callable[..., Node]] = {
     "erfc": _erfc,
@@ -72,7 +89,9 @@ _REWRITES: dict[str, Callable[..., Node]] = {
     "atan2": _atan2,
     "expm1": _expm1,
     "log1p": lambda x: where((x + 1).eq(1) | x.eq(math.inf), x, log(x + 1) * (x / (x + 1 - 1))),
-    "hypot": lambda a, b: sqrt(a.cast(F64) * a.cast(F64) + b.cast(F64) * b.cast(F64)).cast(a.dtype),
+    "hypot": _hypot,
+    "log2": partial(_log_to_base, 2),
+    "log10": partial(_log_to_base, 10),
     "sigmoid": lambda x: 1 / (1 + exp(-x)),
 }
 
@@ -251,6 +270,8 @@ class _Scope:
             )
         if op in _DIRECT:
             return self.add(_DIRECT[op], *(self._operand(node, one) for one in node.inputs))
+        if op == "fmod":
+            return self.add("Mod", *map(self.name, node.inputs), fmod=1)
         if op == "reduce":
             return self._reduced(x, *attribute)
         if op == "gather":

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from calo.graph import arrays, linalg
+from calo.graph import arrays, factors, linalg
 from calo.graph import elementary as e
 from calo.graph.arrays import along, reduced, squeeze, swap, unsqueeze
 from calo.graph.nodes import BOOL, F64, INT, Node, Untraceable, apply, constant, iota
@@ -84,8 +84,8 @@ POINTWISE = _table(
         "mul": operator.mul,
         "div.Tensor_mode div.Scalar_mode": _divide,
         "floor_divide": e.floor_divide,
-        "remainder": lambda a, b: a - b * e.floor_divide(a, b),
-        "fmod": lambda a, b: a - b * e.trunc_divide(a, b),
+        "remainder": e.remainder,
+        "fmod": e.fmod,
         "pow": e.power,
         "addcmul": lambda a, b, c, value=1: a + b * c * value,
         "lerp": lambda a, b, w: where(abs(w) < 0.5, a + w * (b - a), b - (1 - w) * (b - a)),
@@ -96,7 +96,7 @@ POINTWISE = _table(
         "ceil": _whole(lambda x: -e.floor(-x)),
         "trunc": _whole(e.trunc),
         "round.default": _whole(_real("round")),
-        "round.decimals": lambda x, decimals: apply("round", x * 10.0**decimals) / 10.0**decimals,
+        "round.decimals": e.round_to,
         "maximum": lambda a, b: a | b if a.dtype == BOOL else apply("max", a, b),
         "minimum": lambda a, b: a & b if a.dtype == BOOL else apply("min", a, b),
         "clamp clamp_min": e.clamp,
@@ -123,8 +123,8 @@ FLOATING = _table(
         "exp": e.exp,
         "exp2": lambda x: e.power(constant(2, x.dtype), x),
         "log": e.log,
-        "log2": lambda x: e.log(x) / math.log(2),
-        "log10": lambda x: e.log(x) / math.log(10),
+        "log2": partial(e.log_to_base, 2),
+        "log10": partial(e.log_to_base, 10),
         **{k: _real(k) for k in ("log1p", "expm1", "sin", "cos", "tanh", "sigmoid")},
         **{k: _real(k) for k in ("erf", "erfc", "atan2", "hypot")},
         "tan": lambda x: e.sin(x) / e.cos(x),
@@ -142,7 +142,7 @@ FLOATING = _table(
         "xlogy": lambda x, y: e.times_log(x, y, e.log(y)),
         "special_xlog1py": lambda x, y: e.times_log(x, y, e.log1p(y)),
         "special_ndtri": e.normal_quantile,
-        "erfinv": lambda x: -e.normal_quantile((1 - x) / 2) / math.sqrt(2),
+        "erfinv": e.inverse_erf,
         "sigmoid_backward": lambda slope, y: slope * y * (1 - y),
         "tanh_backward": lambda slope, y: slope * (1 - y * y),
     }
@@ -152,6 +152,7 @@ VIEWS = _table(
     {
         "alias lift_fresh": lambda x: x,
         "detach": lambda x: x.stop(),
+        "_conj": lambda x: conj(as_value(x)),
         "view _unsafe_view": lambda x, shape: x.reshape(shape),
         "_reshape_alias": lambda x, shape, strides: x.reshape(shape),
         "permute": lambda x, order: x.permute(order),
@@ -180,6 +181,7 @@ WRITES = _table(
         "alias lift_fresh detach view _unsafe_view _reshape_alias squeeze unsqueeze": (
             lambda x, new, *_: new.reshape(x.shape)
         ),
+        "_conj": lambda x, new: conj(new),
         "permute": lambda x, new, order: arrays.moved(new, range(x.ndim), order),
         "t transpose": lambda x, new, *axes: swap(new, *axes),
         "slice": arrays.with_slice,
@@ -229,7 +231,8 @@ def _typed(function: Callable[..., Any]) -> Callable[..., Any]:
     """With torch's argument `dtype`, which converts the input first."""
 
     def converting(x: Value, *args: Any, dtype: Kind | None = None, **kwargs: Any) -> Any:
-        return function(converted(x, dtype) if dtype else x, *args, **kwargs)
+        found = function(converted(x, dtype) if dtype else x, *args, **kwargs)
+        return converted(found, dtype) if dtype and dtype.dtype == BOOL else found
 
     return converting
 
@@ -247,23 +250,9 @@ def _blank(like: Value, shape: Any) -> Value:
     return converted(zeros(tuple(shape), like.dtype), kind_of(like))
 
 
-def _info(matrix: Value) -> Node:
-    return zeros(matrix.shape[:-2], INT)
-
-
-def _lu(matrix: Value) -> tuple[Value, Node]:
-    """Only `linalg_lu_solve` reads torch's factors, so the matrix itself can stand for them."""
-    return matrix, zeros(matrix.shape[:-1], INT)
-
-
-def _as_factored(matrix: Value) -> Value:
-    """For a determinant, torch factors a real matrix's transpose, as its gradient expects."""
-    return matrix if isinstance(matrix, Pair) else swap(matrix)
-
-
 OTHERS = _table(
     {
-        "_conj conj_physical _conj_physical": lambda x: conj(as_value(x)),
+        "conj_physical _conj_physical": lambda x: conj(as_value(x)),
         "_neg_view": operator.neg,
         "nan_to_num": e.nan_to_num,
         "softplus": e.softplus,
@@ -326,25 +315,19 @@ OTHERS = _table(
         "mv": lambda a, b: squeeze(a @ unsqueeze(b, -1), -1),
         "dot": lambda a, b: reduced("add", a * b),
         "vdot": lambda a, b: reduced("add", conj(a) * b),
-        "_linalg_solve_ex": lambda a, b, left=True, check_errors=False: (
-            linalg.solve_any(a, b, left),
-            *_lu(a),
-            _info(a),
-        ),
-        "linalg_lu_solve": lambda a, _, b, left=True, adjoint=False: linalg.solve(
-            linalg.adjoint(a) if adjoint else a, b, left
-        ),
-        "linalg_inv_ex": lambda a, check_errors=False: (linalg.inverse(a), _info(a)),
+        "_linalg_solve_ex": factors.solve_ex,
+        "linalg_lu_solve": factors.lu_solve,
+        "linalg_inv_ex": factors.inverse_ex,
         "definite_inverse": linalg.definite_inverse,
         "linalg_solve_triangular": linalg.solve_triangular,
-        "linalg_cholesky_ex": lambda a, upper=False, check_errors=False: (
-            linalg.cholesky(a, upper),
-            _info(a),
-        ),
+        "linalg_cholesky_ex": factors.cholesky_ex,
         "cholesky_solve": lambda b, a, upper=False: linalg.solve(linalg.from_factor(a, upper), b),
         "cholesky_inverse": lambda a, upper=False: linalg.inverse(linalg.from_factor(a, upper)),
-        "_linalg_det": lambda a: (linalg.determinant(a), *_lu(_as_factored(a))),
-        "_linalg_slogdet": lambda a: (*linalg.sign_and_log_determinant(a), *_lu(_as_factored(a))),
+        "_linalg_det": lambda a: (linalg.determinant(a), *factors.of("_linalg_det", a)),
+        "_linalg_slogdet": lambda a: (
+            *linalg.sign_and_log_determinant(a),
+            *factors.of("_linalg_slogdet", a),
+        ),
         "_linalg_check_errors _assert_async _assert_tensor_metadata": lambda *_, **__: None,
     }
 )
@@ -358,3 +341,13 @@ JOINS = _table(
         "stack": _stack,
     }
 )
+# How torch lays out a result in memory: always row by row, or in the order of the operands.
+ROW_MAJOR = {
+    *("mm", "bmm", "addmm", "baddbmm", "mv", "sum", "mean", "prod", "amax", "amin", "cumsum"),
+    *("_softmax", "gather", "index_select", "repeat", "diag_embed"),
+    *(name for name in FACTORIES if name.startswith("new_")),
+}
+KEEP_ORDER = {
+    *(key.partition(".")[0] for key in POINTWISE | FLOATING),
+    *("where", "clone", "_to_copy", "copy", "zeros_like", "ones_like", "full_like", "empty_like"),
+}

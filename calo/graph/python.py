@@ -20,6 +20,8 @@ _FORMULAS = {
     **{k: f"{{0}} {s} {{1}}" for k, s in {"lt": "<", "le": "<=", "eq": "=="}.items()},
     **{k: f"{{0}} {k} {{1}}" for k in ("and", "or")},
     **{k: k + "({0})" for k in ("abs", "round", "floor", "sqrt", "exp", "log", "log1p")},
+    **{k: k + "({0})" for k in ("log2", "log10")},
+    "fmod": "fmod({0}, {1})",
     "neg": "-{0}",
     "not": "not {0}",
     "max": "{1} if {0} < {1} else {0}",

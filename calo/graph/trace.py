@@ -5,7 +5,7 @@ import traceback
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,11 +15,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from calo.core.batch import Batch
 from calo.core.loops import each_leaf, put_rows, rows_of
 from calo.graph import operations
+from calo.graph.aliasing import Contents, View, dense_strides, result_strides, view_strides
 from calo.graph.arrays import select
 from calo.graph.loops import loop
 from calo.graph.nodes import BOOL, F32, F64, INT, Graph, Node, Untraceable, make
-from calo.graph.pairs import Kind, Pair, Value, as_value, converted, kind_of, promoted
-from calo.graph.sizes import Grid, Size, from_torch, to_torch
+from calo.graph.pairs import Kind, Pair, Value, as_value, kind_of, promoted
+from calo.graph.sizes import Grid, Size, from_torch, hint, to_torch
 
 _DTYPES = {
     Kind(BOOL, False): torch.bool,
@@ -33,6 +34,7 @@ _KINDS = {dtype: kind for kind, dtype in _DTYPES.items()} | dict.fromkeys(
     (torch.int32, torch.int16, torch.int8, torch.uint8), Kind(INT, False)
 )
 _SYMBOLS = torch.SymInt, torch.SymFloat, torch.SymBool
+_READING = "_local_scalar_dense", "equal", "allclose", "is_nonzero"
 _BRANCH = "it reads a value into Python, as `if`, .item() and NumPy do"
 
 
@@ -103,52 +105,56 @@ def _kind(dtype: torch.dtype) -> Kind:
     return _KINDS[dtype]
 
 
-class _Way(NamedTuple):
-    """From a tensor to one of its views."""
+def _copying(name: str, contiguous: bool = False) -> Callable[..., Tensor]:
+    """A method that gives a view where the strides allow one, and otherwise a copy.
 
-    name: str
-    args: Sequence[Any]
-    piece: int | None = None  # If the operation gives several.
+    Autograd must know which it is, so the choice cannot wait until the call is dispatched.
+    """
 
-    def there(self, base: Value) -> Value:
-        found = operations.VIEWS[self.name](base, *self.args)
-        return found if self.piece is None else found[self.piece]
+    def method(self: "Traced", *args: Any, **kwargs: Any) -> Tensor:
+        found, own = getattr(Tensor, name)(self, *args, **kwargs), self.contents
+        shares: bool | None
+        if name == "resolve_conj":
+            shares = sum(bool(one.view and one.view.name == "_conj") for one in own.chain) % 2 == 0
+        elif contiguous:
+            shares = own.is_contiguous()
+        else:
+            shares = found is self or (None if own.strides is None else not found.contents.doubt)
+        with torch._C.DisableTorchFunction():
+            if shares is None:
+                found = found.view_as(found)
+                found.contents.doubt = name
+            elif not shares:
+                found = found.clone(memory_format=torch.contiguous_format)
+        return found
 
-    def back(self, base: Value, value: Value) -> Value:
-        if self.name not in operations.WRITES:
-            raise Untraceable(f"it changes the result of `{self.name}` in place")
-        if self.piece is not None:
-            pieces = operations.VIEWS[self.name](base, *self.args)
-            value = [*pieces[: self.piece], value, *pieces[self.piece + 1 :]]
-        return operations.WRITES[self.name](base, value, *self.args)
+    return method
 
 
 class Traced(Tensor):
-    """A view keeps its `base` and its way there, so that a change in place shows in both."""
+    """A tensor whose `contents` hold a node, or a pair of them, in place of numbers."""
 
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
     @staticmethod
-    def __new__(cls: type, value: Value, *_: Any) -> Any:
+    def __new__(cls: type, value: "Value | Contents") -> Any:
+        value = value.held if isinstance(value, Contents) else value
         shape = [to_torch(n) for n in value.shape]
         return Tensor._make_wrapper_subclass(cls, shape, dtype=_DTYPES[kind_of(value)])
 
-    def __init__(self, value: Value, base: "Traced | None" = None, view: Any = None) -> None:
-        self.held, self.base, self.way = value, base, view
-        self.seen = None if base is None else base.value
+    def __init__(self, value: "Value | Contents") -> None:
+        if not isinstance(value, Contents):
+            value = Contents(value, dense_strides([*map(hint, value.shape)]))
+        self.contents = value
 
     @property
     def value(self) -> Value:
-        if self.base is not None and self.seen is not (now := self.base.value):
-            self.held, self.seen = self.way.there(now), now
-        return self.held
+        return self.contents.value
 
-    def write(self, value: Value) -> None:
-        value = converted(value, kind_of(self.held)).expand(self.held.shape)
-        if self.base is None:
-            self.held = value
-        else:
-            self.base.write(self.way.back(self.base.value, value))
+    contiguous, ravel = (_copying(name, contiguous=True) for name in ("contiguous", "ravel"))
+    reshape, reshape_as, flatten, resolve_conj = map(
+        _copying, ("reshape", "reshape_as", "flatten", "resolve_conj")
+    )
 
     def record_loop(
         self, step: Callable[..., tuple[Any, Tensor]], given: Any, state: Any, most: Any
@@ -196,7 +202,7 @@ class Traced(Tensor):
         return self.numpy().tolist()
 
     def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
-        return f"Traced({self.held.parts})"
+        return f"Traced({self.contents.held.parts})"
 
     @classmethod
     def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
@@ -248,9 +254,59 @@ def _mapped(function: Callable[[Any], Any], thing: Any) -> Any:
     return function(thing)
 
 
-def _traced(thing: Any) -> Any:
-    thing = _value_of(thing) if isinstance(thing, Tensor) else thing
-    return Traced(thing) if isinstance(thing, Node | Pair) else thing
+def _tensors(args: Sequence[Any]) -> list[Tensor]:
+    flat = (
+        one for thing in args for one in (thing if isinstance(thing, list | tuple) else [thing])
+    )
+    return [one for one in flat if isinstance(one, Tensor)]
+
+
+def _fresh(name: str, result: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+    """An operation's results, as tensors with memory of their own."""
+    operands = [
+        (one.contents.lengths, one.contents.strides)
+        if isinstance(one, Traced)
+        else (one.shape, one.stride())
+        for one in _tensors(args)
+        if kwargs.get("memory_format") != torch.contiguous_format
+    ]
+
+    def traced(thing: Any) -> Any:
+        thing = _value_of(thing) if isinstance(thing, Tensor) else thing
+        if not isinstance(thing, Node | Pair):
+            return thing
+        return Traced(Contents(thing, result_strides(name, [*map(hint, thing.shape)], operands)))
+
+    return _mapped(traced, result)
+
+
+def _views(func: Any, name: str, base: Traced, args: Sequence[Any], result: Any) -> Any:
+    """The results of an operation that only says where its argument's entries lie."""
+    own, lengths = base.contents, _mapped(hint, args)
+    strides: Any = own.strides
+    if name not in ("detach", "alias", "lift_fresh", "_conj"):
+        strides = view_strides(func, own, lengths, base.dtype)
+    if not isinstance(result, list):
+        # Here torch's `reshape` would have made a copy, or might have.
+        doubt = "reshape" * (strides is None and name == "view")
+        return Traced(Contents(result, strides, own, View(name, args), doubt))
+    strides = strides if strides and len(strides) == len(result) else [None] * len(result)
+    return [
+        Traced(Contents(one, strides[n], own, View(name, args, n))) for n, one in enumerate(result)
+    ]
+
+
+class _Missing(Untraceable):
+    """An operation has no graph form."""
+
+    def __init__(self, func: Any) -> None:
+        name = func.overloadpacket.__name__.strip("_")
+        # In a backward pass, the user has called another operation than this one.
+        node = torch._C._current_autograd_node()
+        what = (
+            f"the gradient of `{node.name().partition('Backward')[0]}` uses" if node else "it uses"
+        )
+        super().__init__(f"{what} torch's operation `{name}`, which has no graph form")
 
 
 class _Tracing(TorchDispatchMode):
@@ -274,36 +330,56 @@ class _Tracing(TorchDispatchMode):
         if target is not None and not isinstance(target, Traced):
             raise Untraceable("it changes a tensor from outside the function in place")
         if name not in operations.VIEWS and target is None and _is_constant(func, args, kwargs):
-            return _mapped(_traced, func(*_mapped(_numbers, args), **_mapped(_numbers, kwargs)))
+            result = func(*_mapped(_numbers, args), **_mapped(_numbers, kwargs))
+            if func.is_view and isinstance(args[0], Traced) and isinstance(result, Tensor):
+                return Traced(Contents(_value_of(result), None, args[0].contents, doubt=name))
+            return _fresh(name, result, args, kwargs)
         if lowering is None:
             if target is not None and not in_place:
                 kwargs["out"] = target
-            return self._decomposed(func, args, kwargs)
+            result = self._decomposed(func, args, kwargs)
+            fresh = target is None and not any(one.alias_info for one in func._schema.returns)
+            return _fresh(name, result, args, kwargs) if fresh else result
         plain = _mapped(_plain, args)
         result = lowering(*plain, **_mapped(_plain, kwargs))
-        if target is not None:
-            if result.shape != target.held.shape and name in operations.VIEWS:
-                # Only torch's own code reshapes in place, on a result that nothing else holds.
-                return Traced(result)
-            target.write(result)
-            return target
-        if name not in operations.VIEWS or not isinstance(args[0], Traced):
-            return _mapped(_traced, result)
-        if not isinstance(result, list):
-            return Traced(result, args[0], _Way(name, plain[1:]))
-        return [Traced(one, args[0], _Way(name, plain[1:], n)) for n, one in enumerate(result)]
+        if name in operations.VIEWS and isinstance(args[0], Traced):
+            view = _views(func, name, args[0], plain[1:], result)
+            return view if target is None else _reshaped_in_place(func, args, view)
+        if target is None:
+            return _fresh(name, result, args, kwargs)
+        others = (one.contents for one in _tensors(args) if isinstance(one, Traced))
+        if name in operations.KEEP_ORDER and any(map(target.contents.overlaps, others)):
+            raise Untraceable(
+                f"`{name}` changes entries in place that it also reads elsewhere; add .clone()"
+            )
+        target.contents.write(result)
+        return target
 
     def _decomposed(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        name = func.overloadpacket.__name__
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise Untraceable("it draws random numbers")
-        if name in ("_local_scalar_dense", "equal", "allclose", "is_nonzero"):
+        if func.overloadpacket.__name__ in _READING:
             raise Untraceable(_BRANCH)
-        with self:
-            decomposition = _decompositions().get(func, func.decompose)
-            if (result := decomposition(*args, **kwargs)) is not NotImplemented:
-                return result
-        raise Untraceable(f"it uses torch's operation `{name.strip('_')}`, which has no graph form")
+        earlier = self.failure
+        try:
+            with self:
+                result = _decompositions().get(func, func.decompose)(*args, **kwargs)
+        except _Missing:  # The user has not called the operations that this one is made of.
+            result, self.failure = NotImplemented, earlier
+        if result is NotImplemented:
+            raise _Missing(func)
+        return result
+
+
+def _reshaped_in_place(func: Any, args: Sequence[Any], view: Traced) -> Traced:
+    """The first argument as this view of itself, as after `squeeze_` or `transpose_`."""
+    if args[0].requires_grad and func.overloadpacket.__name__ in ("transpose_", "t_"):
+        # Of any other view of that tensor, torch's own gradient is then wrong.
+        raise Untraceable("it changes a tensor's axes in place with `transpose_`; use .mT")
+    args[0].contents = view.contents
+    with torch._C._DisableTorchDispatch():
+        func(*args)  # It changes only the lengths that torch knows.
+    return args[0]
 
 
 def _is_constant(func: Any, args: Any, kwargs: dict[str, Any]) -> bool:

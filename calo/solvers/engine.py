@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 
 import torch
 
+from calo.analysis.builds import Mismatch, require_same_functions
 from calo.analysis.structure import structure
 from calo.beams.known import forget_layouts
 from calo.core.batch import Batch, count, take, values_per_site
@@ -43,6 +44,7 @@ class _Build:
     behaviour: list
     machine: Machine | None = None
     failed: bool = False
+    differs: bool = False
     work: float = 0.0
 
 
@@ -136,14 +138,17 @@ class Engine:
         cost = _BUILD * _DEARER ** max(0, sum(b.machine is not None for b in builds.values()) - 1)
         pays = max(self.runs * work, build.work / _MANY) > cost and not build.failed
         pays = pays and structure(problem, site).traced  # If not, the user has been told.
-        compiler = require_compiler() if self.compiled else pays and find_compiler()
-        if not compiler:
+        if self.compiled and not build.differs:
+            require_compiler()
+        elif not (pays and find_compiler()):
             return None
         began_s = time.perf_counter()
         try:
-            build.machine = Machine(partial(multistart, problem, lanes=1), arguments, compiler)
+            require_same_functions(problem, site)
+            build.machine = Machine(partial(multistart, problem, lanes=1), arguments)
         except (Untraceable, CaloError) as error:
-            if self.compiled:
+            build.differs = isinstance(error, Mismatch)
+            if self.compiled and not build.differs:
                 raise CaloError(f"The search cannot be compiled: {error}") from None
             build.failed = True
             log.warning("The search runs in torch, and slowly, as it was not compiled: %s", error)

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import hashlib
 import importlib.util
+import itertools
 import os
 import platform
 import shlex
@@ -11,7 +12,8 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from calo.core.cache import cache_folder
@@ -19,21 +21,45 @@ from calo.core.errors import CaloError
 
 Command = tuple[str, ...]
 _EXACT = "-fno-math-errno", "-fno-trapping-math"  # They help to vectorise, and change no value.
+_IN_ORDER = (
+    "-fno-fast-math",
+    "-fno-associative-math",
+)  # Against CC's own flags, and Intel's default.
 # The first that the compiler takes.
-FAST = ("-O3", "-march=native", "-ffp-contract=fast", *_EXACT), ("-O3",)
-QUICK_TO_BUILD = (("-Og",), ("-O0",))
+FAST = ("-O3", "-march=native", *_IN_ORDER, "-ffp-contract=fast", *_EXACT), ("-O3",)
+QUICK_TO_BUILD = ("-Og", *_IN_ORDER), ("-O0",)
+_LINKING = ("-fPIC", "-lm"), ()  # clang refuses both for Microsoft's target.
+_TRIAL = {"all.c": "#include <math.h>\ndouble root(double x) { return sqrt(x); }\n"}
 _ENDING = ".dll" if os.name == "nt" else ".so"
 _MOST_KEPT = 200
 
 
 def find_compiler() -> Command | None:
-    """The one that CC names, or else the system's, or else that of the `compiler` extra."""
+    """The one that CC names; or else the first that works, of the system's and the extra's.
+
+    If none works, it is the first that is installed, whose error then says why.
+    """
     if named := os.environ.get("CC", "").strip():
         return _words(named) if shutil.which(_words(named)[0]) else None
-    found = next((name for name in ("cc", "gcc", "clang") if shutil.which(name)), None)
-    if found is None and importlib.util.find_spec("ziglang"):
-        return sys.executable, "-m", "ziglang", "cc"
-    return None if found is None else (found,)
+    installed: list[Command] = [(name,) for name in ("cc", "gcc", "clang") if shutil.which(name)]
+    if importlib.util.find_spec("ziglang"):
+        installed.append((sys.executable, "-m", "ziglang", "cc"))
+    return next((one for one in installed if not why_unusable(one)), next(iter(installed), None))
+
+
+def why_unusable(compiler: Command) -> str:
+    """Why it builds nothing that loads here, as for macOS's stub of cc; or else no text."""
+    try:
+        _try(compiler, shutil.which(compiler[0]))
+    except CaloError as error:
+        return str(error)
+    return ""
+
+
+@functools.cache
+def _try(compiler: Command, path: str | None) -> None:
+    with _scratch() as folder:
+        _loaded(_compiled(_TRIAL, compiler, (("-O0",),), folder), compiler)
 
 
 def require_compiler() -> Command:
@@ -69,15 +95,31 @@ def build(
             if path.name == _name(key, path):
                 os.utime(path)
                 return ctypes.CDLL(str(path))
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name:
-        built = _compiled(files, compiler, choices, Path(name))
-        with suppress(OSError):  # A full disk loses nothing but time.
+    with _scratch() as folder:
+        built = _compiled(files, compiler, choices, folder)
+        with suppress(OSError):  # A full cache loses nothing but time.
             if cache:
                 return ctypes.CDLL(str(_keep(built, cache / _name(key, built))))
-        try:
-            return ctypes.CDLL(str(built))
-        except OSError as error:
-            raise CaloError(f"What {compiler[0]} built does not load here: {error}") from error
+        return _loaded(built, compiler)
+
+
+@contextmanager
+def _scratch() -> Iterator[Path]:
+    try:
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name:
+            yield Path(name)
+    except OSError as error:
+        raise CaloError(
+            f"Cannot write a build's files in {tempfile.tempdir or 'any temporary folder'}: "
+            f"{error.strerror}. Make room there, or name another folder in TMPDIR."
+        ) from error
+
+
+def _loaded(library: Path, compiler: Command) -> ctypes.CDLL:
+    try:
+        return ctypes.CDLL(str(library))
+    except OSError as error:
+        raise CaloError(f"What {compiler[0]} built does not load here: {error}") from error
 
 
 def _compiled(
@@ -86,27 +128,19 @@ def _compiled(
     for name, text in files.items():
         (folder / name).write_text(text, encoding="ascii")
     program = os.path.abspath(shutil.which(compiler[0]) or compiler[0])  # noqa: PTH100
-    for flags in choices:
-        command = [
-            program,
-            *compiler[1:],
-            *flags,
-            "-shared",
-            "-fPIC",
-            "all.c",
-            "-o",
-            f"all{_ENDING}",
-            "-lm",
-        ]
+    library, complaints = folder / f"all{_ENDING}", []
+    for flags, linking in itertools.product(choices, _LINKING):
+        command = [program, *compiler[1:], *flags, "-shared", "all.c", "-o", library.name, *linking]
         try:
             done = subprocess.run(
                 command, cwd=folder, capture_output=True, text=True, errors="replace"
             )
         except OSError as error:
             raise CaloError(f"Cannot run {compiler[0]}: {error.strerror}.") from error
-        if done.returncode == 0 and (folder / f"all{_ENDING}").is_file():
-            return folder / f"all{_ENDING}"
-    raise CaloError(f"{compiler[0]} could not build the exported C: {done.stderr[:1000]}")
+        if done.returncode == 0 and library.is_file():
+            return library
+        complaints += [done.stderr.strip()[:1000]] if linking else []
+    raise CaloError(f"{compiler[0]} could not build the C in {folder.parent}: {complaints[-1]}")
 
 
 def _name(key: str, library: Path) -> str:

@@ -20,7 +20,7 @@ FORMULAS = {
     "neg": "-{0}",
     "max": "(({0} > {1}) | ({0} != {0})) ? {0} : {1}",
     "min": "(({0} < {1}) | ({0} != {0})) ? {0} : {1}",
-    "hypot": "sqrt((double){0} * {0} + (double){1} * {1})",
+    "fmod": "fmod{f}({0}, {1})",
     "pow": "pow{f}({0}, {1})",
     "atan2": "atan2{f}({0}, {1})",
     "abs": "fabs{f}({0})",
@@ -37,7 +37,8 @@ FORMULAS = {
 }
 # The template has these, since the maths library's would keep loops from vectorising.
 _OWN_FORMULAS = {
-    **{k: k + "_{type}({0})" for k in ("exp", "log", "log1p", "tanh")},
+    **{k: k + "_{type}({0})" for k in ("exp", "log", "log1p", "log2", "log10", "tanh")},
+    "hypot": "hypot_double({0}, {1})",
     **{k: k + "_double({0})" for k in ("sin", "cos")},
     "sigmoid": "1 / (1 + exp_{type}(-{0}))",
     "silu": "{0} / (1 + exp_{type}(-{0}))",

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from string import Template
@@ -49,7 +50,8 @@ class Nest:
     def __init__(
         self, body: Body, result: str, dtype: np.dtype, summed: Sequence[int] = (), op: str = ""
     ) -> None:
-        self.statements, self.lengths, self.axes = body.statements, dict(body.lengths), body.axes
+        self.statements = _needed(body.statements, result)
+        self.lengths, self.axes = dict(body.lengths), body.axes
         self.result, self.dtype, self.op, self.by_axis = result, dtype, op, body.counters
         self.kept = [a for a, some in enumerate(body.counters) if some and a not in summed]
         self.terms: list[Counter] = [c for axis in summed for c in body.counters[axis]]
@@ -246,6 +248,16 @@ class Nest:
         else:
             last = self._loops(busy, [f"out[{self.store}] = {part};"], hints)
         return self._loops(rest[0], inside + last)
+
+
+def _needed(statements: list[Statement], result: str) -> list[Statement]:
+    """The statements that the result depends on. A broadcast may leave an index unread."""
+    names, kept = {result}, []
+    for one in reversed(statements):
+        if one.name in names:
+            kept.append(one)
+            names.update(re.findall(r"\bv\d+", one.formula), (str(c) for c, _ in one.at.terms))
+    return kept[::-1]
 
 
 def _indented(lines: list[str]) -> list[str]:

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from calo.core.batch import Batch
 from calo.core.loops import each_leaf
-from calo.graph.c.batches import row_function, run_rows, with_loop
-from calo.graph.c.build import Command, build
+from calo.graph.c.batches import RowFunction
+from calo.graph.c.build import FAST, Command
 from calo.graph.c.program import render
+from calo.graph.nodes import F32
 from calo.graph.trace import trace
 
 
@@ -25,7 +26,9 @@ class Machine:
         Untraceable: if the function has no graph.
     """
 
-    def __init__(self, function: Callable[..., Any], example: tuple, compiler: Command) -> None:
+    def __init__(
+        self, function: Callable[..., Any], example: tuple, choices: tuple[Command, ...] = FAST
+    ) -> None:
         def on_flat(given: Batch) -> list[Tensor]:
             found = function(*_split(given["flat"], shapes(example)))
             self._results = shapes(found)
@@ -33,15 +36,13 @@ class Machine:
 
         length = _joined(each_leaf(lambda one: one[:1], example)).shape[1]
         graph = trace(on_flat, {"flat": torch.zeros(1, length, dtype=torch.float64)})
-        self._outputs = graph.outputs[0].size
-        program = render("compute", graph.inputs["flat"], graph.outputs[0])
-        code = with_loop(program.text, "(compute(in, out, work), 0)", self._outputs)
-        self._function = row_function(build({"all.c": code}, compiler))
+        (result,), nodes = graph.outputs, graph.graph.nodes.values()
+        self.has_float32 = any(node.dtype == F32 and node.value is None for node in nodes)
+        code = render("compute", graph.inputs["flat"], result).text
+        self._function = RowFunction(code, "(compute(in, out, work), 0)", result.size, choices)
 
     def __call__(self, arguments: tuple, on_progress: Callable[[int], object] | None = None) -> Any:
-        results, _ = run_rows(
-            self._function, _joined(arguments).numpy(), self._outputs, on_progress
-        )
+        results, _ = self._function(_joined(arguments).numpy(), on_progress)
         return _split(torch.from_numpy(results), self._results)
 
 

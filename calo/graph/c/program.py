@@ -23,6 +23,7 @@ from calo.graph.nodes import F32, F64, Node
 
 _CALLS_AT_ONCE = 200  # A compiler's time grows faster than the length of a function.
 _DEEPEST = 60  # Of a fused expression, which is written by recursion.
+_PADDING_BYTES = 320  # For the ends of the workspace's arrays, and to align it and them.
 _BY_ROWS = "scan", "top", "scatter"  # Functions of the template, on arrays in row-major order.
 _TEMPLATES = Environment(
     loader=FileSystemLoader(Path(__file__).parent),
@@ -39,8 +40,12 @@ class Program(NamedTuple):
     workspace_bytes: int
 
 
-def render(name: str, given: Node, result: Node) -> Program:
-    """For a graph from one flat array of doubles to another."""
+def render(name: str, given: Node, result: Node, spare: int = 0) -> Program:
+    """The C for a graph from one flat array of doubles to another.
+
+    Args:
+        spare: how many doubles the workspace holds for the caller.
+    """
     writer, schedule = _Writer(), Schedule([result])
     first, last = (Buffer(x.shape, F64, row_major(x.shape)) for x in (given, result))
     stored = _Stored({given: first})
@@ -49,12 +54,13 @@ def render(name: str, given: Node, result: Node) -> Program:
     writer.parts.append((name, writer.lines(steps, places)))
     text = _TEMPLATES.get_template("program.c.j2").render(
         lengths=lengths,
+        spare=spare,
         constants=writer.constants.values(),
         kernels=[f"static void {own}{text}" for text, own in writer.kernels.items()],
         used=writer.called,
         parts=writer.parts,
     )
-    return Program(text, 8 * lengths["double"] + 4 * lengths["float"])
+    return Program(text, 8 * (lengths["double"] + spare) + 4 * lengths["float"] + _PADDING_BYTES)
 
 
 class _Stored(dict[Node, Buffer]):
