@@ -6,6 +6,7 @@ import sys
 from dataclasses import replace
 from functools import partial
 
+import formulas
 import literature
 import numpy as np
 import pytest
@@ -15,8 +16,9 @@ import calo
 from benchmarks.suite.case import EXAMPLES, named
 from calo.cli import main
 from calo.evaluation.bench import Contender, bench
+from calo.proofs.algebra import Algebra
 from calo.proofs.scip import Proof
-from calo.solvers import exact
+from calo.solvers import exact, search
 from calo.solvers.dispatch import allocate
 
 ROUGH = {"solver": "exact", "restarts": 1, "compiled": False}
@@ -204,3 +206,102 @@ def test_an_infinite_bound_is_written(ending, tmp_path):
         calo.solve(tmp_path / f"out{ending}", problem=options[1], solver="search", steps=0).shape[0]
         == 1
     )
+
+
+@pytest.mark.parametrize("seeds", [40, pytest.param(600, marks=pytest.mark.slow)])
+def test_no_grid_beats_the_bound_of_a_random_formula_with_extreme_constants(seeds, monkeypatch):
+    monkeypatch.setattr(search, "STEPS", 20)  # Poor starts leave more to the proof.
+    notes = []
+    for seed in range(seeds):
+        problem, text, best = formulas.extreme_problem(seed)
+        try:
+            found = allocate(
+                problem, "exact", {"a": torch.ones(1)}, restarts=1, steps=200, compiled=False
+            )
+        except calo.CaloError as error:
+            assert "`where`" in str(error)
+            continue
+        assert (1 if problem.maximize else -1) * found.bound.item() >= best, text
+        notes.append("".join(found.notes))
+    assert (
+        len(notes) > 0.9 * seeds and notes.count("") > 0.55 * seeds and exact.DROPPED not in notes
+    )
+
+
+def line(function, low=0, high=1, **options):
+    return calo.Problem(
+        "line",
+        [calo.Parameter("a")],
+        [calo.Real("x", (), low, high)],
+        lambda s, x: function(x["x"]),
+        **options,
+    )
+
+
+def at_least(function, bound):
+    return {"constraints": [calo.Constraint("c", lambda s, x: function(x["x"]), at_least=bound)]}
+
+
+LEAST = {"maximize": False}
+EXTREMES = {
+    "a far, narrow peak": (line(lambda x: 3 * (-((x - 91) ** 2) * 4).exp() - x / 91, 0, 100), 2),
+    "a spot beam": (
+        line(lambda x: x, 0, 100, **at_least(lambda x: (-((x - 7) ** 2)).exp(), 1 / math.e)),
+        8,
+    ),
+    "a steep step": (line(lambda x: 1 - x + 2 * (2e6 * (x - 0.8)).sigmoid()), 2.2),
+    "a pole at 0": (line(lambda x: 1 - (-1e-3 / x).exp() - x), 1),
+    "a vast cost at 0": (line(lambda x: x * (2 ** (2 / x) - 1), **LEAST), 3),
+    "least power": (
+        line(lambda x: x, 0, 40, **LEAST, **at_least(lambda x: (1 + 1e5 * x).log2(), 1)),
+        1e-5,
+    ),
+    "vast values": (line(lambda x: x * (4 - x / 1e22), 0, 1e25), 4e22),
+    "vast bounds": (line(lambda x: (x - 3) ** 2 + 1, -1e20, 1e20, **LEAST), 1),
+    "no bounds": (line(lambda x: x * x - 2 * x + 3, None, None, **LEAST), 2),
+}
+
+
+@pytest.mark.parametrize("name", EXTREMES)
+def test_extreme_terms_have_the_right_bound(name):
+    problem, truth = EXTREMES[name]
+    found = calo.solve_arrays({"a": 1}, problem=problem, **ROUGH)
+    assert found["bound"][0] == pytest.approx(truth, rel=1e-3) and found["notes"][0] == ""
+    assert (1 if problem.maximize else -1) * (found["bound"][0] - truth) >= 0
+
+
+def test_a_count_of_0_in_a_denominator_is_an_answer():
+    need, weight = torch.tensor([[4.7, 3, 1.5], [1, 1.8, 1.5]]).double()
+    problem = calo.Problem(
+        "outage",
+        [calo.Parameter("a")],
+        [calo.Budget("n", 3, total=12, integer=True)],
+        lambda site, x: (weight * (-need / x["n"]).exp()).sum(-1),
+    )
+    every = torch.cartesian_prod(*[torch.arange(13.0).double()] * 3)
+    best = problem.objective({}, {"n": every[every.sum(-1) == 12]}).max().numpy()
+    found = calo.solve_arrays({"a": 1}, problem=problem, **ROUGH)
+    assert_closed(problem, found, best)
+    assert found["n"].tolist() == [[0, 7, 5]]
+
+
+@pytest.mark.parametrize(
+    ("function", "note"),
+    [
+        (lambda x: -x.log(), "no bound: "),
+        (lambda x: -((x - 0.3) ** 2), "gap not closed"),  # No share of 0 is a gap.
+        (
+            lambda x: x + ((1e20 + x) - 1e20).detach(),
+            "no bound: at a test point, the objective is",
+        ),
+    ],
+)
+def test_what_stays_open_has_a_note(function, note):
+    assert calo.solve({"a": 1}, problem=line(function), **ROUGH).notes[0].startswith(note)
+
+
+def test_a_wrong_translation_proves_nothing(monkeypatch):
+    monkeypatch.setattr(Algebra, "sin", Algebra.cos)
+    found = calo.solve({"a": 1}, problem=line(lambda x: x, **at_least(torch.sin, 2)), **ROUGH)
+    assert found.status[0] == "not_found" and found.bound[0] == math.inf
+    assert "the constraint 'c' is" in found.notes[0]

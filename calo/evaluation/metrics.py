@@ -43,6 +43,8 @@ def best_score(
     # A bound that some allocation passes is wrong, and proves nothing.
     size = best[solved].abs().mean().item()  # In a tiny unit, any bound would be within 1e-5.
     tolerance = min(max(_PROOF_TOLERANCE, 1e-7 * size), 1e-4 * size)
+    if to_bound:  # SCIP's bounds allow 1e-5 of the objective for its tolerances. They stay bounds.
+        tolerance = min(tolerance, 5e-6 * size)
     room = (torch.stack(bounds).amin(0) - best if bounds else best + torch.inf)[solved]
     kind = PROVEN if solved.any() and (room.abs() <= tolerance).all() else BEST_KNOWN
     if to_bound and kind != PROVEN and solved.any() and (room.isfinite() & (room >= 0)).all():

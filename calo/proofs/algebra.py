@@ -1,14 +1,14 @@
 """The graph's operations on forms, rewritten where SCIP bounds another way of writing better."""
 
 import functools
-import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from calo.proofs.forms import Form, Term
+from calo.proofs.intervals import span_of
 
 ONE = Form(1.0)
 
@@ -17,19 +17,19 @@ class Unprovable(Exception):
     """The text names what SCIP cannot take."""
 
 
+class Unsound(Exception):
+    """The text says why no bound at this site could be trusted."""
+
+
 class Negative(NamedTuple):
     """The condition that a form is below 0. At 0 it may hold or not, which only widens a bound."""
 
     form: Form
+    undefined: bool = False
 
 
 class Either(NamedTuple):
     conditions: tuple
-
-
-def _product_span(a: Sequence[float], b: Sequence[float]) -> tuple[float, float]:
-    ends = [x * y if x and y else 0.0 for x, y in itertools.product(a, b)]
-    return min(ends), max(ends)
 
 
 class Algebra:
@@ -38,19 +38,21 @@ class Algebra:
     def __init__(self) -> None:
         self.terms: dict[tuple, Term] = {}
 
+    @np.errstate(all="ignore")
     def _term(
-        self,
-        kind: str,
-        span: Sequence[float] | np.ndarray,
-        value: float,
-        *arguments: Form,
-        exponent: float = 1.0,
-        undefined: bool = False,
+        self, kind: str, *arguments: Form, exponent: float = 1.0, undefined: bool = False
     ) -> Form:
-        undefined = undefined or any(one.undefined for one in arguments)
-        new = Term(kind, min(span), max(span), float(value), arguments, exponent, undefined)
-        key = kind, exponent, *(one.key for one in arguments)
-        return Form.of(self.terms.setdefault(key, new))
+        key = kind, exponent, undefined, *(one.key for one in arguments)
+        if key not in self.terms:
+            low, high = span_of(kind, exponent, [one.span for one in arguments])
+            value = float(span_of(kind, exponent, [(one.value,) * 2 for one in arguments])[0])
+            if not undefined and all(not a.terms or math.isinf(a.constant) for a in arguments):
+                return Form(value)
+            undefined = undefined or any(one.undefined for one in arguments)
+            self.terms[key] = Term(
+                kind, float(low), float(high), value, arguments, exponent, undefined
+            )
+        return Form.of(self.terms[key])
 
     def add(self, a: Form, b: Form) -> Form:
         return a.plus(b)
@@ -64,34 +66,29 @@ class Algebra:
     def mul(self, a: Form, b: Form) -> Form:
         if not (a.terms and b.terms):
             return a.times(b.constant) if a.terms else b.times(a.constant)
-        if a.key == b.key:
-            return self.pow(a, Form(2.0))
-        unit, (a, b) = a.unit * b.unit, (a.times(1 / a.unit), b.times(1 / b.unit))
-        return self._term("product", _product_span(a.span, b.span), a.value * b.value, a, b).times(
-            unit
-        )
+        return self.pow(a, Form(2.0)) if a.key == b.key else self._term("product", a, b)
 
     def div(self, a: Form, b: Form) -> Form:
         if not b.terms:
             return a.times(float(np.divide(1, b.constant)))
-        if not (a.terms or a.constant) or (span := b.span)[0] <= 0:
+        if not (a.terms or a.constant) or b.span[0] <= 0:
             return self.mul(a, self.pow(b, Form(-1.0)))
-        unit, (a, b) = a.unit / b.unit, (a.times(1 / a.unit), b.times(1 / b.unit))
-        span = _product_span(a.span, [1 / end for end in b.span])
-        return self._term("ratio", span, a.value / b.value, a, b).times(unit)
+        return self._term("ratio", a, b)
 
     def pow(self, a: Form, exponent: Form) -> Form:
         if exponent.terms:
+            if a.span[0] < 0:  # That has a value wherever the exponent is whole.
+                raise Unprovable("a power whose base may be negative and whose exponent varies")
             return self.exp(self.mul(exponent, self.log(a)))
-        power, unit = exponent.constant, a.unit
-        a, whole = a.times(1 / unit), power == round(power)
-        low, high = a.span if whole else np.maximum(a.span, 0)
-        ends = [*np.power([low, high], power), *[0.0] * bool(low < 0 < high)]
-        ends += [-math.inf, math.inf] * bool(power < 0 and low < 0 <= high)
-        undefined = (not whole and a.span[0] < 0) or (power < 0 and low <= 0 <= high)
-        value = np.power(a.value, power)
-        term = self._term("power", ends, value, a, exponent=power, undefined=undefined)
-        return term.times(unit**power)
+        power, (low, high) = exponent.constant, a.span
+        if not a.terms or power in (0, 1):
+            return a if power == 1 else Form(float(np.power(a.constant, power)))
+        if power < 0 and power % 1 == 0 and low < 0:  # At 0, either sign is possible.
+            sign = ONE.plus(self.number(Negative(a)), -2) if high >= 0 else Form(-1.0)
+            size = self._term("power", self.abs(a), exponent=power, undefined=high >= 0)
+            return self.mul(sign, size) if power % 2 else size
+        undefined = (power % 1 != 0 and low < 0) or (power < 0 and low <= 0)
+        return self._term("power", a, exponent=power, undefined=undefined)
 
     def sqrt(self, a: Form) -> Form:
         return self.pow(a, Form(0.5))
@@ -104,58 +101,54 @@ class Algebra:
         return a if low >= 0 else a.times(-1) if high <= 0 else self.max(a, a.times(-1))
 
     def exp(self, a: Form) -> Form:
-        shift = a.value if math.isfinite(a.value) else 0.0
-        a = a.plus(ONE, -shift)
-        return self._term("exp", np.exp(a.span), 1.0, a).times(float(np.exp(shift)))
+        return self._term("exp", a)
 
     def expm1(self, a: Form) -> Form:
         return self.exp(a).plus(ONE, -1)
 
     def sigmoid(self, a: Form) -> Form:
-        return self.div(ONE, ONE.plus(self.exp(a.times(-1))))
+        return self._term("sigmoid", a)
 
     def tanh(self, a: Form) -> Form:
         return self.sigmoid(a.times(2)).times(2).plus(ONE, -1)
 
     def log(self, a: Form) -> Form:
-        """That of 1 + SINR becomes a difference of two, each of a linear form."""
+        """The logarithm. That of 1 + SINR becomes a difference of two, each of a linear form."""
         if not a.terms:
             return Form(float(np.log(a.constant)))
         if len(a.terms) == 1 and (term := next(iter(a.terms))).kind == "ratio":
             return self.log(self.cleared(a)).plus(self.log(term.arguments[1]), -1)
-        unit, a = a.unit, a.times(1 / a.unit)
-        ends, undefined = np.log(np.maximum(a.span, 0)), a.span[0] <= 0
-        return self._term("log", ends, np.log(a.value), a, undefined=undefined).plus(
-            ONE, math.log(unit)
-        )
+        return self._term("log", a, undefined=a.span[0] <= 0)
+
+    def log2(self, a: Form) -> Form:
+        return self.log(a).times(1 / math.log(2))
+
+    def log10(self, a: Form) -> Form:
+        return self.log(a).times(1 / math.log(10))
 
     def log1p(self, a: Form) -> Form:
         return self.log(ONE.plus(a))
 
     def sin(self, a: Form) -> Form:
-        return self._term("sin", (-1, 1), np.sin(a.value), a)
+        return self._term("sin", a)
 
     def cos(self, a: Form) -> Form:
-        return self._term("cos", (-1, 1), np.cos(a.value), a)
+        return self._term("cos", a)
 
     def min(self, *pieces: Form) -> Form:
         highest = min(one.span[1] for one in pieces)
         pieces = tuple(one for one in pieces if one.span[0] <= highest)
         if len(pieces) == 1 or not any(one.terms for one in pieces):
             return min(pieces, key=lambda one: one.constant)
-        value = min(one.value for one in pieces)
-        greatest = max(one.unit for one in pieces)
-        unit = abs(value) if abs(value) > 1e-9 * greatest else greatest
-        span = min(one.span[0] for one in pieces) / unit, highest / unit
-        return self._term(
-            "min", span, value / unit, *(one.times(1 / unit) for one in pieces)
-        ).times(unit)
+        return self._term("min", *pieces)
 
     def max(self, *pieces: Form) -> Form:
         return self.min(*(one.times(-1) for one in pieces)).times(-1)
 
     def lt(self, a: Form, b: Form) -> Any:
         low, high = (difference := a.plus(b, -1)).span
+        if a.undefined or b.undefined:  # NaN makes any comparison false.
+            return Negative(difference, undefined=True)
         return True if high < 0 else False if low >= 0 else Negative(difference)
 
     def le(self, a: Form, b: Form) -> Any:
@@ -166,7 +159,7 @@ class Algebra:
 
     def not_(self, a: Any) -> Any:
         if isinstance(a, Negative):
-            return Negative(a.form.times(-1))
+            return a._replace(form=a.form.times(-1))
         return ONE.plus(self.number(a), -1) if isinstance(a, Either | Form) else not a
 
     def or_(self, a: Any, b: Any) -> Any:
@@ -184,8 +177,7 @@ class Algebra:
             fails = (ONE.plus(self.number(one), -1) for one in condition.conditions)
             return ONE.plus(functools.reduce(self.mul, fails), -1)
         if isinstance(condition, Negative):
-            form = condition.form.times(1 / condition.form.unit)
-            return self._term("step", (0, 1), form.value < 0, form)
+            return self._term("step", condition.form, undefined=condition.undefined)
         return Form.of(condition)
 
     def where(self, condition: Any, a: Any, b: Any) -> Any:
@@ -193,7 +185,7 @@ class Algebra:
             return a if condition else b
         a, b = self.number(a), self.number(b)
         difference = a.plus(b, -1)
-        if isinstance(condition, Negative):  # A clamp.
+        if isinstance(condition, Negative) and not a.undefined:  # A clamp, which passes NaN on.
             extremes: list[tuple[int, Callable[..., Form]]] = [(-1, self.min), (1, self.max)]
             for way, extreme in extremes:
                 if difference.plus(condition.form, way).key == Form(0.0).key:
@@ -203,7 +195,14 @@ class Algebra:
         return b.plus(self.mul(self.number(condition), difference))
 
     def cleared(self, form: Form) -> Form:
-        """One of the same sign, without its lone ratio or its pair of logarithms."""
+        """A form of the same sign, without a lone ratio, exponential or pair of logarithms."""
+        for term, factor in form.terms.items() if len(form.terms) == 1 else ():
+            edge = -form.constant / factor
+            if term.kind in ("exp", "sigmoid") and 0 < edge < (
+                1 if term.kind == "sigmoid" else 1e300
+            ):
+                edge = math.log(edge if term.kind == "exp" else edge / (1 - edge))
+                return term.arguments[0].plus(ONE, -edge).times(math.copysign(1, factor))
         ratios = [term for term in form.terms if term.kind == "ratio"]
         if len(ratios) == 1:
             (top, bottom), factor = ratios[0].arguments, form.terms[ratios[0]]
@@ -211,7 +210,7 @@ class Algebra:
         factors = sorted(form.terms.items(), key=lambda pair: pair[1])
         if len(factors) == 2 and all(t.kind == "log" and not t.undefined for t in form.terms):
             (under, negative), (over, factor) = factors
-            if factor > 0 and math.isclose(factor, -negative, rel_tol=1e-13):
-                least = float(np.exp(-form.constant / factor))
-                return over.arguments[0].plus(under.arguments[0], -least)
+            level = -form.constant / factor
+            if factor > 0 and math.isclose(factor, -negative, rel_tol=1e-13) and abs(level) < 100:
+                return over.arguments[0].plus(under.arguments[0], -math.exp(level))
         return form

@@ -1,10 +1,12 @@
-"""Expressions as sums of terms, each scaled to about size 1, since SCIP's tolerances are absolute.
+"""Expressions as sums of terms.
 
 Like terms cancel in a sum, so that `total - signal` is the interference, with its true range.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 _CANCELLED = 1e-14  # Of a coefficient's parts.
@@ -15,7 +17,8 @@ class Term:
     """A variable, or a function of forms. `value` is that at the start, within `low` and `high`.
 
     Args:
-        undefined: whether it, or a part of it, may have no value at some allocations.
+        undefined: whether it, or a part of it, may have no finite value at some allocations.
+        typical: for a variable, a size that says more than its value at the start.
     """
 
     kind: str
@@ -25,6 +28,7 @@ class Term:
     arguments: tuple["Form", ...] = ()
     exponent: float = 1.0
     undefined: bool = False
+    typical: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +48,9 @@ class Form:
         terms = dict(self.terms)
         for term, factor in other.terms.items():
             terms[term] = terms.get(term, 0) + times * factor
-            if abs(terms[term]) <= _CANCELLED * abs(times * factor):
+            if abs(terms[term]) <= _CANCELLED * abs(times * factor) < math.inf:
                 del terms[term]
-        return Form(self.constant + times * other.constant, terms)
+        return Form(self.constant + (other.constant and times * other.constant), terms)
 
     def times(self, number: float) -> "Form":
         return Form(0.0).plus(self, number)
@@ -57,19 +61,28 @@ class Form:
 
     @property
     def span(self) -> tuple[float, float]:
+        """Its least and greatest value, as far as the ranges of its terms show."""
         ends = [sorted((k * term.low, k * term.high)) for term, k in self.terms.items()]
-        return self.constant + sum(e[0] for e in ends), self.constant + sum(e[1] for e in ends)
-
-    @property
-    def unit(self) -> float:
-        """Its greatest part. If it keeps away from 0, halfway from there to its least value."""
-        size = max(map(abs, (self.constant, *self.terms.values()))) or 1.0
-        return math.sqrt(size * low) if (low := self.span[0]) > 0 else size
+        low, high = (self.constant + sum(end[side] for end in ends) for side in (0, 1))
+        return low if low == low else -math.inf, high if high == high else math.inf
 
     @property
     def undefined(self) -> bool:
         return any(term.undefined for term in self.terms)
 
-    @property
+    @cached_property
     def key(self) -> tuple:
         return self.constant, frozenset(self.terms.items())
+
+
+def terms_within(forms: Iterable[Form]) -> list[Term]:
+    """All the terms that these forms are made of, with each after its own parts."""
+    found: dict[Term, None] = {}
+    waiting = [(term, False) for form in forms for term in form.terms]
+    while waiting:
+        term, ready = waiting.pop()
+        if ready:
+            found[term] = None
+        elif term not in found:
+            waiting += [(term, True), *((t, False) for one in term.arguments for t in one.terms)]
+    return list(found)

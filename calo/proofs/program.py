@@ -1,8 +1,9 @@
 """A problem at one site, as forms: its objective, and all that must be at least 0."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,12 @@ from calo.core.batch import Batch
 from calo.core.constraint import values_of
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import sign
-from calo.core.variable import Variable
-from calo.graph.nodes import Untraceable
+from calo.core.variable import TOLERANCE, Variable
+from calo.graph.nodes import F32, Untraceable
 from calo.graph.trace import trace
 from calo.proofs.algebra import ONE, Algebra, Either, Negative, Unprovable
 from calo.proofs.forms import Form, Term
 from calo.proofs.translation import translated
-
-_LEAST_UNIT = 1e-3  # Of a variable's range, where its start is nearer to 0.
 
 
 @dataclass
@@ -30,17 +29,52 @@ class Program:
 
     Args:
         entries: each variable's, with a last axis of two if it is complex.
-        rows: each with whether it must be 0, and not only at least 0.
+        rows: forms that must be at least 0.
+        functions: the entries of the objective and of each constraint, as they were translated.
+        choices: for a complex variable with few values, those, and a 0 or 1 for each.
     """
 
     algebra: Algebra
     score: Form = ONE
     entries: dict[str, np.ndarray] = field(default_factory=dict)
-    rows: list[tuple[Form, bool]] = field(default_factory=list)
+    rows: list[Form] = field(default_factory=list)
+    functions: dict[str, list[Form]] = field(default_factory=dict)
+    choices: dict[str, tuple[Tensor, np.ndarray]] = field(default_factory=dict)
+    has_float32: bool = False
 
-    def require(self, form: Form, equal: bool = False) -> None:
-        if form.constant < math.inf or equal:
-            self.rows.append((self.algebra.cleared(form), equal))
+    @property
+    def variables(self) -> list[Term]:
+        forms = (form for entries in self.entries.values() for form in entries.ravel())
+        chosen = (form for _, entries in self.choices.values() for form in entries.ravel())
+        return list({term: None for form in (*forms, *chosen) for term in form.terms})
+
+    def allocation(self, values: Mapping[Term, float]) -> dict[str, np.ndarray]:
+        """The entries, where the variables have these values."""
+
+        def value(form: Form) -> float:
+            return form.constant + sum(k * values[term] for term, k in form.terms.items())
+
+        return {name: np.vectorize(value, [float])(forms) for name, forms in self.entries.items()}
+
+    def coordinates(self, allocations: Batch) -> dict[Term, np.ndarray]:
+        """Each variable's value in each of these allocations."""
+        found: dict[Term, np.ndarray] = {}
+        for name, forms in self.entries.items():
+            values = allocations[name]
+            if name in self.choices:
+                points, forms = self.choices[name]
+                values = _nearest(values, points)
+            values = torch.view_as_real(values) if values.is_complex() else values
+            for form, own in zip(
+                forms.ravel(), values.reshape(len(values), -1).T.numpy(), strict=True
+            ):
+                found |= dict.fromkeys(form.terms, own)
+        return found
+
+    def require(self, form: Form, equal: bool = False, slack: float = 0.0) -> None:
+        for way in (1, -1)[: 1 + equal]:
+            if (row := form.times(way).plus(ONE, slack)).constant < math.inf:
+                self.rows.append(self.algebra.cleared(row))
 
     def forbid(self, condition: Any) -> None:
         if isinstance(condition, Either):
@@ -68,6 +102,8 @@ def program_at(problem: Problem, site: Batch, start: Batch, keep: Batch) -> Prog
             found = trace(
                 lambda values: function(keep | values), {v.name: start[v.name] for v in free}
             )
+            nodes = found.graph.nodes.values()
+            program.has_float32 |= any(one.dtype == F32 and one.value is None for one in nodes)
             inputs = {node: program.entries[name] for name, node in found.inputs.items()}
             return translated(program.algebra, found.outputs, inputs)
         except Untraceable as error:
@@ -80,10 +116,16 @@ def program_at(problem: Problem, site: Batch, start: Batch, keep: Batch) -> Prog
         for mask in forms(f"the kind of {v.name!r}", broken):
             for condition in mask.ravel():
                 program.forbid(condition)
-    (score,) = forms("the objective", lambda x: [problem.objective(dict(site), x)])
-    program.score = program.algebra.number(score.item()).times(sign(problem))
+
+    def translate(what: str, function: Callable[[Batch, Batch], Tensor]) -> np.ndarray:
+        (values,) = forms(what, lambda x: [function(dict(site), x)])
+        program.functions[what] = [program.algebra.number(one) for one in values.ravel()]
+        return values
+
+    translate("the objective", problem.objective)
+    program.score = program.functions["the objective"][0].times(sign(problem))
     for c in problem.constraints:
-        (values,) = forms(f"the constraint {c.name!r}", lambda x, c=c: [values_of(c, site, x)])  # type: ignore[misc]
+        values = translate(f"the constraint {c.name!r}", partial(values_of, c))
         for kind, way in ("equals", 1), ("at_least", 1), ("at_most", -1):
             if (amount := getattr(c, kind)) is not None:
                 bounds = evaluate(
@@ -91,21 +133,30 @@ def program_at(problem: Problem, site: Batch, start: Batch, keep: Batch) -> Prog
                 )
                 for value, bound in zip(values.ravel(), bounds.numpy().ravel(), strict=True):
                     form = program.algebra.number(value).plus(ONE, -bound).times(way)
-                    program.require(form, kind == "equals")
+                    slack = (
+                        TOLERANCE * abs(bound) if math.isfinite(bound) else 0
+                    )  # As `feasible` has.
+                    program.require(form, kind == "equals", slack)
     return program
 
 
-def _variables(kind: str, low: Any, high: Any, start: np.ndarray) -> np.ndarray:
-    low, high, _ = np.broadcast_arrays(low, high, start)
-    reach = np.maximum(abs(low), abs(high))
-    reach = np.where(reach < math.inf, reach, abs(start).max() or 1)
-    units = np.maximum(abs(start), _LEAST_UNIT * reach) if kind == "real" else np.ones_like(start)
+def _variables(kind: str, low: Any, high: Any, start: np.ndarray, typical: Any = 0.0) -> np.ndarray:
+    low, high, typical, _ = np.broadcast_arrays(low, high, typical, start)
+    endless = np.isinf(high - low)  # Such an entry takes its unit from all of its variable.
+    typical = np.where(endless, np.maximum(typical, abs(start).max()), typical)
     forms = np.empty(start.shape, object)
     for at in np.ndindex(start.shape):
-        unit = float(units[at]) or 1.0
-        term = Term(kind, low[at] / unit, high[at] / unit, float(start[at]) / unit)
-        forms[at] = Form(float(low[at])) if low[at] == high[at] else Form.of(term).times(unit)
+        term = Term(
+            kind, float(low[at]), float(high[at]), float(start[at]), typical=float(typical[at])
+        )
+        forms[at] = Form(term.low) if term.low == term.high else Form.of(term)
     return forms
+
+
+def _nearest(values: Tensor, points: Tensor) -> Tensor:
+    """On a new last axis, 1 for the nearest of the points and 0 for the others."""
+    place = (values[..., None] - points).abs().argmin(-1, keepdim=True)
+    return (place == torch.arange(len(points))).double()
 
 
 def _total(forms: np.ndarray, weights: Any = 1.0) -> Form:
@@ -138,20 +189,11 @@ def _add_complex(program: Program, variable: Variable, limits: Any, start: Tenso
     if not variable.discrete:
         most = np.asarray(radius)[..., None]
         # Both parts take the unit of the modulus, since a phase may well turn.
-        forms = _variables("real", -most, most, np.abs(start.numpy())[..., None].repeat(2, -1))
-        for form, value in zip(forms.ravel(), pairs.ravel(), strict=True):
-            for term, unit in form.terms.items():
-                term.value = value / unit
-        return forms
+        return _variables("real", -most, most, pairs, start.abs().numpy()[..., None])
     if points is None:
         raise Unprovable(f"the kind of {variable.name!r} does not list its values in `disc`")
-    nearest = (start[..., None] - points).abs().argmin(-1, keepdim=True) == torch.arange(
-        len(points)
-    )
-    chosen, forms = (
-        _variables("integer", 0, 1, nearest.double().numpy()),
-        np.empty(pairs.shape, object),
-    )
+    chosen = _variables("integer", 0, 1, _nearest(start, points).numpy())
+    program.choices[variable.name], forms = (points, chosen), np.empty(pairs.shape, object)
     for at in np.ndindex(start.shape):
         program.require(_total(chosen[at]).plus(ONE, -1), equal=True)
         for part, weights in enumerate(torch.view_as_real(points).numpy().round(15).T):

@@ -1,167 +1,177 @@
-"""A program as SCIP's model, and what SCIP proves of it."""
+"""What SCIP proves of a program."""
 
 import math
-from collections import defaultdict
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from calo.core.errors import import_extra
+from calo.proofs.algebra import Unsound
 from calo.proofs.forms import Form, Term
+from calo.proofs.intervals import Intervals
 from calo.proofs.program import Program
+from calo.proofs.relaxation import Model, relaxed
+from calo.proofs.tightening import tightened
 
-_RISING = "log", "exp", "min"
+_TOLERANCE = 1e-5  # Of the model's unit. SCIP's own is a tenth of it, in each row.
+_ROUNDING = 1e-9  # Of the parts of the score.
+_HIGHEST = 1e8  # Of the score, in that unit. SCIP can circle for ever in an unbounded node.
+_STALL_S = 20.0  # It is stopped if it finishes no node for so long.
 _NODES, _ON_TERMS = "limits/totalnodes", "constraints/nonlinear/branching/aux"
+_SETTINGS = {
+    "nlp/disable": True,
+    "lp/presolving": False,  # Its LP solver's own has lost optima, in rows of wide range.
+    "constraints/nonlinear/tightenlpfeastol": False,  # Its LP solver would print complaints.
+    # These would cut off values near 0, and undo the scaling.
+    "expr/log/minzerodistance": 0.0,
+    "expr/pow/minzerodistance": 0.0,
+    "presolving/donotaggr": True,
+    "presolving/donotmultaggr": True,
+    "misc/allowstrongdualreds": False,  # Beside the last, they call feasible models infeasible.
+}
+
+_OTHERWISE = {"presolving/maxrounds": 1, "lp/scaling": 0, "randomization/randomseedshift": 1}
 
 
 class Proof(NamedTuple):
-    """`bound` is on the score: -inf if no answer exists. `entries` are SCIP's own best, if any."""
-
-    bound: float
-    score: float
-    entries: dict[str, np.ndarray] | None
-
-
-def prove(program: Program, size: float, gap: float, nodes: int, feasible: bool) -> Proof:
-    """Until the bound is within `gap` of `size` of an answer, or there were so many nodes.
+    """What is known of a site's best score.
 
     Args:
-        feasible: whether the terms' values at the start are an answer.
+        bound: -inf if no answer exists, and inf if nothing was proven.
+        entries: SCIP's own best answer, if it has one. `score` is its score in the relaxation.
+        stopped: whether the nodes ran out.
+        obstacle: why nothing was proven.
     """
-    limits = {"limits/absgap": gap * feasible, "limits/gap": gap}
-    first, stopped = _attempt(program, size, feasible, limits | {_NODES: nodes - nodes // 2})
-    if not (stopped and nodes > 1):
-        return first
-    # Where splitting the variables' ranges stalls, splitting those of the terms often does not.
-    second, _ = _attempt(program, size, feasible, limits | {_NODES: nodes // 2, _ON_TERMS: 0})
-    better = max(first, second, key=lambda proof: proof.score)
-    return better._replace(bound=min(first.bound, second.bound))
+
+    bound: float
+    score: float = -math.inf
+    entries: dict[str, np.ndarray] | None = None
+    stopped: bool = False
+    obstacle: str = ""
+
+
+def prove(program: Program, known: float, size: float, gap: float, nodes: int) -> Proof:
+    """Works until the bound is within `gap` of `size` of an answer, or there were so many nodes.
+
+    Args:
+        known: the score at the start, or -inf if that is not feasible.
+    """
+    if (box := tightened(program, known)) is None:
+        return Proof(-math.inf)
+    crude = float(Intervals(box)(program.score, _ROUNDING)[1]) + _TOLERANCE * size
+    if (room := crude - known) <= gap * size:
+        return Proof(crude)
+    try:
+        # Beside a score of about 0, the gain that may be left is what the terms must resolve.
+        model = relaxed(program, box, max(size, _TOLERANCE * room if room < math.inf else 0))
+    except Unsound as error:
+        return Proof(crude, obstacle=str(error))
+    except ArithmeticError:
+        return Proof(crude, obstacle="some of its numbers are beyond the range of float64")
+    feasible = known > -math.inf
+    limits = {"limits/absgap": max(gap * size / model.unit, _TOLERANCE) * feasible}
+    limits |= {"limits/gap": gap * (not feasible)}
+    attempt = partial(_attempt, program, model, feasible)
+    first = attempt(limits | {_NODES: nodes - nodes // 2})
+    if first.stopped and nodes > 1:
+        # Where splitting the variables' ranges stalls, splitting those of the terms often does not.
+        second = attempt(limits | {_NODES: nodes // 2, _ON_TERMS: 0})
+        bound = min(first.bound, second.bound)
+    elif first.bound < math.inf and (model.windowed or first.bound == -math.inf):
+        # SCIP errs on about one such model in a thousand, so another way must agree.
+        second = attempt(limits | {_NODES: max(1, nodes // 2)} | _OTHERWISE)
+        bound = max(first.bound, second.bound)
+    else:
+        second, bound = first, first.bound
+    best = max(first, second, key=lambda proof: proof.score)
+    return best._replace(bound=min(bound, crude), stopped=second.stopped)
 
 
 def _attempt(
-    program: Program, size: float, feasible: bool, settings: dict[str, float]
-) -> tuple[Proof, bool]:
-    """Also whether it ran into a limit."""
-    writer = _Writer(program)
-    model, score = writer.model, program.score.times(1 / size)
-    top = writer.variable("C", -math.inf, math.inf, score.value)
-    model.addCons(top <= writer.expression(score))
-    model.setObjective(top, "maximize")
-    for form, equal in program.rows:
-        if not form.terms and (form.constant < 0 or (equal and form.constant != 0)):
-            return Proof(-math.inf, -math.inf, None), False
-        writer.require(form, equal)
-    entries = {
-        name: [writer.expression(one) for one in forms.ravel()]
-        for name, forms in program.entries.items()
-    }
-    if feasible and all(math.isfinite(value) for _, value in writer.starts):
-        start = model.createSol()
-        for variable, value in writer.starts:
-            model.setSolVal(start, variable, value)
-        model.addSol(start)
-    model.setParams(settings)
-    model.optimize()
-    if model.getStatus() == "userinterrupt":
+    program: Program, relaxation: Model, feasible: bool, limits: dict[str, float]
+) -> Proof:
+    if any(not row.terms and row.constant < 0 for row in relaxation.rows):
+        return Proof(-math.inf)
+    writer, score = _Writer(), Form(0.0, relaxation.score.terms)
+    model, top = writer.model, Form.of(Term("real", -math.inf, _HIGHEST, score.value))
+    for row in (score.plus(top, -1), *(row for row in relaxation.rows if row.terms)):
+        model.addCons(writer.expression(row) >= 0)
+    for pair in relaxation.exclusive:
+        model.addConsSOS1([*map(writer.term, pair)])
+    model.setObjective(writer.expression(top), "maximize")
+    entries = {term: writer.expression(form) for term, form in relaxation.entries.items()}
+    if feasible:
+        writer.add_start()
+    model.setParams(_SETTINGS | limits)
+    try:
+        writer.optimize()
+    except Exception as error:  # PySCIPOpt raises nothing narrower.
+        return Proof(math.inf, obstacle=f"SCIP failed ({str(error).strip('!')})")
+    if (status := model.getStatus()) == "userinterrupt":
         raise KeyboardInterrupt
+
+    def in_score(value: float) -> float:
+        return (value + relaxation.score.constant) * relaxation.unit
+
     bound = model.getDualbound()
-    bound = math.copysign(math.inf, bound) if model.isInfinity(abs(bound)) else bound * size
-    if model.getStatus() in ("inforunbd", "unbounded"):
+    if status in ("inforunbd", "unbounded") or (status != "infeasible" and bound > _HIGHEST / 2):
         bound = math.inf
-    stopped = model.getStatus() not in ("optimal", "gaplimit", "infeasible")
+    bound = -math.inf if status == "infeasible" else bound + _TOLERANCE + relaxation.noise
+    proof = Proof(in_score(bound), stopped=status.endswith(("nodelimit", "timelimit")))
     if not model.getNSols():
-        return Proof(bound, -math.inf, None), stopped
+        return proof
     best = model.getBestSol()
-    found = {
-        name: np.reshape([model.getSolVal(best, one) for one in own], program.entries[name].shape)
-        for name, own in entries.items()
-    }
-    return Proof(bound, model.getObjVal() * size, found), stopped
+    values = {term: model.getSolVal(best, one) for term, one in entries.items()}
+    return proof._replace(
+        score=in_score(model.getSolObjVal(best)), entries=program.allocation(values)
+    )
 
 
 class _Writer:
-    def __init__(self, program: Program) -> None:
+    """Writes forms as the expressions of a SCIP model."""
+
+    def __init__(self) -> None:
         self.scip = import_extra("pyscipopt", "proof")
-        self.model, self.algebra = self.scip.Model(), program.algebra
+        self.model = self.scip.Model()
         self.model.hideOutput()
         # The search has done what SCIP's heuristics would.
         self.model.setHeuristics(self.scip.SCIP_PARAMSETTING.OFF)
-        self.model.setParam("nlp/disable", True)
-        self.starts: list[tuple[Any, float]] = []
         self.written: dict[Term, Any] = {}
-        self.wishes: dict[Term, set[int]] = defaultdict(set)
-        self._wish(program.score, 1)
-        for form, equal in program.rows:
-            for way in (1, -1)[: 1 + equal]:
-                self._wish(form, way)
-
-    def _wish(self, form: Form, way: int) -> None:
-        """Notes for each term whether a greater value could help, or a lesser one, or both."""
-        for term, factor in form.terms.items():
-            if (own := way if factor > 0 else -way) in self.wishes[term]:
-                continue
-            self.wishes[term].add(own)
-            positive = all(one.span[0] >= 0 for one in term.arguments)
-            for place, argument in enumerate(term.arguments):
-                if term.kind in _RISING or (
-                    positive and term.kind in ("product", "ratio", "power")
-                ):
-                    falls = term.exponent < 0 or (term.kind, place) == ("ratio", 1)
-                    self._wish(argument, -own if falls else own)
-                else:
-                    self._wish(argument, 1)
-                    self._wish(argument, -1)
-
-    def variable(self, kind: str, low: float, high: float, value: float) -> Any:
-        low_, high_ = (None if math.isinf(end) else end for end in (low, high))
-        variable = self.model.addVar(vtype=kind, lb=low_, ub=high_)
-        self.starts.append((variable, value))
-        return variable
-
-    def require(self, form: Form, equal: bool = False) -> None:
-        if form.terms:
-            expression = self.expression(form.times(1 / form.unit))
-            self.model.addCons(expression == 0 if equal else expression >= 0)
 
     def expression(self, form: Form) -> Any:
-        terms = (factor * self._written(term) for term, factor in form.terms.items())
+        terms = (factor * self.term(term) for term, factor in form.terms.items())
         return sum(terms, self.scip.Expr() + form.constant)
 
-    def _written(self, term: Term) -> Any:
+    def term(self, term: Term) -> Any:
         if term not in self.written:
             self.written[term] = self._new(term)
         return self.written[term]
 
+    def add_start(self) -> None:
+        variables = {term: one for term, one in self.written.items() if not term.arguments}
+        if all(abs(term.value) < 1e12 for term in variables):
+            start = self.model.createSol()
+            for term, variable in variables.items():
+                self.model.setSolVal(start, variable, float(term.value))
+            self.model.addSol(start)
+
+    def optimize(self) -> None:
+        model, nodes = self.model, -1
+        while nodes < (nodes := model.getNTotalNodes() if nodes >= 0 else 0):
+            model.setParam("limits/time", model.getSolvingTime() + _STALL_S)
+            model.optimize()
+            if model.getStatus() != "timelimit":
+                break
+
     def _new(self, term: Term) -> Any:
         kind = term.kind
-        if kind in ("real", "integer"):
-            return self.variable("C" if kind == "real" else "I", term.low, term.high, term.value)
-        if kind == "min":
-            return self._least(term)
+        if not term.arguments:
+            low, high = (None if math.isinf(end) else end for end in (term.low, term.high))
+            return self.model.addVar(vtype="C" if kind == "real" else "I", lb=low, ub=high)
         a, *others = (
             self.scip.scip.buildGenExprObj(self.expression(one)) for one in term.arguments
         )
-        if kind == "step":
-            holds = self.variable("B", 0, 1, term.value)
-            self.model.addCons((1 - 2 * holds) * a >= 0)
-            return holds
         if kind in ("product", "ratio"):
             return a * others[0] if kind == "product" else a / others[0]
         return a**term.exponent if kind == "power" else getattr(self.scip, kind)(a)
-
-    def _least(self, term: Term) -> Any:
-        """Below every piece. Only if less could help must it also reach one of them."""
-        least = self.written[term] = self.variable("C", term.low, term.high, term.value)
-        for piece in term.arguments:
-            self.require(self.algebra.cleared(piece.plus(Form.of(term), -1)))
-        if -1 in self.wishes[term]:
-            lowest = np.argmin([piece.value for piece in term.arguments])
-            chosen = [
-                self.variable("B", 0, 1, float(n == lowest)) for n in range(len(term.arguments))
-            ]
-            self.model.addCons(sum(chosen) == 1)
-            pieces = (
-                one * self.expression(p) for one, p in zip(chosen, term.arguments, strict=True)
-            )
-            self.model.addCons(least >= sum(pieces))
-        return least

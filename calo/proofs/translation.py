@@ -17,6 +17,7 @@ _NAMES = {
     "loop": "a matrix's inverse, determinant or factor",
     "top": "sorting, or the place of a min or max",
     "atan2": "an angle, or the inverse of a sine, cosine or tangent",
+    "fmod": "a remainder",
     "cast": "rounding to integers",
     "gather": "an index that depends on a variable",
     "scatter": "an index that depends on a variable",

@@ -12,7 +12,8 @@ from calo.core.problem import Problem, space_at
 from calo.core.ranking import best_reported, is_solved, reported_score, sign
 from calo.core.solution import INFEASIBLE, NOT_FOUND, Solution
 from calo.core.state import seeded_logits
-from calo.proofs.algebra import Unprovable
+from calo.proofs.algebra import Unprovable, Unsound
+from calo.proofs.check import checked_score
 from calo.proofs.program import Program, program_at
 from calo.proofs.scip import Proof, prove
 from calo.solvers.engine import Engine
@@ -22,9 +23,14 @@ from calo.solvers.search import search
 GAP = 1e-3  # Of the objective's size. A site with a wider one gets a note.
 _AIM = 0.5 * GAP
 _NODES = 60_000
-_TOLERANCE = 1e-5  # SCIP's own is a tenth of it, in each row.
+_ROUNDS = 3  # A better answer narrows the ranges, and so a proof that was too wide starts over.
+_BETTER = 1e-5  # Of the score.
 STOPPED = "work limit reached: the bound holds, but optimality is not proven"
-DROPPED = "no bound: an answer refutes SCIP's proof, so that was dropped"
+WIDE = "gap not closed: the bound holds, but the terms span more decades than SCIP resolves"
+_REFUTED = "an answer refutes SCIP's proof, so that was dropped"
+DROPPED = f"no bound: {_REFUTED}"
+_EXHAUSTED = "the work limit was reached before one was found"
+_ENDLESS = "a variable or a term has no finite range"
 
 
 @torch.no_grad()
@@ -48,27 +54,68 @@ def exact(
         found = best_reported(
             problem, site, [found, search(problem, quiet, site, keep, start=start)]
         )
-    scores = reported_score(problem, site, found)
-    proofs = []
-    for row, (size, solved) in enumerate(
-        zip(gap_unit(problem, site, scores), is_solved(scores), strict=True)
-    ):
-        program = _program(problem, site, found, keep, row)
-        proofs.append(
-            prove(program, size.item(), _AIM, _NODES if steps is None else steps, bool(solved))
+    proofs: dict[int, Proof] = {}
+    rows, nodes = torch.arange(count(site)), _NODES if steps is None else steps
+    for turn in range(_ROUNDS):
+        some, kept, before = (take(one, rows) for one in (site, keep, found))
+        scores = reported_score(problem, some, before)
+        sizes = torch.where(
+            is_solved(scores) & (scores != 0), scores.abs(), gap_unit(problem, some, scores)
         )
-        engine.on_progress(1)
-    found = _with_scips_answers(problem, quiet, site, keep, found, scores, proofs)
+        for row, score, size in zip(rows.tolist(), scores, sizes.tolist(), strict=True):
+            known = score.item() if is_solved(score) else -math.inf
+            proofs[row] = _proof(problem, site, found, keep, row, known, size, nodes)
+            engine.on_progress(turn == 0)
+        own = [proofs[row] for row in rows.tolist()]
+        found = put(
+            found, rows, _with_scips_answers(problem, quiet, some, kept, before, scores, own)
+        )
+        after = reported_score(problem, some, take(found, rows))
+        again = [
+            now > score + GAP * abs(now) and _note(proof, now) not in ("", STOPPED)
+            for proof, score, now in zip(own, scores.tolist(), after.tolist(), strict=True)
+        ]
+        if not len(rows := rows[torch.tensor(again) & is_solved(after)]):
+            break
 
     scores = reported_score(problem, site, found)
-    solved, size = is_solved(scores), gap_unit(problem, site, scores)
-    bound = torch.tensor([proof.bound for proof in proofs], dtype=torch.float64) + _TOLERANCE * size
-    refuted = solved & (scores > bound)
-    bound = torch.where(refuted, math.inf, bound)
-    impossible = bound == -math.inf
-    notes = {DROPPED: refuted, STOPPED: ~(refuted | impossible | (bound - scores <= GAP * size))}
-    status = np.where(impossible.numpy(), INFEASIBLE, NOT_FOUND) if problem.constraints else None
-    return Solution(found, sign(problem) * bound, notes, status)
+    best = torch.where(is_solved(scores), scores, -math.inf).tolist()
+    texts = np.array([_note(proofs[row], score) for row, score in enumerate(best)])
+    bound = np.where(texts == DROPPED, math.inf, [proofs[row].bound for row in range(len(texts))])
+    notes = {str(text): torch.from_numpy(texts == text) for text in np.unique(texts) if text}
+    status = np.where(bound == -math.inf, INFEASIBLE, NOT_FOUND) if problem.constraints else None
+    return Solution(found, sign(problem) * torch.from_numpy(bound), notes, status)
+
+
+def _proof(
+    problem: Problem,
+    site: Batch,
+    start: Batch,
+    keep: Batch,
+    row: int,
+    known: float,
+    size: float,
+    nodes: int,
+) -> Proof:
+    """The proof at one site, if its translation agrees with torch and no test point refutes it."""
+    program, rows = _program(problem, site, start, keep, row), slice(row, row + 1)
+    try:
+        met = checked_score(problem, take(site, rows), take(keep, rows), program)
+    except Unsound as error:
+        return Proof(math.inf, obstacle=str(error))
+    proof = prove(program, known, size, _AIM, nodes)
+    return proof._replace(bound=math.inf, obstacle=_REFUTED) if met > proof.bound else proof
+
+
+def _note(proof: Proof, score: float) -> str:
+    """What a site's proof leaves open, beside an answer with this score."""
+    if score > proof.bound:
+        return DROPPED
+    if proof.bound == math.inf:
+        return f"no bound: {proof.obstacle or (_EXHAUSTED if proof.stopped else _ENDLESS)}"
+    if proof.bound == -math.inf or (score > -math.inf and proof.bound - score <= GAP * abs(score)):
+        return ""
+    return STOPPED if proof.stopped else WIDE
 
 
 def _program(problem: Problem, site: Batch, start: Batch, keep: Batch, row: int) -> Program:
@@ -91,7 +138,7 @@ def _with_scips_answers(
 ) -> Batch:
     """Where they seem better. They hold only to SCIP's tolerances, so the search polishes them."""
     theirs = torch.tensor([proof.score for proof in proofs], dtype=torch.float64)
-    if not len(rows := (theirs > scores + _TOLERANCE * scores.abs()).nonzero()[:, 0]):
+    if not len(rows := (theirs > scores + _BETTER * scores.abs()).nonzero()[:, 0]):
         return found
     some, kept = take(site, rows), take(keep, rows)
     entries = [proofs[row].entries or {} for row in rows]
@@ -101,4 +148,4 @@ def _with_scips_answers(
         values[v.name] = value.round() if v.discrete and not v.complex else value
     start = space_at(problem, some).repaired(values | kept)
     polished = search(problem, engine, some, kept, start=start)
-    return put(found, rows, best_reported(problem, some, [take(found, rows), polished]))
+    return put(found, rows, best_reported(problem, some, [take(found, rows), start, polished]))
