@@ -27,7 +27,7 @@ run: $(READY)
 	$(BIN)/python -m calo.train model=8x256 data=rural
 
 test: $(READY)
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow"
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow" $(TEST_OPTIONS)
 
 test-slow: $(READY)
 	$(BIN)/pytest -n 2 --dist worksteal -m slow

@@ -22,6 +22,7 @@ from calo.networks.recipe import Recipe
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 EXAMPLE = ROOT / "examples" / "sites.csv"
+TOOLS = "cc", "gcc", "g++", "clang", "clang++", "nm", "git", "make"
 TINY = ["model=4x16", "model.epochs=2", "data.train_sites=400", "data.test_sites=40"]
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -37,6 +38,29 @@ def pytest_collection_modifyitems(items):
     slow = (ROOT / "tests" / "slow.txt").read_text().splitlines()
     for item in (item for item in items if item.nodeid.removeprefix("tests/") in slow):
         item.add_marker("slow")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="fail where a test would be skipped")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """Skips a test that lacks a program, and under --no-skips fails any that is skipped."""
+    report = yield
+    if tool := call.excinfo and _missing_tool(call.excinfo.value):
+        report.outcome, report.longrepr = "skipped", (*item.location[:2], f"Skipped: needs {tool}")
+    if report.skipped and item.config.getoption("--no-skips"):
+        report.outcome, report.longrepr = "failed", f"No test may be skipped. {report.longrepr[2]}"
+    return report
+
+
+def _missing_tool(error):
+    if isinstance(error, FileNotFoundError) and error.filename in TOOLS:
+        return error.filename
+    if "needs a C compiler" in str(error) and not any(map(shutil.which, ("cc", "gcc", "clang"))):
+        return "a C compiler"
+    return None
 
 
 def python(*arguments, cwd, code=0):
