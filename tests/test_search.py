@@ -10,7 +10,8 @@ from scipy.optimize import linear_sum_assignment
 
 import calo
 from benchmarks.suite.case import EXAMPLES, named
-from calo.core.kinks import Blurred
+from calo.graph.recording import record
+from calo.graph.rewrites import SMOOTHING, Smoothing, smoothed
 
 
 def searched(problem, site, **options):
@@ -130,9 +131,10 @@ def test_a_minimum_over_users_converges_however_it_is_written(least):
 
 def test_blurring_leaves_what_does_not_depend_on_the_allocation():
     values = torch.tensor([[1.0, 2.0]], dtype=torch.float64)
-    with Blurred(0.5):
-        assert values.amin(-1) == 1
-        assert values.clone().requires_grad_().amin(-1).item() == pytest.approx(1.25**-0.5)
+    graph = smoothed(record(lambda given: [given["x"].amin(-1)], {"x": values}), 0)
+    for given, least in (values, 1), (values.clone().requires_grad_(), 1.25**-0.5):
+        (found,) = graph.run({"x": given, SMOOTHING: Smoothing(0.5)}, {})
+        assert found.item() == pytest.approx(least)
 
 
 def test_steps_trade_quality_for_work():

@@ -1,29 +1,27 @@
 """Find the mistakes in a problem's functions before they can spoil an answer."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
+from calo.analysis.key import Function, functions_of, refresh
 from calo.analysis.probes import varied_sites, wide_logits, wrong_slopes
 from calo.analysis.structure import structure
+from calo.core.analysis import analysis_of
 from calo.core.batch import Batch, count, stack, take
 from calo.core.constraint import values_of
 from calo.core.errors import CaloError
 from calo.core.gradients import gradients
-from calo.core.problem import Problem, margins_at, sizes_at, space_at
+from calo.core.problem import Problem, margins_at, space_at
 from calo.core.ranking import score
 from calo.core.space import Space
 from calo.core.state import seeded_logits
 from calo.core.variable import Variable
 
-Function = Callable[[Batch, Batch], Any]
-# What each problem has passed: True if its gradients have too.
-_passed: WeakKeyDictionary[Problem, bool] = WeakKeyDictionary()
 # Other sites may change a value by this share, as an iteration that stops for all at once does;
 # and the batch's length by more, as it reorders float32's sums.
 _BY_OTHERS, _BY_LENGTH = 1e-6, 1e-4
@@ -44,12 +42,13 @@ def without_conflicts(problem: Problem, site: Batch) -> Batch:
 
 
 def check_functions(problem: Problem, site: Batch, differentiable: bool) -> None:
-    """Refuse what would make any solver's answer wrong. A problem is checked only once.
+    """Refuse what would make any solver's answer wrong. An analysis checks only once.
 
     Args:
         differentiable: whether the solver follows gradients.
     """
-    if _passed.get(problem, -1) >= differentiable:
+    facts = analysis_of(problem).facts
+    if facts.get("checked", -1) >= differentiable:
         return
     varied = varied_sites(problem, site)
     given = take(site, torch.arange(count(varied)) % count(site))
@@ -61,17 +60,18 @@ def check_functions(problem: Problem, site: Batch, differentiable: bool) -> None
         _check_result("estimate", partial(score, problem), _copy(given), space.decode(logits))
     for constraint in problem.constraints:
         values_of(constraint, _copy(given), space.decode(logits))
-    for what, function in _functions(problem):
+    for what, function in functions_of(problem):
         _check_purity(what, function, given, space.decode(logits))
         _check_independence(problem, what, function, varied)
     if differentiable:
         _check_slopes(problem, given, space, logits)
-    _passed[problem] = differentiable
+    facts["checked"] = differentiable
 
 
 def check_problem(problem: Problem, site: Batch) -> None:
     """Training asks for more: values that are finite, and a gradient for every variable."""
     check_limits(problem, site)
+    refresh(problem, site)
     site = take(site, torch.arange(61) % count(site))
     space = space_at(problem, site)
     logits = seeded_logits(count(site), space.width)
@@ -111,34 +111,6 @@ def _checked_margins(problem: Problem, site: Batch, allocation: Batch) -> Tensor
                 "torch, without .detach(), NumPy or comparisons on the way."
             )
     return margins(allocation)
-
-
-def _functions(problem: Problem) -> Iterator[tuple[str, Function]]:
-    """All that the user wrote of sites and allocations."""
-    for v in problem.variables:
-        yield f"limit of {v.name!r}", _of_site(partial(_limits, problem, v))
-    yield "objective", problem.objective
-    if problem.estimate is not None:
-        yield "estimate", partial(score, problem)
-    for one in problem.constraints:
-        yield f"constraint {one.name!r}", partial(values_of, one)
-        for kind in ("at_least", "at_most", "equals"):
-            if callable(bound := getattr(one, kind)):
-                yield f"{kind} of constraint {one.name!r}", _of_site(bound)
-    for name in ("outputs", "notes"):
-        if function := getattr(problem, name):
-            yield f"function `{name}`", function
-    for name in ("features", "anchor", "impossible"):
-        if function := getattr(problem, name):
-            yield f"function `{name}`", _of_site(function)
-
-
-def _of_site(function: Callable[[Batch], Any]) -> Function:
-    return lambda site, _: function(site)
-
-
-def _limits(problem: Problem, variable: Variable, site: Batch) -> Any:
-    return variable.limits(site, sizes_at(problem, site))
 
 
 def _copy(batch: Batch) -> Batch:

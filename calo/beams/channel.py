@@ -62,7 +62,7 @@ def read_filters(problem: Problem, layout: BeamLayout, site: Batch, values: Batc
     if layout.matrix is None:
         return by_gradients(problem, layout, site, values)[0]
     (tap, order, conjugated), shape = layout.matrix, values[layout.name].shape[1:]
-    (matrix,) = tapped(problem, site, values, [tap])
+    (matrix,) = tapped(problem, layout.sizes, site, values, [tap])
     matrix = tap.by_site(matrix, count(site)).permute(0, *(axis + 1 for axis in order))
     matrix = matrix.reshape(count(site), *layout.form.lengths(shape)[:2], -1)
     return matrix.conj() if conjugated else matrix
@@ -85,7 +85,11 @@ def by_gradients(
         beam = beam.contiguous().detach().requires_grad_()
         taps = [*(one.tap for one in (*read, *heard)), *noises]
         found = dict(
-            zip(taps, tapped(problem, site, values | {layout.name: beam}, taps), strict=True)
+            zip(
+                taps,
+                tapped(problem, layout.sizes, site, values | {layout.name: beam}, taps),
+                strict=True,
+            )
         )
         passes = _passes(read, [found[one.tap] for one in read], beam, follows)
         if noises:

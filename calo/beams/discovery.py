@@ -13,7 +13,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from calo.analysis.taps import RESULT
 from calo.beams.channel import FAINT, by_gradients, read_channel, read_filters
 from calo.beams.layout import BeamLayout, Form, Levels, Matrix, Tap, flat, summed
 from calo.beams.probe import SAME, NoChannel, Probe, Shapes
@@ -29,6 +28,7 @@ from calo.core.problem import Problem
 from calo.core.sizes import Sizes
 from calo.core.variable import Variable, squared
 from calo.graph.growth import Growth
+from calo.graph.rewrites import RESULT
 
 _LOW_SNR = 1e-3  # There a column's own rows outweigh all interference.
 _MOST_ROWS = 4  # For each antenna or column. With more, the inverse costs more than it brings.
@@ -54,7 +54,7 @@ def discover(problem: Problem, name: str, sizes: Sizes, given: Form | None = Non
     caps = find_caps(problem, probe.site, probe.values, beam_names(problem, sizes))
     received = {problem.constraints[tap.function - 1] for tap in entries.taps if tap.function}
     own = [(cap, cap.constraint not in received) for cap in caps if name in cap.ties]
-    layout = with_products(BeamLayout(name, form, _moving(probe, entries), own), entries)
+    layout = with_products(BeamLayout(name, form, _moving(probe, entries), own, sizes), entries)
     layout = _with_noises(probe, layout)
 
     filters, noise, room = read_channel(problem, layout, probe.site, probe.values)

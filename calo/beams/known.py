@@ -3,21 +3,21 @@
 import logging
 from collections.abc import Mapping
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
+from calo.analysis.functions import graph_of
 from calo.beams.discovery import beam_names, discover
 from calo.beams.layout import BeamLayout, Form
+from calo.core.analysis import analysis_of, sizes_name
 from calo.core.parameter import size_names
 from calo.core.problem import Problem
 from calo.core.sizes import Sizes
 from calo.core.state import outside_any_trace
 
 log = logging.getLogger(__name__)
-_known: WeakKeyDictionary[Problem, dict[str, list[BeamLayout]]] = WeakKeyDictionary()
 
 
 def layouts_at(
@@ -26,18 +26,13 @@ def layouts_at(
     """Of every beam whose channel does not depend on another's, or of those in `forms`."""
     if not any(variable.complex for variable in problem.variables):
         return []
-    sizes, known = {name: int(n) for name, n in sizes.items()}, _known.setdefault(problem, {})
-    if (key := repr((sorted(sizes.items()), forms))) not in known:
-        with outside_any_trace():
-            known[key] = _discovered(problem, sizes, forms)
-    return known[key]
+    name = sizes_name(sizes)
+    return analysis_of(problem).fact(
+        ("layouts", name, repr(forms)), lambda: _discovered(problem, dict(name), forms)
+    )
 
 
-def forget_layouts(problem: Problem) -> None:
-    """A layout may hold the noise, which changes with a constant in the problem's functions."""
-    _known.pop(problem, None)
-
-
+@outside_any_trace()
 def _discovered(
     problem: Problem, sizes: Sizes, forms: Mapping[str, Form] | None
 ) -> list[BeamLayout]:
@@ -60,11 +55,24 @@ def trained_layouts(
     layouts, names = layouts_at(problem, trained, forms), size_names(problem.parameters)
     if all(type(sizes[name]) is int and sizes[name] == trained[name] for name in names):
         return layouts
-    larger = {name: trained[name] + 1 + place for place, name in enumerate(names)}
-    ours, theirs = map(tree_leaves, (layouts, layouts_at(problem, {**trained, **larger}, forms)))
-    with outside_any_trace():
-        same = len(ours) == len(theirs) and all(map(_same, ours, theirs))
-    return layouts if same else layouts_at(problem, sizes, forms)
+
+    @outside_any_trace()
+    def hold_at_any_size() -> bool:
+        larger = {name: trained[name] + 1 + place for place, name in enumerate(names)}
+        others = layouts_at(problem, {**trained, **larger}, forms)
+        ours, theirs = (
+            tree_leaves([one._replace(sizes={}) for one in some]) for some in (layouts, others)
+        )
+        graphs = (
+            graph_of(problem, n, trained, any_size=True)
+            for n in range(1 + len(problem.constraints))
+        )
+        return len(ours) == len(theirs) and all(map(_same, ours, theirs)) and all(graphs)
+
+    general = analysis_of(problem).fact(
+        ("any size", sizes_name(trained), repr(forms)), hold_at_any_size
+    )
+    return layouts if general else layouts_at(problem, sizes, forms)
 
 
 def _same(one: Any, other: Any) -> bool:

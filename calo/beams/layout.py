@@ -8,18 +8,17 @@ of a channel is what one receiving antenna sees.
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from calo.analysis.taps import Function, Place, tap
+from calo.analysis.functions import graph_of
 from calo.constraints.caps import Cap
 from calo.core.batch import Batch, count
-from calo.core.constraint import values_of
-from calo.core.problem import Problem
-from calo.core.ranking import score
+from calo.core.problem import Problem, sizes_at
+from calo.core.sizes import Sizes
+from calo.graph.rewrites import Place, Smoothing
 
 
 @dataclass(frozen=True)
@@ -139,12 +138,14 @@ class BeamLayout(NamedTuple):
         matrix: if the functions have the channel whole, which spares the backward passes.
         moving: the other variables that the channel depends on.
         caps: and, for each, whether it limits the power itself, and not what is received.
+        sizes: those at which it was found.
     """
 
     name: str
     form: Form
     moving: list[str]
     caps: list[tuple[Cap, bool]]
+    sizes: Sizes
     products: Sequence[Product] = ()
     source: Tensor | None = None
     served: Tensor | None = None
@@ -154,19 +155,27 @@ class BeamLayout(NamedTuple):
     levels: Levels | None = None
 
 
-def function_of(problem: Problem, number: int) -> Function:
-    return (
-        partial(values_of, problem.constraints[number - 1]) if number else partial(score, problem)
-    )
-
-
-def tapped(problem: Problem, site: Batch, values: Batch, taps: Collection[Tap]) -> list[Tensor]:
-    """As the functions have them."""
-    found = {
-        n: tap(function_of(problem, n), site, values, [t.place for t in taps if t.function == n])
-        for n in dict.fromkeys(one.function for one in taps)
-    }
-    return [found[one.function][one.place] for one in taps]
+def tapped(
+    problem: Problem,
+    found_at: Sizes,
+    site: Batch,
+    values: Batch,
+    taps: Collection[Tap],
+    smoothing: Smoothing | None = None,
+) -> list[Tensor]:
+    """The tensors at these taps, which name nodes of the graphs at the sizes `found_at`."""
+    sizes, found = sizes_at(problem, site), {}
+    same = all(type(length) is int and length == found_at[name] for name, length in sizes.items())
+    for number in dict.fromkeys(one.function for one in taps):
+        own, graph = (
+            [one for one in taps if one.function == number],
+            graph_of(problem, number, found_at, not same),
+        )
+        assert graph is not None
+        found |= zip(
+            own, graph.at([one.place for one in own], site, values, smoothing, sizes), strict=True
+        )
+    return [found[one] for one in taps]
 
 
 def flat(taps: Collection[Tap], tensors: Sequence[Tensor], site: Batch) -> Tensor:

@@ -120,7 +120,7 @@ def _levels(
     products = [one for one in layout.products if one.tap.leads_to(tap)]
     taps = [one.tap for one in products]
     values = given.values | {layout.name: beam if beam.requires_grad else beam.requires_grad_()}
-    *tensors, levels = tapped(problem, site, values, [*taps, tap])
+    *tensors, levels = tapped(problem, layout.sizes, site, values, [*taps, tap])
     bound = torch.ones_like(levels.detach())
     if goal != "equal":
         bound = lone_bound(problem.constraints[tap.function - 1], site, levels)

@@ -6,14 +6,14 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
+from calo.analysis.functions import NodeGrowth, graph_of
 from calo.analysis.probes import made_up
-from calo.analysis.taps import Call, calls_of
-from calo.beams.layout import Tap, flat, function_of, sensitivities, tapped
+from calo.beams.layout import Tap, flat, sensitivities, tapped
 from calo.core.batch import count
-from calo.core.kinks import Blurred
 from calo.core.problem import Problem
 from calo.core.sizes import Sizes
 from calo.core.state import seeded_logits
+from calo.graph.rewrites import Smoothing
 
 SAME = 1e-4  # Leaves room for float32.
 _BLUR = 100.0  # So wide that every piece of a min has a gradient.
@@ -26,24 +26,29 @@ class NoChannel(Exception):
 
 class Probe:
     def __init__(self, problem: Problem, name: str, sizes: Sizes) -> None:
-        self.problem, self.name = problem, name
+        self.problem, self.name, self.sizes = problem, name, sizes
         self.site, self.values = made_up(problem, sizes)
         self.beam = torch.view_as_complex(seeded_logits(*self.values[name].shape, 2, seed=5))
         self.shape = self.beam.shape[1:]
         self.calls = [self.calls_by(number, name) for number in range(1 + len(problem.constraints))]
 
-    def calls_by(self, function: int, name: str) -> list[Call]:
-        return calls_of(function_of(self.problem, function), self.site, self.values, [name])
+    def calls_by(self, function: int, name: str) -> list[NodeGrowth]:
+        if (graph := graph_of(self.problem, function, self.sizes)) is None:
+            raise NoChannel
+        return graph.growths(self.site, self.values, [name])
 
-    def each_call(self) -> Iterator[tuple[int, int, Call]]:
+    def each_call(self) -> Iterator[tuple[int, int, NodeGrowth]]:
         for function, calls in enumerate(self.calls):
             yield from ((function, number, call) for number, call in enumerate(calls))
 
     def result(self, function: int) -> Tap:
         return Tap(function, (len(self.calls[function]) - 1, 0), 0)
 
-    def tensors(self, taps: Iterable[Tap], beam: Tensor) -> list[Tensor]:
-        return tapped(self.problem, self.site, self.values | {self.name: beam}, list(taps))
+    def tensors(
+        self, taps: Iterable[Tap], beam: Tensor, smoothing: Smoothing | None = None
+    ) -> list[Tensor]:
+        values = self.values | {self.name: beam}
+        return tapped(self.problem, self.sizes, self.site, values, list(taps), smoothing)
 
     def located(self, taps: list[Tap]) -> Shapes:
         """Those that have an axis of sites, with that filled in."""
@@ -68,8 +73,9 @@ class Probe:
         """The sensitivity of each of their entries, for a weighted sum of a later tensor."""
         parts = {t: beam.real.new_zeros(len(beam), math.prod(shape)) for t, shape in taps.items()}
         own = [tap for tap in taps if tap.leads_to(of)]
-        with Blurred(_BLUR):
-            *tensors, result = self.tensors([*own, of], beam.detach().requires_grad_())
+        *tensors, result = self.tensors(
+            [*own, of], beam.detach().requires_grad_(), Smoothing(_BLUR)
+        )
         if own and result.requires_grad:
             total = (flat([of], [result], self.site) * weights).sum()
             slopes = sensitivities(total, tensors, self.tensors(own, 0 * beam.detach()))

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from calo.analysis.functions import graph_of
+from calo.analysis.key import Function
 from calo.analysis.probes import made_up, tied_indices
 from calo.analysis.structure import structure
-from calo.analysis.taps import Function, calls_of
 from calo.core.batch import Batch
 from calo.core.constraint import Constraint, lone_bound, values_of
-from calo.core.problem import Problem, space_at
+from calo.core.problem import Problem, sizes_at, space_at
 from calo.core.sizes import Sizes
 from calo.core.state import outside_any_trace
 from calo.graph.nodes import Untraceable
@@ -70,7 +71,7 @@ def capped(caps: Collection[Cap], site: Batch, values: Batch) -> Batch:
 def find_caps(problem: Problem, site: Batch, values: Batch, names: Collection[str]) -> list[Cap]:
     """On these variables, from sites and values that are `made_up`."""
     one_sided = [c for c in problem.constraints if [c.at_least, c.at_most].count(None) == 1]
-    return [cap for one in one_sided if (cap := _as_cap(one, site, values, names))]
+    return [cap for one in one_sided if (cap := _as_cap(problem, one, site, values, names))]
 
 
 def find_gates(problem: Problem, sizes: Sizes) -> list[Cap]:
@@ -111,10 +112,12 @@ def behind(
 
 
 def _as_cap(
-    constraint: Constraint, site: Batch, values: Batch, names: Collection[str]
+    problem: Problem, constraint: Constraint, site: Batch, values: Batch, names: Collection[str]
 ) -> Cap | None:
+    graph = graph_of(problem, 1 + problem.constraints.index(constraint), sizes_at(problem, site))
+
     def growth(names: Collection[str]) -> tuple | None:
-        return calls_of(partial(values_of, constraint), site, values, names)[-1].arguments[0]
+        return graph.growths(site, values, names)[-1].arguments[0] if graph else None
 
     try:
         names = [name for name in names if growth([name])]

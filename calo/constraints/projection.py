@@ -9,8 +9,8 @@ from calo.constraints.subproblem import Subproblem
 from calo.core.amounts import evaluate
 from calo.core.batch import Batch, count, take
 from calo.core.constraint import values_of
-from calo.core.margins import Margins, probe_logits
-from calo.core.problem import Problem, space_at
+from calo.core.margins import probe_logits
+from calo.core.problem import Problem, margins_at, space_at
 from calo.core.space import Space
 
 _SAME, _DEPENDENT = (
@@ -31,7 +31,7 @@ class Projection:
         if not equalities:
             return None
         space, sites = space_at(problem, site), count(site)
-        margins = Margins.of(equalities, space, site)
+        margins = margins_at(problem, site, space, equalities)
         logits = probe_logits(sites, space.width)[:, 0]
         logits = logits * torch.logspace(0, 2, sites, dtype=torch.float64)[:, None]
         slopes = Subproblem(problem, site, {}, margins=margins).jacobian_by_logits(logits)

@@ -12,7 +12,7 @@ from calo.core.batch import Batch, count, slices, take
 from calo.core.errors import CaloError
 from calo.core.gradients import raw_gradients
 from calo.core.margins import Margins, probe_logits
-from calo.core.problem import Problem, space_at
+from calo.core.problem import Problem, margins_at, space_at
 from calo.core.variable import TOLERANCE, Variable
 
 _VALUES_AT_ONCE = 30_000
@@ -40,11 +40,11 @@ def shown_impossible(problem: Problem, site: Batch) -> Tensor:
     linear = [one for one, found in structure(problem, first).constraints.items() if found.linear]
     if not linear or all(variable.complex for variable in problem.variables):
         return torch.zeros(count(site), dtype=torch.bool)
-    each = space.width * len(Margins.of(linear, space, first).equal)
+    each = space.width * len(margins_at(problem, first, space, linear).equal)
     found = []
     for rows in slices(count(site), max(1, _VALUES_AT_ONCE // each)):
         some = take(site, rows)
-        margins = Margins.of(linear, space_at(problem, some), some)
+        margins = margins_at(problem, some, constraints=linear)
         found.append(_contradictory(*_inequalities(problem, margins)))
     return torch.from_numpy(np.concatenate(found))
 

@@ -20,7 +20,7 @@ from calo.constraints.subproblem import Subproblem
 from calo.core.batch import Batch, as_candidates, as_rows, concat, repeat
 from calo.core.loops import each_leaf, only_where, select, surely
 from calo.core.margins import Checked, Margins
-from calo.core.problem import Problem
+from calo.core.problem import Problem, margins_at
 from calo.core.space import Space
 from calo.core.variable import TOLERANCE
 
@@ -56,7 +56,7 @@ class Repair:
         constraints = (
             behind(gates, problem.constraints, not relaxed) if gates else problem.constraints
         )
-        self.margins = Margins.of(constraints, space, site, relaxed or projection is None)
+        self.margins = margins_at(problem, site, space, constraints, relaxed or projection is None)
         self.curved = self.margins.has_equalities and projection is None
         if relaxed and projection and self.margins.sides[-1].kind != "equals":
             self.margins = self.margins.inequalities()  # That halves the work of training.

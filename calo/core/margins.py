@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -33,8 +32,6 @@ _LARGE, _NEGLIGIBLE = 1e3, 1e-6
 _MOST_TURNS = 12  # Each takes away the values of the highest three decades.
 # A smaller change of scale is not worth solving again for.
 RESCALE = 100.0
-# Each constraint's shape, by the shapes of the parameters and variables.
-_shapes: WeakKeyDictionary[Constraint, dict[Any, tuple[int, ...]]] = WeakKeyDictionary()
 
 
 class Side(NamedTuple):
@@ -72,9 +69,12 @@ class Margins:
 
     @classmethod
     def of(
-        cls, constraints: Sequence[Constraint], space: Space, site: Batch, newton: bool = True
+        cls, constraints: Sequence[Constraint], space: Space, site: Batch, newton: bool, facts: dict
     ) -> "Margins":
-        """Only Newton's method needs the weights that equalities get from their typical size."""
+        """The margins of these constraints, whose shapes are kept among an analysis's `facts`.
+
+        Only Newton's method needs the weights that equalities get from their typical size.
+        """
 
         @cache
         def probes() -> Batch:
@@ -99,10 +99,10 @@ class Margins:
         for kind, constraint in itertools.product(("equals", "at_least", "at_most"), constraints):
             if (given := getattr(constraint, kind)) is None:
                 continue
-            known, key = _shapes.setdefault(constraint, {}), lengths if plain else None
-            if key not in known or not plain:
+            known, key = (facts, ("shape", constraint.name, lengths)) if plain else ({}, None)
+            if key not in known:
                 known[key] = tuple(probed(constraint, 1).shape[2:])
-            shape = known[key] if plain else known.pop(key)
+            shape = known[key]
             bound = _flat(evaluate(f"{kind} of constraint {constraint.name!r}", given, site, shape))
             scale = bound.abs()
             usable = (scale > 0) & (scale < torch.inf)
@@ -116,13 +116,13 @@ class Margins:
         bound, weight, equal = map(_side_by_side, zip(*parts, strict=True))
         return cls(sides, space, site, bound, weight, equal, positive)
 
-    def values(self, allocation: Batch) -> Tensor:
+    def values(self, allocation: Batch, function: Callable[..., Tensor] = values_of) -> Tensor:
         constraints = dict.fromkeys(side.constraint for side in self.sides)
-        found = {one: _flat(values_of(one, self.site, allocation)) for one in constraints}
+        found = {one: _flat(function(one, self.site, allocation)) for one in constraints}
         return _side_by_side([found[side.constraint] for side in self.sides])
 
-    def __call__(self, allocation: Batch) -> Tensor:
-        margin = self.values(allocation) - self.bound
+    def __call__(self, allocation: Batch, function: Callable[..., Tensor] = values_of) -> Tensor:
+        margin = self.values(allocation, function) - self.bound
         if margin.requires_grad:
             margin = margin * self.weight
             return torch.where(margin == margin, margin, -VAST).clamp(-VAST, VAST)

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from calo.core.analysis import analysis_of
 from calo.core.batch import Batch, as_double, as_tensor, chunks, take
 from calo.core.constraint import Constraint
 from calo.core.errors import CaloError, require_choice, require_count, require_flag
@@ -276,8 +277,16 @@ def space_at(problem: Problem, site: Batch, fixed: Collection[str] = ()) -> Spac
     return Space(free, sizes_at(problem, site), site)
 
 
-def margins_at(problem: Problem, site: Batch, space: Space | None = None) -> Margins:
-    return Margins.of(problem.constraints, space or space_at(problem, site), site)
+def margins_at(
+    problem: Problem,
+    site: Batch,
+    space: Space | None = None,
+    constraints: Sequence[Constraint] | None = None,
+    newton: bool = True,
+) -> Margins:
+    """The margins of these constraints, or of all. `newton` is as for `Margins.of`."""
+    space, facts = space or space_at(problem, site), analysis_of(problem).facts
+    return Margins.of(constraints or problem.constraints, space, site, newton, facts)
 
 
 def is_feasible(
@@ -288,7 +297,7 @@ def is_feasible(
     allowed = space.feasible(allocation)
     if not problem.constraints:
         return allowed
-    margins = Margins.of(problem.constraints, space, site, newton=False)
+    margins = margins_at(problem, site, space, newton=False)
     return allowed & (margins.violation(allocation) <= TOLERANCE)
 
 

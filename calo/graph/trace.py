@@ -20,6 +20,7 @@ from calo.graph.arrays import select
 from calo.graph.loops import loop
 from calo.graph.nodes import BOOL, F32, F64, INT, Graph, Node, Untraceable, make
 from calo.graph.pairs import Kind, Pair, Value, as_value, kind_of, promoted
+from calo.graph.recording import mapped, tensors_in
 from calo.graph.sizes import Grid, Size, from_torch, hint, to_torch
 
 _DTYPES = {
@@ -207,7 +208,7 @@ class Traced(Tensor):
     @classmethod
     def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         """After the trace, only a constant that the function has kept is of any use."""
-        return func(*_mapped(_numbers, args), **_mapped(_numbers, kwargs or {}))
+        return func(*mapped(_numbers, args), **mapped(_numbers, kwargs or {}))
 
 
 def _places_in(mask: Node, grid: Grid) -> Node:
@@ -246,28 +247,13 @@ def _plain(thing: Any) -> Any:
     return _kind(thing) if isinstance(thing, torch.dtype) else thing
 
 
-def _mapped(function: Callable[[Any], Any], thing: Any) -> Any:
-    if isinstance(thing, list | tuple):
-        return (list if isinstance(thing, list) else tuple)(_mapped(function, one) for one in thing)
-    if isinstance(thing, dict):
-        return {key: _mapped(function, one) for key, one in thing.items()}
-    return function(thing)
-
-
-def _tensors(args: Sequence[Any]) -> list[Tensor]:
-    flat = (
-        one for thing in args for one in (thing if isinstance(thing, list | tuple) else [thing])
-    )
-    return [one for one in flat if isinstance(one, Tensor)]
-
-
 def _fresh(name: str, result: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
     """An operation's results, as tensors with memory of their own."""
     operands = [
         (one.contents.lengths, one.contents.strides)
         if isinstance(one, Traced)
         else (one.shape, one.stride())
-        for one in _tensors(args)
+        for one in tensors_in(args)
         if kwargs.get("memory_format") != torch.contiguous_format
     ]
 
@@ -277,12 +263,12 @@ def _fresh(name: str, result: Any, args: Sequence[Any], kwargs: Mapping[str, Any
             return thing
         return Traced(Contents(thing, result_strides(name, [*map(hint, thing.shape)], operands)))
 
-    return _mapped(traced, result)
+    return mapped(traced, result)
 
 
 def _views(func: Any, name: str, base: Traced, args: Sequence[Any], result: Any) -> Any:
     """The results of an operation that only says where its argument's entries lie."""
-    own, lengths = base.contents, _mapped(hint, args)
+    own, lengths = base.contents, mapped(hint, args)
     strides: Any = own.strides
     if name not in ("detach", "alias", "lift_fresh", "_conj"):
         strides = view_strides(func, own, lengths, base.dtype)
@@ -330,7 +316,7 @@ class _Tracing(TorchDispatchMode):
         if target is not None and not isinstance(target, Traced):
             raise Untraceable("it changes a tensor from outside the function in place")
         if name not in operations.VIEWS and target is None and _is_constant(func, args, kwargs):
-            result = func(*_mapped(_numbers, args), **_mapped(_numbers, kwargs))
+            result = func(*mapped(_numbers, args), **mapped(_numbers, kwargs))
             if func.is_view and isinstance(args[0], Traced) and isinstance(result, Tensor):
                 return Traced(Contents(_value_of(result), None, args[0].contents, doubt=name))
             return _fresh(name, result, args, kwargs)
@@ -340,14 +326,14 @@ class _Tracing(TorchDispatchMode):
             result = self._decomposed(func, args, kwargs)
             fresh = target is None and not any(one.alias_info for one in func._schema.returns)
             return _fresh(name, result, args, kwargs) if fresh else result
-        plain = _mapped(_plain, args)
-        result = lowering(*plain, **_mapped(_plain, kwargs))
+        plain = mapped(_plain, args)
+        result = lowering(*plain, **mapped(_plain, kwargs))
         if name in operations.VIEWS and isinstance(args[0], Traced):
             view = _views(func, name, args[0], plain[1:], result)
             return view if target is None else _reshaped_in_place(func, args, view)
         if target is None:
             return _fresh(name, result, args, kwargs)
-        others = (one.contents for one in _tensors(args) if isinstance(one, Traced))
+        others = (one.contents for one in tensors_in(args) if isinstance(one, Traced))
         if name in operations.KEEP_ORDER and any(map(target.contents.overlaps, others)):
             raise Untraceable(
                 f"`{name}` changes entries in place that it also reads elsewhere; add .clone()"

@@ -11,7 +11,6 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from calo.analysis.checks import check_limits, check_problem, without_conflicts
-from calo.beams.known import forget_layouts
 from calo.constraints.proof import declared_impossible
 from calo.core.batch import Batch, count, slices, take
 from calo.core.errors import CaloError, require_count, require_number
@@ -129,7 +128,6 @@ class SiteData(LightningDataModule):
             training = validation = [self._draw(each, rng) for _ in range(_SIZE_DRAWS)]
         self._held_out = None if isinstance(source, Scenario) else validation
         check_problem(problem, groups[0])
-        forget_layouts(problem)
         self.recipe, self.plan = designed or design(problem, recipe, training, self.ranges)
         if self.plan is not None:  # Validation may take a tenth as many sites as an epoch.
             most = max(_LEAST_VALIDATED, self.steps_per_epoch * self.recipe.batch_size // 10)

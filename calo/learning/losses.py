@@ -1,20 +1,20 @@
 """The three losses. Each gives one value for every candidate and site."""
 
 from collections.abc import Iterator
-from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from calo.analysis.functions import smoothly
 from calo.constraints.repair import Repair
-from calo.core.batch import Batch, count
-from calo.core.kinks import Blurred
+from calo.core.batch import Batch, as_rows, count, repeat
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import pick, score_each, winners, without_nan_gradients
 from calo.core.space import Space
 from calo.core.state import seeded_logits
+from calo.graph.rewrites import Smoothing
 from calo.learning.data import Examples
 from calo.networks.plan import Plan
 from calo.networks.policy import Policy
@@ -65,7 +65,11 @@ def losses(
             )
         if recipe.straight_through or repair:
             candidates = without_nan_gradients(candidates)
-        with Blurred(_BLUR * left**2 + 1e-3) if guided and kinked else nullcontext():
+        if guided and kinked:
+            rows, width = repeat(site, count(candidates)), _BLUR * left**2 + 1e-3
+            scores = smoothly(problem, 0, rows, as_rows(candidates), Smoothing(width), rng)
+            scores = scores.unflatten(0, (count(candidates), -1))
+        else:
             scores = score_each(problem, site, candidates, rng)
         best = scores.detach().amax(0)
         if recipe.loss == "direct":

@@ -5,24 +5,23 @@ this, since it would otherwise never learn to come near.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from calo.analysis.functions import FunctionGraph, graph_of
 from calo.analysis.structure import structure
-from calo.analysis.taps import tap
 from calo.core.batch import Batch, count, repeat, take
 from calo.core.loops import select
 from calo.core.problem import Problem, space_at
-from calo.core.ranking import score
 from calo.core.space import Space
 from calo.core.state import seeded_logits
+from calo.graph.sizes import from_torch, hint
 
 _NAMES = {True: ("amin", "min"), False: ("amax", "max")}
 _STEPS = 5
-_PROBE_SITES, _MOST_CALLS = 32, 16
+_PROBE_SITES = 32
 _NUDGE = 1e-3
 _TIED = 0.5  # The least correlation between a move along an axis and that of the pieces.
 _SIZES = 0.1, 30.0  # The limits of a step's factor.
@@ -36,7 +35,7 @@ class Balance:
 
     Args:
         lowest: whether it is a min, and no max.
-        call: its number among those of the objective.
+        call: its number among such nodes of the objective's graph.
         axes: for each variable, the axis that runs along the pieces.
         slopes: and about how its logits move them.
     """
@@ -50,6 +49,8 @@ class Balance:
         """The best of some steps of Barzilai and Borwein's size, for each candidate and site."""
         site = repeat(site, len(logits))
         space, first = space_at(problem, site), logits.flatten(0, 1).double()
+        if _graph(problem, space) is None:
+            return logits
         excess, worst = self._pieces(problem, site, space, first)
         shift, size = torch.zeros_like(excess), torch.ones_like(excess[:, :1])
         best = shift, worst
@@ -62,12 +63,17 @@ class Balance:
             size = size.clamp(*_SIZES)
         return self._shifted(space, first, best[0]).unflatten(0, (len(logits), -1))
 
+    def _arguments(self, problem: Problem, site: Batch, space: Space, logits: Tensor) -> Tensor:
+        graph = _graph(problem, space)
+        assert graph is not None
+        place = _extremes(graph, self.lowest)[self.call], 0
+        return graph.at([place], site, space.decode(logits), sizes=space.sizes)[0]
+
     def _pieces(
         self, problem: Problem, site: Batch, space: Space, logits: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Each one's excess over their mean, in logarithms if all are positive; and the worst."""
-        place, function = (self.call, 0), partial(score, problem)
-        pieces = tap(function, site, space.decode(logits), [place], _NAMES[self.lowest])[place]
+        pieces = self._arguments(problem, site, space, logits)
         positive, size = (pieces > 0).all(1, True), pieces.abs().mean(1, True) + _TINY
         scaled = torch.where(positive, pieces.log(), pieces / size).double()
         excess = (scaled - scaled.mean(1, keepdim=True)).nan_to_num(0, 0, 0)
@@ -85,6 +91,22 @@ class Balance:
         return space.join(groups)
 
 
+def _graph(problem: Problem, space: Space) -> FunctionGraph | None:
+    """The objective's graph. If it holds for no other sizes, an export's open ones become fixed."""
+    if any(type(length) is not int for length in space.sizes.values()):
+        sizes = {
+            name: hint(from_torch(n)) if type(n) is not int else n
+            for name, n in space.sizes.items()
+        }
+        if found := graph_of(problem, 0, sizes, any_size=True):
+            return found
+    return graph_of(problem, 0, space.sizes)
+
+
+def _extremes(graph: FunctionGraph, lowest: bool) -> list[int]:
+    return [node for node, call in enumerate(graph.graph.calls) if call.name in _NAMES[lowest]]
+
+
 @torch.no_grad()
 def find_balance(problem: Problem, site: Batch) -> Balance | None:
     """If the objective's last min or max has a piece for each index along some variable."""
@@ -95,12 +117,15 @@ def find_balance(problem: Problem, site: Batch) -> Balance | None:
 
 
 def _along(problem: Problem, site: Batch, lowest: bool) -> Balance | None:
-    space, places = space_at(problem, site), [(call, 0) for call in range(_MOST_CALLS)]
-    logits = seeded_logits(_PROBE_SITES, space.width)
-    calls = tap(partial(score, problem), site, space.decode(logits), places, _NAMES[lowest])
-    if not calls or (pieces := calls[max(calls)]).ndim != 2 or len(pieces) != _PROBE_SITES:
+    space = space_at(problem, site)
+    logits, graph = seeded_logits(_PROBE_SITES, space.width), _graph(problem, space)
+    if graph is None or not (nodes := _extremes(graph, lowest)):
         return None
-    found, nudge = Balance(lowest, max(calls)[0], {}, {}), seeded_logits(*pieces.shape, seed=1)
+    found = Balance(lowest, len(nodes) - 1, {}, {})
+    pieces = found._arguments(problem, site, space, logits)
+    if pieces.ndim != 2 or len(pieces) != _PROBE_SITES:
+        return None
+    nudge = seeded_logits(*pieces.shape, seed=1)
     nudge, before = (
         _NUDGE * (nudge - nudge.mean(1, True)),
         found._pieces(problem, site, space, logits)[0],

@@ -15,6 +15,7 @@ from calo.beams.layout import BeamLayout
 from calo.constraints.caps import Cap, find_gates
 from calo.constraints.projection import Projection
 from calo.constraints.repair import Repair
+from calo.core.analysis import analysis_of
 from calo.core.batch import Batch, count, repeat
 from calo.core.errors import CaloError
 from calo.core.parameter import size_names
@@ -62,8 +63,6 @@ class Policy(nn.Module):
         self.kept_stages: int | None = None  # Later ones were found not to pay for their time.
         centre = bool(problem.constraints) and (not isinstance(inputs, Plan) or inputs.centre)
         self.outputs = recipe.candidates + centre  # The last is the centre.
-        self._gates: list[Cap] | None = None
-        self._projections: dict[tuple, Projection | None] = {}
         # The sizes that the network can take, where there is a limit.
         self.size_limits: dict[str, tuple[int, int]] = {}
         trained = {
@@ -122,8 +121,6 @@ class Policy(nn.Module):
             return self
         twin = copy.copy(self)
         twin.problem = problem
-        if problem.constraints is not self.problem.constraints:
-            twin._projections, twin._gates = {}, None
         return twin
 
     def trainable_parameters(self) -> int:
@@ -223,16 +220,23 @@ class Policy(nn.Module):
         return last().double()
 
     def repair(self, site: Batch, space: Space, relaxed: bool = False) -> Repair:
-        projection, key = None, tuple(space.sizes.values())
-        if all(isinstance(length, int) for length in key):  # In an export, they may be left open.
-            if key not in self._projections:
-                probes = probe_sites(self.problem.parameters, self.ranges, 3, space.sizes)
-                self._projections[key] = Projection.of(self.problem, probes)
-            projection = self._projections[key]
-        if self._gates is None:
-            gated = isinstance(self.inputs, Plan) and self.inputs.gated
-            self._gates = find_gates(self.problem, self._largest) if gated else []
-        return Repair(self.problem, site, space, projection, relaxed, self._gates)
+        problem, analysis, projection = self.problem, analysis_of(self.problem), None
+
+        def find() -> Projection | None:
+            return Projection.of(
+                problem, probe_sites(problem.parameters, self.ranges, 3, space.sizes)
+            )
+
+        if all(isinstance(n, int) for n in space.sizes.values()):  # An export may leave them open.
+            projection = analysis.fact(
+                ("projection", *space.sizes.values(), repr(self.ranges)), find
+            )
+        gates: list[Cap] = []
+        if isinstance(self.inputs, Plan) and self.inputs.gated:
+            gates = analysis.fact(
+                ("gates", *self._largest.values()), partial(find_gates, problem, self._largest)
+            )
+        return Repair(problem, site, space, projection, relaxed, gates)
 
     def candidates(self, site: Batch, space: Space, logits: Tensor) -> tuple[Batch, Tensor]:
         """Allocations of shape (candidates, sites, ...), and their merits."""

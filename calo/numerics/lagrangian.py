@@ -35,10 +35,10 @@ _KEPT, _COST = 0.9, 100
 
 
 class Blur(NamedTuple):
-    """As `Blurred` takes them."""
+    """The width of the smoothing at each row, and the weights of each kink's pieces."""
 
     width: Tensor
-    log_weights: dict[int, Tensor]
+    log_weights: dict[Any, Tensor]
 
 
 class Evaluation(NamedTuple):
@@ -46,7 +46,7 @@ class Evaluation(NamedTuple):
 
     score: Tensor
     margin: Tensor | None
-    exponents: dict[int, Tensor]
+    exponents: dict[Any, Tensor]
 
 
 class Program(Protocol):

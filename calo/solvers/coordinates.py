@@ -1,17 +1,17 @@
 """A subproblem as a function of the point that a climb moves."""
 
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from calo.analysis.functions import function_of, smoothly
 from calo.constraints.subproblem import Subproblem
 from calo.core.batch import Batch
-from calo.core.kinks import Blurred
+from calo.core.constraint import Constraint
 from calo.core.margins import AIM
-from calo.core.ranking import score
 from calo.core.variable import Variable
+from calo.graph.rewrites import Smoothing
 from calo.numerics.lagrangian import Blur, Evaluation
 
 _LEAST_RATIO = 1e-12
@@ -82,12 +82,19 @@ class Coordinates:
 
     def evaluated(self, values: Batch, blur: Blur | None) -> Evaluation:
         rows = self.rows
-        with Blurred(*blur) if blur and self.kinked else nullcontext() as blurred:
-            found = score(rows.problem, rows.site, values)
-            margin = rows.margins(values) if rows.margins else None
+        problem, smoothing = rows.problem, Smoothing(*blur) if blur and self.kinked else None
+
+        def function(constraint: Constraint | None, site: Batch, values: Batch) -> Tensor:
+            number = 0 if constraint is None else 1 + problem.constraints.index(constraint)
+            if smoothing is None:
+                return function_of(problem, number)(site, values)
+            return smoothly(problem, number, site, values, smoothing)
+
+        found = function(None, rows.site, values)
+        margin = rows.margins(values, function) if rows.margins else None
         if margin is not None and self.ratios is not None:
             logarithm = (margin.clamp(min=-1) + (1 + _LEAST_RATIO)).log() + (margin + 1).clamp(
                 max=0
             )
             margin = torch.where(self.ratios, logarithm, margin)
-        return Evaluation(found, margin, blurred.exponents if blurred else {})
+        return Evaluation(found, margin, smoothing.exponents if smoothing else {})

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from calo.analysis.checks import check_functions
+from calo.analysis.key import refresh
 from calo.core.batch import Batch, chunks, count, take
 from calo.core.errors import CaloError, require_choice, require_count, require_flag
 from calo.core.problem import SHARED_SOLVERS, Problem, Solver, as_allocation, sizes_at, space_at
@@ -53,8 +54,9 @@ def follows_gradients(problem: Problem, name: object, keep: object = None) -> bo
 
 
 def check(problem: Problem, solver: object, site: Batch, keep: object = None) -> None:
-    """Look for mistakes in a user's functions, once. Every way in to `allocate` does this first."""
+    """Look for changes and mistakes in a user's functions. Every way to `allocate` does so first."""
     if not is_built_in(problem):
+        refresh(problem, site)
         check_functions(problem, site, follows_gradients(problem, solver, keep))
 
 

@@ -5,19 +5,16 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from weakref import WeakKeyDictionary
 
 import torch
 
 from calo.analysis.builds import Mismatch, require_same_functions
 from calo.analysis.structure import structure
-from calo.beams.known import forget_layouts
-from calo.core.batch import Batch, count, take, values_per_site
+from calo.core.analysis import analysis_of
+from calo.core.batch import Batch, count, values_per_site
 from calo.core.errors import CaloError
 from calo.core.loops import each_leaf, rows_of
-from calo.core.problem import Problem, margins_at, space_at
-from calo.core.ranking import score
-from calo.core.state import seeded_logits
+from calo.core.problem import Problem
 from calo.graph.c.build import find_compiler, require_compiler
 from calo.graph.c.machine import Machine, shapes
 from calo.graph.nodes import Untraceable
@@ -25,7 +22,7 @@ from calo.solvers.multistart import Orders, Record, enough_chance, multistart, w
 
 log = logging.getLogger(__name__)
 _TORCH_LANES = 128
-_PILOT, _PROBES = 32, 16  # Sites.
+_PILOT = 32  # Sites.
 _VALUES_AT_ONCE = 2_000_000
 # Work is estimated, never timed, so that a program always takes the same way. The unit is about a
 # second of torch: for a call, for each value of a site and start, and for a build.
@@ -40,8 +37,6 @@ _MANY = 5
 class _Build:
     """For one problem at one size. `machine` is None before the build, and after it failed."""
 
-    probe: Batch
-    behaviour: list
     machine: Machine | None = None
     failed: bool = False
     differs: bool = False
@@ -49,12 +44,11 @@ class _Build:
 
 
 Key = tuple[str, int]  # The shapes of a site, and the room for first starts.
-_builds: WeakKeyDictionary[Problem, dict[Key, _Build]] = WeakKeyDictionary()
 _build_times_s: list[float] = []
 
 
 def is_built(problem: Problem) -> bool:
-    return any(build.machine for build in _builds.get(problem, {}).values())
+    return any(build.machine for build in analysis_of(problem).fact("builds", dict).values())
 
 
 def solving_clock_s() -> float:
@@ -109,7 +103,7 @@ class Engine:
         self, problem: Problem, site: Batch, keep: Batch, orders: Orders
     ) -> tuple[Machine | None, Orders]:
         """With the orders as it takes them. A build with more room serves as well."""
-        builds, sizes = _builds.setdefault(problem, {}), repr(shapes((site, keep)))
+        builds, sizes = analysis_of(problem).fact("builds", dict), repr(shapes((site, keep)))
         needed = orders.logits.shape[1]
         rooms = [
             n for (own, n), one in builds.items() if own == sizes and n >= needed and one.machine
@@ -123,15 +117,7 @@ class Engine:
         self, problem: Problem, builds: dict[Key, _Build], key: Key, arguments: tuple
     ) -> Machine | None:
         site, _, orders = arguments
-        probe = (
-            builds[key].probe if key in builds else take(site, torch.arange(_PROBES) % count(site))
-        )
-        behaviour = _behaviour(problem, probe)
-        if key not in builds or builds[key].behaviour != behaviour:
-            if key in builds:
-                forget_layouts(problem)
-            builds[key] = _Build(probe, behaviour)
-        build, work = builds[key], _work(problem, site, orders)
+        build, work = builds.setdefault(key, _Build()), _work(problem, site, orders)
         build.work += work
         if build.machine:
             return build.machine
@@ -177,15 +163,3 @@ def _work(problem: Problem, site: Batch, orders: Orders) -> float:
     short = min(1, orders.steps.max().item() / 100)
     each = _VALUE * max(facts.entries / 4, values_per_site(site) + 8 * width) * starts.sum().item()
     return _RIDGES**ridges * short * (_CALL * passes + each)
-
-
-@torch.no_grad()
-def _behaviour(problem: Problem, site: Batch) -> list:
-    """The functions' values at some probes. They tell when a constant in those has changed."""
-    space, spreads = space_at(problem, site), torch.linspace(0.5, 8, _PROBES, dtype=torch.float64)
-    values = space.decode(spreads[:, None] * seeded_logits(_PROBES, space.width), relaxed=True)
-    found = [*values.values(), score(problem, site, values)]
-    if problem.constraints:
-        margins = margins_at(problem, site, space)
-        found += [margins.values(values), margins.bound]
-    return [one.detach().resolve_conj().numpy().tobytes() for one in found]

@@ -1,0 +1,211 @@
+"""The objective and the constraints as graphs that hold for any number of sites.
+
+The objective is function 0, and the constraints follow in their order.
+"""
+
+import logging
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from calo.analysis.key import Function
+from calo.analysis.probes import made_up, varied_sites
+from calo.core.analysis import analysis_of, sizes_name
+from calo.core.batch import Batch, count, take
+from calo.core.constraint import values_of
+from calo.core.gradients import gradients
+from calo.core.parameter import size_names
+from calo.core.problem import Problem, sizes_at, space_at
+from calo.core.ranking import score
+from calo.core.sizes import Sizes
+from calo.core.state import outside_any_trace, seeded_logits
+from calo.graph.growth import Growth, growths, of_sum
+from calo.graph.nodes import Untraceable
+from calo.graph.recording import Call, Recording, record, tensors_in
+from calo.graph.rewrites import SMOOTHING, Place, Smoothing, exposed, kinks, smoothed
+from calo.graph.trace import Traced, trace
+
+log = logging.getLogger(__name__)
+_SITES = "sites in a batch"  # No size can have this name.
+_COUNTS = 5, 7, 3  # Of sites: to record at, to see what follows their number, and to verify at.
+
+
+class NodeGrowth(NamedTuple):
+    """How a node's tensors grow with some variables. None stands for one that they do not enter."""
+
+    name: str
+    arguments: list[Growth | None]
+    result: Growth | None
+
+
+@dataclass
+class FunctionGraph:
+    """One function's graph, and its rewrites. Its last node squares the result, and is never run."""
+
+    number: int
+    graph: Recording
+    sizes: Sizes
+    rewritten: dict[Any, Recording] = field(default_factory=dict)
+
+    @property
+    def result(self) -> Place:
+        return len(self.graph.calls) - 1, 0
+
+    def at(
+        self,
+        places: Sequence[Place],
+        site: Batch,
+        values: Batch,
+        smoothing: Smoothing | None = None,
+        sizes: Sizes | None = None,
+    ) -> list[Tensor]:
+        """The tensors at these places. `sizes` are the sites' own, if the graph leaves them open."""
+        if (name := (*places, smoothing is None)) not in self.rewritten:
+            graph = self.graph if smoothing is None else smoothed(self.graph, self.number)
+            self.rewritten[name] = exposed(graph, places)
+        inputs = _inputs(site, values) | {SMOOTHING: smoothing}
+        return self.rewritten[name].run(inputs, {**(sizes or self.sizes), _SITES: count(site)})
+
+    def growths(self, site: Batch, values: Batch, names: Collection[str]) -> list[NodeGrowth]:
+        """For each node, how its tensors grow with these variables.
+
+        Raises:
+            Untraceable: if an operation cannot be lowered.
+        """
+        seen: list[tuple[str, list[tuple], tuple]] = []
+
+        def observe(call: Call, args: tuple, result: Any) -> None:
+            nodes = [one.value.parts if isinstance(one, Traced) else () for one in tensors_in(args)]
+            made = [one.value.parts for one in tensors_in([result]) if isinstance(one, Traced)]
+            seen.append((call.name, nodes, made[0] if made else ()))
+
+        lengths = {**self.sizes, _SITES: count(site)}
+        found = trace(lambda given: self.graph.run(given, lengths, observe), _inputs(site, values))
+        every = [node for _, given, made in seen for nodes in (*given, made) for node in nodes]
+        known = growths(every, [found.inputs[f"x {name}"] for name in names])
+
+        def growth(nodes: tuple) -> Growth | None:
+            return of_sum(nodes, known) if any(node in known for node in nodes) else None
+
+        return [NodeGrowth(name, [*map(growth, given)], growth(made)) for name, given, made in seen]
+
+
+def function_of(problem: Problem, number: int) -> Function:
+    return (
+        partial(values_of, problem.constraints[number - 1]) if number else partial(score, problem)
+    )
+
+
+def graph_of(
+    problem: Problem, number: int, sizes: Sizes, any_size: bool = False
+) -> FunctionGraph | None:
+    """The function's graph at these sizes, or from them at any; or None if it has none."""
+
+    def find() -> FunctionGraph | None:
+        try:
+            with outside_any_trace():
+                return FunctionGraph(
+                    number,
+                    (_for_any_size if any_size else _for_any_batch)(problem, number, sizes),
+                    sizes,
+                )
+        except Exception as error:  # The sites may be made up, and a function may refuse them.
+            log.debug("Function %d has no graph to rewrite: %r", number, error, exc_info=True)
+            return None
+
+    return analysis_of(problem).fact(("graph", number, sizes_name(sizes), any_size), find)
+
+
+def smoothly(
+    problem: Problem,
+    number: int,
+    site: Batch,
+    values: Batch,
+    smoothing: Smoothing,
+    rng: np.random.Generator | None = None,
+) -> Tensor:
+    """The function with its kinks smoothed, or as it is if it has no graph."""
+    sizes = sizes_at(problem, site)
+    drawn = rng is not None and number == 0 and problem.estimate is not None
+    function = partial(score, problem, rng=rng) if drawn else function_of(problem, number)
+    if (found := graph_of(problem, number, sizes)) is None or not kinks(found.graph):
+        return function(site, values)
+    if drawn:  # Its draws are constants of the graph.
+        found = FunctionGraph(number, _recorded(function, site, values), sizes)
+    return found.at([found.result], site, values, smoothing)[0]
+
+
+def _inputs(site: Batch, values: Batch) -> dict[str, Any]:
+    return {f"site {k}": v for k, v in site.items()} | {f"x {k}": v for k, v in values.items()}
+
+
+def on_inputs(function: Function, site: Batch, values: Batch) -> tuple[Any, Batch]:
+    """The function of one dict of tensors, as a trace or a recording takes it; and that dict."""
+
+    def joined(given: Batch) -> list[Tensor]:
+        return [
+            function({k: given[f"site {k}"] for k in site}, {k: given[f"x {k}"] for k in values})
+        ]
+
+    return joined, _inputs(site, values)
+
+
+def _recorded(function: Function, site: Batch, values: Batch) -> Recording:
+    return record(*on_inputs(lambda *both: torch.square(function(*both)), site, values))
+
+
+def _points(problem: Problem, sizes: Sizes, turn: int) -> tuple[Batch, Batch]:
+    """Sites and allocations, which are others in each turn."""
+    probe = analysis_of(problem).probes.get(sizes_name(sizes)) or made_up(problem, sizes)[0]
+    site = take(varied_sites(problem, probe), torch.arange(_COUNTS[turn]) + 3 * turn)
+    space = space_at(problem, site)
+    return site, space.decode(seeded_logits(space.sites, space.width, seed=turn), relaxed=True)
+
+
+def _for_any_batch(problem: Problem, number: int, sizes: Sizes) -> Recording:
+    function, lengths = function_of(problem, number), {**sizes, _SITES: _COUNTS[0]}
+    first, second = (_recorded(function, *_points(problem, sizes, turn)) for turn in (0, 1))
+    graph, (site, values) = (
+        first.opened(_SITES, lengths, second, _COUNTS[1]),
+        _points(problem, sizes, 2),
+    )
+    # A custom autograd.Function runs without gradients, and its own one is most often the true one.
+    through = tuple(call._replace(differentiable=True) for call in graph.calls)
+    for tried in (graph, replace(graph, calls=through)):
+        own = FunctionGraph(number, tried, sizes)
+        ours, theirs = (
+            _with_gradients(one, site, values)
+            for one in (lambda *both, own=own: own.at([own.result], *both)[0], function)
+        )
+        if all(
+            torch.allclose(a, b, 1e-6, 1e-9 * b.abs().nan_to_num(0, 0, 0).max().item(), True)
+            for a, b in zip(ours, theirs, strict=True)
+        ):
+            return tried
+    raise Untraceable("its graph gives other values or gradients")
+
+
+@torch.enable_grad()
+def _with_gradients(function: Function, site: Batch, values: Batch) -> list[Tensor]:
+    values = {name: value.detach().requires_grad_() for name, value in values.items()}
+    found = function(site, values)
+    return [
+        found.detach(),
+        *gradients((found * seeded_logits(*found.shape)).sum(), [*values.values()]),
+    ]
+
+
+def _for_any_size(problem: Problem, number: int, sizes: Sizes) -> Recording:
+    if (found := graph_of(problem, number, sizes)) is None:
+        raise Untraceable("it has no graph")
+    graph, lengths = found.graph, {**sizes, _SITES: _COUNTS[0]}
+    for name in size_names(problem.parameters):
+        larger = {**sizes, name: 2 * sizes[name] + 1}
+        other = _recorded(function_of(problem, number), *_points(problem, larger, 0))
+        graph = graph.opened(name, lengths, other, larger[name])
+    return graph
