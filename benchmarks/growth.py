@@ -7,7 +7,7 @@ import torch
 import calo
 from benchmarks.suite.case import named
 from calo.core.batch import values_per_site
-from calo.evaluation.metrics import timed
+from calo.evaluation.timing import timed
 
 GROWN = {
     "water_filling": ("channels", 64),

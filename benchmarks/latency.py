@@ -11,7 +11,7 @@ import torch
 
 import calo
 from calo.core.batch import concat, take
-from calo.evaluation.metrics import timed
+from calo.evaluation.timing import timed
 from calo.export.flat import flat_sites, output_layout
 from calo.export.onnx import as_feed, open_session, to_onnx
 

@@ -46,7 +46,7 @@ def main() -> int:
 
 
 def _users_mistake(error: Exception) -> str | None:
-    """Its message, or None for an error in code, which keeps its traceback."""
+    """The error's message, or None for an error in code, which keeps its traceback."""
     if isinstance(error, CaloError | HydraException | OmegaConfBaseException):
         return str(error).partition("Config search path")[0].strip() or str(error.__cause__)
     cause = error if isinstance(error, OSError) else error.__cause__  # Logging wraps its errors.

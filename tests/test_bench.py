@@ -10,16 +10,16 @@ from conftest import ROOT
 import calo
 from calo.api import contenders
 from calo.cli import main
-from calo.evaluation import bench
+from calo.evaluation import bench, timing
 from calo.evaluation.frontier import headline
 from calo.solvers.dispatch import allocate
 
 
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
-    monkeypatch.setattr(bench, "_ROUNDS", 1)
+    monkeypatch.setattr(timing, "ROUNDS", 1)
     monkeypatch.setattr(bench, "_SINGLE_SITES", 1)
-    monkeypatch.setattr(bench, "_CALL_S", 0.01)
+    monkeypatch.setattr(timing, "CALL_S", 0.01)
 
 
 def rows(*others, net_gap=1e-3):

@@ -472,6 +472,6 @@ def test_fit_measures_auto_with_the_starts_that_it_keeps(monkeypatch):
         measured.extend([policy.starts] * (solver == "auto"))
         return allocate(problem, solver, *others, **options)
 
-    monkeypatch.setattr("calo.evaluation.trials.allocate", noting)
+    monkeypatch.setattr("calo.evaluation.table.allocate", noting)
     quality.measure(policy, [problem.sample(90)], steps=10**6, compiled=False)
     assert len(measured) > 1 and measured[-1] == policy.starts

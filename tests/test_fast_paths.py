@@ -12,7 +12,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import calo
-from calo.api import single
 from calo.core.batch import take
 from calo.files.sites.valid_arrays import valid_sites
 from calo.files.tables import arrow_text, delimited
@@ -26,11 +25,10 @@ needs_arrow = pytest.mark.skipif(not arrow_text.is_installed(), reason="needs py
 def test_a_site_alone_gets_the_answer_that_it_gets_in_a_batch(link, solver):
     model, site = calo.load(link.model), link.sample(60, "wide")
     site["distance_m"][:3] = 900  # Outside the trained range.
-    together, short = model.solve_arrays(site, solver=solver), 0
+    together = model.solve_arrays(site, solver=solver)
     for row in range(60):
         one = {name: values[row].item() for name, values in site.items()}
         alone = model.solve_arrays(one, solver=solver)
-        short += single.solve_one(model._policy, solver, one) is not None
         assert list(alone) == list(together) and alone.pop("notes") == together["notes"][row]
         assert alone["rate_bps_hz"] == pytest.approx(together["rate_bps_hz"][row], abs=1e-6)
         for name, values in alone.items():
@@ -38,7 +36,6 @@ def test_a_site_alone_gets_the_answer_that_it_gets_in_a_batch(link, solver):
         np.testing.assert_allclose(alone["placement"][0], together["placement"][row], atol=1e-2)
         tensor = {v.name: torch.from_numpy(alone[v.name]) for v in link.variables}
         assert link.feasible(take(site, slice(row, row + 1)), tensor).all()
-    assert short == (60 if solver == "net" else 57)
     table = model.solve(one, solver=solver)
     assert table.x1_m[0] == alone["placement"][0, 0]
 

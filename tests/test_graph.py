@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from calo.core.gradients import raw_gradients
 from calo.core.loops import iterate, only_where
 from calo.export.onnx import open_session
-from calo.graph import onnx, python
+from calo.graph import onnx
 from calo.graph.c import build, program
 from calo.graph.nodes import Untraceable
 from calo.graph.trace import trace
@@ -393,20 +393,19 @@ def test_float32s_own_functions_are_as_good_as_float32():
     np.testing.assert_allclose(run(x), torch.cat([f(x).float() for f in functions]), 5e-7, 1e-37)
 
 
-def test_plain_python_follows_views_that_change_in_place():
+def test_c_follows_views_that_change_in_place():
     def function(given):
         x = given["x"]
         table = (x.reshape(2, 3) @ torch.arange(6.0).double().reshape(3, 2)).T
         table.add_(1 - x[:2])
         return [table.softmax(1), (x > 0.5).any(0), F.silu(x - 1).clamp(min=-0.2)]
 
-    found, other = (
-        trace(function, {"x": torch.ones(6).double()}),
-        torch.linspace(0, 1, 6).double() ** 2,
-    )
-    replay = python.render(found.inputs["x"], found.outputs)
-    for ours, theirs in zip(replay(*other.tolist()), function({"x": other}), strict=True):
-        np.testing.assert_allclose(ours, theirs.flatten(), rtol=1e-13)
+    def joined(given):
+        return [torch.cat([one.double().flatten() for one in function({"x": given["rows"]})])]
+
+    other = torch.linspace(0, 1, 6).double() ** 2
+    found = in_c(joined, torch.ones(6).double())(other)
+    np.testing.assert_allclose(found, joined({"rows": other})[0], rtol=1e-13)
 
 
 def swallowing(x):

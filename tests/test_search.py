@@ -133,7 +133,7 @@ def test_blurring_leaves_what_does_not_depend_on_the_allocation():
     values = torch.tensor([[1.0, 2.0]], dtype=torch.float64)
     graph = smoothed(record(lambda given: [given["x"].amin(-1)], {"x": values}), 0)
     for given, least in (values, 1), (values.clone().requires_grad_(), 1.25**-0.5):
-        (found,) = graph.run({"x": given, SMOOTHING: Smoothing(0.5)}, {})
+        (found,) = graph.run({"x": given, SMOOTHING: Smoothing(0.5, {}, {})}, {})
         assert found.item() == pytest.approx(least)
 
 

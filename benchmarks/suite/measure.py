@@ -1,24 +1,22 @@
 """Each method's share of the truth and its time, at each effort."""
 
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from statistics import median
 from typing import Any
 
 import numpy as np
 
 import calo
 from benchmarks.suite.case import Array, Arrays, Case, Method, as_arrays, as_tensors
-from calo.core.batch import count, values_per_site
+from calo.core.batch import count
 from calo.core.parameter import size_names
 from calo.core.problem import sizes_at, space_at
+from calo.core.ranking import sign
+from calo.evaluation.table import Rows, Table
+from calo.evaluation.timing import ROUNDS, timed, times_in_turns_us
 from calo.solvers.dispatch import allocate
 
 _CONVERGED = 0.99999  # No further effort is tried beyond this share.
-_ROUNDS, _CALL_S = 5, 0.1
-_MOST_VALUES = 2_000_000  # Of a batch that is timed.
 
 
 def calo_methods(
@@ -39,61 +37,54 @@ def calo_methods(
             yield Method(f"{solver} in C", lambda site, _, fast=fast: fast(site))
 
 
-@dataclass
-class _Point:
-    facts: dict[str, Any]
-    call: Callable[[Arrays], Any]
-    first_s: float
-
-
 def measure(
     case: Case,
     problem: calo.Problem,
     site: calo.Batch,
     truth: Array,
     methods: Mapping[str, Sequence[Method]],
-    rounds: int = _ROUNDS,
+    rounds: int = ROUNDS,
 ) -> list[dict[str, Any]]:
     """`methods` are by their side: calo, expert or yours."""
-    points = []
+    table, points, calls = Table(problem, [site]), [], []
     for side, method in ((side, one) for side, some in methods.items() for one in some):
         for effort in method.efforts:
             call = partial(_at_effort, method, effort)
             # With copies, since a method may write into what it is given.
-            found, first_s = _timed(call, {k: v.copy() for k, v in as_arrays(site).items()})
-            facts = {"side": side, "method": method.label, "effort": _plain(effort)}
-            facts |= _quality(case, problem, site, truth, method.label, found)
-            points.append(_Point(facts, call, first_s))
-            if side == "expert" and facts["share"] >= _CONVERGED:
+            found, first_s = timed(partial(call, {k: v.clone() for k, v in site.items()}), 0)
+            rows = table.add(method.label, [_solution(problem, site, method.label, found)])
+            points.append({"side": side, "method": method.label, "effort": _plain(effort)})
+            points[-1] |= _quality(case, problem, rows, truth)
+            calls.append((call, first_s))
+            if side == "expert" and points[-1]["share"] >= _CONVERGED:
                 break
-    times_us = _times_us(points, site, rounds)
-    return [one.facts | {"time_us": time_us} for one, time_us in zip(points, times_us, strict=True)]
+    times_us = times_in_turns_us(calls, site, rounds)
+    return [one | {"time_us": time_us} for one, time_us in zip(points, times_us, strict=True)]
 
 
-def _at_effort(method: Method, effort: Any, site: Arrays) -> Any:
-    return method.solve(site, effort)
+def _at_effort(method: Method, effort: Any, site: calo.Batch) -> Any:
+    return method.solve(as_arrays(site), effort)
 
 
 def _plain(effort: Any) -> Any:
     return effort if effort is None or type(effort) in (int, float, str) else str(effort)
 
 
-def _timed(call: Callable[[Arrays], Any], site: Arrays) -> tuple[Any, float]:
-    start_s = time.perf_counter()
-    return call(site), time.perf_counter() - start_s
-
-
-def _quality(
-    case: Case, problem: calo.Problem, site: calo.Batch, truth: Array, label: str, found: Any
-) -> dict[str, float]:
-    """An answer that is not feasible has a share of 0. Impossible sites do not count."""
+def _solution(problem: calo.Problem, site: calo.Batch, label: str, found: Any) -> calo.Solution:
     shapes = space_at(problem, site).shapes(count(site))
     given = found if isinstance(found, Mapping) else {}
     if any(np.shape(given.get(name)) != shape for name, shape in shapes.items()):
         raise calo.CaloError(f"{label} must return a dict of arrays of the shapes {shapes}.")
-    allocation, possible = as_tensors({name: found[name] for name in shapes}), ~np.isnan(truth)
-    shares = case.shares(problem.evaluate(site, allocation), truth, problem.maximize)
-    feasible = problem.feasible(site, allocation).numpy() & np.isfinite(shares)
+    return calo.Solution(as_tensors({name: found[name] for name in shapes}))
+
+
+def _quality(case: Case, problem: calo.Problem, rows: Rows, truth: Array) -> dict[str, float]:
+    """Shares of the truth at the possible sites. An answer that is not feasible has 0."""
+    shares, possible = (
+        case.shares(sign(problem) * rows.score, truth, problem.maximize),
+        ~np.isnan(truth),
+    )
+    feasible = rows.feasible.numpy() & np.isfinite(shares)
     shares = np.where(feasible, shares, 0)[possible]
     return {
         "share": float(shares.mean()),
@@ -101,20 +92,3 @@ def _quality(
         "worst_share": float(shares.min()),
         "feasible": float(feasible[possible].mean()),
     }
-
-
-def _times_us(points: list[_Point], site: calo.Batch, rounds: int) -> list[float]:
-    """Methods take turns, so that a busy spell slows all alike. Slow ones sit out some rounds.
-
-    Each has the better of two batches: the sites, and as many copies as fill a call.
-    """
-    sites, arrays = count(site), as_arrays(site)
-    times_us: list[dict[int, list[float]]] = [{sites: [1e6 * p.first_s / sites]} for p in points]
-    for number in range(1, rounds):
-        for point, own in zip(points, times_us, strict=True):
-            copies = min(_CALL_S / point.first_s, _MOST_VALUES / values_per_site(site) / sites)
-            for times in {1, max(1, int(copies))} if number * point.first_s < 20 * _CALL_S else ():
-                batch = {name: np.concatenate([values] * times) for name, values in arrays.items()}
-                seconds = _timed(point.call, batch)[1]
-                own.setdefault(times * sites, []).append(1e6 * seconds / (times * sites))
-    return [min(map(median, own.values())) for own in times_us]

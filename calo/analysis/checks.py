@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from calo.analysis.key import Function, functions_of, refresh
-from calo.analysis.probes import varied_sites, wide_logits, wrong_slopes
+from calo.analysis.probes import varied_sites, wide_logits, wrong_gradients
 from calo.analysis.structure import structure
 from calo.core.analysis import analysis_of
 from calo.core.batch import Batch, count, stack, take
@@ -64,7 +64,7 @@ def check_functions(problem: Problem, site: Batch, differentiable: bool) -> None
         _check_purity(what, function, given, space.decode(logits))
         _check_independence(problem, what, function, varied)
     if differentiable:
-        _check_slopes(problem, given, space, logits)
+        _check_gradients(problem, given, space, logits)
     facts["checked"] = differentiable
 
 
@@ -86,10 +86,10 @@ def check_problem(problem: Problem, site: Batch) -> None:
         if problem.constraints:  # A variable may act through the constraints alone.
             margin = _checked_margins(problem, site, allocation)
             value = value + (margin.asinh() * margin.detach().cos()).sum(-1)
-        for name, slope in zip(
+        for name, gradient in zip(
             allocation, gradients(value.sum(), [*allocation.values()]), strict=True
         ):
-            if not slope.any():
+            if not gradient.any():
                 raise CaloError(f"The objective has no gradient {_remedy(name)}")
     check_functions(problem, site, differentiable=True)
     if problem.broadcasts:
@@ -188,7 +188,7 @@ def _close(found: Tensor, expected: Tensor, share: float) -> bool:
     return bool((near | (found == expected) | (found.isnan() & expected.isnan())).all())
 
 
-def _check_slopes(problem: Problem, site: Batch, space: Space, logits: Tensor) -> None:
+def _check_gradients(problem: Problem, site: Batch, space: Space, logits: Tensor) -> None:
     known = structure(problem, site)
     functions = {"objective": (known.objective, partial(score, problem, site))}
     for one, found in known.constraints.items():
@@ -198,7 +198,7 @@ def _check_slopes(problem: Problem, site: Batch, space: Space, logits: Tensor) -
         # A function that rounds may pass a gradient straight through, on purpose.
         for name in (v.name for v in problem.variables if not (v.discrete or found.steps)):
             try:
-                wrong = wrong_slopes(function, space, logits, name)
+                wrong = wrong_gradients(function, space, logits, name)
             except RuntimeError as error:
                 raise CaloError(
                     f"The {what} has no gradient: {error}{_likely_cause(error)}"
@@ -225,7 +225,7 @@ def _label(variable: Variable) -> str:
 
 
 def _check_decoding(space: Space, logits: Tensor) -> None:
-    """For kinds that users write."""
+    """Refuse a user's kind whose decoded values have the wrong shape or break its limits."""
     allocation, shapes = space.decode(logits[None]), space.shapes(space.sites)
     for variable in space.variables:
         value, dtype = (

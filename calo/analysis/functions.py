@@ -45,7 +45,7 @@ class NodeGrowth(NamedTuple):
 
 @dataclass
 class FunctionGraph:
-    """One function's graph, and its rewrites. Its last node squares the result, and is never run."""
+    """One function's graph and its rewrites. Its last node, never run, squares the result."""
 
     number: int
     graph: Recording
@@ -64,7 +64,7 @@ class FunctionGraph:
         smoothing: Smoothing | None = None,
         sizes: Sizes | None = None,
     ) -> list[Tensor]:
-        """The tensors at these places. `sizes` are the sites' own, if the graph leaves them open."""
+        """The tensors at these places. `sizes` are the sites' own, if the graph's are open."""
         if (name := (*places, smoothing is None)) not in self.rewritten:
             graph = self.graph if smoothing is None else smoothed(self.graph, self.number)
             self.rewritten[name] = exposed(graph, places)
@@ -72,7 +72,7 @@ class FunctionGraph:
         return self.rewritten[name].run(inputs, {**(sizes or self.sizes), _SITES: count(site)})
 
     def growths(self, site: Batch, values: Batch, names: Collection[str]) -> list[NodeGrowth]:
-        """For each node, how its tensors grow with these variables.
+        """The growth of each node's tensors with these variables.
 
         Raises:
             Untraceable: if an operation cannot be lowered.

@@ -35,7 +35,7 @@ def refresh(problem: Problem, site: Batch) -> None:
 
 
 def probe_name(problem: Problem, site: Batch) -> tuple:
-    """The name of these sites' sizes. The first sites of each size stay as the analysis's probes."""
+    """The name of these sites' sizes. The first sites of each stay as the analysis's probes."""
     probes, name = analysis_of(problem).probes, sizes_name(sizes_at(problem, site))
     if name not in probes:
         probes[name] = take(

@@ -24,7 +24,7 @@ from calo.core.state import seeded_logits
 _COUNTS = 13, 17, 19, 23, 29
 # In logits. The first suits float32, and the second a function that swings quickly.
 _STEPS = 1e-3, 1e-7
-_SLOPE_ERROR = 0.01
+_GRADIENT_ERROR = 0.01
 SEVERAL, UNUSED = -1, -2
 _TIED = 1e-3  # Leaves room for float32.
 
@@ -72,7 +72,7 @@ def made_up(problem: Problem, sizes: Sizes) -> tuple[Batch, Batch]:
 
 
 def tied_indices(function: Callable[[Tensor], Tensor], value: Tensor, axis: int) -> Tensor:
-    """For each entry of a homogeneous function of degree 1, the one index that it depends on.
+    """The one index on which each entry of a homogeneous function of degree 1 depends.
 
     That is along this axis of the value, after the sites. Other entries get SEVERAL or UNUSED.
     """
@@ -103,22 +103,22 @@ def probe_values(problem: Problem, site: Batch) -> dict[str, Tensor]:
 
 
 @torch.enable_grad()
-def wrong_slopes(
+def wrong_gradients(
     function: Callable[[Batch], Tensor], space: Space, logits: Tensor, name: str
 ) -> Tensor:
     """The sites where the gradient by one variable does not predict how the function changes."""
     point = {k: value.detach() for k, value in space.decode(logits, relaxed=True).items()}
     point[name] = point[name].clone().requires_grad_()
     value = function(point)
-    (slope,) = gradients(value.sum(), [point[name]])
+    (gradient,) = gradients(value.sum(), [point[name]])
     direction, wrong = seeded_logits(*logits.shape, seed=3), value.isfinite()
     with torch.no_grad():
         for step in _STEPS:
             ends = [space.decode(logits + way * step * direction, True)[name] for way in (1, -1)]
             high, low = (function(point | {name: end}) for end in ends)
-            terms = (slope.conj() * (ends[0] - ends[1])).real.reshape(len(value), -1)
+            terms = (gradient.conj() * (ends[0] - ends[1])).real.reshape(len(value), -1)
             rounding = 100 * torch.finfo(value.dtype).eps * value.abs()
-            wrong &= (high - low - terms.sum(-1)).abs() > _SLOPE_ERROR * terms.abs().sum(
+            wrong &= (high - low - terms.sum(-1)).abs() > _GRADIENT_ERROR * terms.abs().sum(
                 -1
             ) + rounding
     return wrong

@@ -1,24 +1,19 @@
 """Solvers side by side on the same sites."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 
 import numpy as np
 import pandas as pd
-import torch
 
 from calo.api.solver import LearnedSolver, resolve
 from calo.core.errors import CaloError, require_choice
 from calo.core.problem import Problem, Solver
-from calo.core.solution import Solution
 from calo.core.state import own_state
-from calo.evaluation.metrics import Outcome, best_score, timed, weakest
 from calo.evaluation.statistics import paired_statistics
+from calo.evaluation.table import Table
 from calo.files.sites.reader import SitesLike, read_sites
-from calo.networks.policy import Policy
 from calo.problems import get_problem
 from calo.solvers.dispatch import (
-    allocate,
     check,
     fallback,
     needs_model,
@@ -27,6 +22,7 @@ from calo.solvers.dispatch import (
 )
 
 Entry = str | LearnedSolver | Solver
+_TIMING_S = 0.2
 
 
 @own_state()
@@ -75,30 +71,22 @@ def compare(
     to_bound = "exact" in (reference, *entries.values()) and "exact" not in problem.solvers
     trained = next((entry for entry in entries.values() if isinstance(entry, LearnedSolver)), None)
 
-    def run(solver: str | Solver, policy: Policy | None = None) -> list[Solution]:
-        return [allocate(problem, solver, site, policy) for site in groups]
-
-    solutions, seconds = {}, {}
+    table = Table(problem, groups)
     for label, entry in entries.items():
         solver, model = ("net", entry) if isinstance(entry, LearnedSolver) else (entry, trained)
         policy = resolve(problem, model)[1] if needs_model(solver, None) else None
-        solutions[label], seconds[label] = timed(partial(run, solver, policy))
-
-    named = {entry: solutions[label] for label, entry in entries.items() if isinstance(entry, str)}
-    for name in (reference, "exact" if to_bound else fallback(problem)):
-        named[name] = named.get(name) or run(name)
-    everything = zip(groups, *solutions.values(), *named.values(), strict=True)
-    bests, kinds = zip(
-        *(best_score(problem, site, found, to_bound) for site, *found in everything), strict=True
-    )
-    best, theirs, rows = torch.cat(bests), Outcome.of(problem, groups, named[reference]), {}
-    for label, found in solutions.items():
-        ours = Outcome.of(problem, groups, found)
-        pairs = ours.paired(theirs)
+        table.run(f"listed {label}", solver, _TIMING_S, policy=policy)
+        if isinstance(entry, str):
+            table[entry] = table[f"listed {label}"]
+    for name in {reference, "exact" if to_bound else fallback(problem)} - table.keys():
+        table.run(name)
+    (best, gap_to), rows = table.best(to_bound), {}
+    for label in entries:
+        pairs = table.paired(own := f"listed {label}", reference)
         rows[label] = {
-            **ours.figures(problem, best),
-            "gap_to": weakest(kinds),
-            "us_per_site": 1e6 * seconds[label] / len(best),
+            **table.figures(own, best),
+            "gap_to": gap_to,
+            "us_per_site": table[own].us_per_site,
             "gain_over": reference,
             **(paired_statistics(*pairs) if len(pairs[0]) else {}),
         }

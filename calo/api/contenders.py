@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 
 def in_python(problem: Problem, policy: Policy, plan: dict[str, Any]) -> list[Contender]:
-    """`plan` is a file of conf/bench."""
+    """The contenders that run in Python, by a `plan` from conf/bench."""
     found = [_learned(name, name, policy) for name in ("net", "auto")]
     for name, options in plan["train"].items():
         from calo.api.fit import fit  # It imports Lightning.
@@ -52,7 +52,7 @@ def _bare(run: Callable[[Batch], object]) -> Callable[[Batch], Callable[[], obje
 
 
 def _learned(label: str, solver: str, policy: Policy) -> Contender:
-    """One site goes through `solve_arrays`, with all its checks. Classical solvers go bare."""
+    """A learned contender. One site of its own goes through `solve_arrays`, with all checks."""
 
     def alone(site: Batch) -> Callable[[], object]:
         values = {name: tensor[0].numpy() for name, tensor in site.items()}

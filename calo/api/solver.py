@@ -12,11 +12,9 @@ from typing import Any
 import cloudpickle
 import numpy as np
 import pandas as pd
-import torch
 
 from calo.api.compiling import export
 from calo.api.loading import find_policy
-from calo.api.single import solve_one
 from calo.core.batch import Batch
 from calo.core.errors import CaloError, advice, require_choice
 from calo.core.problem import Problem, as_site
@@ -333,18 +331,12 @@ class Job:
         )
 
     def arrays(self, sites: SitesLike | None) -> Arrays:
-        if arrays := self._alone(sites):
-            return arrays
         table = valid_sites(self.resolved, sites) if self.plain else None
         return (self._solved(table) if table else self.results(sites)).arrays()
 
     def results(self, sites: SitesLike | None) -> Results:
         options = self.set, self.keep, self.encoding, self.decimal, self.start, self.keep_going
         return self._solved(read_sites(self.resolved, sites, *options, self.sites_last))
-
-    def _alone(self, site: Any) -> Arrays | None:
-        usual = self.plain and self.steps is None and self.restarts is None
-        return solve_one(self.policy, self.solver, site) if usual and self.policy else None
 
     def _solved(self, table: SiteTable) -> Results:
         total = len(table.table.rows)
@@ -358,13 +350,10 @@ class Job:
 
     def _solution(self, group: Group, on_progress: Callable[[int], object]) -> Solution:
         problem, (site, kept, earlier) = self.resolved, group.to_solve()
-        if one := self._alone(site):
-            solution = Solution({v.name: torch.from_numpy(one[v.name]) for v in problem.variables})
-        else:
-            check(problem, self.solver, site, kept)
-            options: Any = {"keep": kept, "steps": self.steps, "start": earlier}
-            options |= {"restarts": self.restarts, "compiled": self.compiled}
-            solution = allocate(problem, self.solver, site, self.policy, on_progress, **options)
+        check(problem, self.solver, site, kept)
+        options: Any = {"keep": kept, "steps": self.steps, "start": earlier}
+        options |= {"restarts": self.restarts, "compiled": self.compiled}
+        solution = allocate(problem, self.solver, site, self.policy, on_progress, **options)
         if not is_built_in(problem):
             solution.notes |= unbounded_notes(problem, site, solution.allocation)
             if follows_gradients(problem, self.solver, kept):

@@ -29,7 +29,7 @@ class Beams:
 
     @classmethod
     def at(cls, problem: Problem, layouts: list[BeamLayout], site: Batch, values: Batch) -> "Beams":
-        """`values` are those of the other variables."""
+        """The beams at these sites, where the other variables have these values."""
         beams = cls(problem, layouts, site, {})
         values = beams.silent | values
         beams.channels = {one.name: read_channel(problem, one, site, values) for one in layouts}
@@ -53,7 +53,7 @@ class Beams:
     def values(
         self, coordinates: Batch, others: Batch, uplinks: dict[str, Uplink] | None = None
     ) -> Batch:
-        """With the beams as they are steered, whatever their limits. `uplinks` may be known."""
+        """The allocation with steered beams, whatever their limits. `uplinks` may be known."""
         values = dict(others)
         for layout in self.layouts:
             at, shape = own(coordinates, layout), self.shape(layout)
@@ -69,14 +69,14 @@ class Beams:
         return Uplink.of(layout, channel, self.shape(layout), at)
 
     def limited(self, values: Batch) -> Batch:
-        """Within their kinds' limits, and then within the caps."""
+        """The allocation, with its beams within their kinds' limits and then within the caps."""
         limits, values = self.space.limits, dict(values)
         for v in (v for v in self.problem.variables if v.name in self.channels):
             values[v.name] = v.decode(limits[v.name], self.encoded(v.name, values))
         return capped([cap for one in self.layouts for cap, _ in one.caps], self.site, values)
 
     def solved(self, values: Batch) -> Batch:
-        """With any powers that constraints or a min decide."""
+        """The allocation with any powers that constraints or a min decide."""
         for layout in self.layouts:
             if layout.levels is None:
                 continue
@@ -88,7 +88,7 @@ class Beams:
         return values
 
     def logits(self, values: Batch) -> Batch:
-        """Of the beams, solved and limited, and of what caps have scaled with them."""
+        """The logits of the solved and limited beams, and of what caps have scaled with them."""
         scaled = [name for one in self.layouts for cap, _ in one.caps for name in cap.ties]
         values = self.solved(values)
         values = self.limited(values) if scaled else values  # Otherwise decoding limits them.

@@ -19,7 +19,7 @@ _USUAL_SNR = 10.0  # It stands in for a noise or a power that the problem does n
 
 
 class Channel(NamedTuple):
-    """Each has the axes (sites, groups, ...).
+    """A beam's channel, noise and power, each with the axes (sites, groups, ...).
 
     Args:
         filters: (antennas, rows): each row's matched filter, which is its conjugate.
@@ -33,7 +33,7 @@ class Channel(NamedTuple):
 
 
 def read_channel(problem: Problem, layout: BeamLayout, site: Batch, values: Batch) -> Channel:
-    """`values` are those of all variables. The beam's own gives only its shape."""
+    """The channel at these values of all variables. The beam's own gives only its shape."""
     if layout.noises:
         filters, noise = by_gradients(problem, layout, site, values, FAINT)
     else:
@@ -52,7 +52,7 @@ def read_channel(problem: Problem, layout: BeamLayout, site: Batch, values: Batc
 
 
 def _geometric_mean(values: Tensor) -> Tensor:
-    """Of each site's positive and finite entries, or 1. Its shape is (sites, 1, 1)."""
+    """The geometric mean of each site's positive, finite entries, or 1; as (sites, 1, 1)."""
     valid = ((values > 0) & (values < torch.inf)).flatten(1)
     logs = torch.where(valid, values.flatten(1), 1).log()
     return (logs.sum(1) / valid.double().sum(1).clamp(min=1)).exp()[:, None, None]
@@ -96,7 +96,9 @@ def by_gradients(
             powers = flat(noises, [found[one] for one in noises], site).real
             shares = powers / torch.where(powers.abs() > _AUDIBLE, powers.detach(), torch.inf)
             tensors = [found[one.tap] for one in heard]
-            slopes = flat([one.tap for one in heard], sensitivities(shares.sum(), tensors), site)
+            derivatives = flat(
+                [one.tap for one in heard], sensitivities(shares.sum(), tensors), site
+            )
     parts = [form.as_matrices(one, shape) for one in passes]
     filters = torch.cat(parts, -1) if len(parts) > 1 else parts[0]
     if layout.source is not None:
@@ -106,9 +108,9 @@ def by_gradients(
         return filters, None
     rows, column = labels(heard, tensors, site)
     pairs = torch.where(rows < 0, -1, rows * columns + column % columns)
-    slopes = summed(slopes, pairs, groups * filters.shape[3] * columns)
+    derivatives = summed(derivatives, pairs, groups * filters.shape[3] * columns)
     signal = squared(vector.mH @ filters.detach())[:, :, 0]
-    return filters, 2 * signal / slopes.reshape(*signal.shape, columns).amax(-1)
+    return filters, 2 * signal / derivatives.reshape(*signal.shape, columns).amax(-1)
 
 
 def labels(products: Sequence[Product], tensors: Sequence[Tensor], site: Batch) -> list[Tensor]:
@@ -121,7 +123,7 @@ def labels(products: Sequence[Product], tensors: Sequence[Tensor], site: Batch) 
 def _passes(
     products: list[Product], tensors: list[Tensor], beam: Tensor, follows: bool
 ) -> list[Tensor]:
-    """Each backward pass reads one row into each column."""
+    """The gradients of backward passes, each of which reads one row into each column."""
     entries = [one.tap.by_site(t, beam.shape[0]) for one, t in zip(products, tensors, strict=True)]
     numbers = [one.passes for one in products if one.passes is not None]
     if numbers:
@@ -130,12 +132,12 @@ def _passes(
     else:
         masks = [[torch.eq(*products[0].labels(entries[0].shape[1:]))]]
 
-    def slope(masks: list[Tensor]) -> Tensor:
+    def gradient(masks: list[Tensor]) -> Tensor:
         chosen = [m.to(one.dtype).expand(one.shape) for m, one in zip(masks, entries, strict=True)]
         found = torch.autograd.grad(entries, beam, chosen, retain_graph=True, create_graph=follows)
         return found[0]
 
-    return [slope(one) for one in masks]
+    return [gradient(one) for one in masks]
 
 
 def _room(problem: Problem, layout: BeamLayout, site: Batch, values: Batch) -> Tensor:

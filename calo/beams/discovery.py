@@ -42,7 +42,7 @@ def beam_names(problem: Problem, sizes: Sizes) -> list[str]:
 
 
 def discover(problem: Problem, name: str, sizes: Sizes, given: Form | None = None) -> BeamLayout:
-    """With the form that other sizes have shown, axes of length 1 are no riddle.
+    """A beam's layout. A form that other sizes have `given` settles axes of length 1.
 
     Raises:
         NoChannel, Untraceable: or whatever the problem's functions raise at made-up sites.
@@ -90,7 +90,7 @@ def _moving(probe: Probe, entries: Entries) -> list[str]:
 
 
 def _with_noises(probe: Probe, layout: BeamLayout) -> BeamLayout:
-    """Of the first tensors that grow from a constant, those that give further rows a noise."""
+    """The layout with the first tensors that add a constant, where that is a further noise."""
 
     def grows(one: Growth | None) -> bool:
         return one is not None and not one.linear and one.near_zero == 0 and one.far_out > 0
@@ -111,7 +111,7 @@ def _with_noises(probe: Probe, layout: BeamLayout) -> BeamLayout:
 
 
 def _served(probe: Probe, entries: Entries, beam: Tensor) -> Tensor:
-    """For each function, a mask (groups, rows, columns) of where it wants more signal."""
+    """A mask (functions, groups, rows, columns) of where each function wants more signal."""
     taps, rows, columns, groups, width = entries
     pairs, shape = (
         torch.where(rows < 0, -1, rows * width + columns % width),
@@ -120,9 +120,9 @@ def _served(probe: Probe, entries: Entries, beam: Tensor) -> Tensor:
     ways = [(c.at_least is not None) - (c.at_most is not None) for c in probe.problem.constraints]
     found = []
     for function, way in enumerate([1, *ways]):
-        slopes = way * probe.slopes(taps, beam, probe.result(function))
-        slopes = summed(slopes, pairs, math.prod(shape)).reshape(-1, *shape)
-        shares = (slopes.relu() / slopes.abs().amax(2, keepdim=True)).nan_to_num(0)
+        derivatives = way * probe.derivatives(taps, beam, probe.result(function))
+        derivatives = summed(derivatives, pairs, math.prod(shape)).reshape(-1, *shape)
+        shares = (derivatives.relu() / derivatives.abs().amax(2, keepdim=True)).nan_to_num(0)
         found.append(shares.mean(0) > _SERVED)
     return torch.stack(found)
 
@@ -156,7 +156,7 @@ def _levels(probe: Probe, entries: Entries, beam: Tensor, wants: Tensor) -> Leve
         if tap.function == 0 and not _is_only_way(probe, taps, beam, {tap: shape}):
             continue
         plain, weighted = (
-            summed(probe.slopes(taps, beam, tap, weights), rows, groups * height)
+            summed(probe.derivatives(taps, beam, tap, weights), rows, groups * height)
             for weights in (1.0, torch.arange(length) + 1.0)
         )
         level = ((weighted * plain).sum(0) / plain.square().sum(0)).nan_to_num(0).round()
@@ -173,15 +173,18 @@ def _levels(probe: Probe, entries: Entries, beam: Tensor, wants: Tensor) -> Leve
 def _is_only_way(probe: Probe, taps: Shapes, beam: Tensor, pieces: Shapes) -> bool:
     """Whether the objective sees the products through these pieces alone."""
     (tap,), objective = pieces, probe.result(0)
-    weights = probe.slopes(pieces, beam, objective) / flat(
+    weights = probe.derivatives(pieces, beam, objective) / flat(
         pieces, probe.tensors(pieces, beam), probe.site
     )
-    whole, part = probe.slopes(taps, beam, objective), probe.slopes(taps, beam, tap, weights)
+    whole, part = (
+        probe.derivatives(taps, beam, objective),
+        probe.derivatives(taps, beam, tap, weights),
+    )
     return bool(((whole - part).abs() <= SAME * whole.abs().amax(1, keepdim=True)).all())
 
 
 def _with_shortcuts(probe: Probe, layout: BeamLayout) -> BeamLayout:
-    """With the noise as a number, and the channel as a tensor of the function's, if they are."""
+    """The layout with the noise as a number and the channel as a tensor, where they are."""
     filters, noise, _ = read_channel(probe.problem, layout, probe.site, probe.values)
     if layout.noises and noise.max() < (1 + SAME) * noise.min():
         # Rounded, so that it is the same number at every size.

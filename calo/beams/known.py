@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 def layouts_at(
     problem: Problem, sizes: Sizes, forms: Mapping[str, Form] | None = None
 ) -> list[BeamLayout]:
-    """Of every beam whose channel does not depend on another's, or of those in `forms`."""
+    """The layouts of the beams in `forms`, or of all whose channels depend on no other beam."""
     if not any(variable.complex for variable in problem.variables):
         return []
     name = sizes_name(sizes)
@@ -51,7 +51,7 @@ def _discovered(
 def trained_layouts(
     problem: Problem, forms: Mapping[str, Form], trained: Sizes, sizes: Sizes
 ) -> list[BeamLayout]:
-    """Those of the trained sizes, if they hold at any size. An ONNX file can then leave it open."""
+    """The layouts for these sizes: the trained ones if they hold at any size, as ONNX needs."""
     layouts, names = layouts_at(problem, trained, forms), size_names(problem.parameters)
     if all(type(sizes[name]) is int and sizes[name] == trained[name] for name in names):
         return layouts

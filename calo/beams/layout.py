@@ -45,7 +45,7 @@ class Form:
         return [math.prod(shape[axis] for axis in axes) for axes in self._axes(len(shape))]
 
     def as_matrices(self, value: Tensor, shape: Sequence[int]) -> Tensor:
-        """As (sites, groups, antennas, columns). What only broadcasts keeps a length of 1."""
+        """The value as (sites, groups, antennas, columns). What broadcasts keeps length 1."""
         parts = self._axes(len(shape))
         short = [
             axis for axes in parts if all(value.shape[a + 1] == 1 for a in axes) for axis in axes
@@ -127,7 +127,7 @@ class Levels(NamedTuple):
 
 
 class BeamLayout(NamedTuple):
-    """Unless it is `combined`, a group's first rows are those that its columns serve, in order.
+    """Where a beam meets its channel. Unless it is `combined`, served rows come first, in order.
 
     Args:
         source: of shape (groups, rows): the pass and the column that read each row, as one number.
@@ -164,7 +164,7 @@ def tapped(
     smoothing: Smoothing | None = None,
 ) -> list[Tensor]:
     """The tensors at these taps, which name nodes of the graphs at the sizes `found_at`."""
-    sizes, found = sizes_at(problem, site), {}
+    sizes, found = sizes_at(problem, site), dict[Tap, Tensor]()
     same = all(type(length) is int and length == found_at[name] for name, length in sizes.items())
     for number in dict.fromkeys(one.function for one in taps):
         own, graph = (
@@ -179,7 +179,7 @@ def tapped(
 
 
 def flat(taps: Collection[Tap], tensors: Sequence[Tensor], site: Batch) -> Tensor:
-    """Side by side, of shape (sites, entries)."""
+    """The tapped tensors side by side, of shape (sites, entries)."""
     sites = count(site)
     parts = [t.by_site(one, sites).reshape(sites, -1) for t, one in zip(taps, tensors, strict=True)]
     return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
@@ -188,14 +188,14 @@ def flat(taps: Collection[Tap], tensors: Sequence[Tensor], site: Batch) -> Tenso
 def sensitivities(
     total: Tensor, tensors: Sequence[Tensor], offsets: Sequence[Tensor] = ()
 ) -> list[Tensor]:
-    """The slope of a number by the logarithm of each entry's size, or distance from an offset."""
-    slopes = torch.autograd.grad(total, tensors, retain_graph=True, allow_unused=True)
+    """A number's gradient by the logarithm of each entry's size, or distance from an offset."""
+    derivatives = torch.autograd.grad(total, tensors, retain_graph=True, allow_unused=True)
     sizes = [
         one.detach() - offsets[n] if offsets else one.detach() for n, one in enumerate(tensors)
     ]
     return [
-        torch.zeros_like(one.real) if slope is None else (one.conj() * slope).real
-        for one, slope in zip(sizes, slopes, strict=True)
+        torch.zeros_like(one.real) if gradient is None else (one.conj() * gradient).real
+        for one, gradient in zip(sizes, derivatives, strict=True)
     ]
 
 

@@ -85,14 +85,17 @@ def _system(
     """
     assert layout.levels is not None
     goal, beam = layout.levels.goal, _scaled(layout, given.values[layout.name], unknowns)
-    slopes, levels = _levels(problem, layout, given, beam)
+    derivatives, levels = _levels(problem, layout, given, beam)
     if goal != "equal":
-        own = slopes.diagonal(0, 1, 2)
+        own = derivatives.diagonal(0, 1, 2)
         own = torch.where(own == 0, TINY, own)
-        slopes, levels = slopes / own[..., None], (levels / own).clamp(-_FARTHEST, _FARTHEST)
+        derivatives, levels = (
+            derivatives / own[..., None],
+            (levels / own).clamp(-_FARTHEST, _FARTHEST),
+        )
         levels = levels - _INSIDE
     if goal == "least":
-        return slopes, levels
+        return derivatives, levels
     powers = column_powers(layout.form.as_matrices(beam, beam.shape[1:])).flatten(1)
     total, common = powers.sum(1, keepdim=True) + TINY, unknowns[:, -1:]
     shares, one = (powers / total).detach(), torch.ones_like(levels)
@@ -104,17 +107,17 @@ def _system(
         identity = torch.eye(unknowns.shape[1], dtype=unknowns.dtype)
         above, excess = unknowns[:, :-1] - common, (total / given.most_power[:, None]).log()
         binds, full = levels < above, excess > common - _INSIDE
-        slopes = torch.where(binds[..., None], slopes, identity[:-1, :-1])
+        derivatives = torch.where(binds[..., None], derivatives, identity[:-1, :-1])
         last = torch.where(full & ~binds.all(1, keepdim=True), last, identity[-1])
         rest = binds.double() - 1
         residual = torch.cat([torch.minimum(levels, above), torch.where(full, excess, common)], 1)
-    return torch.cat([torch.cat([slopes, rest[..., None]], 2), last[:, None]], 1), residual
+    return torch.cat([torch.cat([derivatives, rest[..., None]], 2), last[:, None]], 1), residual
 
 
 def _levels(
     problem: Problem, layout: BeamLayout, given: _Given, beam: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Their slopes by the logarithms of the powers; and how far they lie from any bounds."""
+    """The levels' Jacobian by the logarithms of the powers, and their distances from any bounds."""
     assert layout.levels is not None
     (tap, goal, degree, order, receivers), site = layout.levels, given.site
     products = [one for one in layout.products if one.tap.leads_to(tap)]
@@ -137,8 +140,8 @@ def _levels(
         levels = levels - bound
     length, (rows, columns) = levels.shape[1], labels(products, tensors, site)
     receiver = rows if receivers is None else torch.where(rows < 0, -1, receivers[rows])
-    slopes = flat(taps, sensitivities(levels.sum(), tensors), site).double() / 2
-    slopes = summed(
-        slopes, torch.where(receiver < 0, -1, receiver * length + columns), length * length
+    derivatives = flat(taps, sensitivities(levels.sum(), tensors), site).double() / 2
+    derivatives = summed(
+        derivatives, torch.where(receiver < 0, -1, receiver * length + columns), length * length
     )
-    return slopes.reshape(-1, length, length), levels if order is None else levels[:, order]
+    return derivatives.reshape(-1, length, length), levels if order is None else levels[:, order]

@@ -16,7 +16,7 @@ from calo.core.state import seeded_logits
 from calo.graph.rewrites import Smoothing
 
 SAME = 1e-4  # Leaves room for float32.
-_BLUR = 100.0  # So wide that every piece of a min has a gradient.
+_SMOOTHING = 100.0  # So wide that every piece of a min has a gradient.
 Shapes = dict[Tap, torch.Size]  # At one site.
 
 
@@ -51,7 +51,7 @@ class Probe:
         return tapped(self.problem, self.sizes, self.site, values, list(taps), smoothing)
 
     def located(self, taps: list[Tap]) -> Shapes:
-        """Those that have an axis of sites, with that filled in."""
+        """The taps that have an axis of sites, with that filled in, and their shapes."""
         found, sites = {}, count(self.site)
         for tap, tensor in zip(taps, self.tensors(taps, self.beam), strict=True):
             for axis in [axis for axis, n in enumerate(tensor.shape) if n % sites == 0][:1]:
@@ -60,7 +60,7 @@ class Probe:
         return found
 
     def entries(self, taps: Shapes, beam: Tensor) -> Tensor:
-        """As complex multiples of the beam, also where a tap is a real part, or a conjugate."""
+        """The taps as complex multiples of the beam, also where one is a real part or conjugate."""
 
         def real(beam: Tensor) -> Tensor:
             return flat(taps, [one.real.double() for one in self.tensors(taps, beam)], self.site)
@@ -69,16 +69,18 @@ class Probe:
         return torch.complex(real(beam) - offset, offset - real(1j * beam))
 
     @torch.enable_grad()
-    def slopes(self, taps: Shapes, beam: Tensor, of: Tap, weights: Tensor | float = 1.0) -> Tensor:
+    def derivatives(
+        self, taps: Shapes, beam: Tensor, of: Tap, weights: Tensor | float = 1.0
+    ) -> Tensor:
         """The sensitivity of each of their entries, for a weighted sum of a later tensor."""
         parts = {t: beam.real.new_zeros(len(beam), math.prod(shape)) for t, shape in taps.items()}
         own = [tap for tap in taps if tap.leads_to(of)]
         *tensors, result = self.tensors(
-            [*own, of], beam.detach().requires_grad_(), Smoothing(_BLUR)
+            [*own, of], beam.detach().requires_grad_(), Smoothing(_SMOOTHING, {}, {})
         )
         if own and result.requires_grad:
             total = (flat([of], [result], self.site) * weights).sum()
-            slopes = sensitivities(total, tensors, self.tensors(own, 0 * beam.detach()))
-            for tap, slope in zip(own, slopes, strict=True):
-                parts[tap] = flat([tap], [slope], self.site).double().nan_to_num(0, 0, 0)
+            derivatives = sensitivities(total, tensors, self.tensors(own, 0 * beam.detach()))
+            for tap, gradient in zip(own, derivatives, strict=True):
+                parts[tap] = flat([tap], [gradient], self.site).double().nan_to_num(0, 0, 0)
         return torch.cat([*parts.values()], 1)

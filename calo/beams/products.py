@@ -19,7 +19,7 @@ _FEATURES = 4  # In all of which two entries of one row are alike.
 
 
 class Entries(NamedTuple):
-    """Of all taps side by side. Rows and columns count through all groups, and -1 is none."""
+    """The row and column of each entry of all taps. They count through all groups; -1 is none."""
 
     taps: Shapes
     rows: Tensor
@@ -74,9 +74,13 @@ def tells_antennas_apart(probe: Probe, form: Form) -> bool:
     index = np.ravel_multi_index(ties[:, tied].numpy(), probe.shape)
     for function in range(len(probe.calls)):
         ((result, shape),) = probe.located([probe.result(function)]).items()
-        slopes = probe.slopes(taps, probe.beam, result, torch.arange(shape.numel()) + 1.0)[:, tied]
-        slopes = summed(slopes, torch.from_numpy(index), probe.shape.numel()).view_as(probe.beam)
-        prices = form.as_matrices(slopes / squared(probe.beam), probe.shape)
+        derivatives = probe.derivatives(
+            taps, probe.beam, result, torch.arange(shape.numel()) + 1.0
+        )[:, tied]
+        derivatives = summed(derivatives, torch.from_numpy(index), probe.shape.numel()).view_as(
+            probe.beam
+        )
+        prices = form.as_matrices(derivatives / squared(probe.beam), probe.shape)
         if (prices.amax(2) - prices.amin(2) > _ALIKE * prices.abs().amax(2)).any():
             return True
     return False
@@ -120,7 +124,7 @@ def _clusters(features: np.ndarray) -> np.ndarray:
 
 
 def with_products(layout: BeamLayout, entries: Entries) -> BeamLayout:
-    """Each row is read from one of its entries: in the freest column, of the largest tap."""
+    """The layout with an entry to read each row from: in the freest column of the largest tap."""
     taps, rows, columns, groups, width = entries
     source, passes = np.zeros(groups * entries.height, int), torch.full_like(rows, -1)
     sizes = np.concatenate([[len(part)] * len(part) for part in _split(taps, rows)])
@@ -137,7 +141,7 @@ def with_products(layout: BeamLayout, entries: Entries) -> BeamLayout:
 
 
 def for_any_size(layout: BeamLayout) -> BeamLayout:
-    """With axes in the place of labels, if one pass reads a square channel, and all is in order."""
+    """The layout with axes for labels, if one pass reads a square channel and all is in order."""
     levels, read = layout.levels, [one for one in layout.products if one.is_read]
     orders = [layout.source, *([levels.columns, levels.receivers] if levels else [])]
     ordered = all(

@@ -35,7 +35,7 @@ _FIRST_SNR = 1.5  # Its logarithm, where the least power is wanted.
 
 
 class Uplink(NamedTuple):
-    """Each has the axes (sites, groups, ...).
+    """The uplink that steers a beam. Each of its tensors has the axes (sites, groups, ...).
 
     Args:
         filters: (antennas, rows), which `factors` (rows) bring to a length of 1.
@@ -54,7 +54,7 @@ class Uplink(NamedTuple):
 
     @classmethod
     def of(cls, layout: BeamLayout, channel: Channel, shape: Sequence[int], at: Batch) -> "Uplink":
-        """Of the coordinates, only `antenna` and `combiner` count here."""
+        """The uplink of this channel. Of the coordinates, only `antenna` and `combiner` count."""
         (groups, antennas, columns), (filters, noise, room) = layout.form.lengths(shape), channel
         even, scale = (room.mean(2) * antennas + TINY).expand(-1, groups, columns), None
         if layout.form.scaled:
@@ -82,14 +82,14 @@ class Uplink(NamedTuple):
         return cls(filters, factors, correlation, log_snr, log_even, scale)
 
     def inverse(self, at: Batch) -> tuple[Tensor, Tensor]:
-        """Of the correlation with one over each row's SNR on its diagonal; and their logarithms."""
+        """The inverse of the correlation plus each row's 1/SNR, and the SNRs' logarithms."""
         log_snr = self.log_snr + for_rows(at["power"], at["uplink"]) + at["uplink"]
         log_snr = log_snr.clamp(-SPAN, SPAN)
         matrix = self.correlation + torch.diag_embed((-log_snr).exp())
         return definite_inverse(matrix), log_snr
 
     def beams(self, at: Batch, inverse: Tensor | None = None) -> Tensor:
-        """Of shape (sites, groups, antennas, columns)."""
+        """The beams, of shape (sites, groups, antennas, columns)."""
         inverse = self.inverse(at)[0] if inverse is None else inverse
         weights = inverse[..., : at["power"].shape[2]]
         power = (self.log_even + at["power"].clamp(-_POWER_SPAN, _POWER_SPAN)).exp()
@@ -118,7 +118,7 @@ def for_rows(columns: Tensor, like: Tensor, other: Tensor | float = 0.0) -> Tens
 def first_coordinates(
     layout: BeamLayout, channel: Channel, shape: Sequence[int]
 ) -> tuple[Batch, Uplink]:
-    """Even powers; or, where they must even out the users, the inverse of their gains."""
+    """The first coordinates: even powers, or inverse gains where users must be evened out."""
     (groups, antennas, columns), noise = layout.form.lengths(shape), channel.noise
     at = {
         "power": noise.new_zeros(noise.shape[0], groups, columns),

@@ -64,7 +64,7 @@ def _block(scenario: str, antennas: int, number: int, users: int) -> np.ndarray:
 
 
 def draw_users(scenario: str, users: int, antennas: int, seed: int) -> np.ndarray:
-    """Of shape (users, antennas), drop after drop. The received signal is channel @ beam."""
+    """Channels of shape (users, antennas), drop after drop. A user receives channel @ beam."""
     with _seeded(seed) as phy:
         models, parts = phy.channel.tr38901, []
         pairs = antennas // 2 if antennas % 2 == 0 else antennas

@@ -49,7 +49,7 @@ class Cap(NamedTuple):
         return way * (total - offset), way * (bound - offset)
 
     def spread(self, factors: Tensor, name: str) -> Tensor:
-        """From one for each entry of the constraint to the least that bears on a variable's."""
+        """The least of the constraint's factors that bears on each entry of a variable."""
         ties = self.ties[name]
         tied = [axis + 1 for axis in ties if axis is not None]
         free = [axis for axis in range(1, factors.ndim) if axis not in tied]
@@ -69,7 +69,7 @@ def capped(caps: Collection[Cap], site: Batch, values: Batch) -> Batch:
 
 
 def find_caps(problem: Problem, site: Batch, values: Batch, names: Collection[str]) -> list[Cap]:
-    """On these variables, from sites and values that are `made_up`."""
+    """The caps on these variables, from sites and values that are `made_up`."""
     one_sided = [c for c in problem.constraints if [c.at_least, c.at_most].count(None) == 1]
     return [cap for one in one_sided if (cap := _as_cap(problem, one, site, values, names))]
 
@@ -129,7 +129,7 @@ def _as_cap(
     cap = Cap(constraint, degree, near_zero == 0, dict.fromkeys(names, ()))
 
     def size(value: Tensor, name: str | None = None) -> Tensor:
-        """Of the term, for this value of one variable alone, or for this factor on them all."""
+        """The term's size, for this value of one variable alone or this factor on them all."""
         scaled = {k: values[k] * (0 if name else value) for k in names}
         return cap.parts(site, values | scaled | ({name: value} if name else {}))[0] ** (1 / degree)
 

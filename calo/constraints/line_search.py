@@ -75,8 +75,8 @@ class Line:
         first = torch.where(stops, 0, one), one, inner, outer, 0 * one
         return iterate(_try, (line, floor), first, stops, _MOST_TRIES)[0]
 
-    def smoothly(self, share: Tensor, blur: float) -> Tensor:
-        """The share with its gradient. With blur, bounds that are nearly reached count too."""
+    def smoothly(self, share: Tensor, smoothing: float) -> Tensor:
+        """The share with its gradient. With smoothing, bounds that are nearly reached count too."""
         margin = self.margins(self.at(share))
         with torch.no_grad():
             slope = (self.margins(self.at(share - _NUDGE)) - margin) / _NUDGE
@@ -84,7 +84,7 @@ class Line:
             holds = self.margins.shortfall(margin).amax(-1) <= 2 * AIM
         reach = share[:, None] + margin / torch.where(nearing, slope, 1)
         reach = torch.where(nearing, reach, 1 / _NUDGE).clamp(_NUDGE, 1 / _NUDGE)
-        soft = (-blur * (-reach.log() / blur).logsumexp(-1)).exp().clamp(max=1)
+        soft = (-smoothing * (-reach.log() / smoothing).logsumexp(-1)).exp().clamp(max=1)
         return torch.where(holds, soft, 1)
 
 

@@ -22,7 +22,7 @@ class Polytope(NamedTuple):
 
 
 def polytope(space: Space, variables: list[Variable]) -> Polytope:
-    """Around all values of these variables, whose entries lie side by side."""
+    """The polytope around all values of these variables, whose entries lie side by side."""
     parts = []
     for variable in variables:
         hull = variable.hull(space.limits[variable.name]) or Hull()

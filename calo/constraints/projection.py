@@ -16,12 +16,12 @@ from calo.core.space import Space
 _SAME, _DEPENDENT = (
     1e-13,
     1e-11,
-)  # Relative: for slopes to be constant, and for a singular value to be 0.
+)  # Relative: for jacobian to be constant, and for a singular value to be 0.
 
 
 @dataclass(frozen=True)
 class Projection:
-    """It is found by probing, so what it gives is checked like any other answer."""
+    """A projection onto linear equalities. Probing finds it, so its answers are checked too."""
 
     inverse: Tensor  # (equalities, logits)
 
@@ -34,12 +34,12 @@ class Projection:
         margins = margins_at(problem, site, space, equalities)
         logits = probe_logits(sites, space.width)[:, 0]
         logits = logits * torch.logspace(0, 2, sites, dtype=torch.float64)[:, None]
-        slopes = Subproblem(problem, site, {}, margins=margins).jacobian_by_logits(logits)
-        slopes = slopes / margins.weight[..., None]
-        unit = slopes[0].norm(dim=-1, keepdim=True)
-        if not ((unit > 0) & ((slopes - slopes[0]).abs() <= _SAME * unit)).all():
+        jacobian = Subproblem(problem, site, {}, margins=margins).jacobian_by_logits(logits)
+        jacobian = jacobian / margins.weight[..., None]
+        unit = jacobian[0].norm(dim=-1, keepdim=True)
+        if not ((unit > 0) & ((jacobian - jacobian[0]).abs() <= _SAME * unit)).all():
             return None
-        return cls(torch.linalg.pinv(slopes[0] / unit, rtol=_DEPENDENT).T / unit)
+        return cls(torch.linalg.pinv(jacobian[0] / unit, rtol=_DEPENDENT).T / unit)
 
     def __call__(self, problem: Problem, site: Batch, space: Space, logits: Tensor) -> Tensor:
         """Logits of shape (candidates, sites, logits)."""

@@ -34,7 +34,7 @@ def declared_impossible(problem: Problem, site: Batch) -> Tensor:
 
 
 def shown_impossible(problem: Problem, site: Batch) -> Tensor:
-    """Where the linear constraints cannot hold, even with discrete variables relaxed."""
+    """A mask of where the linear constraints cannot hold, even with discrete variables relaxed."""
     first = take(site, slice(1))
     space = space_at(problem, first)
     linear = [one for one, found in structure(problem, first).constraints.items() if found.linear]
@@ -50,7 +50,7 @@ def shown_impossible(problem: Problem, site: Batch) -> Tensor:
 
 
 def _inequalities(problem: Problem, margins: Margins) -> tuple[np.ndarray, ...]:
-    """Each site's slopes @ x + offset >= 0 with its tolerance, and the bounds of x."""
+    """Each site's coefficients @ x + offset >= 0 with its tolerance, and the bounds of x."""
     space, entries = space_at(problem, margins.site), len(margins.equal)
     real = [variable for variable in problem.variables if not variable.complex]
     shapes = space.shapes(entries * space.sites)
@@ -62,24 +62,27 @@ def _inequalities(problem: Problem, margins: Margins) -> tuple[np.ndarray, ...]:
         inputs = [zeros[variable.name].requires_grad_() for variable in real]
         values = margins.repeat(entries).values(zeros).view(entries, -1, entries)
         parts = raw_gradients(values.diagonal(0, 0, 2).sum(), inputs)
-    slopes = torch.cat([part.reshape(entries, space.sites, -1) for part in parts], -1)
-    slopes, offset = slopes.transpose(0, 1), values[0].detach()
-    offset = torch.where(_fits(margins, real, slopes, offset), offset, torch.nan)
+    coefficients = torch.cat([part.reshape(entries, space.sites, -1) for part in parts], -1)
+    coefficients, offset = coefficients.transpose(0, 1), values[0].detach()
+    offset = torch.where(_fits(margins, real, coefficients, offset), offset, torch.nan)
     # With the slack that the test of feasibility allows.
     slack = TOLERANCE * margins.bound.abs()
     way = margins.weight.sign()
-    slopes, offset = slopes * way[..., None], (offset - margins.bound) * way
+    coefficients, offset = coefficients * way[..., None], (offset - margins.bound) * way
     box = polytope(space, real)
     sums, equal = box.sums.expand(space.sites, -1, -1), margins.equal
-    slopes = torch.cat([slopes, -slopes[:, equal], sums, -sums], 1)
+    coefficients = torch.cat([coefficients, -coefficients[:, equal], sums, -sums], 1)
     offset = torch.cat([offset + slack, (slack - offset)[:, equal], -box.least, box.most], 1)
-    usable = offset.isfinite() & slopes.isfinite().all(-1)
-    slopes, offset = torch.where(usable[..., None], slopes, 0), torch.where(usable, offset, 1)
-    return slopes.numpy(), offset.numpy(), box.low.numpy(), box.high.numpy()
+    usable = offset.isfinite() & coefficients.isfinite().all(-1)
+    coefficients, offset = (
+        torch.where(usable[..., None], coefficients, 0),
+        torch.where(usable, offset, 1),
+    )
+    return coefficients.numpy(), offset.numpy(), box.low.numpy(), box.high.numpy()
 
 
 @torch.no_grad()
-def _fits(margins: Margins, real: list[Variable], slopes: Tensor, offset: Tensor) -> Tensor:
+def _fits(margins: Margins, real: list[Variable], coefficients: Tensor, offset: Tensor) -> Tensor:
     """The entries whose linear model matches the function, near and far, and at a corner."""
     space, fits = margins.space, torch.ones_like(offset, dtype=torch.bool)
     for (spread, shift), logits in zip(
@@ -87,7 +90,7 @@ def _fits(margins: Margins, real: list[Variable], slopes: Tensor, offset: Tensor
     ):
         values = space.decode((spread * logits + shift).expand(space.sites, -1), relaxed=True)
         flat = torch.cat([values[v.name].reshape(space.sites, -1) for v in real], -1)
-        terms = torch.cat([slopes * flat[:, None], offset[..., None]], -1)
+        terms = torch.cat([coefficients * flat[:, None], offset[..., None]], -1)
         error = (margins.values(values) - terms.sum(-1)).abs()
         fits &= error <= TOLERANCE * (terms.abs().sum(-1) + margins.bound.abs())
     return fits
@@ -95,22 +98,22 @@ def _fits(margins: Margins, real: list[Variable], slopes: Tensor, offset: Tensor
 
 @np.errstate(all="ignore")
 def _contradictory(
-    slopes: np.ndarray, offset: np.ndarray, low: np.ndarray, high: np.ndarray
+    coefficients: np.ndarray, offset: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
-    """By Farkas' lemma. The program only suggests the weights; the check is our own."""
+    """A mask of the systems that Farkas' lemma refutes. The LP only suggests its weights."""
     from scipy import optimize, sparse
 
-    sites, rows, entries = slopes.shape
-    slopes, offset, unit = _equilibrated(slopes, offset)
+    sites, rows, entries = coefficients.shape
+    coefficients, offset, unit = _equilibrated(coefficients, offset)
     low, high = low / unit, high / unit
     # Each row gets the slack of its terms: exactly where a variable keeps its sign.
     way = np.where(low >= 0, 1, np.where(high <= 0, -1, 0))[:, None]
     reach = np.nan_to_num(np.maximum(-low, high), posinf=0)[:, None] * (way == 0)
-    offset = offset + TOLERANCE * (abs(slopes) * reach).sum(-1)
-    slack = TOLERANCE * abs(slopes) * way
+    offset = offset + TOLERANCE * (abs(coefficients) * reach).sum(-1)
+    slack = TOLERANCE * abs(coefficients) * way
     # All sites in one program, each with a shortfall of its own to minimise. It sees twice the
     # slack, so that its weights stand up to rounding.
-    blocks = -np.concatenate([slopes + 2 * slack, np.ones((sites, rows, 1))], -1)
+    blocks = -np.concatenate([coefficients + 2 * slack, np.ones((sites, rows, 1))], -1)
     bounds = np.stack([np.c_[low, np.zeros(sites)], np.c_[high, np.full(sites, math.inf)]], -1)
     result = optimize.linprog(
         np.tile(np.arange(entries + 1) == entries, sites),
@@ -120,22 +123,26 @@ def _contradictory(
     )
     if not result.success:
         halves = (slice(sites // 2), slice(sites // 2, None)) if sites > 1 else ()
-        parts = [_contradictory(*(a[half] for a in (slopes, offset, low, high))) for half in halves]
+        parts = [
+            _contradictory(*(a[half] for a in (coefficients, offset, low, high))) for half in halves
+        ]
         return np.concatenate(parts) if parts else np.zeros(1, bool)
     weights = np.maximum(-result.ineqlin.marginals.reshape(sites, rows), 0)
-    slope, noise = (np.einsum("sr,sre->se", weights, s) for s in (slopes + slack, abs(slopes)))
-    end = np.where(slope > 0, high, low)
-    cancelled = ~np.isfinite(end) & (abs(slope) <= _ROUNDING * noise)
-    terms = np.c_[np.where(cancelled, 0, slope * end), weights * offset]
+    combined, noise = (
+        np.einsum("sr,sre->se", weights, s) for s in (coefficients + slack, abs(coefficients))
+    )
+    end = np.where(combined > 0, high, low)
+    cancelled = ~np.isfinite(end) & (abs(combined) <= _ROUNDING * noise)
+    terms = np.c_[np.where(cancelled, 0, combined * end), weights * offset]
     return terms.sum(1) < -_ROUNDING * abs(terms).sum(1)
 
 
-def _equilibrated(slopes: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, ...]:
+def _equilibrated(coefficients: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, ...]:
     """Rows and variables rescaled until their entries are near 1; and each variable's unit.
 
     The program drops entries below 1e-9, as those of gains in watts are.
     """
-    table = np.concatenate([slopes, offset[..., None]], -1)
+    table = np.concatenate([coefficients, offset[..., None]], -1)
     filled, logs = table != 0, np.log(np.where(table != 0, abs(table), 1))
     by_column = np.zeros_like(table[:, :1])
     for _ in range(_SWEEPS):

@@ -39,7 +39,7 @@ def crowding(margins: Margins, allocation: Batch) -> Tensor:
 
 
 class Repair:
-    """For training it is `relaxed`: counts are then left unrounded."""
+    """The repair of a network's candidates. Training's is `relaxed`, with counts unrounded."""
 
     def __init__(
         self,
@@ -84,13 +84,13 @@ class Repair:
         violations = torch.cat([found.violation, centre.violation]).view(times + 1, -1)
         return self._gated(concat([found.values, centre.values]), times + 1), violations
 
-    def for_training(self, logits: Tensor, blur: float) -> tuple[Batch, Tensor, Tensor]:
+    def for_training(self, logits: Tensor, smoothing: float) -> tuple[Batch, Tensor, Tensor]:
         """The proposals as repaired, with gradients; their shortfalls; and a loss for each site."""
         proposals, middle = self._split(logits)
         times, centre = len(proposals), self._decode(middle)
         if len(logits) == 1:
             return *self._judged(self.margins, centre, 1), logits.new_zeros(())
-        # A hard switch can make a function exactly 0, where the slope of its logarithm would
+        # A hard switch can make a function exactly 0, where the gradient of its logarithm would
         # swamp every other gradient.
         smooth = as_rows(self.space.decode(middle, relaxed=True)) if self.switches else centre
         margins, own = self.margins.repeat(times), crowding(self.margins, smooth)
@@ -109,7 +109,7 @@ class Repair:
                 known = anchored(self.problem, self.margins, self.margins.check_roughly(fixed))
             known = _tiled(known, times)
             line = Line(self.problem, margins, known.values, self._decode(proposals), self.relaxed)
-            share = line.smoothly(line.furthest(known), blur)
+            share = line.smoothly(line.furthest(known), smoothing)
             values, detour = line.at(share), (-share.log() - _FREE_RETREAT).relu().square()
         return *self._judged(margins, values, times), own + detour.view(times, -1).mean(0)
 
@@ -139,7 +139,7 @@ class Repair:
         )
 
     def _rows(self, margins: Margins, logits: Tensor) -> tuple[Subproblem | None, Tensor]:
-        """With the discrete variables decoded and fixed, and the logits of the others."""
+        """The subproblem with the discrete variables fixed, and the logits of the others."""
         if len(self.discrete) == len(self.problem.variables):
             return None, logits.flatten(0, 1)
         values = self._decode(logits) if self.discrete else {}

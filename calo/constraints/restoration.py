@@ -75,7 +75,7 @@ def _round(method: Callable, rows: Subproblem, state: tuple) -> tuple[tuple, Ten
 
 
 def _with_zeros(given: tuple[Margins, Batch], found: Checked) -> Checked:
-    """With its vanishing values at exactly 0, if the constraints then hold.
+    """The allocation with its vanishing values at exactly 0, if the constraints then hold.
 
     Logits only approach a bound, but p ≤ on · P leaves a link that is off no power at all.
     """
@@ -90,17 +90,17 @@ def _with_zeros(given: tuple[Margins, Batch], found: Checked) -> Checked:
 
 
 def restore_smoothly(rows: Subproblem, logits: Tensor) -> Tensor:
-    """For training: restored logits, with the gradient of a projection along what binds."""
+    """Restored logits for training, with the gradient of a projection along what binds."""
     assert rows.margins is not None
     with torch.no_grad():
         found = newton(_System(rows), logits.detach(), rows.margins.equal, AIM)
         if not logits.requires_grad:
             return found
-        slopes = rows.jacobian_by_logits(found)
-        unit = length(slopes) + TINY
+        jacobian = rows.jacobian_by_logits(found)
+        unit = length(jacobian) + TINY
         mended = (rows.margin_by_logits(logits) < 0) & (rows.margin_by_logits(found) < 0.5 * unit)
-        slopes = slopes * ((rows.margins.equal | mended) / unit)[..., None]
-        gram = slopes @ slopes.mT + _RIDGE * torch.eye(unit.shape[1], dtype=torch.float64)
-        inverse = torch.linalg.solve_ex(gram, slopes).result.nan_to_num(0, 0, 0)
+        jacobian = jacobian * ((rows.margins.equal | mended) / unit)[..., None]
+        gram = jacobian @ jacobian.mT + _RIDGE * torch.eye(unit.shape[1], dtype=torch.float64)
+        inverse = torch.linalg.solve_ex(gram, jacobian).result.nan_to_num(0, 0, 0)
     change = (logits - logits.detach())[..., None]
-    return found + (change - inverse.mT @ (slopes @ change))[..., 0]
+    return found + (change - inverse.mT @ (jacobian @ change))[..., 0]

@@ -35,12 +35,12 @@ def judge(problem: Problem, site: Batch, solution: Solution) -> tuple[np.ndarray
     notes[rows.numpy()] = [
         note
         for r in chunks(site)
-        for note in _breaches(problem, take(site, r), take(allocation, r))
+        for note in _violations(problem, take(site, r), take(allocation, r))
     ]
     return status, notes
 
 
-def _breaches(problem: Problem, site: Batch, allocation: Batch) -> list[str]:
+def _violations(problem: Problem, site: Batch, allocation: Batch) -> list[str]:
     margins = margins_at(problem, site)
     shortfall, worst = margins.shortfall(margins(allocation)).max(-1, keepdim=True)
     bounds = margins.bound.gather(1, worst)

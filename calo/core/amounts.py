@@ -40,7 +40,7 @@ def evaluate(what: str, amount: Amount, site: Batch, shape: tuple[int, ...]) -> 
 
 
 def whole_if_near(values: Tensor) -> Tensor:
-    """With a count that only rounding keeps from being whole, such as 100 * 0.07, made whole."""
+    """The values, with a count that only rounding keeps from being whole made whole."""
     whole = values.round()
     return torch.where(
         (values - whole).abs() <= ROUNDING * whole.abs().clamp(min=0.01), whole, values
@@ -48,7 +48,7 @@ def whole_if_near(values: Tensor) -> Tensor:
 
 
 def no_less_if_near(high: Tensor, low: Tensor) -> Tensor:
-    """With an upper bound that only rounding puts below the lower one raised to it."""
+    """The upper bound, raised to the lower one where only rounding puts it below that."""
     return torch.where((high < low) & (low - high <= ROUNDING * high.abs()), low, high)
 
 

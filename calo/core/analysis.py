@@ -38,7 +38,7 @@ _analyses: WeakKeyDictionary[Any, Analysis] = WeakKeyDictionary()
 
 
 def analysis_of(problem: Any) -> Analysis:
-    """The problem's analysis. It must hold no reference to the problem, or neither is ever freed."""
+    """The problem's analysis. It must not refer to the problem, or neither is ever freed."""
     return _analyses.get(problem) or _analyses.setdefault(problem, Analysis())
 
 

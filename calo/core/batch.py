@@ -26,7 +26,7 @@ else:
         """
 
         def __getattribute__(self, name: str) -> Any:
-            """So that help() shows the text above, and not that of dict."""
+            """An attribute, so that help() shows the text above and not that of dict."""
             return type(self).__doc__ if name == "__doc__" else super().__getattribute__(name)
 
     Batch = Batch(dict, (str, Tensor))
@@ -63,7 +63,7 @@ def as_tensor(name: str, values: Any, is_complex: bool = False) -> Tensor:
 
 
 def unmasked(values: Any, depth: int = 0) -> Any:
-    """With NaN, which stands for an empty cell, in the place of a NumPy mask."""
+    """The values with NaN, which stands for an empty cell, in the place of a NumPy mask."""
     if isinstance(values, np.ma.MaskedArray):
         if not np.ma.is_masked(values):
             return np.asarray(values)
@@ -96,7 +96,7 @@ def stack(batches: Sequence[Batch]) -> Batch:
 
 
 def as_rows(candidates: Batch) -> Batch:
-    """From shape (candidates, sites, ...) to one candidate's sites after another's."""
+    """Candidates of shape (candidates, sites, ...) as one candidate's sites after another's."""
     return {name: values.flatten(0, 1) for name, values in candidates.items()}
 
 
@@ -105,7 +105,7 @@ def as_candidates(rows: Batch, candidates: int) -> Batch:
 
 
 def put(batch: Batch, rows: Tensor, other: Batch) -> Batch:
-    """With `other` in the place of these rows."""
+    """The batch with `other` in the place of these rows."""
     return {name: values.index_put((rows,), other[name]) for name, values in batch.items()}
 
 

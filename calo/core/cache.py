@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def cache_folder() -> Path | None:
-    """None if another user could write there, since its files are run."""
+    """The folder; or None if another user could write there, since its files are run."""
     with suppress(OSError, RuntimeError):
         home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
         folder = Path(home or Path.home() / ".cache").resolve() / "calo"
@@ -21,7 +21,7 @@ def cache_folder() -> Path | None:
 
 
 def _is_private(folder: Path, is_cache: bool) -> bool:
-    """In a sticky folder above the cache, such as /tmp, nobody can replace what is ours."""
+    """Whether nobody else can replace our files there, as is so above the cache in /tmp."""
     facts = folder.stat()
     shared = facts.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
     if is_cache:

@@ -44,7 +44,7 @@ class Constraint:
 
 
 def lone_bound(constraint: Constraint, site: Batch, values: Tensor) -> Tensor:
-    """Of a constraint that has one, for its values at these sites."""
+    """The bound of a constraint that has only one, shaped for its values at these sites."""
     amounts = constraint.at_least, constraint.at_most, constraint.equals
     (amount,) = (one for one in amounts if one is not None)
     return evaluate(f"bound of constraint {constraint.name!r}", amount, site, values.shape[1:])

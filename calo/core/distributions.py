@@ -239,7 +239,7 @@ def own_shape(source: Source) -> Shape:
 
 
 def value_range(source: Source) -> Range:
-    """Of the modulus, where values are complex."""
+    """The range of the values, or of their modulus where they are complex."""
     if isinstance(source, np.ndarray):
         source = np.abs(source) if np.iscomplexobj(source) else source
         return float(source.min()), float(source.max())

@@ -26,7 +26,7 @@ interface: ContextVar[str] = ContextVar("interface", default="python")
 
 
 def advice(sentence: str, *, command: str, python: str) -> str:
-    """`sentence` with the caller's spelling of an option for {}. Training has no such options."""
+    """The sentence with the caller's spelling of an option for {}. Training has no options."""
     option = {"command": command, "python": python}.get(interface.get())
     return "" if option is None else sentence.format(option)
 

@@ -18,7 +18,7 @@ _HARMLESS = re.compile(
 
 
 def gradients(total: Tensor, inputs: Sequence[Tensor], create_graph: bool = False) -> list[Tensor]:
-    """Of one number. They are finite."""
+    """The gradients of one number. They are finite."""
     found = raw_gradients(total, inputs, create_graph)
     if all(surely(one.detach().sum().isfinite()) for one in found):
         return found
@@ -27,7 +27,7 @@ def gradients(total: Tensor, inputs: Sequence[Tensor], create_graph: bool = Fals
 
 
 def row_gradients(values: Tensor, points: Tensor) -> Tensor:
-    """Of each row's value by its point. Unlike `gradients`, its trace mends only when it must."""
+    """The gradient of each row's value. Unlike `gradients`, its trace mends only when it must."""
     total = values.sum()
     (found,) = raw_gradients(total, [points])
 
@@ -48,7 +48,7 @@ def raw_gradients(
 
 
 def drop_singular_terms(total: Tensor) -> None:
-    """From now on, a slope that is not finite becomes 0 where it arises, before it can spread."""
+    """Make every later gradient that is not finite 0 where it arises, before it can spread."""
     seen, waiting = set(), [total.grad_fn]
     while waiting:
         node = waiting.pop()
@@ -57,21 +57,21 @@ def drop_singular_terms(total: Tensor) -> None:
         seen.add(node)
         waiting += [earlier for earlier, _ in node.next_functions]
         if not _HARMLESS.fullmatch(node.name()):
-            node.register_hook(lambda slopes, _: tuple(map(_finite, slopes)))
+            node.register_hook(lambda derivatives, _: tuple(map(_finite, derivatives)))
 
 
-def _finite(slope: Any) -> Any:
-    if slope is None:
+def _finite(gradient: Any) -> Any:
+    if gradient is None:
         return None
     return torch.where(
-        slope.isfinite() if slope.is_complex() else slope.abs() < torch.inf, slope, 0
+        gradient.isfinite() if gradient.is_complex() else gradient.abs() < torch.inf, gradient, 0
     )
 
 
 @torch.enable_grad()
 def jacobian(on_copies: Callable[[Tensor], Tensor], points: Tensor, entries: int) -> Tensor:
-    """Of shape (rows, entries, inputs), from one pass over a copy of the rows for each entry."""
+    """The Jacobian (rows, entries, inputs), from one pass with a copy of the rows an entry."""
     copies = points.detach().repeat(entries, 1).requires_grad_()
     own = on_copies(copies).view(entries, -1, entries).diagonal(0, 0, 2)
-    (slopes,) = gradients(own.sum(), [copies])
-    return slopes.detach().unflatten(0, (entries, -1)).transpose(0, 1)
+    (derivatives,) = gradients(own.sum(), [copies])
+    return derivatives.detach().unflatten(0, (entries, -1)).transpose(0, 1)

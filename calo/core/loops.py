@@ -63,7 +63,7 @@ def only_where(
 
 
 def surely(condition: Tensor) -> bool:
-    """For a shortcut that does not change the result: whether all of it is known to hold."""
+    """Whether all of it is known to hold, for a shortcut that does not change the result."""
     return not hasattr(condition, "record_loop") and bool(condition.all())
 
 

@@ -52,7 +52,7 @@ class Checked(NamedTuple):
 
 @dataclass(frozen=True)
 class Margins:
-    """Called with an allocation, how far each entry lies inside its bound, of shape (sites, m).
+    """A function that gives how far each entry of the constraints lies inside its bound.
 
     An equality's margin should be 0. Margins guide solvers, so their weights stay fixed: at first
     one over the bound or, for an equality or a bound of 0, over the function's typical size. Only
@@ -141,7 +141,7 @@ class Margins:
         return Checked(allocation, margin, only_where(share > TOLERANCE, _violation, given, share))
 
     def check_roughly(self, allocation: Batch) -> Checked:
-        """For training, which needs no status: the violation is the greatest shortfall."""
+        """A check for training, which needs no status: the violation is the greatest shortfall."""
         margin = self(allocation)
         return Checked(allocation, margin, self.shortfall(margin).amax(-1))
 
@@ -163,7 +163,7 @@ class Margins:
         return moves.amin(0).amax(0) / TOLERANCE
 
     def rescaled(self, allocation: Batch) -> tuple["Margins", Tensor]:
-        """With weights that suit this allocation, and the entries whose weights change much."""
+        """The margins with weights that suit this allocation, and the entries that change much."""
         margin = self(allocation)
         size = torch.maximum(self.terms(allocation, margin), margin.abs())
         size = torch.maximum(size, self.bound_size)
@@ -172,12 +172,12 @@ class Margins:
         return replace(self, weight=self.weight / size), changed
 
     def shortfall(self, margin: Tensor) -> Tensor:
-        """By how much each entry is broken, or 0."""
+        """The amount by which each entry is broken, or 0."""
         below = (0 - margin).clamp(min=0)  # Never -0.
         return torch.where(self.equal, margin.abs(), below) if self.has_equalities else below
 
     def logarithmic(self, allocation: Batch) -> Tensor:
-        """For losses: margins that grow like logarithms, also as a function sinks to 0."""
+        """Margins for losses, which grow like logarithms, also as a function sinks to 0."""
         margin = self(allocation)
         ratio = self.positive() & (self.bound > 0) & (margin >= -1)
         return torch.where(ratio, (margin.clamp(min=-1) + 1 + 1e-12).log(), margin.asinh())
@@ -203,7 +203,7 @@ class Margins:
 
     @property
     def bound_size(self) -> Tensor:
-        """Among the margins; and tiny for a bound of 0 or an infinite one."""
+        """Each bound's size in the margins' unit. It is tiny where that is 0 or infinite."""
         return (self.bound * self.weight).abs_().nan_to_num_(0, 0).clamp_(min=_TINY)
 
     @property
@@ -273,7 +273,7 @@ def _greatest(sizes: Batch) -> Tensor:
 
 
 def _nearest_to_zero(space: Space, values: Batch) -> Batch:
-    """For each entry, the value of least size within its own bounds."""
+    """The value of least size that each entry can have within its own bounds."""
     least = {name: torch.zeros_like(value) for name, value in values.items()}
     for variable in space.variables:
         hull = variable.hull(space.limits[variable.name]) or Hull()

@@ -77,7 +77,7 @@ class Parameter:
         return lengths(self.shape, sizes)
 
     def is_valid(self, values: Any) -> Any:
-        """For each real number of an array, or for a float, whether a site may have it."""
+        """Whether a site may have each real number of an array, or this float."""
         inside = (values >= self.low) & (values <= self.high) & (abs(values) < math.inf)
         return inside & (values == np.rint(values)) if self.integer else inside
 

@@ -35,7 +35,7 @@ _numbers = itertools.count()
 
 
 def _taking_budgets(init: Callable[..., None]) -> Callable[..., None]:
-    """`budgets=` is no field, so that `dataclasses.replace` works with either name."""
+    """The constructor with `budgets=` too. That is no field, so `replace` takes either name."""
 
     @functools.wraps(init)
     def with_budgets(*args: Any, **kwargs: Any) -> None:
@@ -255,7 +255,7 @@ def as_allocation(problem: Problem, allocation: Batch) -> Batch:
 
 
 def constant_sizes(problem: Problem) -> dict[str, int]:
-    """Those that only variables have, so that no site can change them."""
+    """The sizes that only variables have, so that no site can change them."""
     if not problem.sizes:
         return {}
     known = size_names(problem.parameters)
@@ -272,7 +272,7 @@ def sizes_at(problem: Problem, site: Batch) -> dict[str, int]:
 
 
 def space_at(problem: Problem, site: Batch, fixed: Collection[str] = ()) -> Space:
-    """Of the variables that are not fixed."""
+    """The space of the variables that are not fixed, at these sites."""
     free = [variable for variable in problem.variables if variable.name not in fixed]
     return Space(free, sizes_at(problem, site), site)
 
@@ -337,6 +337,6 @@ def named_scenario(
 
 
 def scenarios_to_test(problem: Problem) -> list[str]:
-    """Those of fixed size, which one table of sites can stand for; failing that, the first."""
+    """The scenarios of fixed size, which one table can stand for; or else the first."""
     scenarios = [named_scenario(problem, name) for name in problem.scenarios or ["default"]]
     return [one.name for one in scenarios if not one.varies_size] or [scenarios[0].name]

@@ -73,7 +73,7 @@ def winners(scores: Tensor) -> Tensor:
 
 
 def pick(values: Tensor, winner: Tensor) -> Tensor:
-    """From shape (candidates, sites, ...), each site's winner."""
+    """Each site's winner, from values of shape (candidates, sites, ...)."""
     index = winner.reshape(1, -1, *[1] * (values.ndim - 2)).expand(1, -1, *values.shape[2:])
     if values.stride(1) != 1:
         return values.gather(0, index)[0]
@@ -91,7 +91,7 @@ def best_of(
 
 
 def best_reported(problem: Problem, site: Batch, answers: list[Batch]) -> Batch:
-    """By the objective that users see, so that a solver never reports less than its start."""
+    """The best answer by the objective that users see, so none reports less than its start."""
     scores = torch.stack([reported_score(problem, site, one) for one in answers])
     return best_of(problem, site, stack(answers), scores)
 

@@ -43,7 +43,7 @@ def indexed_names(name: str, shape: Sequence[int]) -> list[str]:
 
 
 def entry_names(name: str, shape: Sequence[int]) -> list[str]:
-    """Of a result: p1, p2, ... for one axis, and p_1_1, p_1_2, ... for more."""
+    """A result's column names: p1, p2, ... for one axis, and p_1_1, p_1_2, ... for more."""
     return (
         [f"{name}{i + 1}" for i in range(shape[0])]
         if len(shape) == 1

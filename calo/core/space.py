@@ -64,7 +64,7 @@ class Space(Layout):
         return groups | {name: logits for name, logits in found.items() if logits is not None}
 
     def repaired(self, allocation: Batch) -> Batch:
-        """As it is where it is feasible. Elsewhere, as after a change of budget, one like it."""
+        """The allocation where it is feasible, and a like one elsewhere, as after a new budget."""
         near = self.decode(self.join(self.encode(allocation)))
         repaired: Batch = {}
         for name, value in allocation.items():
@@ -77,7 +77,7 @@ class Space(Layout):
                 yield variable, reason, self._by_site(mask)
 
     def violations(self, allocation: Batch) -> Faults:
-        """Of those variables that the allocation holds."""
+        """The broken limits of those variables that the allocation holds."""
         for variable in (v for v in self.variables if v.name in allocation):
             value = allocation[variable.name]
             found = {"has a part that is not finite": ~value.isfinite()}

@@ -41,7 +41,7 @@ def own_state() -> Iterator[None]:
 
 @contextmanager
 def float32_default() -> Iterator[None]:
-    """For building a network, whose first weights depend on the dtype that they are drawn in."""
+    """A context to build a network in, as its first weights depend on the default dtype."""
     before = torch.get_default_dtype()
     torch.set_default_dtype(torch.float32)
     try:
@@ -52,14 +52,14 @@ def float32_default() -> Iterator[None]:
 
 @contextmanager
 def outside_any_trace() -> Iterator[None]:
-    """For work on tensors of its own, which a trace that is under way must not record."""
+    """A context for work on tensors of its own, which a trace under way must not record."""
     with torch.utils._python_dispatch._disable_current_modes(), torch.no_grad():
         yield
 
 
 @functools.cache
 def reuse_freed_memory() -> None:
-    """Until glibc has seen so large a block freed, each large tensor gets fresh, slow pages."""
+    """Make glibc keep freed blocks. Until it has freed so large a one, it takes fresh pages."""
     np.empty(31_000_000, np.uint8)
 
 

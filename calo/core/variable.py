@@ -96,7 +96,7 @@ class Variable(ABC):
         return ()
 
     def distance(self, value: Tensor, reference: Tensor) -> Tensor:
-        """For imitation: each entry's squared error, in a measure that has no unit."""
+        """Each entry's squared error, in a measure that has no unit. Imitation trains on it."""
         size = reference.abs().square().reshape(len(reference), -1).mean(-1)
         size = torch.where(size > 0, size, 1).reshape(-1, *[1] * len(self.shape))
         return squared(value - reference) / size
@@ -106,7 +106,7 @@ class Variable(ABC):
         return {}
 
     def columns(self, sizes: Sizes) -> list[str]:
-        """Its entries' names in a table, in row-major order."""
+        """The names of its entries in a table, in row-major order."""
         return entry_names(self.name, lengths(self.shape, sizes))
 
     def encode(self, limits: Any, value: Tensor) -> Tensor | None:
@@ -120,15 +120,15 @@ class Variable(ABC):
         return torch.where(share < 1, start, end)
 
     def even_power(self, limits: Any, sizes: Sizes) -> Tensor | None:
-        """For beams: each entry's even share of the power, which broadcasts to (sites, *shape)."""
+        """Each entry's even share of a beam's power, which broadcasts to (sites, *shape)."""
         return None
 
     def hull(self, limits: Any) -> Hull | None:
-        """For SLSQP, and for proofs that constraints cannot be met."""
+        """Linear bounds around its values, for SLSQP and for proofs."""
         return None
 
     def disc(self, limits: Any) -> tuple[Tensor | float, Tensor | None]:
-        """For proofs, of a complex kind: the greatest modulus; and all values, if they are few."""
+        """A complex kind's greatest modulus, and all its values if they are few, for proofs."""
         return math.inf, None
 
     def to_point(self, logits: Tensor, loosen: float) -> Tensor:

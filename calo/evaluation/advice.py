@@ -11,7 +11,7 @@ ONE_START = "search, restarts=1"
 _LEARNED = "net", "auto"
 _WARN_ABOVE = 0.02
 _STILL_FINDING = 0.02  # Of the sites.
-BREACHES = {
+FEASIBILITY = {
     "feasible_fraction": ("feasible", ".1%"),
     "worst_violation": ("worst violation", ".1e"),
 }
@@ -22,7 +22,7 @@ def _solvers(quality: dict[str, Any]) -> dict[str, dict[str, Any]]:
 
 
 def fastest(quality: dict[str, Any]) -> list[dict[str, Any]]:
-    """For each of GAPS, the fastest solver whose mean gap is within it, or None."""
+    """The fastest solver whose mean gap is within each of GAPS, or None."""
     rows = sorted(_solvers(quality).items(), key=lambda pair: pair[1]["us_per_site"])
     return [
         {"gap": gap, "solver": next((name for name, row in rows if row["mean_gap"] <= gap), None)}
@@ -36,7 +36,11 @@ def summary(policy: Policy) -> tuple[str, pd.DataFrame, str]:
     quality = policy.quality
     rows = {
         name: {
-            **{title: format(row[k], style) for k, (title, style) in BREACHES.items() if k in row},
+            **{
+                title: format(row[k], style)
+                for k, (title, style) in FEASIBILITY.items()
+                if k in row
+            },
             "mean gap": f"{row['mean_gap']:.4%}",
             "95% interval": " to ".join(f"{end:.4%}" for end in row.get("mean_gap_interval", ())),
             "worst gap": f"{row['worst_gap']:.3%}",

@@ -11,7 +11,7 @@ _NEAREST = 0.1
 
 
 class Headline(NamedTuple):
-    """If none is `matched`, the solver is the fastest of those that come nearest."""
+    """A classical solver's time over net's. If none is `matched`, it is the nearest one's."""
 
     solver: str
     ratio: float
@@ -40,7 +40,7 @@ def matches(figures: Any, target: Any, slack: float = 0.0) -> bool:
 
 
 def headline(frame: pd.DataFrame) -> Headline:
-    """From one scenario's rows, the first of which is the network's."""
+    """The headline of one scenario's rows, the first of which is the network's."""
     net, *others = frame.to_dict("records")
     rivals = [r for r in others if r["classical"] and matches(r, net | {"mean_gap": math.inf})]
     if pd.isna(net["mean_gap"]) or not rivals:

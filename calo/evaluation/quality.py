@@ -4,15 +4,13 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from calo.analysis.structure import structure
 from calo.core.batch import Batch, count, repeat, take, values_per_site
 from calo.core.ranking import is_solved
-from calo.evaluation.advice import BREACHES, ONE_START, fastest
-from calo.evaluation.metrics import best_score, weakest
+from calo.evaluation.advice import FEASIBILITY, ONE_START, fastest
 from calo.evaluation.statistics import mean_interval
-from calo.evaluation.trials import Trial, gap_units
+from calo.evaluation.table import Table
 from calo.evaluation.tuning import FEW_STARTS, enough_starts, keep_paying_stages
 from calo.graph.c.build import find_compiler
 from calo.networks.policy import Policy, is_complex
@@ -45,29 +43,33 @@ def measure(policy: Policy, unseen: list[Batch], steps: int, compiled: bool | No
     sites = max(LEAST_SITES, affordable // 2) if quick or not searches else affordable // _RUNS
     spare, groups = _split(unseen, min(max(sites, _FEWEST_SITES), MOST_SITES))
     keep_paying_stages(policy, _first(spare, _STAGE_SITES))
-    trials = {"net": Trial(policy, "net", groups)}
+    table = Table(problem, groups, policy)
+    table.run("net")
     engine = Engine(compiled, runs=_RUNS, room=policy.outputs)
     strongest = partial(search, problem, engine) if searches else fallback(problem)
-    trials[fallback(problem)] = Trial(policy, strongest, groups)
+    table.run(fallback(problem), strongest)
     if len(groups) == 1 and is_built(problem) and compiled is None:
         compiled = True  # So that the times compare.
     starts = policy.recipe.candidates if problem.polish else FEW_STARTS
     if not problem.polish and affordable >= _FEWEST_SITES:
         starts = enough_starts(policy, _first(spare, min(affordable, sites, MOST_SITES)), compiled)
     policy.quality = {"sites": sum(map(count, groups)), "starts": starts}
-    for name in ("auto", reference_solver(problem)):
-        trials[name] = trials.get(name) or Trial(policy, name, groups, compiled=compiled)
-    others = list(trials.values())
+    for name in (name for name in ("auto", reference_solver(problem)) if name not in table):
+        table.run(name, compiled=compiled)
     if searches:
-        trials[ONE_START] = Trial(policy, "search", groups, compiled=compiled, restarts=1)
-        longer, policy.quality["still_finding"] = _reference(policy, groups, engine, starts)
-        others += [trials[ONE_START], longer]
-    trials["net"].us_per_site = min(trials["net"].us_per_site, _network_us(policy, groups))
-    _add_gaps(policy, groups, trials, others)
+        table.run(ONE_START, "search", compiled=compiled, restarts=1)
+    labels = list(dict.fromkeys(["net", "auto", *table]))
+    if searches:
+        policy.quality["still_finding"] = _add_reference(table, engine, starts)
+    policy.quality |= _gaps(table, labels)
+    policy.quality["net"]["us_per_site"] = min(
+        table["net"].us_per_site, _network_us(policy, groups)
+    )
+    policy.quality["fastest"] = fastest(policy.quality)
 
 
 def _typical(groups: list[Batch]) -> list[Batch]:
-    """From the middle of each third of their sizes, since each size needs a build."""
+    """The groups from the middle of each third of their sizes, since each size needs a build."""
     groups, picks = sorted(groups, key=values_per_site), min(_SIZES, len(groups))
     return [groups[(2 * n + 1) * len(groups) // (2 * picks)] for n in range(picks)]
 
@@ -83,55 +85,41 @@ def _first(groups: list[Batch], sites: int) -> list[Batch]:
     return [take(site, slice(max(1, -(-sites // len(groups))))) for site in groups]
 
 
-def _add_gaps(
-    policy: Policy, groups: list[Batch], trials: dict[str, Trial], others: list[Trial]
-) -> None:
-    """Of the trials, to the best of the others."""
-    problem, quality = policy.problem, policy.quality
-    assert quality is not None
-    found = zip(groups, *(trial.solutions for trial in others), strict=True)
-    bests, kinds = zip(*(best_score(problem, site, rest) for site, *rest in found), strict=True)
-    quality["gap_to"] = weakest(kinds)
-    answers = zip(groups, trials[fallback(problem)].solutions, strict=True)
-    notes = [unbounded_notes(problem, site, one.allocation) for site, one in answers]
-    if texts := [text for some in notes for text in some]:
-        quality["unbounded"] = texts[0]
-    best = torch.cat(bests)
-    unit = gap_units(problem, groups, best)
-    for name in dict.fromkeys(["net", "auto", *trials]):
-        quality[name] = _figures(policy, trials[name], best, unit)
+def _gaps(table: Table, labels: list[str]) -> dict[str, Any]:
+    """These methods' figures, with gaps to the best of all in the table."""
+    (best, gap_to), problem = table.best(), table.problem
+    found: dict[str, Any] = {"gap_to": gap_to}
+    answers = zip(table.groups, table[fallback(problem)].solutions, strict=True)
+    if texts := [
+        text for s, one in answers for text in unbounded_notes(problem, s, one.allocation)
+    ]:
+        found["unbounded"] = texts[0]
+    for label, gaps in table.relative_gaps(labels, best).items():
+        figures = table.figures(label, best) if problem.constraints else {}
+        found[label] = {
+            "mean_gap": gaps.mean().item(),
+            "mean_gap_interval": list(mean_interval(gaps.numpy())),
+            "worst_gap": gaps.max().item(),
+            "us_per_site": table[label].us_per_site,
+        } | {key: figures[key] for key in FEASIBILITY if key in figures}
     if problem.constraints:
-        quality["solvable_fraction"] = is_solved(best).double().mean().item()
-    quality["fastest"] = fastest(quality)
+        found["solvable_fraction"] = is_solved(best).double().mean().item()
+    return found
 
 
-def _figures(policy: Policy, trial: Trial, best: Tensor, unit: Tensor) -> dict[str, Any]:
-    gaps = trial.gaps(best, unit)
-    row = {
-        "mean_gap": gaps.mean().item(),
-        "mean_gap_interval": list(mean_interval(gaps.numpy())),
-        "worst_gap": gaps.max().item(),
-        "us_per_site": trial.us_per_site,
-    }
-    figures = trial.outcome.figures(policy.problem, best) if policy.problem.constraints else {}
-    return row | {key: figures[key] for key in BREACHES if key in figures}
-
-
-def _reference(
-    policy: Policy, groups: list[Batch], engine: Engine, starts: int
-) -> tuple[Trial, float]:
-    """A longer search than `engine` has run, and the share of sites that its late half helps."""
+def _add_reference(table: Table, engine: Engine, starts: int) -> float:
+    """Adds a longer search than `engine` has run. Gives the share of sites that its end helps."""
     taken = torch.cat([record.starts for record in engine.records])
     wanted = (_LONGER * taken.clamp(min=starts)).clamp(min=_LEAST_STARTS)
     engine.records, left = [], list(wanted)
 
     def run(site: Batch) -> Batch:
         own, left[:] = torch.stack(left[: count(site)]), left[count(site) :]
-        return long_search(policy.problem, engine, site, own)
+        return long_search(table.problem, engine, site, own)
 
-    trial = Trial(policy, run, groups)
+    solved = is_solved(table.run("the reference", run).merit)
     late = torch.cat([record.last_gain > record.starts / 2 for record in engine.records])
-    return trial, (late & is_solved(trial.scores)).double().mean().item()
+    return (late & solved).double().mean().item()
 
 
 def _network_us(policy: Policy, groups: list[Batch]) -> float:
@@ -139,7 +127,7 @@ def _network_us(policy: Policy, groups: list[Batch]) -> float:
         values = count(site) * (values_per_site(site) + _LEAST_VALUES)
         return repeat(site, max(1, _TIMED_VALUES // values))
 
-    return Trial(policy, "net", [enlarged(site) for site in groups]).us_per_site
+    return Table(policy.problem, [*map(enlarged, groups)], policy).run("net").us_per_site
 
 
 def _affordable(policy: Policy, site: Batch, steps: int) -> int:

@@ -11,7 +11,7 @@ from calo.core.batch import Batch
 from calo.core.problem import Problem, named_scenario, scenarios_to_test
 from calo.core.ranking import sign
 from calo.core.scenario import stream
-from calo.evaluation.metrics import BEST_KNOWN, Outcome, best_score
+from calo.evaluation.table import BEST_KNOWN, Table
 from calo.files.sites.reader import read_sites
 from calo.networks.policy import Policy
 from calo.problems import extra
@@ -21,7 +21,7 @@ _MOST_SITES = 200
 
 
 def sensitivity(policy: Policy, sites: int) -> dict[str, dict[str, Any]]:
-    """For each varied parameter: its values, and the network's, reference's and best objective."""
+    """Each varied parameter's values, with the network's, reference's and best objective."""
     problem = policy.problem
     curve = (
         _at_default_site
@@ -32,16 +32,15 @@ def sensitivity(policy: Policy, sites: int) -> dict[str, dict[str, Any]]:
 
 
 def _scores(policy: Policy, site: Batch, strongest: str) -> tuple[dict[str, Tensor], str]:
-    """With -inf where an answer does not count."""
-    problem, reference = policy.problem, reference_solver(policy.problem)
-    solved = {name: allocate(problem, name, site, policy) for name in {"net", reference, strongest}}
-    best, gap_to = best_score(problem, site, solved.values())
-    outcomes = {
-        key: Outcome.of(problem, [site], [solved[name]])
-        for key, name in (("net", "net"), ("reference", reference))
-    }
-    scores = {key: one.score.where(one.counts, -math.inf) for key, one in outcomes.items()}
-    return scores | {"best": best}, gap_to
+    """The scores of the network, the reference and the best; -inf where none counts."""
+    table, reference = Table(policy.problem, [site], policy), reference_solver(policy.problem)
+    for name in {"net", reference, strongest}:
+        table.run(name)
+    best, gap_to = table.best()
+    rows = {"net": table["net"], "reference": table[reference]}
+    return {k: one.score.where(one.counts, -math.inf) for k, one in rows.items()} | {
+        "best": best
+    }, gap_to
 
 
 def _objectives(problem: Problem, scores: Tensor) -> list[float | None]:
@@ -57,7 +56,7 @@ def _at_default_site(policy: Policy, name: str, values: list[float]) -> dict[str
 
 
 def _on_average(policy: Policy, name: str, values: list[float], sites: int) -> dict[str, Any]:
-    """Over the sites of the first test scenario that both network and reference solve."""
+    """A curve of means over the first test scenario's sites that network and reference solve."""
     problem, points, others = policy.problem, [], []
     scenario = scenarios_to_test(problem)[0]
     for value in values:

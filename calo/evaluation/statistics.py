@@ -81,7 +81,7 @@ def signed_rank(differences: np.ndarray) -> Statistics:
 
 
 def _untied_variance(sample: np.ndarray) -> float:
-    """Of the signed-rank sum about a general shift, where only equal values tie."""
+    """The variance of the signed-rank sum about a general shift, where only equal values tie."""
     return float(np.square(stats.rankdata(sample)).sum() / 4)
 
 

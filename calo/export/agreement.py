@@ -149,7 +149,7 @@ def trial_sites(policy: Ranged, sizes: Sizes, sites: int = SITES) -> Batch:
     parameters, rng, each = policy.problem.parameters, stream(0, "export"), -(-sites // 5)
 
     def at(p: Parameter, share: np.ndarray) -> Tensor:
-        """These shares of the way through its range; in decades where that spans many."""
+        """Values at these shares of a parameter's range; in decades where that spans many."""
         low, high = policy.ranges[p.name]
         share = np.broadcast_to(share, (each, *p.shape_for(sizes)))
         values = low * (high / low) ** share if 0 < 100 * low < high else low + (high - low) * share

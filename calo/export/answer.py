@@ -40,7 +40,7 @@ def answer(policy: Policy, site: Batch, shake: Callable[[Tensor], Tensor] = lamb
 def judged(
     problem: Problem, site: Batch, allocation: Batch, objective: Tensor | None = None
 ) -> Answer:
-    """Where Python would refuse the site or the result, an export says that it is not feasible."""
+    """An allocation with its objective and status. What Python would refuse is not feasible."""
     if objective is None:
         objective = problem.objective(dict(site), dict(allocation))
     space = space_at(problem, site)
@@ -72,7 +72,7 @@ def prepare(policy: Policy, sizes: Sizes) -> None:
 
 
 def traced(function: Callable[[Batch], Sequence[Tensor]], *inputs: Any) -> Trace:
-    """`inputs` are those of `trace`."""
+    """The result of `trace`, with its refusal as an error for the user."""
     try:
         return trace(function, *inputs)
     except Untraceable as error:

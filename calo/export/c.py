@@ -95,7 +95,7 @@ def _about(method: Method, parameter: Parameter) -> str:
 
 
 def _comment(text: object) -> str:
-    """Without any character that could end a comment or a line, or begin a trigraph."""
+    """The text without any character that could end a comment or a line, or begin a trigraph."""
     return re.sub(r"[^\w .,;:()\[\]+=-]", "_", str(text), flags=re.ASCII)
 
 

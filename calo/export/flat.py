@@ -36,7 +36,7 @@ class FlatLayout:
         self.spans = dict(zip(shapes, itertools.starmap(slice, edges), strict=True))
 
     def split(self, flat: Any) -> dict[str, Any]:
-        """From an array or tensor whose last axis is the flat one."""
+        """The named parts of an array or tensor whose last axis is the flat one."""
         parts = {name: flat[..., span] for name, span in self.spans.items()}
         for name in self.complex_names:
             if isinstance(pairs := parts[name], Tensor):
@@ -63,10 +63,10 @@ def output_layout(problem: Problem, sizes: Sizes) -> FlatLayout:
 
 
 def as_pairs(values: Tensor) -> Tensor:
-    """With a last axis of two, if it is complex."""
+    """The values, with a last axis of two if they are complex."""
     return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
 
 
 def flat_sites(site: Batch) -> Tensor:
-    """Of shape (sites, inputs). The parameters must be in the problem's order."""
+    """The sites as (sites, inputs). The parameters must be in the problem's order."""
     return torch.cat([as_pairs(values).reshape(count(site), -1) for values in site.values()], 1)

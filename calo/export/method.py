@@ -8,26 +8,23 @@ from torch import Tensor
 
 from calo.core.batch import Batch
 from calo.core.errors import CaloError, require_choice
-from calo.core.loops import only_where, select
 from calo.core.parameter import size_names
-from calo.core.problem import SHARED_SOLVERS, Problem, named_scenario, space_at
-from calo.core.ranking import best_of, sign
+from calo.core.problem import SHARED_SOLVERS, Problem, named_scenario
 from calo.core.scenario import Ranges
 from calo.core.sizes import Sizes
-from calo.export.answer import Answer, answer, judged
+from calo.export.answer import answer, judged
 from calo.export.flat import flat_sites, input_layout, output_layout
 from calo.networks.policy import Policy
-from calo.solvers.auto import auto_orders
+from calo.solvers.auto import improved
 from calo.solvers.dispatch import check_effort
-from calo.solvers.multistart import STEPS, Orders, most_starts, multistart, with_room
-from calo.solvers.search import going_on, search_orders
+from calo.solvers.multistart import STEPS, most_starts, multistart
 
 _MADE_UP = 0.5, 2.0  # The range to check on, for a parameter that has no distribution.
 
 
 @dataclass(frozen=True)
 class Method:
-    """`ranges` are the trained ones or, for the search, only those to check the export on."""
+    """A solver to export. Its `ranges` are the trained ones, or else those to check it on."""
 
     problem: Problem
     ranges: Ranges
@@ -82,7 +79,7 @@ class Method:
 
         An iterative solver's rows also hold an earlier result, and then whether that is one.
         """
-        variables = self.problem.variables
+        problem, variables = self.problem, self.problem.variables
         inputs, outputs = input_layout(self.problem, sizes), output_layout(self.problem, sizes)
         site = inputs.split(flat)
         if self.policy and self.solver == "net":
@@ -90,37 +87,14 @@ class Method:
         else:
             earlier = outputs.split(flat[:, inputs.length :])
             start = {variable.name: earlier[variable.name] for variable in variables}
-            found = self._iterated(site, start, flat[:, -1] > 0, lanes)
+            options = site, self.steps, self.restarts, start, flat[:, -1] > 0
+            values = improved(
+                problem,
+                self.policy,
+                lambda some, kept, options: multistart(problem, some, kept, options, lanes)[0],
+                *options,
+            )
+            found = judged(problem, site, values)
         values = {variable.name: found.allocation[variable.name] for variable in variables}
         last = torch.stack([found.objective, found.feasible.double()], -1)
         return torch.cat([flat_sites(values), last], -1)
-
-    def _iterated(self, site: Batch, start: Batch, warm: Tensor, lanes: int) -> Answer:
-        """Where it is `warm`, from the start alone. Never worse than that, or than the network."""
-        problem, policy, space = self.problem, self.policy, space_at(self.problem, site)
-        known = space.repaired(start)
-        orders = search_orders(problem, site, space, self.steps, self.restarts)
-
-        def proposed(site: Batch, _: tuple) -> tuple[Orders, Batch]:
-            assert policy is not None
-            space = space_at(problem, site)
-            logits = policy.logits(site, space)
-            candidates, merits = policy.candidates(site, space, logits)
-            found = auto_orders(
-                policy, site, space, logits, candidates, merits, self.steps, self.restarts
-            )
-            return found, best_of(problem, site, candidates, merits)
-
-        if policy is None:
-            orders = select(warm, going_on(orders, space, known, 1), orders)
-        else:
-            orders = going_on(with_room(orders, policy.outputs), space, known, 1)
-            orders, known = only_where(~warm, proposed, site, (orders, known))
-        found = judged(problem, site, multistart(problem, site, {}, orders, lanes)[0])
-
-        def no_worse(given: tuple[Batch, Batch], found: Answer) -> Answer:
-            other = judged(problem, *given)
-            better = ~found.feasible | (sign(problem) * (other.objective - found.objective) > 0)
-            return select(other.feasible & better, other, found)
-
-        return only_where(warm | (policy is not None), no_worse, (site, known), found)

@@ -129,7 +129,7 @@ def _rendered(policy: Policy, sizes: Sizes, row_by_row: bool) -> tuple[bytes, li
 
 
 def _verify(policy: Policy, content: bytes, sizes: Sizes, doubtful: list[dict[str, int]]) -> None:
-    """At the middle and the ends of each size, and wherever the trace may have missed a branch."""
+    """Check the file at the middle and ends of each size, and wherever the trace saw a branch."""
     problem, names = policy.problem, size_names(policy.problem.parameters)
     free = [name for name in names if name not in sizes]
     try:

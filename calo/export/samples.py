@@ -50,7 +50,7 @@ def trial_rows(method: Method, sizes: Sizes) -> np.ndarray:
 
 
 def samples(method: Method, sizes: Sizes, run: Run) -> list[Sample]:
-    """Those of some usual sites whose answers are feasible, and do not hang on rounding."""
+    """Some usual sites whose answers are feasible, and do not hang on rounding."""
     problem, iterates, found = method.problem, method.solver != "net", list[Sample]()
     layout, rng = output_layout(problem, sizes), np.random.default_rng(0)
     for given in trial_rows(method, sizes):

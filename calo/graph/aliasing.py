@@ -112,7 +112,7 @@ class Contents:
         return bool(np.isin(theirs[ours != theirs], ours).any())
 
     def _places(self) -> np.ndarray | None:
-        """For each entry, its number in the memory. A complex one counts by its real part."""
+        """The number of each entry in the memory. A complex one counts by its real part."""
         *views, owner = self.chain
         places: Value = constant(2.0 * np.arange(owner.held.size).reshape(owner.held.shape))
         places = Pair(places, places + 1) if isinstance(owner.held, Pair) else places

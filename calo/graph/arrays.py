@@ -109,7 +109,7 @@ def diagonal(x: Value, offset: int = 0, first: int = 0, second: int = 1) -> Valu
 
 
 def offsets(rows: Any, columns: Any) -> Node:
-    """Of each entry from the diagonal, positive above it."""
+    """Each entry's distance from the diagonal, which is positive above it."""
     return along(iota(columns), 1, 2) - along(iota(rows), 0, 2)
 
 
@@ -212,7 +212,7 @@ def _flat_index(x: Value, indices: Sequence[Node | None]) -> tuple[list[int], No
 
 
 def _merged(x: Value, axes: list[int], place: int) -> tuple[Value, tuple, tuple]:
-    """With these axes as one at that place; and the shapes before and after it."""
+    """The array with these axes as one at that place, and the shapes before and after it."""
     x = moved(x, axes, range(place, place + len(axes)))
     before, after = x.shape[:place], x.shape[place + len(axes) :]
     return (

@@ -120,7 +120,7 @@ def trunc_divide(a: Node, b: Node) -> Node:
 
 
 def clamp(x: Node, low: Node | None = None, high: Node | None = None) -> Node:
-    """Not by max and min, which stand for the kinks that a search rounds off."""
+    """The value within limits. It uses no max or min, which stand for kinks to be smoothed."""
     x = x if low is None else where((x < low) | is_nan(low), low, x)
     return x if high is None else where((x > high) | is_nan(high), high, x)
 
@@ -154,7 +154,7 @@ def times_log(x: Node, y: Node, logarithm: Node) -> Node:
 
 
 def normal_quantile(p: Node) -> Node:
-    """From formula 26.2.23 of Abramowitz and Stegun, by Halley's method."""
+    """The normal quantile, by Halley's method from formula 26.2.23 of Abramowitz and Stegun."""
     tail = where(p < 0.5, p, 1 - p)
     t = sqrt(-2 * log(tail))
     x = t - (2.515517 + t * (0.802853 + t * 0.010328)) / (
@@ -168,7 +168,7 @@ def normal_quantile(p: Node) -> Node:
 
 
 def inverse_erf(x: Node) -> Node:
-    """Near 0 by its series, since 1 - x would lose the digits of x."""
+    """The inverse of erf. Near 0 it is a series, since 1 - x would lose the digits of x."""
     z = x * (math.sqrt(math.pi) / 2)
     series = z * (1 + z * z * (1 / 3 + z * z * (7 / 30)))
     far = normal_quantile((1 - abs(x)) / 2) / math.sqrt(2)

@@ -52,7 +52,7 @@ def _multiplied(factors: Value, pivots: Node) -> Value:
 
 
 def _first(failed: Node, like: Value) -> Node:
-    """For each of these matrices, the number of the first column that failed, from 1; or else 0."""
+    """The number of each matrix's first column that failed, counted from 1; or else 0."""
     while failed.ndim >= like.ndim:  # The right side may have broadcast the matrices.
         failed = select(failed, 0, 0)
     for axis in (axis for axis, length in enumerate(like.shape[:-2]) if length == 1):

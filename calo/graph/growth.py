@@ -14,7 +14,7 @@ _LIKE_SUMS = *VIEWS, "add", "sub", "neg", "cat", "cast", "abs", "hypot", "max", 
 
 
 class Growth(NamedTuple):
-    """With the inputs times t, it goes like t^near_zero and like t^far_out. NaN: like no power."""
+    """The powers of t that a node follows as its inputs are scaled by t. NaN stands for none."""
 
     linear: bool
     near_zero: float
@@ -26,7 +26,7 @@ _UNKNOWN = Growth(False, math.nan, math.nan)
 
 
 def growths(results: Iterable[Node], inputs: Collection[Node]) -> dict[Node, Growth]:
-    """Of the nodes that depend on the inputs."""
+    """The growth of each node that depends on the inputs."""
     found = dict.fromkeys(inputs, Growth(True, 1, 1))
     for node in reachable(results, operands):
         if any(moves := [one in found for one in operands(node)]):

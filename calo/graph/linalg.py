@@ -34,7 +34,7 @@ def _for_each_column(length: Any, step: Callable[..., list[Value]], *first: Valu
 
 
 def _eliminated(table: Value, length: Any) -> tuple[Value, Node, Value]:
-    """With partial pivoting. Also each column's pivot row, and its pivot with the swaps' sign."""
+    """The table after elimination with partial pivoting, the pivots' rows, and signed pivots."""
     rows, batch, axis = along(iota(length), 0, 2), table.shape[:-2], table.ndim - 2
 
     def step(k: Node, table: Value, free: Node, order: Node, pivots: Value) -> list[Value]:
@@ -78,7 +78,7 @@ def inverse(matrix: Value) -> Value:
 
 
 def definite_inverse(matrix: Value) -> Value:
-    """In place: each column of the inverse takes that of the matrix as it is eliminated."""
+    """The inverse of a definite matrix. Each of its columns replaces the one that is eliminated."""
     rows, columns = (along(iota(matrix.shape[-1]), axis, 2) for axis in (0, 1))
 
     def step(k: Node, table: Value) -> list[Value]:
@@ -110,7 +110,7 @@ def from_factor(factor: Value, upper: bool = False) -> Value:
 
 
 def _pivots(matrix: Value) -> Value:
-    """Their product is the determinant. After one that is 0 come NaNs, which count as 1."""
+    """The pivots, whose product is the determinant. After a 0 come NaNs, which count as 1."""
     pivots = _eliminated(matrix, matrix.shape[-1])[2]
     return where(reduced("max", pivots.eq(0), -1, True) & ~pivots.eq(pivots), 1, pivots)
 
@@ -125,7 +125,7 @@ def sign_and_log_determinant(matrix: Value) -> tuple[Value, Node]:
 
 
 def cholesky(matrix: Value, upper: bool = False) -> Value:
-    """It reads one triangle only. A matrix that is not positive definite gives NaN."""
+    """The Cholesky factor, from one triangle. A matrix that is not positive definite gives NaN."""
     if upper:
         return adjoint(cholesky(adjoint(matrix)))
     rows, columns = (along(iota(matrix.shape[-1]), axis, 2) for axis in (0, 1))

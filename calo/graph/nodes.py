@@ -78,7 +78,7 @@ class Node:
 
     @property
     def source(self) -> "Node":
-        """Without its broadcast."""
+        """The node without its broadcast."""
         return self.inputs[0] if self.op == "expand" else self
 
     def equals(self, number: float) -> bool:
@@ -141,7 +141,7 @@ class Node:
         return make("slice", (self,), shape, self.dtype, (axis, start, stop, step))
 
     def gather(self, axis: int, index: "Node") -> "Node":
-        """Along the other axes, the two broadcast."""
+        """The entries at these places along an axis. Along the others, the two broadcast."""
         shape = broadcast(replaced(self.shape, axis, 1), index.shape)
         if self.shape[axis] == 1:
             return self.expand(shape)
@@ -150,7 +150,7 @@ class Node:
         return make("gather", (inner, index.source), own, self.dtype, axis).expand(shape)
 
     def reduce(self, op: str, axes: Iterable[int]) -> "Node":
-        """By add, mul, max, min, and or or. The axes stay, with a length of 1."""
+        """The sum, product, max, min, `and` or `or` along axes that stay, with a length of 1."""
         axes = tuple(sorted(axis for axis in axes if self.shape[axis] != 1))
         if not axes:
             return self
@@ -284,7 +284,7 @@ def make(
 
 
 def constant(values: Any, dtype: np.dtype | None = None) -> Node:
-    """From an array, a number or a size."""
+    """A constant node, from an array, a number or a size."""
     if isinstance(values, Size):
         return _of_size(values).cast(dtype or INT)
     with np.errstate(all="ignore"):
@@ -350,7 +350,7 @@ def apply(op: str, *operands: Any) -> Node:
 
 
 def _shared_order(operands: Sequence[Node]) -> tuple[int, ...] | None:
-    """Of a transposition that can wait until after an operation, at no cost to any operand."""
+    """The order of a transposition that can wait until after an operation at no cost, if any."""
     orders = {x.attribute for x in operands if x.op == "permute"}
     if len(orders) != 1:
         return None
@@ -365,7 +365,7 @@ _NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1, "and": 1, "or": 0}
 
 
 def _simplified(op: str, a: Node, *others: Node) -> Node | None:
-    """Only what is true of NaN too. So x · 0 stays."""
+    """A simpler node for an operation, by what is true of NaN too. So x · 0 stays."""
     if op in ("neg", "not") and a.op == op:
         return a.inputs[0]
     if op == "where":
@@ -406,7 +406,7 @@ def cat(parts: Sequence[Node], axis: int) -> Node:
 
 
 def scatter(base: Node, index: Node, values: Node, adding: bool) -> Node:
-    """Along the last axis, with the values put at or added to these places."""
+    """The base with the values put at, or added to, these places along its last axis."""
     shape = *base.shape[:-1], index.shape[-1]
     index, values, length = index.expand(shape), values.expand(shape), base.shape[-1]
     if index.source.value is not None and isinstance(length + shape[-1], int):

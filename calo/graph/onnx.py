@@ -53,7 +53,7 @@ def _erf_near_0(x: Node) -> Node:
 
 
 def _atan2(y: Node, x: Node) -> Node:
-    """In float32, and then one step that triples its digits."""
+    """The angle in float32, improved by one step that triples its digits."""
     rough = make("atan", ((y / x).cast(F32),), (y / x).shape, F32).cast(x.dtype)
     rough = rough + where(x < 0, where(y < 0, -math.pi, constant(math.pi, x.dtype)), 0)
     rough = where(x.eq(0), where(y < 0, -1, constant(1, x.dtype)) * (math.pi / 2), rough)
@@ -67,14 +67,14 @@ def _expm1(x: Node) -> Node:
 
 
 def _log_to_base(base: int, x: Node) -> Node:
-    """Whole at the base's powers, where a quotient of logarithms may be a digit short."""
+    """A logarithm that is whole at the base's powers, where a quotient may be a digit short."""
     y = log(x) / math.log(base)
     whole = apply("round", y)
     return where(abs(y - whole) < abs(whole) * (1.5 * np.finfo(x.dtype).eps), whole, y)
 
 
 def _hypot(a: Node, b: Node) -> Node:
-    """Scaled where the squares would leave the range of float64."""
+    """The modulus, scaled where the squares would leave the range of float64."""
     x, y = a.cast(F64), b.cast(F64)
     size = abs(x) + abs(y)
     scale = where(size < 1e-150, 2.0**600, where(size > 1e150, 2.0**-600, constant(1, F64)))
@@ -249,7 +249,7 @@ class _Scope:
         return self.names[key]
 
     def _as_numbers(self, function: Callable[..., str], *operands: Node) -> str:
-        """For an operation that takes no masks."""
+        """The result of an operation that takes no masks, with any masks cast around it."""
         if operands[-1].dtype != BOOL:
             return function(*map(self.name, operands))
         names = [self.add("Cast", self.name(one), to=_type(INT)) for one in operands]
@@ -322,7 +322,7 @@ class _Scope:
         return self.add({"cat": "Concat"}[op], *names, axis=attribute)
 
     def _in_one(self, node: Node) -> str | None:
-        """Where ONNX has one operation for several. Each costs a site a microsecond."""
+        """One ONNX operation for several nodes, if it has one. Each costs a site a microsecond."""
         x = next(iter(node.inputs), node)
         if node.op == "reshape" and x.op == "slice":
             axis, start, *_ = x.attribute

@@ -102,7 +102,7 @@ POINTWISE = _table(
         "clamp clamp_min": e.clamp,
         "clamp_max": lambda x, high: e.clamp(x, None, high),
         "relu": lambda x: where(x < 0, 0, x),
-        "threshold_backward": lambda slope, x, limit: where(x <= limit, 0, slope),
+        "threshold_backward": lambda gradient, x, limit: where(x <= limit, 0, gradient),
         "eq": lambda a, b: a.eq(b),
         "ne": lambda a, b: ~a.eq(b),
         **{name: _ordered(getattr(operator, name)) for name in ("lt", "le", "gt", "ge")},
@@ -143,8 +143,8 @@ FLOATING = _table(
         "special_xlog1py": lambda x, y: e.times_log(x, y, e.log1p(y)),
         "special_ndtri": e.normal_quantile,
         "erfinv": e.inverse_erf,
-        "sigmoid_backward": lambda slope, y: slope * y * (1 - y),
-        "tanh_backward": lambda slope, y: slope * (1 - y * y),
+        "sigmoid_backward": lambda gradient, y: gradient * y * (1 - y),
+        "tanh_backward": lambda gradient, y: gradient * (1 - y * y),
     }
 )
 # Their results share memory with their first argument.
@@ -228,7 +228,7 @@ FACTORIES = _table(
 
 
 def _typed(function: Callable[..., Any]) -> Callable[..., Any]:
-    """With torch's argument `dtype`, which converts the input first."""
+    """The function with torch's argument `dtype`, which converts the input first."""
 
     def converting(x: Value, *args: Any, dtype: Kind | None = None, **kwargs: Any) -> Any:
         found = function(converted(x, dtype) if dtype else x, *args, **kwargs)

@@ -12,7 +12,7 @@ from calo.graph.sizes import hint
 
 
 class Pair:
-    """It has those methods of a node that act on each part alone."""
+    """A complex array as two nodes, with those methods of a node that act on each part alone."""
 
     def __init__(self, real: Node, imag: Node) -> None:
         self.shape: Shape = nodes.broadcast(real.shape, imag.shape)
@@ -96,7 +96,7 @@ class Kind(NamedTuple):
 
 
 def as_value(thing: Any, dtype: np.dtype | None = None) -> Value:
-    """From a value, a number, a size or an array."""
+    """A node or a pair, from a value, a number, a size or an array."""
     if isinstance(thing, Node | Pair):
         return thing if dtype is None else thing.cast(dtype)
     if isinstance(thing, complex) or (isinstance(thing, np.ndarray) and thing.dtype.kind == "c"):
@@ -120,7 +120,7 @@ def kind_of(value: Value) -> Kind:
 
 
 def promoted(things: Sequence[Any], default: np.dtype, floating: bool = False) -> list[Value]:
-    """By torch's rules: arrays outrank lone numbers, unless those are of a higher kind."""
+    """The operands in one type. As in torch, arrays outrank lone numbers of no higher kind."""
     tiers: list[list[np.dtype]] = [[], [], []]
     for thing in things:
         if isinstance(thing, Node | Pair):

@@ -116,7 +116,7 @@ class Recording:
         def described(thing: Any) -> Any:
             if isinstance(thing, Tensor):
                 dense = thing.detach().to_dense().resolve_conj().resolve_neg().reshape(-1)
-                found.update(dense.clone().view(torch.uint8).numpy())
+                found.update(dense.clone().view(torch.uint8).numpy().data)
                 return thing.dtype, thing.shape
             return thing.initial_seed() if isinstance(thing, torch.Generator) else thing
 

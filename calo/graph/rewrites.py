@@ -1,9 +1,9 @@
 """Rewrites of a function's graph: to smooth its kinks, and to give tensors from within it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -74,8 +74,7 @@ def smoothed(graph: Recording, function: int) -> Recording:
     return replace(graph, calls=tuple(calls))
 
 
-@dataclass
-class Smoothing:
+class Smoothing(NamedTuple):
     """How soft the kinks are. Each is named by the number of its function and of its node.
 
     Args:
@@ -84,9 +83,9 @@ class Smoothing:
         exponents: a run fills them in. Their softmax is the share of the gradient of each piece.
     """
 
-    width: Tensor | float
-    log_weights: Mapping[Any, Tensor] = field(default_factory=dict)
-    exponents: dict[Any, Tensor] = field(default_factory=dict)
+    width: Any
+    log_weights: dict[Any, Tensor]
+    exponents: dict[Any, Tensor]
 
 
 def _soft_extreme(

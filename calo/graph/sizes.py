@@ -65,7 +65,7 @@ class Grid:
         return values[0].item()
 
     def refuse(self, values: np.ndarray) -> NoReturn:
-        """For a function that needs this size as a plain number."""
+        """Stop a function that needs this size as a plain number."""
         alone = values[1 : 1 + len(self.points) * (_DENSE - 2)].reshape(len(self.points), -1)
         raise Fixed(
             [k for k, own in zip(self.points, alone, strict=True) if (own != values[0]).any()]
@@ -73,7 +73,7 @@ class Grid:
         )
 
     def doubtful(self) -> list[dict[str, int]]:
-        """For each branch, small lengths at which the function would have taken another."""
+        """Small lengths at which the function would have gone another way, for each branch."""
         work, found = np.prod([*self.points.values()], 0), set()
         for other in self._branches.values():
             cheapest = np.flatnonzero(other)[work[other].argsort(kind="stable")]
@@ -83,7 +83,7 @@ class Grid:
 
 
 class Size:
-    """`formula` is ("axis", node, axis), or an operation's name and its operands."""
+    """An open length. Its `formula` is ("axis", node, axis), or an operation and its operands."""
 
     def __init__(self, grid: Grid, values: np.ndarray, formula: tuple) -> None:
         self.grid, self.values, self.formula = grid, values, formula

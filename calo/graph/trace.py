@@ -160,7 +160,7 @@ class Traced(Tensor):
     def record_loop(
         self, step: Callable[..., tuple[Any, Tensor]], given: Any, state: Any, most: Any
     ) -> Any:
-        """For `calo.core.loops.iterate`, with this as the mask of the rows that take a step."""
+        """The result of `iterate` as a loop in the graph, with this as the mask of its rows."""
 
         def flat(tree: Any) -> list[Value]:
             leaves: list[Value] = []
@@ -207,7 +207,7 @@ class Traced(Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
-        """After the trace, only a constant that the function has kept is of any use."""
+        """An operation after the trace, when only a constant that was kept is of any use."""
         return func(*mapped(_numbers, args), **mapped(_numbers, kwargs or {}))
 
 
@@ -369,7 +369,7 @@ def _reshaped_in_place(func: Any, args: Sequence[Any], view: Traced) -> Traced:
 
 
 def _is_constant(func: Any, args: Any, kwargs: dict[str, Any]) -> bool:
-    """Then torch computes it, whatever the operation is, and with torch's own rounding."""
+    """Whether all arguments are known. torch then computes the result, with its own rounding."""
     drawn = torch.Tag.nondeterministic_seeded in func.tags
     if drawn and kwargs.get("generator") is None:
         return False

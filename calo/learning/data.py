@@ -151,7 +151,7 @@ class SiteData(LightningDataModule):
         ]
 
     def _possible(self, groups: list[Batch]) -> list[Batch]:
-        """Without the few sites at which a variable can have no value. Many are a mistake."""
+        """The sites, less the few at which a variable can have no value. Many are a mistake."""
         kept = [without_conflicts(self.problem, site) for site in groups]
         left_out = 1 - sum(map(count, kept)) / sum(map(count, groups))
         for site in groups if left_out > _MOST_LEFT_OUT else ():

@@ -24,7 +24,7 @@ from calo.networks.policy import is_complex
 from calo.networks.recipe import AUTO, Recipe
 from calo.networks.scaling import is_default
 from calo.networks.structure import Structure
-from calo.solvers.local import Effort, Local
+from calo.solvers.local import Local, Steering
 from calo.solvers.multistart import ROUGH
 
 _DENSE = {
@@ -41,7 +41,7 @@ _EPOCHS, _MOST_STEPS = 10, 3000
 # is about a millisecond on a slow core.
 _WORK = 95_000
 _PROBING_STEPS = 60
-_WORTH_ROUNDS = 0.04  # The share that a single climb loses to the best of three.
+_WORTH_ROUNDS = 0.04  # The share that a single local solve loses to the best of three.
 _STAGES = 3  # Of rounds, after beams have been steered.
 
 
@@ -76,7 +76,7 @@ def design(
 def _step_cost(
     problem: Problem, recipe: Recipe, structure: Structure, sites: list[Batch]
 ) -> tuple[float, float]:
-    """Of a step's calls, and for each of its sites."""
+    """The cost of a training step: for its calls, and for each of its sites."""
     spaces, rounds = [space_at(problem, site) for site in sites], structure.plan.stages or 0
     states = fmean(sum(math.prod(lengths(n, s.sizes)) for n in structure.nodes) for s in spaces)
     values = fmean(values_per_site(site) + s.width for site, s in zip(sites, spaces, strict=True))
@@ -167,15 +167,15 @@ def _shape(problem: Problem, structure: Structure, site: Batch) -> dict[str, Any
 
 @torch.no_grad()
 def _several_optima(problem: Problem, site: Batch) -> bool:
-    """Whether climbs end far enough apart for several candidates to pay."""
+    """Whether local solves end far enough apart for several candidates to pay."""
     site, starts = take(site, slice(32)), 3
     local, space = Local.at(problem, repeat(site, starts), {}), space_at(problem, site)
     logits = space.split(seeded_logits(starts, count(site), space.width).flatten(0, 1))
     ridges = bool(problem.constraints) or local.coordinates.kinked
     one = torch.ones_like(local.scale)
     steps = _PROBING_STEPS * (1 + 4 * ridges) * one
-    effort = Effort(steps, ROUGH * one, -torch.inf * one, steers=one > 0, fresh=one > 0)
-    merits = local.climb(logits, 0, effort).merit
+    rule = local.termination(steps, ROUGH * one, -torch.inf * one)
+    merits = local.solve(logits, 0, rule, Steering(wanted=one > 0, fresh=one > 0)).merit
     scores, solved = merits.view(starts, -1), is_solved(merits).view(starts, -1).all(0)
     if not solved.any():
         return False

@@ -18,7 +18,7 @@ from calo.learning.run import run, stored_config
 from calo.learning.sweeps import end_with_sweep, folder_name
 
 log = logging.getLogger(__name__)
-_BREACHES = {
+_FEASIBILITY = {
     "solvable_fraction": ("solved by any solver", ".2%"),
     "worst_violation": ("worst violation", ".2g"),
 }
@@ -82,7 +82,7 @@ def summary(metrics: dict[str, Any]) -> str:
             "feasible": f"{test['feasible_fraction']:.2%}",
             **{
                 title: format(test[k], style)
-                for k, (title, style) in _BREACHES.items()
+                for k, (title, style) in _FEASIBILITY.items()
                 if k in test
             },
             f"mean {problem['objective_name']}": f"{test['mean_objective']:#.6g}",

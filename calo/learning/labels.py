@@ -30,7 +30,7 @@ _DIGEST_BYTES = 32
 
 
 def solved(problem: Problem, solver: str, site: Batch, cache: Path | None) -> Solution:
-    """`solver`'s allocations and bounds, computed once for all jobs that use `cache`."""
+    """A solver's allocations and bounds, computed once for all jobs that use `cache`."""
     if cache is None:
         return allocate(problem, solver, site)
     cache.mkdir(parents=True, exist_ok=True)

@@ -20,9 +20,9 @@ from calo.networks.plan import Plan
 from calo.networks.policy import Policy
 
 _NOISE = 4.0
-_BLUR = 0.3
-# Under constraints: the blur of their edges, and the weights of the further losses.
-_EDGE_BLUR = 0.03
+_SMOOTHING = 0.3
+# Under constraints: the smoothing of their edges, and the weights of the further losses.
+_EDGE_SMOOTHING = 0.03
 _PENALTY = 3.0
 _CENTRE = 0.1
 
@@ -61,13 +61,13 @@ def losses(
             candidates = space.decode(logits.double(), relaxed=not recipe.straight_through)
         else:
             candidates, shortfall, own = repair.for_training(
-                logits.double(), _EDGE_BLUR * left**2 + 1e-4
+                logits.double(), _EDGE_SMOOTHING * left**2 + 1e-4
             )
         if recipe.straight_through or repair:
             candidates = without_nan_gradients(candidates)
         if guided and kinked:
-            rows, width = repeat(site, count(candidates)), _BLUR * left**2 + 1e-3
-            scores = smoothly(problem, 0, rows, as_rows(candidates), Smoothing(width), rng)
+            rows, width = repeat(site, count(candidates)), _SMOOTHING * left**2 + 1e-3
+            scores = smoothly(problem, 0, rows, as_rows(candidates), Smoothing(width, {}, {}), rng)
             scores = scores.unflatten(0, (count(candidates), -1))
         else:
             scores = score_each(problem, site, candidates, rng)
@@ -96,7 +96,7 @@ def losses(
             if repair.switches:
                 # Behind a gate, no real variable can make up for a switch that is off.
                 each = each + _PENALTY * shortfall + bool(repair.gates) * (shortfall > 0)
-            else:  # Such a site may be impossible, so only its breach is worth mending.
+            else:  # Such a site may be impossible, so only its violation is worth mending.
                 each = torch.where(shortfall > 0, each.detach() + shortfall, each)
             copying = _copying(repair, logits, candidates, each.detach(), shortfall > 0, spread)
             scaled = _mean(each, spread) + copying + _CENTRE * own.mean()
@@ -110,7 +110,7 @@ def _copying(
     space, discrete = repair.space, repair.switches
     if not discrete:
         return 0.0
-    # A continuous variable can still mend a small breach. Without one, none is small.
+    # A continuous variable can still mend a small violation. Without one, none is small.
     winner = winners(-losses - broken.double() * (len(discrete) == len(space.variables)))
     groups, errors = space.split(logits[: len(losses)].double()), []
     for v in discrete:
@@ -131,7 +131,7 @@ def _mean(losses: Tensor, spread: float) -> Tensor:
 
 @torch.no_grad()
 def _plain_scores(problem: Problem, site: Batch, space: Space) -> Tensor:
-    """Of two allocations that take no notice of the site."""
+    """The scores of two allocations that take no notice of the site."""
     logits = seeded_logits(2, 1, space.width).expand(-1, count(site), -1)
     return score_each(problem, site, space.decode(logits, relaxed=True))
 

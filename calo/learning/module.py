@@ -64,13 +64,13 @@ class Learner(LightningModule):
             self._require_finite("loss", loss.item())
             optimizer.zero_grad()
             scaled.backward(retain_graph=True)
-            slopes = [one.grad for one in self.weights if one.grad is not None]
-            if not (norm := get_total_norm(slopes, foreach=True)).isfinite():
+            derivatives = [one.grad for one in self.weights if one.grad is not None]
+            if not (norm := get_total_norm(derivatives, foreach=True)).isfinite():
                 optimizer.zero_grad()
                 drop_singular_terms(scaled)
                 scaled.backward()
-                slopes = [one.grad for one in self.weights if one.grad is not None]
-                norm = get_total_norm(slopes, foreach=True)
+                derivatives = [one.grad for one in self.weights if one.grad is not None]
+                norm = get_total_norm(derivatives, foreach=True)
             if recipe.clip_norm is not None:
                 clip_grads_with_norm_(self.weights, recipe.clip_norm, norm, foreach=True)
             optimizer.step()

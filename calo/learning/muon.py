@@ -51,7 +51,7 @@ class Muon(torch.optim.Adam):
 
 
 def _orthogonal(matrices: Tensor) -> Tensor:
-    """With all singular values near 1."""
+    """The matrix with all its singular values moved near 1."""
     tall = matrices.shape[1] > matrices.shape[2]
     x = matrices.mT if tall else matrices
     x = x / (x.norm(dim=(1, 2), keepdim=True) + 1e-12)

@@ -29,7 +29,7 @@ _SECTIONS = [*_GROUPS, "seed", "threads"]
 
 @dataclass
 class Settings:
-    """`config` has absolute paths, so that a run resumes from any folder."""
+    """A run's checked settings. `config` has absolute paths, so it resumes from any folder."""
 
     config: dict[str, Any]
     problem: Problem
@@ -40,7 +40,7 @@ class Settings:
 
 
 def check_settings(config: dict[str, Any], problem: Problem | None = None) -> Settings:
-    """`problem` stands in for the one that the config names."""
+    """The settings of a config. `problem` stands in for the one that it names."""
     for key in _SECTIONS:
         if key not in config or (key in _GROUPS and not isinstance(config[key], dict)):
             raise CaloError(f"The setting {key} is missing, or was replaced by a single value.")
@@ -103,7 +103,7 @@ def _source(problem: Problem, entry: Any) -> Scenario | list[Batch]:
 
 
 def _test_sites(problem: Problem, data: dict[str, Any]) -> dict[str, Batch]:
-    """By a label that can stand in a file's name."""
+    """The test sites, by labels that can stand in a file's name."""
     if not data["test"]:
         raise CaloError("data.test is empty. Name at least one scenario or site file.")
     tests = {}

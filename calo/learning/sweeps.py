@@ -34,7 +34,7 @@ def folder_name(overrides: Iterable[str]) -> str:
 
 @cache
 def end_with_sweep() -> None:
-    """In a local worker: exit once the sweep's own process is gone, however that ended."""
+    """Make a local worker exit once the sweep's own process is gone, however that ended."""
     sweep = int(os.environ.get("CALO_SWEEP_PID", os.getpid()))
 
     def watch() -> None:

@@ -43,7 +43,7 @@ def first_change(saved: dict[str, Any], problem: Problem, ranges: Ranges) -> str
 
 
 def behaviour(problem: Problem, ranges: Ranges) -> dict[str, list[list[float]]]:
-    """For the objective and each constraint, at each probe, a digest of its values and their size.
+    """A digest of the values of the objective and each constraint, and their size, at each probe.
 
     Stored models depend on this formula.
     """

@@ -68,7 +68,7 @@ class AxisNetwork(nn.Module):
         return bool(embeddings(small, large))
 
     def _order(self, shape: Shape) -> list[int]:
-        """From (sites, *shape) to (*folded, *node, sites)."""
+        """The order of axes that leads from (sites, *shape) to (*folded, *node, sites)."""
         shared = sorted(
             (p for p, size in enumerate(shape) if size in self.plan.axes),
             key=lambda p: str(shape[p]),
@@ -179,7 +179,7 @@ class AxisNetwork(nn.Module):
         return terms.unflatten(0, (self.candidates, -1))
 
     def _as_logits(self, output: Tensor, variable: Variable, space: Space) -> Tensor:
-        """From (candidates, channels, *node, sites) to (candidates, sites, *logit_shape)."""
+        """Logits (candidates, sites, *logit_shape), from (candidates, channels, *node, sites)."""
         shape, order = variable.shape, self._order(variable.shape)
         folded = [size for size in shape if size not in self.plan.axes]
         output = output.unflatten(1, (-1, *folded))

@@ -72,7 +72,7 @@ class Balance:
     def _pieces(
         self, problem: Problem, site: Batch, space: Space, logits: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Each one's excess over their mean, in logarithms if all are positive; and the worst."""
+        """Each piece's excess over their mean, in logarithms if all are positive; and the worst."""
         pieces = self._arguments(problem, site, space, logits)
         positive, size = (pieces > 0).all(1, True), pieces.abs().mean(1, True) + _TINY
         scaled = torch.where(positive, pieces.log(), pieces / size).double()
@@ -109,7 +109,7 @@ def _extremes(graph: FunctionGraph, lowest: bool) -> list[int]:
 
 @torch.no_grad()
 def find_balance(problem: Problem, site: Batch) -> Balance | None:
-    """If the objective's last min or max has a piece for each index along some variable."""
+    """A balance, if the objective's last min or max has a piece for each index of a variable."""
     if problem.constraints or problem.estimate or not structure(problem, site).kinked:
         return None
     site = take(site, torch.arange(_PROBE_SITES) % count(site))

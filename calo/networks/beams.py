@@ -27,7 +27,7 @@ _OVERDRIVE = 1e3  # A beam that is so much too strong shows every limit.
 
 
 class BeamNetwork(nn.Module):
-    """It has a state for each row of the channel, and all rows share its weights.
+    """A network with a state for each row of the channel, and weights that all rows share.
 
     Each pass inverts the uplink, shows each row its SINR there, lets rows talk as far as they
     correlate, and moves the coordinates.
@@ -120,7 +120,7 @@ class BeamNetwork(nn.Module):
     def _by_row(
         self, values: Tensor, axes: tuple[int, ...], shape: tuple[int, ...], like: Tensor
     ) -> Tensor:
-        """From values along these axes of the variable. A row that no column serves gets 0."""
+        """A value for each row, from those along these axes. A row that no column serves gets 0."""
         if not axes:
             return values[:, None, None].expand(like.shape)
         values = values.permute(0, *(1 + axes.index(axis) for axis in sorted(axes)))
@@ -142,7 +142,7 @@ def _ratios(values: Tensor) -> Tensor:
 
 
 def _spare(beams: Beams, layout: BeamLayout, others: Batch, matrices: Tensor) -> Tensor:
-    """By how many nats more than the others each antenna's amplitude could grow."""
+    """The nats by which each antenna's amplitude could grow more than the others'."""
     form, shape = layout.form, beams.shape(layout)
     vast = others | beams.silent | {layout.name: form.as_value(matrices * _OVERDRIVE, shape)}
     full = form.as_matrices(beams.limited(vast)[layout.name], shape)

@@ -45,7 +45,7 @@ class Input:
         return ((self.values(raw) - self.mean) / self.std).float()
 
     def weights(self, raw: Tensor) -> Tensor:
-        """Of about size 1."""
+        """The gains, scaled to about size 1."""
         typical = self.mean if self.floor is None else math.exp(self.mean)
         return ((squared(raw) if raw.is_complex() else raw) / (typical or 1)).float()
 

@@ -45,7 +45,7 @@ def _single(features: Any) -> Any:
 
 
 class Policy(nn.Module):
-    """`inputs` is the plan of a network that shares weights, or the scaling of any other."""
+    """A network with its decoding. `inputs` is its plan if it shares weights, or its scaling."""
 
     network: Any
     mean: Tensor
@@ -181,7 +181,7 @@ class Policy(nn.Module):
     def _complex_stages(
         self, site: Batch, space: Space, shake: Shake | None
     ) -> Iterator[Callable[[], Tensor]]:
-        """For one candidate's sites after another's."""
+        """The stages of a complex problem, for one candidate's sites after another's."""
         problem, layouts = self.problem, self._layouts(space.sizes) or []
         rows, steered = repeat(site, self.outputs), [layout.name for layout in layouts]
         start: Batch = {}

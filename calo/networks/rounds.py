@@ -26,26 +26,26 @@ _ROUNDING = 1e-6  # Of a margin that was solved for.
 
 
 class Rounds(nn.Module):
-    """In a round, each entry becomes a mix of its terms, weighted by a small network.
+    """Learned gradient steps. In each, an entry becomes a mix of its terms, by a small network.
 
     That sees only the terms' inner products, which no common phase changes, and their means along
     each axis.
     """
 
     def __init__(self, axes: list[int], stages: int, width: int, second_order: bool = True) -> None:
-        """`axes`: for each group of logits, how many its entries have."""
+        """Rounds for groups of logits whose entries have so many `axes`."""
         super().__init__()
         self.axes, self.stages, self.second_order = axes, stages, second_order
         self.steps = nn.ModuleList(_Step(n, stages * ROUNDS_A_STAGE, width) for n in axes)
 
-    def forward(self, groups: Batch, climbed: Callable[[Batch], Tensor]) -> Iterator[Batch]:
+    def forward(self, groups: Batch, value_at: Callable[[Batch], Tensor]) -> Iterator[Batch]:
         """Better logits after each stage. In training, gradients flow back only to its start."""
         training = torch.is_grad_enabled() and self.second_order
         shapes = {name: group.shape for name, group in groups.items()}
         axes = dict(zip(groups, self.axes, strict=True))
 
         def as_point(name: str, group: Tensor) -> Tensor:
-            """As (pair or 1, *entries, rows), so that every step runs over rows."""
+            """The logits as (pair or 1, *entries, rows), so that every step runs over rows."""
             return group.reshape(*group.shape[: 1 + axes[name]], -1).transpose(0, -1).contiguous()
 
         points = {name: as_point(name, group).float() for name, group in groups.items()}
@@ -66,11 +66,13 @@ class Rounds(nn.Module):
                         k: g if training and g.requires_grad else g.detach().requires_grad_()
                         for k, g in as_logits().items()
                     }
-                    raw = gradients(climbed(groups).sum(), list(groups.values()), training)
-                slopes = [as_point(k, g) for k, g in zip(groups, raw, strict=True)]
+                    raw = gradients(value_at(groups).sum(), list(groups.values()), training)
+                derivatives = [as_point(k, g) for k, g in zip(groups, raw, strict=True)]
                 if unit is None:  # So that float32 copes with an objective in any unit.
-                    unit = sum(g.detach().abs().flatten(0, -2).amax(0) for g in slopes) + 1e-300
-                for name, step, gradient in zip(groups, self.steps, slopes, strict=True):
+                    unit = (
+                        sum(g.detach().abs().flatten(0, -2).amax(0) for g in derivatives) + 1e-300
+                    )
+                for name, step, gradient in zip(groups, self.steps, derivatives, strict=True):
                     points[name], memory[name] = step(
                         number, points[name], (gradient / unit).float(), memory[name]
                     )
@@ -80,7 +82,7 @@ class Rounds(nn.Module):
 
 
 def guide(problem: Problem, site: Batch, space: Space, walls: bool) -> Callable[[Batch], Tensor]:
-    """What the rounds climb: the score, less any breach, or less a soft wall at each constraint."""
+    """What the rounds maximise: the score, less any violation or a soft wall at each bound."""
     if not problem.constraints:
         return partial(score, problem, site)
     margins = margins_at(problem, site, space)

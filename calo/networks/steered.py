@@ -36,7 +36,7 @@ class Steered(nn.Module):
     def forward(
         self, problem: Problem, layouts: list[BeamLayout], site: Batch, logits: Batch, relaxed: bool
     ) -> Iterator[Callable[[], Tensor]]:
-        """For each stage, a function that gives its logits, of shape (sites, logits).
+        """A function for each stage, which gives its logits, of shape (sites, logits).
 
         Args:
             logits: the first ones of the other variables.
@@ -59,7 +59,7 @@ class Steered(nn.Module):
             values = beams.values(at, first if uplinks else others(at, relaxed), uplinks)
             return space.join(at | beams.logits(values))
 
-        def climbed(at: Batch) -> Tensor:
+        def value_at(at: Batch) -> Tensor:
             values = others(at, True)
             # How beams follow their channels adds nothing to the gradient near the optimum.
             steered = beams.values(at, each_leaf(Tensor.detach, values))
@@ -71,4 +71,4 @@ class Steered(nn.Module):
         if self.rounds is not None:
             beams.channels = each_leaf(Tensor.detach, beams.channels)
             score = guide(problem, site, space, self.plan.centre)
-            yield from (partial(stage, at) for at in self.rounds(coordinates, climbed))
+            yield from (partial(stage, at) for at in self.rounds(coordinates, value_at))

@@ -36,7 +36,7 @@ class Full(NamedTuple):
     def updated(
         self, step: Tensor, fall: Tensor, weight: Tensor, gradient: Tensor, direction: Tensor
     ) -> tuple["Full", Tensor]:
-        """`direction` is the product with the gradient before the step."""
+        """The next estimate and direction. `direction` is the one from before the step."""
         product = self.scale[:, None] * _times(self.inverse.mT, gradient)
         image = direction - product
         curved = weight * dot(fall, image)

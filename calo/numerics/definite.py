@@ -20,9 +20,9 @@ class _Inverse(torch.autograd.Function):
         return inverse
 
     @staticmethod
-    def backward(context: Any, slope: Tensor) -> Tensor:
+    def backward(context: Any, gradient: Tensor) -> Tensor:
         (inverse,) = context.saved_tensors
-        return -(inverse @ slope @ inverse)
+        return -(inverse @ gradient @ inverse)
 
 
 def definite_inverse(matrix: Tensor) -> Tensor:

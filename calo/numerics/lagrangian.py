@@ -1,8 +1,8 @@
 """The method of multipliers: a local maximum under constraints, at the cost of gradients alone.
 
-Each stage climbs an augmented Lagrangian, and then updates its multipliers. A min or max counts as
-its epigraph with an exponential penalty: it is blurred, and the multipliers weigh its pieces. With
-neither, one stage is all.
+Each stage maximises an augmented Lagrangian, and then updates its multipliers. A min or max counts
+as its epigraph with an exponential penalty: it is smoothed, and the multipliers weigh its pieces.
+With neither, one stage is all.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -12,33 +12,32 @@ from torch import Tensor
 
 from calo.core.gradients import row_gradients
 from calo.core.loops import iterate, select
+from calo.graph.rewrites import Smoothing
 from calo.numerics.curvature import Curvature, Full, Limited, dot
-from calo.numerics.quasi_newton import Stop, quasi_newton
+from calo.numerics.quasi_newton import Termination, quasi_newton
 
-_MOST_STAGES = 40
+_MOST_STAGES = 40  # Only a safeguard, since each row's steps end it sooner.
 # Up to so many coordinates a full matrix repays its cost: without and with ridges to follow.
 _FULL_UP_TO, _FULL_UP_TO_ON_RIDGES = 24, 128
+# The first keeps a start near the constraints. Beyond the second, rounding hides the score.
 _FIRST_PENALTY, _MOST_PENALTY = 10.0, 1e9
-_FIRST_BLUR, _LEAST_BLUR = 0.2, 1e-5
+# The first gives most pieces of a kink a gradient. Under the second, it is as sharp as ever.
+_FIRST_SMOOTHING, _LEAST_SMOOTHING = 0.2, 1e-5
 _FASTEST_FALL, _LEAST_LOG_WEIGHT = 3.0, -16.0  # So that a piece can still come back.
-# Where a stage leaves more than this share of an error, its penalty grows or its blur shrinks.
+# Where a stage leaves more than this share of an error, its penalty grows or its smoothing shrinks.
 _PROGRESS, _STIFFEN = 0.5, 4.0
 # A stage's tolerance is a share of the last one's fall, within these limits. If multipliers were
 # updated from a rougher point, they would only wander.
 _AHEAD, _FIRST_TOLERANCE, _LEAST_TOLERANCE = 1e-3, 1e-4, 1e-14
 _LOOSE = 5  # A stage that was solved to more tolerances than this is not the last.
-_BEHIND, _LEAST_BLUR_ERROR = 10, 1e-6  # A first-order error may be so many tolerances, or this.
+_BEHIND, _LEAST_SMOOTHING_ERROR = (
+    10,
+    1e-6,
+)  # A first-order error may be so many tolerances, or this.
 _RESCALE, _LEAST_SCALE = 10.0, 1e-4  # Of the scale: its change in one stage, and in all.
 _STALLED = 1e-3  # The last stage ends where a step would gain less than this share.
-# No feasible point is near if a breach keeps this share, at a cost of so many scales.
+# No feasible point is near if a violation keeps this share, at a cost of so many scales.
 _KEPT, _COST = 0.9, 100
-
-
-class Blur(NamedTuple):
-    """The width of the smoothing at each row, and the weights of each kink's pieces."""
-
-    width: Tensor
-    log_weights: dict[Any, Tensor]
 
 
 class Evaluation(NamedTuple):
@@ -49,32 +48,15 @@ class Evaluation(NamedTuple):
     exponents: dict[Any, Tensor]
 
 
-class Program(Protocol):
+class NonlinearProgram(Protocol):
     @property
     def kinked(self) -> bool: ...
     @property
     def precision(self) -> float: ...  # To which the constraints should hold.
     @property
     def equal(self) -> Tensor | None: ...
-    def evaluate(self, point: Tensor, blur: Blur | None = None) -> Evaluation: ...
+    def evaluate(self, point: Tensor, smoothing: Smoothing | None = None) -> Evaluation: ...
     def take(self, rows: Tensor) -> Any: ...
-
-
-class Aim(NamedTuple):
-    """How far each row climbs.
-
-    Args:
-        steps: the most trials.
-        tolerance: the gain, as a share of the score's size, that is too small to go on for.
-        floor: a score that the climb must be able to reach.
-        spread: of the score at scattered points, around `origin`.
-    """
-
-    steps: Tensor
-    tolerance: Tensor
-    floor: Tensor
-    spread: Tensor
-    origin: Tensor
 
 
 def size_of(score: Tensor, spread: Tensor, origin: Tensor) -> Tensor:
@@ -86,11 +68,11 @@ def size_of(score: Tensor, spread: Tensor, origin: Tensor) -> Tensor:
 class _Lagrangian(NamedTuple):
     """The score times `weight`, less the penalties."""
 
-    program: Program
+    program: NonlinearProgram
     weight: Tensor
     multipliers: Tensor
     penalties: Tensor
-    blur: Blur
+    smoothing: Smoothing
 
     @property
     def equal(self) -> Tensor:
@@ -98,14 +80,14 @@ class _Lagrangian(NamedTuple):
         return self.program.equal
 
     def pull(self, margin: Tensor) -> Tensor:
-        """Its slope by each margin, which is the next estimate of that one's multiplier."""
+        """The next estimate of each multiplier, which is the derivative by its margin."""
         pull = self.multipliers - self.penalties * margin
         return torch.where((pull > 0) | self.equal, pull, 0)
 
     @torch.enable_grad()
-    def slope(self, point: Tensor) -> tuple[Tensor, Tensor]:
+    def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
         point = point.detach().requires_grad_()
-        score, margin, _ = self.program.evaluate(point, self.blur)
+        score, margin, _ = self.program.evaluate(point, self.smoothing)
         value = followed = score.double() * self.weight
         if margin is not None:
             pull, held = self.pull(margin.detach()), self.multipliers
@@ -126,60 +108,64 @@ class _Stage(NamedTuple):
     tolerance: Tensor
     multipliers: Tensor
     penalties: Tensor
-    breach: Tensor
-    restoring: Tensor  # The last stage drops the score, and only closes the breach.
-    blur: Blur
-    blur_error: Tensor
+    violation: Tensor
+    restoring: Tensor  # The last stage drops the score, and only closes the violation.
+    smoothing: Smoothing
+    smoothing_error: Tensor
 
 
-def maximise(program: Program, point: Tensor, aim: Aim) -> tuple[Tensor, Tensor, Tensor]:
+def maximise(
+    program: NonlinearProgram, point: Tensor, rule: Termination
+) -> tuple[Tensor, Tensor, Tensor]:
     """Each row's last point; its steps that are left; and whether it gave up."""
-    one, entries = torch.ones_like(aim.spread), 1 if program.equal is None else len(program.equal)
+    one, entries = torch.ones_like(rule.scale), 1 if program.equal is None else len(program.equal)
     zeros, ridges = point.new_zeros(len(point), entries), _has_ridges(program)
     full = point.shape[1] <= (_FULL_UP_TO_ON_RIDGES if ridges else _FULL_UP_TO)
-    blur = Blur(_FIRST_BLUR * one, {})
+    smoothing = Smoothing(_FIRST_SMOOTHING * one, {}, {})
     if program.kinked:
-        exponents = _blurred(program, point, blur).exponents.items()
-        blur.log_weights.update({k: torch.zeros_like(e).log_softmax(-1) for k, e in exponents})
+        exponents = _smoothed(program, point, smoothing).exponents.items()
+        smoothing.log_weights.update({k: torch.zeros_like(e).log_softmax(-1) for k, e in exponents})
     first = _Stage(
         point=point,
         curvature=(Full if full else Limited).first(point),
-        steps=aim.steps,
+        steps=rule.steps,
         hopeless=one < 0,
-        scale=aim.spread,
-        tolerance=aim.tolerance.clamp(min=_FIRST_TOLERANCE * ridges),
+        scale=rule.scale,
+        tolerance=rule.tolerance.clamp(min=_FIRST_TOLERANCE * ridges),
         multipliers=zeros,
         penalties=zeros + _FIRST_PENALTY,
-        breach=one * torch.inf,
+        violation=one * torch.inf,
         restoring=one < 0,
-        blur=blur,
-        blur_error=one * torch.inf,
+        smoothing=smoothing,
+        smoothing_error=one * torch.inf,
     )
-    found = iterate(_stage, (program, aim), first, aim.steps > 0, _MOST_STAGES)
+    found = iterate(_stage, (program, rule), first, rule.steps > 0, _MOST_STAGES)
     return found.point, found.steps, found.hopeless
 
 
-def _has_ridges(program: Program) -> bool:
+def _has_ridges(program: NonlinearProgram) -> bool:
     return program.kinked or program.equal is not None
 
 
 @torch.enable_grad()
-def _blurred(program: Program, point: Tensor, blur: Blur) -> Evaluation:
-    """Only what has a gradient is blurred."""
-    score, margin, exponents = program.evaluate(point.detach().requires_grad_(), blur)
+def _smoothed(program: NonlinearProgram, point: Tensor, smoothing: Smoothing) -> Evaluation:
+    """The program with its kinks smoothed, which happens only to what has a gradient."""
+    score, margin, exponents = program.evaluate(point.detach().requires_grad_(), smoothing)
     return Evaluation(score.detach(), None if margin is None else margin.detach(), exponents)
 
 
-def _stage(given: tuple[Program, Aim], now: _Stage) -> tuple[_Stage, Tensor]:
-    program, aim = given
+def _stage(given: tuple[NonlinearProgram, Termination], now: _Stage) -> tuple[_Stage, Tensor]:
+    program, rule = given
     zero, weight = torch.zeros_like(now.scale), 1 / now.scale
     # The Lagrangian's maximum lies above the score's, so it too must reach the floor.
-    stop = Stop(now.steps, now.tolerance, now.tolerance, aim.origin * weight, aim.floor * weight)
+    stop = Termination(
+        now.steps, now.tolerance, rule.floor * weight, zero + 1, rule.origin * weight
+    )
     if program.equal is not None:
-        limits = program.precision**2, _STALLED, torch.inf, -torch.inf
-        last = Stop(now.steps, *(zero + limit for limit in limits))
+        limits = _STALLED, -torch.inf, program.precision**2 / _STALLED, torch.inf
+        last = Termination(now.steps, *(zero + limit for limit in limits))
         weight, stop = select(now.restoring, (zero, last), (weight, stop))
-    lagrangian = _Lagrangian(program, weight, now.multipliers, now.penalties, now.blur)
+    lagrangian = _Lagrangian(program, weight, now.multipliers, now.penalties, now.smoothing)
     point, value, curvature, steps, hopeless = quasi_newton(
         lagrangian, now.point, now.curvature, stop
     )
@@ -192,20 +178,20 @@ def _stage(given: tuple[Program, Aim], now: _Stage) -> tuple[_Stage, Tensor]:
     if _has_ridges(program):
         score, margin, _ = exact = program.evaluate(point)
         if program.kinked:
-            blurred = _blurred(program, point, now.blur)
-            after, fall, going = _reweighted(after, lagrangian, exact, blurred, aim.tolerance)
-            margin = blurred.margin
+            smoothed = _smoothed(program, point, now.smoothing)
+            after, fall, going = _reweighted(after, lagrangian, exact, smoothed, rule.tolerance)
+            margin = smoothed.margin
         if margin is not None:
-            after, more, unmet, stuck = _updated(after, lagrangian, margin, aim.tolerance)
+            after, more, unmet, stuck = _updated(after, lagrangian, margin, rule.tolerance)
             fall, going, failed = fall + more, going | unmet, failed | stuck | now.restoring
 
-    scale = size_of(score.double(), aim.spread, aim.origin)
+    scale = size_of(score.double(), rule.scale, rule.origin)
     scale = scale.clamp(now.scale / _RESCALE, now.scale * _RESCALE)
     factor = now.scale / scale
     tolerance = (_AHEAD * fall * factor).clamp(_LEAST_TOLERANCE, _FIRST_TOLERANCE)
-    tolerance = torch.where(going, tolerance, aim.tolerance)
-    going = going | (now.tolerance * factor > _LOOSE * aim.tolerance)
-    restoring = ~going & (after.breach > program.precision) & (program.equal is not None)
+    tolerance = torch.where(going, tolerance, rule.tolerance)
+    going = going | (now.tolerance * factor > _LOOSE * rule.tolerance)
+    restoring = ~going & (after.violation > program.precision) & (program.equal is not None)
     multipliers = after.multipliers * torch.where(restoring, 0, factor)[:, None]
     after = after._replace(
         scale=scale, tolerance=tolerance, multipliers=multipliers, restoring=restoring
@@ -214,36 +200,45 @@ def _stage(given: tuple[Program, Aim], now: _Stage) -> tuple[_Stage, Tensor]:
 
 
 def _reweighted(
-    now: _Stage, lagrangian: _Lagrangian, exact: Evaluation, blurred: Evaluation, tolerance: Tensor
+    now: _Stage, lagrangian: _Lagrangian, exact: Evaluation, smoothed: Evaluation, tolerance: Tensor
 ) -> tuple[_Stage, Tensor, Tensor]:
-    """With the kinks' next weights; the Lagrangian's fall; and where the blur still matters."""
-    error, weights = (blurred.score - exact.score).abs() / now.scale, dict(now.blur.log_weights)
-    if blurred.margin is not None and exact.margin is not None:
-        error = error + dot(lagrangian.pull(blurred.margin), blurred.margin - exact.margin).abs()
-    for number in (number for number in weights if number in blurred.exponents):
+    """The stage with the kinks' next weights, the Lagrangian's fall, and where to go on."""
+    error, weights = (
+        (smoothed.score - exact.score).abs() / now.scale,
+        dict(now.smoothing.log_weights),
+    )
+    if smoothed.margin is not None and exact.margin is not None:
+        error = error + dot(lagrangian.pull(smoothed.margin), smoothed.margin - exact.margin).abs()
+    for number in (number for number in weights if number in smoothed.exponents):
         least = (weights[number] - _FASTEST_FALL).clamp(min=_LEAST_LOG_WEIGHT)
-        weights[number] = blurred.exponents[number].nan_to_num(0).log_softmax(-1).maximum(least)
-    going = error > (_BEHIND * tolerance).clamp(min=_LEAST_BLUR_ERROR)
-    slow, width = going & (error > _PROGRESS * now.blur_error), now.blur.width
-    blur = Blur(torch.where(slow, width / _STIFFEN, width).clamp(min=_LEAST_BLUR), weights)
-    return now._replace(blur=blur, blur_error=error), error.minimum(error * error / width), going
+        weights[number] = smoothed.exponents[number].nan_to_num(0).log_softmax(-1).maximum(least)
+    going = error > (_BEHIND * tolerance).clamp(min=_LEAST_SMOOTHING_ERROR)
+    slow, width = going & (error > _PROGRESS * now.smoothing_error), now.smoothing.width
+    smoothing = Smoothing(
+        torch.where(slow, width / _STIFFEN, width).clamp(min=_LEAST_SMOOTHING), weights, {}
+    )
+    return (
+        now._replace(smoothing=smoothing, smoothing_error=error),
+        error.minimum(error * error / width),
+        going,
+    )
 
 
 def _updated(
     now: _Stage, lagrangian: _Lagrangian, margin: Tensor, tolerance: Tensor
 ) -> tuple[_Stage, Tensor, Tensor, Tensor]:
-    """With the next multipliers; the fall; where that is not yet small; and where it is stuck."""
+    """The stage with its next multipliers, the fall, where to go on, and where it is stuck."""
     multipliers = lagrangian.pull(margin)
-    breach = (multipliers - now.multipliers).abs() / now.penalties
-    worst, fall = breach.amax(-1), dot(breach, breach * now.penalties)
+    violation = (multipliers - now.multipliers).abs() / now.penalties
+    worst, fall = violation.amax(-1), dot(violation, violation * now.penalties)
     # Restoration will mend what is broken at no first-order loss, but not take up any slack.
     slack = dot(multipliers * ~lagrangian.equal, margin.clamp(min=0))
     unmet = (fall > tolerance) | (slack > _BEHIND * tolerance)
-    slow = unmet[:, None] & (breach > _PROGRESS * now.breach[:, None])
+    slow = unmet[:, None] & (violation > _PROGRESS * now.violation[:, None])
     penalties = torch.where(slow, _STIFFEN * now.penalties, now.penalties).clamp(max=_MOST_PENALTY)
-    stuck = (worst > _KEPT * now.breach) & (dot(multipliers.abs(), margin.abs()) > _COST)
+    stuck = (worst > _KEPT * now.violation) & (dot(multipliers.abs(), margin.abs()) > _COST)
     return (
-        now._replace(multipliers=multipliers, penalties=penalties, breach=worst),
+        now._replace(multipliers=multipliers, penalties=penalties, violation=worst),
         fall,
         unmet,
         stuck,

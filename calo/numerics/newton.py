@@ -11,14 +11,14 @@ from calo.numerics.qp import multipliers_of
 
 _MOST_STEPS = 80  # On an exponential a step gains a factor of e, so this spans 30 decades.
 _PATIENCE = 4  # Steps that gain too little. A good one takes back half of one.
-_FIRST_RADIUS = 3.0
+_FIRST_RADIUS = 3.0  # In logits, which saturate not far beyond it.
 _RESIZE = 4  # Of the trust region.
 _OVERSHOOT = 0.1  # Inequalities aim past their bounds by this share of the way, to end inside.
 _TRUSTED_ERROR = 0.1  # Of the gain that the linear model promised.
 _LEAST_GAIN, _AHEAD = 0.05, 1.5  # Enough for a step: of the shortfall, or of the promised gain.
 _DAMPING = 1e-12, 1e-3  # Against dependent margins; and more, the further off they are.
 _FARTHEST = 1e3  # In radii. A margin that has more room takes no part.
-_JACOBIAN_VALUES = 500_000
+_JACOBIAN_VALUES = 500_000  # It bounds the memory of a step.
 TINY = 1e-37
 
 
@@ -47,20 +47,20 @@ def newton(system: System, point: Tensor, equal: Tensor, aim: float) -> Tensor:
 
     def step(system: System, state: _State) -> tuple[_State, Tensor]:
         point, margin, radius, stalls = state
-        slopes = system.jacobian(point)
-        move, far = _move(slopes, margin, short(margin), radius[:, None], equal, aim)
+        jacobian = system.jacobian(point)
+        move, far = _move(jacobian, margin, short(margin), radius[:, None], equal, aim)
         longest = move.abs().amax(-1)
         move = move * (radius / torch.maximum(longest, radius))[:, None]
 
         moved = system.margin(point + move)
-        expected = margin + (slopes * move[:, None]).sum(-1)
+        expected = margin + (jacobian * move[:, None]).sum(-1)
         before, promised, after = (length(short(m)) for m in (margin, expected, moved))
         better, accurate = (
             after < before,
             length(moved - expected) < _TRUSTED_ERROR * (before - promised),
         )
         trusted = better & accurate & (far > (1 - _OVERSHOOT) * radius)
-        # From a value near 0, a tenfold rise hardly shows in the shortfall, but its slope grows.
+        # From a value near 0, a tenfold rise hardly shows in the shortfall, but its gradient grows.
         gained = before - after > torch.minimum(_LEAST_GAIN * before, _AHEAD * (before - promised))
         stalls = torch.where(trusted | (better & gained), (stalls - 0.5).clamp(min=0), stalls + 1)
         shrunk = torch.minimum(longest, radius) / _RESIZE + TINY
@@ -80,17 +80,17 @@ def newton(system: System, point: Tensor, equal: Tensor, aim: float) -> Tensor:
 
 
 def _move(
-    slopes: Tensor, margin: Tensor, shortfall: Tensor, radius: Tensor, equal: Tensor, aim: float
+    jacobian: Tensor, margin: Tensor, shortfall: Tensor, radius: Tensor, equal: Tensor, aim: float
 ) -> tuple[Tensor, Tensor]:
     """The shortest move that mends the linearised margins, and how far off the worst one is."""
-    unit = length(slopes) + TINY
+    unit = length(jacobian) + TINY
     need = (-margin / unit).clamp(-_FARTHEST * radius, _FARTHEST * radius)
     need = torch.where(shortfall > 0, need.clamp(-radius, radius), need)
-    need = torch.where((slopes != 0).any(-1), need, 0)
+    need = torch.where((jacobian != 0).any(-1), need, 0)
     far = torch.where(shortfall > aim, need.abs(), 0).amax(-1)
     need = torch.where(equal, need, need + _OVERSHOOT * far[:, None])
     damping = _DAMPING[0] + _DAMPING[1] * (far / radius[:, 0]).square()
-    normals = slopes / unit[..., None]
+    normals = jacobian / unit[..., None]
     multipliers = multipliers_of(normals @ normals.mT, need, equal, damping, need > 0)
     return (multipliers[..., None] * normals).sum(1), far
 

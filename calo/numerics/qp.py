@@ -13,7 +13,7 @@ def multipliers_of(
 ) -> Tensor:
     """The multipliers of the shortest step that moves each margin by its need, or by more.
 
-    `gram` holds the inner products of the margins' slopes, and `active` guesses which ones bind.
+    `gram` holds the inner products of the margins' gradients, and `active` guesses which bind.
     """
     index = torch.arange(need.shape[-1])
     eye = (index[:, None] == index).double()

@@ -1,4 +1,4 @@
-"""A quasi-Newton method that climbs to a local maximum in each row. Each stops on its own."""
+"""A quasi-Newton method that finds a local maximum in each row. Each stops on its own."""
 
 from typing import NamedTuple, Protocol
 
@@ -9,7 +9,7 @@ from calo.core.loops import iterate, select
 from calo.numerics.curvature import Curvature, dot
 
 _MOST_STEPS = 1_000_000  # A loop needs a limit. Each row has its own, lower one.
-_FIRST_STEP = 0.2
+_FIRST_STEP = 0.2  # Coordinates are of about size 1, so this stays near the start.
 _LEAST_SLOPE = 1e-3  # Keeps the first step finite on a plateau.
 _LONGEST_STEP = 1.0  # In any coordinate, or this share of their mean size where that is more:
 _LONGEST_SHARE = 0.5
@@ -18,35 +18,40 @@ _ALMOST = 0.99  # A factor that counts as 1.
 _SUFFICIENT = 1e-4  # Armijo's share of the promised gain.
 _FLATTER = 0.9  # A step must bring the slope down to this share.
 _SHORTER, _LONGER = (0.1, 0.5), 3  # The line search's factors.
-_FADE = 0.2  # One small step must not end a climb, so a predicted gain falls no faster than this.
-# A climb is hopeless if, after some steps, so many times its predicted and its recent gains would
-# not catch up. Those fade by this factor at each step.
+_FADE = (
+    0.2  # One small step must not end a local solve, so a predicted gain falls no faster than this.
+)
+# A row gives up if, after some steps, so many times its predicted and its recent gains would not
+# reach its floor. Those fade by this factor at each step.
 _OPTIMISM, _GRACE, _RECENT = 50, 3, 0.7
-_BRISK = 10  # Steps. A climb that needs n times as many has n times its predicted gain to come.
+_BRISK = (
+    10  # Steps. A local solve that needs n times as many has n times its predicted gain to come.
+)
 
 
 class Objective(Protocol):
     """A tuple of what it needs of each row, as `iterate` takes it."""
 
-    def slope(self, point: Tensor) -> tuple[Tensor, Tensor]:
+    def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """Values to maximise, never NaN, and their gradients, at points of shape (rows, n)."""
 
 
-class Stop(NamedTuple):
-    """When each row stops.
+class Termination(NamedTuple):
+    """The rule by which each row of a local method stops.
 
     Args:
         steps: the most trials.
-        least_gain: one that is too small to go on for. So is `least_share` of the value's distance
-            from 0 or from `origin`, whichever is nearer.
-        floor: a value that the climb must be able to reach.
+        tolerance: a gain is too small to go on for if it is under this share of the objective's
+            size: of `scale`, or of its distance from 0 or from `origin`, whichever is nearer.
+        floor: a value that the method must be able to reach, or it gives up.
+        scale, origin: the objective's spread at scattered points, and its mean there.
     """
 
     steps: Tensor
-    least_gain: Tensor
-    least_share: Tensor
-    origin: Tensor
+    tolerance: Tensor
     floor: Tensor
+    scale: Tensor
+    origin: Tensor
 
 
 class Ascent(NamedTuple):
@@ -71,7 +76,9 @@ class _Line(NamedTuple):
     recent: Tensor  # What the last steps gained.
 
 
-def quasi_newton(objective: Objective, point: Tensor, curvature: Curvature, stop: Stop) -> Ascent:
+def quasi_newton(
+    objective: Objective, point: Tensor, curvature: Curvature, stop: Termination
+) -> Ascent:
     zero, still = torch.zeros_like(point[:, 0]), torch.zeros_like(point)
     # The first trial stays at the point, and does not count.
     ascent = Ascent(point, zero, curvature, zero - 1, zero > 0)
@@ -79,12 +86,14 @@ def quasi_newton(objective: Objective, point: Tensor, curvature: Curvature, stop
     return iterate(_trial, (objective, stop), first, zero == 0, _MOST_STEPS)[0]
 
 
-def _trial(given: tuple[Objective, Stop], state: tuple[Ascent, _Line]) -> tuple[tuple, Tensor]:
+def _trial(
+    given: tuple[Objective, Termination], state: tuple[Ascent, _Line]
+) -> tuple[tuple, Tensor]:
     """One trial of a line search for the weak Wolfe conditions."""
     (objective, stop), (now, line) = given, state
     step, promised = line.length[:, None] * line.direction, line.length * line.slope
     point = now.point + step
-    value, gradient = objective.slope(point)
+    value, gradient = objective.value_and_gradient(point)
     left, gain, first = dot(step, gradient), value - now.value, now.steps < 0
     too_far = ~(gain > _SUFFICIENT * promised)
     too_near = ~too_far & (left > _FLATTER * promised)
@@ -120,7 +129,7 @@ def _trial(given: tuple[Objective, Stop], state: tuple[Ascent, _Line]) -> tuple[
     recent = _RECENT * line.recent + torch.where(moved & ~first, gain, 0)
     hopeless = (steps >= _GRACE) & (value + _OPTIMISM * (predicted + recent) < stop.floor)
     worthwhile = predicted * (steps * (1 / _BRISK)).clamp(min=1) > torch.maximum(
-        stop.least_gain, stop.least_share * size
+        stop.tolerance * stop.scale, stop.tolerance * size
     )
     after = _Line(gradient, direction, slope, length, low, high, longest, predicted, recent)
     going = worthwhile & ~hopeless & (steps < stop.steps) & (reach < ENDLESS)

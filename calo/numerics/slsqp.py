@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-# A function of the point, and one for its slopes.
+# A function of the point, and one for its derivatives.
 Constraints = tuple[Callable[[np.ndarray], np.ndarray], Callable[[np.ndarray], np.ndarray]]
 
 

@@ -33,7 +33,7 @@ class Either(NamedTuple):
 
 
 class Algebra:
-    """Its methods have the names of the graph's operations. It makes each term once."""
+    """The graph's operations on forms, as methods of the same names. It makes each term once."""
 
     def __init__(self) -> None:
         self.terms: dict[tuple, Term] = {}

@@ -1,4 +1,4 @@
-"""The check that a program says what the user's functions do, at points far from its start."""
+"""The check that a formulation says what the user's functions do, at points far from its start."""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,8 +13,8 @@ from calo.core.problem import Problem, space_at
 from calo.core.ranking import is_solved, reported_score
 from calo.core.state import seeded_logits
 from calo.proofs.algebra import Unsound
+from calo.proofs.formulation import Formulation
 from calo.proofs.intervals import Intervals
-from calo.proofs.program import Program
 
 _POINTS = 24  # Of each sort.
 _SPREADS = 1, 6  # Of the logits at scattered points.
@@ -23,21 +23,23 @@ _ROUNDING, _SINGLE = 1e-13, 1e-6  # Of each step of torch's arithmetic: in float
 
 
 @torch.no_grad()
-def checked_score(problem: Problem, site: Batch, keep: Batch, program: Program) -> float:
-    """Compares the program with torch at one site, and gives the best score that it met there.
+def checked_score(problem: Problem, site: Batch, keep: Batch, formulation: Formulation) -> float:
+    """Compares the formulation with torch at one site, and gives the best score that it met there.
 
     Raises:
-        Unsound: if a value of torch's lies outside the program's range for it.
+        Unsound: if a value of torch's lies outside the formulation's range for it.
     """
     points = _points(problem, site, keep)
     sites = repeat(site, count(points))
-    boxes = {term: (values, values) for term, values in program.coordinates(points).items()}
-    spans = Intervals(boxes, _SINGLE if program.has_float32 else _ROUNDING)
+    boxes = {term: (values, values) for term, values in formulation.coordinates(points).items()}
+    spans = Intervals(boxes, _SINGLE if formulation.has_float32 else _ROUNDING)
     functions: dict[str, Callable[[Batch, Batch], Tensor]] = {"the objective": problem.objective}
     functions |= {f"the constraint {c.name!r}": partial(values_of, c) for c in problem.constraints}
     for what, function in functions.items():
-        values = _where_defined(function, sites, points).expand(-1, len(program.functions[what]))
-        for form, theirs in zip(program.functions[what], values.T.numpy(), strict=True):
+        values = _where_defined(function, sites, points).expand(
+            -1, len(formulation.functions[what])
+        )
+        for form, theirs in zip(formulation.functions[what], values.T.numpy(), strict=True):
             low, high = (np.broadcast_to(end, theirs.shape) for end in spans(form, 1e-9))
             # Any function may end in numbers so small that they have lost their digits.
             wrong = np.isfinite(theirs) & ~((low - 1e-290 <= theirs) & (theirs <= high + 1e-290))

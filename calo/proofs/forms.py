@@ -61,7 +61,7 @@ class Form:
 
     @property
     def span(self) -> tuple[float, float]:
-        """Its least and greatest value, as far as the ranges of its terms show."""
+        """The least and the greatest value, as far as the ranges of its terms show."""
         ends = [sorted((k * term.low, k * term.high)) for term, k in self.terms.items()]
         low, high = (self.constant + sum(end[side] for end in ends) for side in (0, 1))
         return low if low == low else -math.inf, high if high == high else math.inf

@@ -21,7 +21,7 @@ def _sigmoid(x: Any) -> Any:
 
 
 def _product(a: Span, b: Span) -> Span:
-    """With 0 times an infinite end as 0."""
+    """The span of a product, with 0 times an infinite end as 0."""
     ends = np.array([np.where((x == 0) | (y == 0), 0.0, np.multiply(x, y)) for x in a for y in b])
     return ends.min(0), ends.max(0)
 
@@ -35,7 +35,7 @@ def _past_a_pole(span: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _power(a: Span, exponent: float) -> Span:
-    """Unless the exponent is a positive whole number, the base counts only from 0 up."""
+    """The span of a power. Only a positive whole exponent takes a base below 0."""
     low, high = a if exponent > 0 and exponent % 1 == 0 else np.maximum(a, 0) + 0.0
     ends = np.power(np.array([low, high], float), exponent)
     return np.where((low < 0) & (high > 0), ends.min(0).clip(max=0), ends.min(0)), ends.max(0)
@@ -86,7 +86,7 @@ class Intervals:
 
     @np.errstate(all="ignore")
     def __call__(self, form: Form, rounding: float = 0.0) -> np.ndarray:
-        """Its span, of shape (2, boxes). It is also widened by this share of its parts' sizes."""
+        """A form's span, of shape (2, boxes), also widened by this share of its parts' sizes."""
         self._add(term for term in form.terms if term not in self.terms)
         parts = [k * self.terms[term][:: 1 if k > 0 else -1] for term, k in form.terms.items()]
         every = np.array([np.full(self.shape, form.constant), *parts])

@@ -1,4 +1,4 @@
-"""A program as one that SCIP's arithmetic can hold, and whose optimum is no lower.
+"""A formulation as one that SCIP's arithmetic can hold, and whose optimum is no lower.
 
 SCIP takes numbers under 1e-9 for 0, and those over 1e20 for infinite. So here:
 
@@ -20,8 +20,8 @@ import numpy as np
 
 from calo.proofs.algebra import ONE, Unsound
 from calo.proofs.forms import Form, Term
+from calo.proofs.formulation import Formulation
 from calo.proofs.intervals import Intervals, Span, span_of
-from calo.proofs.program import Program
 
 _NOISE = 2e-9  # Of a row's coefficients, added up.
 _DROPPED = 1e-7  # A smaller coefficient is left out.
@@ -54,25 +54,25 @@ class Model:
 
 
 @np.errstate(all="ignore")
-def relaxed(program: Program, box: Mapping[Term, Span], size: float) -> Model:
-    """The program within this box. `size` is the difference in the score that matters.
+def relaxed(formulation: Formulation, box: Mapping[Term, Span], size: float) -> Model:
+    """The formulation within this box. `size` is the difference in the score that matters.
 
     Raises:
         Unsound: if the score has no finite range.
         ArithmeticError: if some of its numbers are beyond float64.
     """
-    writer = _Relaxer(program, box)
-    writer.visit(program.score, 1, size)
-    for form in program.rows:
+    writer = _Relaxer(formulation, box)
+    writer.visit(formulation.score, 1, size)
+    for form in formulation.rows:
         writer.visit(form, 1)
-    for form in program.rows:
+    for form in formulation.rows:
         writer.require(writer.form(form), _level(form))
-    model, score = writer.model, writer.form(program.score)
+    model, score = writer.model, writer.form(formulation.score)
     model.unit = max(size, _greatest(score) / _WIDE)
     model.score, model.noise = _resolved(score, model.unit)
     if not model.score.constant < math.inf:
         raise Unsound("a term of the objective has no finite range")
-    model.entries = {term: writer.form(Form.of(term)) for term in program.variables}
+    model.entries = {term: writer.form(Form.of(term)) for term in formulation.variables}
     return model
 
 
@@ -109,10 +109,10 @@ def _resolved(form: Form, unit: float) -> tuple[Form, float]:
 
 
 class _Relaxer:
-    """Turns the program's forms into ones of the same value, whose terms are of moderate size."""
+    """A translator of forms into ones of the same value, whose terms are of moderate size."""
 
-    def __init__(self, program: Program, box: Mapping[Term, Span]) -> None:
-        self.algebra, self.spans, self.model = program.algebra, Intervals(box), Model()
+    def __init__(self, formulation: Formulation, box: Mapping[Term, Span]) -> None:
+        self.algebra, self.spans, self.model = formulation.algebra, Intervals(box), Model()
         self.written: dict[Term, Form] = {}
         # For each term, whether a greater value could help (1), or a lesser one (-1).
         self.helps: dict[Term, set[int]] = defaultdict(set)
@@ -406,7 +406,7 @@ class _Relaxer:
         return holds
 
     def _least(self, term: Term) -> Form:
-        """Below every piece if more could help, and up to one of them if less could."""
+        """A minimum: below every piece if more could help, and up to one of them if less could."""
         variable, level = self._epigraph(term), abs(term.value)
         level = level if _STEEP * self.levels[term] < level < math.inf else self.levels[term]
         low, high = variable.low, variable.high

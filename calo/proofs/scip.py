@@ -1,4 +1,4 @@
-"""What SCIP proves of a program."""
+"""What SCIP proves of a formulation."""
 
 import math
 from functools import partial
@@ -9,8 +9,8 @@ import numpy as np
 from calo.core.errors import import_extra
 from calo.proofs.algebra import Unsound
 from calo.proofs.forms import Form, Term
+from calo.proofs.formulation import Formulation
 from calo.proofs.intervals import Intervals
-from calo.proofs.program import Program
 from calo.proofs.relaxation import Model, relaxed
 from calo.proofs.tightening import tightened
 
@@ -51,20 +51,20 @@ class Proof(NamedTuple):
     obstacle: str = ""
 
 
-def prove(program: Program, known: float, size: float, gap: float, nodes: int) -> Proof:
+def prove(formulation: Formulation, known: float, size: float, gap: float, nodes: int) -> Proof:
     """Works until the bound is within `gap` of `size` of an answer, or there were so many nodes.
 
     Args:
         known: the score at the start, or -inf if that is not feasible.
     """
-    if (box := tightened(program, known)) is None:
+    if (box := tightened(formulation, known)) is None:
         return Proof(-math.inf)
-    crude = float(Intervals(box)(program.score, _ROUNDING)[1]) + _TOLERANCE * size
+    crude = float(Intervals(box)(formulation.score, _ROUNDING)[1]) + _TOLERANCE * size
     if (room := crude - known) <= gap * size:
         return Proof(crude)
     try:
         # Beside a score of about 0, the gain that may be left is what the terms must resolve.
-        model = relaxed(program, box, max(size, _TOLERANCE * room if room < math.inf else 0))
+        model = relaxed(formulation, box, max(size, _TOLERANCE * room if room < math.inf else 0))
     except Unsound as error:
         return Proof(crude, obstacle=str(error))
     except ArithmeticError:
@@ -72,7 +72,7 @@ def prove(program: Program, known: float, size: float, gap: float, nodes: int) -
     feasible = known > -math.inf
     limits = {"limits/absgap": max(gap * size / model.unit, _TOLERANCE) * feasible}
     limits |= {"limits/gap": gap * (not feasible)}
-    attempt = partial(_attempt, program, model, feasible)
+    attempt = partial(_attempt, formulation, model, feasible)
     first = attempt(limits | {_NODES: nodes - nodes // 2})
     if first.stopped and nodes > 1:
         # Where splitting the variables' ranges stalls, splitting those of the terms often does not.
@@ -89,7 +89,7 @@ def prove(program: Program, known: float, size: float, gap: float, nodes: int) -
 
 
 def _attempt(
-    program: Program, relaxation: Model, feasible: bool, limits: dict[str, float]
+    formulation: Formulation, relaxation: Model, feasible: bool, limits: dict[str, float]
 ) -> Proof:
     if any(not row.terms and row.constant < 0 for row in relaxation.rows):
         return Proof(-math.inf)
@@ -124,7 +124,7 @@ def _attempt(
     best = model.getBestSol()
     values = {term: model.getSolVal(best, one) for term, one in entries.items()}
     return proof._replace(
-        score=in_score(model.getSolObjVal(best)), entries=program.allocation(values)
+        score=in_score(model.getSolObjVal(best)), entries=formulation.allocation(values)
     )
 
 

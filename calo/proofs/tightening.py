@@ -9,8 +9,8 @@ import numpy as np
 
 from calo.core.variable import TOLERANCE
 from calo.proofs.forms import Form, Term, terms_within
+from calo.proofs.formulation import Formulation
 from calo.proofs.intervals import Intervals
-from calo.proofs.program import Program
 
 _CUTS, _DEPTH = 15, 5  # Each end is sought among 16^5 doubles, evenly spaced in their exponents.
 _ROUNDS = 4
@@ -18,13 +18,17 @@ _MOST_WORK = 3e6  # Variables times coefficients. Beyond it, the ranges stay as 
 _SLACK = 100 * TOLERANCE  # Of a row's parts. An answer may break it by less, and be feasible.
 
 
-def tightened(program: Program, least_score: float) -> dict[Term, tuple[float, float]] | None:
+def tightened(
+    formulation: Formulation, least_score: float
+) -> dict[Term, tuple[float, float]] | None:
     """Each variable's range, or None if no allocation is left."""
     least_score -= _SLACK * abs(least_score)
-    rows = program.rows + [program.score.plus(Form(least_score), -1)] * (least_score > -np.inf)
-    terms = terms_within([program.score, *rows])
+    rows = formulation.rows + [formulation.score.plus(Form(least_score), -1)] * (
+        least_score > -np.inf
+    )
+    terms = terms_within([formulation.score, *rows])
     work = sum(len(one.terms) for one in (*rows, *(a for t in terms for a in t.arguments)))
-    variables = program.variables
+    variables = formulation.variables
     box = np.array([(term.low, term.high) for term in variables]).reshape(-1, 2).T
     whole = np.array([term.kind == "integer" for term in variables], bool)
 

@@ -146,7 +146,7 @@ def baseline_gains(study: Study) -> Iterator[Plot]:
 
 
 def sensitivity_plots(study: Study) -> Iterator[Plot]:
-    """Each architecture is shown by its best run on validation."""
+    """The plots of each varied parameter, with each architecture's best run on validation."""
     architectures = dict.fromkeys(group.architecture for group in study.main)
     runs = {
         a: best_of(g for g in study.main if g.architecture == a).best_run for a in architectures

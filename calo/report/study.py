@@ -32,7 +32,7 @@ class Run:
 
     @property
     def first_rows(self) -> dict[str, dict[str, Any]]:
-        """Of each scenario, the first site that the tables compare, with all its columns."""
+        """The first site of each scenario that the tables compare, with all its columns."""
         return {
             name: pd.read_csv(self.folder / f"test_{name}.csv", nrows=table.index[0] + 1)
             .iloc[-1]
@@ -89,7 +89,7 @@ class Group:
 
 
 class Study:
-    """`main` holds the largest set of runs with one problem, one set of data and one loss."""
+    """A sweep's runs. `main` holds the most that share a problem, their data and a loss."""
 
     def __init__(self, folder: Path) -> None:
         self.missing: list[tuple[str, str]] = []

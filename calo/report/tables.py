@@ -118,7 +118,7 @@ def training_table(study: Study) -> Table:
     return _per_group(study, "training", caption, row)
 
 
-def _breaches(group: Group, scenario: str, prefix: str = "") -> Row:
+def _violations(group: Group, scenario: str, prefix: str = "") -> Row:
     if "worst_violation" not in group.runs[0].metrics["test"][scenario]:
         return {}
     return {
@@ -133,7 +133,7 @@ def scenario_table(study: Study, scenario: str) -> Table:
         cells: Row = {
             "Time (µs)": (fmean(group.tested(scenario, "us_per_site")), ".1f"),
             "Feasible": (fmean(group.tested(scenario, "feasible_fraction")), ".1%"),
-            **_breaches(group, scenario),
+            **_violations(group, scenario),
             "Gain": (fmean(gains), "+.4f"),
             **({"Gain s.d.": (stdev(gains), ".4f")} if len(gains) > 1 else {}),
             "Mean gap": (fmean(group.tested(scenario, "mean_gap")), ".4f"),
@@ -188,7 +188,7 @@ def _outcomes(group: Group) -> Row:
             ("gap", "mean_gap", ".4f"),
         ):
             cells[f"{scenario}: {title}"] = fmean(group.tested(scenario, key)), style
-        cells |= _breaches(group, scenario, f"{scenario}: ")
+        cells |= _violations(group, scenario, f"{scenario}: ")
     return cells
 
 

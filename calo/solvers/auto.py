@@ -2,25 +2,26 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from calo.constraints.proof import declared_impossible
-from calo.core.batch import Batch, as_candidates, as_rows, count, put, repeat, stack, take
+from calo.core.batch import Batch, as_candidates, as_rows, count, put, repeat, take
+from calo.core.loops import only_where, select
 from calo.core.problem import Problem, margins_at, space_at
 from calo.core.ranking import best_of, best_reported, is_solved
-from calo.core.space import Space
 from calo.networks.policy import Policy
 from calo.solvers.engine import Engine
-from calo.solvers.multistart import Orders
+from calo.solvers.multistart import Options, with_room
 from calo.solvers.notes import range_notes
-from calo.solvers.search import going_on, search_orders, starts_from
+from calo.solvers.search import going_on, search_options, starts_from
 
 # Runs one of the problem's solvers by name; with None, the strongest one.
 Classical = Callable[[str | None, Batch], Batch]
-_TOLERANCE = 1e-7
-_DECADES = 1e4
+_TOLERANCE = 1e-7  # Below any gap that a fit reports.
+_DECADES = 1e4  # A change of scale that takes more than one rescaled solve to follow.
 
 
 @torch.no_grad()
@@ -41,70 +42,115 @@ def auto(
     known = [start] if start else []
     if not policy.fits(site):
         return best_reported(problem, site, [classical(None, site), *known])
-    space = space_at(problem, site)
-    logits = policy.logits(site, space)
-    candidates, merits = policy.candidates(site, space, logits)
-    known.append(best_of(problem, site, candidates, merits))
-    if steps == 0:
-        return best_reported(problem, site, known)
-    if own := problem.polish is not None and restarts is None:
+    if own := problem.polish is not None and restarts is None and steps != 0:
+        candidates, merits = _candidates(policy, site)[1:]
+        known.append(best_of(problem, site, candidates, merits))
         more = {k: torch.cat([v, start[k][None]]) for k, v in candidates.items()} if start else {}
         found = [_polish(problem, site, more or candidates, steps)]
+    elif steps == 0:
+        return best_reported(problem, site, [*known, policy(site)])
     else:
-        orders = auto_orders(policy, site, space, logits, candidates, merits, steps, restarts)
-        found = [engine(problem, site, {}, orders)]
-        if start:
-            found.append(engine(problem, site, {}, going_on(orders, space, start, 1)))
-    found += [classical(name, site) for name in problem.rivals]
-    polished = best_of(problem, site, stack(found))
-    if own or "exact" in problem.solvers:  # Otherwise the climbs went on as the search does.
+        run = partial(improved, problem, policy, partial(engine, problem), site, steps, restarts)
+        found = [run(), *([run(start, torch.ones(count(site), dtype=torch.bool))] if start else [])]
+    best = best_reported(
+        problem, site, [*found, *(classical(k, site) for k in problem.rivals), *known]
+    )
+    if own or "exact" in problem.solvers:  # Otherwise it has gone on as the search does.
         doubt = outside_ranges(policy, site)
         if problem.constraints:
-            unsolved = ~(is_solved(merits.amax(0)) | problem.feasible(site, polished))
-            doubt = (doubt | unsolved) & ~declared_impossible(problem, site)
+            doubt = (doubt | ~problem.feasible(site, best)) & ~declared_impossible(problem, site)
         if len(hard := doubt.nonzero()[:, 0]):
             some = take(site, hard)
-            both = stack([classical(None, some), take(polished, hard)])
-            polished = put(polished, hard, best_of(problem, some, both))
-    return best_reported(problem, site, [polished, *known])
+            best = put(
+                best, hard, best_reported(problem, some, [classical(None, some), take(best, hard)])
+            )
+    return best
 
 
-def auto_orders(
+def improved(
+    problem: Problem,
+    policy: Policy | None,
+    run: Callable[[Batch, Batch, Options], Batch],
+    site: Batch,
+    steps: int | None,
+    restarts: int | None,
+    start: Batch | None = None,
+    warm: Tensor | None = None,
+) -> Batch:
+    """Local solves from the network's candidates; or from `start` alone, at the `warm` sites.
+
+    Python and the exported C both run this. It is never worse than what it starts from.
+
+    Args:
+        policy: without one, the other sites take the search's own starts.
+        run: `multistart` for this problem.
+    """
+
+    def proposed(site: Batch, _: tuple = ()) -> tuple[Options, Batch]:
+        assert policy is not None
+        logits, candidates, merits = _candidates(policy, site)
+        found = auto_options(policy, site, logits, candidates, merits, steps, restarts)
+        return found, best_of(problem, site, candidates, merits)
+
+    def better(given: tuple[Batch, Batch], found: Batch) -> Batch:
+        return best_reported(problem, given[0], [found, given[1]])
+
+    if start is None or warm is None:
+        options, known = proposed(site)
+        return better((site, known), run(site, {}, options))
+    space = space_at(problem, site)
+    known, options = space.repaired(start), search_options(problem, site, space, steps, restarts)
+    if policy is None:
+        options = select(warm, going_on(options, space, known, 1), options)
+    else:
+        options = going_on(with_room(options, policy.outputs), space, known, 1)
+        options, known = only_where(~warm, proposed, site, (options, known))
+    return only_where(warm | (policy is not None), better, (site, known), run(site, {}, options))
+
+
+def _candidates(policy: Policy, site: Batch) -> tuple[Tensor, Batch, Tensor]:
+    """The network's logits, its repaired candidates, and their merits."""
+    space = space_at(policy.problem, site)
+    logits = policy.logits(site, space)
+    return logits, *policy.candidates(site, space, logits)
+
+
+def auto_options(
     policy: Policy,
     site: Batch,
-    space: Space,
     logits: Tensor,
     candidates: Batch,
     merits: Tensor,
     steps: int | None,
     restarts: int | None,
-) -> Orders:
-    """From the best candidates first. Where the network is in doubt, as many as the search."""
+) -> Options:
+    """Options that start from the best candidates; as often as the search, where in doubt."""
     problem, sites = policy.problem, torch.arange(count(site))
+    space = space_at(problem, site)
     if problem.constraints:  # Repair has moved the candidates.
         rows = space_at(problem, repeat(site, len(merits)))
         logits = rows.join(rows.encode(as_rows(candidates))).view(*merits.shape, -1)
     order = merits.nan_to_num(-torch.inf).argsort(dim=0, descending=True, stable=True)
     ranked = {name: values[order, sites] for name, values in candidates.items()}
     first, values, given = starts_from(space, logits[order, sites], ranked)
-    orders = search_orders(problem, site, space, steps, restarts)
+    options = search_options(problem, site, space, steps, restarts)
     if restarts is None:
-        usual = orders.most.clamp(max=policy.starts)
+        usual = options.most.clamp(max=policy.starts)
         doubt = outside_ranges(policy, site) | ~is_solved(merits.amax(0))
         if problem.constraints:
             doubt = doubt | _badly_scaled(problem, site, take(ranked, 0))
-        most = torch.where(doubt, orders.most, usual)
-        orders = orders._replace(least=usual.clamp(max=len(merits)), most=most)
-    # Under constraints, moving counts in steps of one would cost a whole climb for each.
+        most = torch.where(doubt, options.most, usual)
+        options = options._replace(least=usual.clamp(max=len(merits)), most=most)
+    # Under constraints, moving counts in steps of one would cost a whole local solve for each.
     relax = bool(problem.constraints) and any(v.counts for v in problem.variables)
-    tolerance = torch.full_like(orders.tolerance, _TOLERANCE)
-    return orders._replace(
-        logits=first, values=values, given=given, relax=orders.relax & relax, tolerance=tolerance
+    tolerance = torch.full_like(options.tolerance, _TOLERANCE)
+    return options._replace(
+        logits=first, values=values, given=given, relax=options.relax & relax, tolerance=tolerance
     )
 
 
 def _badly_scaled(problem: Problem, site: Batch, answer: Batch) -> Tensor:
-    """Where a constraint's terms are decades from its usual size, a single climb can stall."""
+    """A mask of where a constraint's terms are decades off its usual size, which can stall."""
     margins = margins_at(problem, site)
     factor = margins.rescaled(answer)[0].weight / margins.weight
     return ((factor > _DECADES) | (factor < 1 / _DECADES)).any(-1)

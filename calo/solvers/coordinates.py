@@ -1,4 +1,4 @@
-"""A subproblem as a function of the point that a climb moves."""
+"""A subproblem as a function of the point that a local solve moves."""
 
 from dataclasses import dataclass, replace
 
@@ -12,9 +12,9 @@ from calo.core.constraint import Constraint
 from calo.core.margins import AIM
 from calo.core.variable import Variable
 from calo.graph.rewrites import Smoothing
-from calo.numerics.lagrangian import Blur, Evaluation
+from calo.numerics.lagrangian import Evaluation
 
-_LEAST_RATIO = 1e-12
+_LEAST_RATIO = 1e-12  # It keeps the logarithm finite where the function is 0.
 
 
 @dataclass
@@ -24,7 +24,7 @@ class Coordinates:
     Args:
         kinked: whether a function has a min or max to round off.
         ratios: a mask of the margins of positive functions with a lower bound. Those count by their
-            logarithms, which keep their slope as the function sinks to 0.
+            logarithms, which keep their gradient as the function sinks to 0.
     """
 
     rows: Subproblem
@@ -77,12 +77,13 @@ class Coordinates:
             v.name: v.relaxed_at(limits[v.name], groups[v.name]) for v in free if v.name in groups
         }
 
-    def evaluate(self, point: Tensor, blur: Blur | None = None) -> Evaluation:
-        return self.evaluated(self.values(self.groups(point)), blur)
+    def evaluate(self, point: Tensor, smoothing: Smoothing | None = None) -> Evaluation:
+        return self.evaluated(self.values(self.groups(point)), smoothing)
 
-    def evaluated(self, values: Batch, blur: Blur | None) -> Evaluation:
+    def evaluated(self, values: Batch, smoothing: Smoothing | None) -> Evaluation:
         rows = self.rows
-        problem, smoothing = rows.problem, Smoothing(*blur) if blur and self.kinked else None
+        problem = rows.problem
+        smoothing = smoothing._replace(exponents={}) if smoothing and self.kinked else None
 
         def function(constraint: Constraint | None, site: Batch, values: Batch) -> Tensor:
             number = 0 if constraint is None else 1 + problem.constraints.index(constraint)

@@ -44,7 +44,7 @@ def needs_model(name: object, keep: object) -> bool:
 
 
 def follows_gradients(problem: Problem, name: object, keep: object = None) -> bool:
-    """Whether the solver is calo's own, and climbs the problem's functions."""
+    """Whether the solver is calo's own, and follows the gradients of the problem's functions."""
     polished = name == "auto" and problem.polish is not None and not keep
     return (
         name in ("auto", "search", "slsqp", "exact")
@@ -54,7 +54,7 @@ def follows_gradients(problem: Problem, name: object, keep: object = None) -> bo
 
 
 def check(problem: Problem, solver: object, site: Batch, keep: object = None) -> None:
-    """Look for changes and mistakes in a user's functions. Every way to `allocate` does so first."""
+    """Look for changes and mistakes in a user's functions, before any call of `allocate`."""
     if not is_built_in(problem):
         refresh(problem, site)
         check_functions(problem, site, follows_gradients(problem, solver, keep))

@@ -1,4 +1,4 @@
-"""Whether the climbs run as machine code or in torch."""
+"""Whether the local solves run as machine code or in torch."""
 
 import logging
 import time
@@ -18,12 +18,12 @@ from calo.core.problem import Problem
 from calo.graph.c.build import find_compiler, require_compiler
 from calo.graph.c.machine import Machine, shapes
 from calo.graph.nodes import Untraceable
-from calo.solvers.multistart import Orders, Record, enough_chance, multistart, with_room
+from calo.solvers.multistart import Options, Record, enough_chance, multistart, with_room
 
 log = logging.getLogger(__name__)
-_TORCH_LANES = 128
-_PILOT = 32  # Sites.
-_VALUES_AT_ONCE = 2_000_000
+_TORCH_LANES = 128  # Starts side by side, over which the cost of a torch call is spread.
+_PILOT = 32  # Sites that go first. So many show how often optima are several.
+_VALUES_AT_ONCE = 2_000_000  # It bounds torch's memory.
 # Work is estimated, never timed, so that a program always takes the same way. The unit is about a
 # second of torch: for a call, for each value of a site and start, and for a build.
 _CALL, _VALUE, _BUILD = 0.07, 1e-5, 4.0
@@ -35,7 +35,7 @@ _MANY = 5
 
 @dataclass
 class _Build:
-    """For one problem at one size. `machine` is None before the build, and after it failed."""
+    """The build for one problem at one size. `machine` is None before it, and after a failure."""
 
     machine: Machine | None = None
     failed: bool = False
@@ -47,8 +47,12 @@ Key = tuple[str, int]  # The shapes of a site, and the room for first starts.
 _build_times_s: list[float] = []
 
 
+def _builds(problem: Problem) -> dict[Key, _Build]:
+    return analysis_of(problem).fact("builds", dict)
+
+
 def is_built(problem: Problem) -> bool:
-    return any(build.machine for build in analysis_of(problem).fact("builds", dict).values())
+    return any(build.machine for build in _builds(problem).values())
 
 
 def solving_clock_s() -> float:
@@ -75,49 +79,49 @@ class Engine:
     records: list[Record] = field(default_factory=list)
 
     def __call__(
-        self, problem: Problem, site: Batch, keep: Batch, orders: Orders, pilot: bool = False
+        self, problem: Problem, site: Batch, keep: Batch, options: Options, pilot: bool = False
     ) -> Batch:
-        """With `pilot`, some sites go first, and show how often there are several optima."""
+        """The best allocations. A `pilot` of sites shows first how often optima are several."""
         sites, machine = torch.arange(count(site)), None
         if self.compiled is not False:
-            machine, orders = self._machine(problem, site, keep, orders)
+            machine, options = self._machine(problem, site, keep, options)
         run = partial(machine or partial(_in_torch, problem), on_progress=self.on_progress)
         if not pilot or count(site) < 2 * _PILOT:
-            found, record = run((site, keep, orders))
+            found, record = run((site, keep, options))
         else:
             first = torch.zeros_like(sites, dtype=torch.bool)
             first[torch.linspace(0, count(site) - 1, _PILOT).long()] = True
             ahead, rest = sites[first], sites[~first]
-            early = run(rows_of((site, keep, orders), ahead))
-            orders = orders._replace(
-                prior=orders.prior * (early[1].several.sum() + 1) / (_PILOT + 1)
+            early = run(rows_of((site, keep, options), ahead))
+            options = options._replace(
+                prior=options.prior * (early[1].several.sum() + 1) / (_PILOT + 1)
             )
             both = each_leaf(
-                lambda *some: torch.cat(some), early, run(rows_of((site, keep, orders), rest))
+                lambda *some: torch.cat(some), early, run(rows_of((site, keep, options), rest))
             )
             found, record = rows_of(both, torch.cat([ahead, rest]).argsort())
         self.records.append(record)
         return found
 
     def _machine(
-        self, problem: Problem, site: Batch, keep: Batch, orders: Orders
-    ) -> tuple[Machine | None, Orders]:
-        """With the orders as it takes them. A build with more room serves as well."""
-        builds, sizes = analysis_of(problem).fact("builds", dict), repr(shapes((site, keep)))
-        needed = orders.logits.shape[1]
+        self, problem: Problem, site: Batch, keep: Batch, options: Options
+    ) -> tuple[Machine | None, Options]:
+        """A build with enough room for these first starts, and the options as it takes them."""
+        builds, sizes = _builds(problem), repr(shapes((site, keep)))
+        needed = options.logits.shape[1]
         rooms = [
             n for (own, n), one in builds.items() if own == sizes and n >= needed and one.machine
         ]
         key = sizes, min(rooms, default=max(needed, self.room))
-        roomy = with_room(orders, key[1])
+        roomy = with_room(options, key[1])
         machine = self._built(problem, builds, key, (site, keep, roomy))
-        return machine, roomy if machine else orders
+        return machine, roomy if machine else options
 
     def _built(
         self, problem: Problem, builds: dict[Key, _Build], key: Key, arguments: tuple
     ) -> Machine | None:
-        site, _, orders = arguments
-        build, work = builds.setdefault(key, _Build()), _work(problem, site, orders)
+        site, _, options = arguments
+        build, work = builds.setdefault(key, _Build()), _work(problem, site, options)
         build.work += work
         if build.machine:
             return build.machine
@@ -143,10 +147,10 @@ class Engine:
 
 
 def _in_torch(
-    problem: Problem, arguments: tuple[Batch, Batch, Orders], on_progress: Callable[[int], object]
+    problem: Problem, arguments: tuple[Batch, Batch, Options], on_progress: Callable[[int], object]
 ) -> tuple[Batch, Record]:
-    site, _, orders = arguments
-    each, parts = values_per_site(site) + _TORCH_LANES * orders.logits.shape[-1], []
+    site, _, options = arguments
+    each, parts = values_per_site(site) + _TORCH_LANES * options.logits.shape[-1], []
     run = partial(multistart, problem, lanes=_TORCH_LANES)
     for rows in torch.arange(count(site)).split(max(1, _VALUES_AT_ONCE // each)):
         parts.append(run(*rows_of(arguments, rows)))
@@ -154,12 +158,12 @@ def _in_torch(
     return each_leaf(lambda *some: torch.cat(some), *parts)
 
 
-def _work(problem: Problem, site: Batch, orders: Orders) -> float:
-    width, discrete = orders.logits.shape[-1], any(v.discrete for v in problem.variables)
+def _work(problem: Problem, site: Batch, options: Options) -> float:
+    width, discrete = options.logits.shape[-1], any(v.discrete for v in problem.variables)
     facts = structure(problem, site)
     ridges = bool(problem.constraints) + facts.kinked + discrete
-    starts = orders.most.minimum(orders.least.clamp(min=enough_chance(problem, site) ** -0.5))
+    starts = options.most.minimum(options.least.clamp(min=enough_chance(problem, site) ** -0.5))
     passes = 1 + 3 * (starts.max().item() > 1)
-    short = min(1, orders.steps.max().item() / 100)
+    short = min(1, options.steps.max().item() / 100)
     each = _VALUE * max(facts.entries / 4, values_per_site(site) + 8 * width) * starts.sum().item()
     return _RIDGES**ridges * short * (_CALL * passes + each)

@@ -14,15 +14,15 @@ from calo.core.solution import INFEASIBLE, NOT_FOUND, Solution
 from calo.core.state import seeded_logits
 from calo.proofs.algebra import Unprovable, Unsound
 from calo.proofs.check import checked_score
-from calo.proofs.program import Program, program_at
+from calo.proofs.formulation import Formulation, formulation_at
 from calo.proofs.scip import Proof, prove
 from calo.solvers.engine import Engine
 from calo.solvers.local import gap_unit
 from calo.solvers.search import search
 
 GAP = 1e-3  # Of the objective's size. A site with a wider one gets a note.
-_AIM = 0.5 * GAP
-_NODES = 60_000
+_AIM = 0.5 * GAP  # The rest is room for the tolerances.
+_NODES = 60_000  # Enough for the small problems of the benchmarks.
 _ROUNDS = 3  # A better answer narrows the ranges, and so a proof that was too wide starts over.
 _BETTER = 1e-5  # Of the score.
 STOPPED = "work limit reached: the bound holds, but optimality is not proven"
@@ -43,12 +43,12 @@ def exact(
     start: Batch | None = None,
     restarts: int | None = None,
 ) -> Solution:
-    """`steps` is the most nodes of a site's branch and bound."""
+    """The search's answers with proven bounds. `steps` is the most nodes at a site."""
     import_extra("pyscipopt", "proof")
     if problem.bound_name in (*site, *(variable.name for variable in problem.variables)):
         raise CaloError(f"The name {problem.bound_name!r} is taken. Choose another bound_name.")
     keep, space, quiet = keep or {}, space_at(problem, site), Engine(engine.compiled)
-    _program(problem, site, space.decode(seeded_logits(count(site), space.width)), keep, 0)
+    _formulation(problem, site, space.decode(seeded_logits(count(site), space.width)), keep, 0)
     found = search(problem, quiet, site, keep, restarts=restarts)
     if start:
         found = best_reported(
@@ -98,12 +98,12 @@ def _proof(
     nodes: int,
 ) -> Proof:
     """The proof at one site, if its translation agrees with torch and no test point refutes it."""
-    program, rows = _program(problem, site, start, keep, row), slice(row, row + 1)
+    formulation, rows = _formulation(problem, site, start, keep, row), slice(row, row + 1)
     try:
-        met = checked_score(problem, take(site, rows), take(keep, rows), program)
+        met = checked_score(problem, take(site, rows), take(keep, rows), formulation)
     except Unsound as error:
         return Proof(math.inf, obstacle=str(error))
-    proof = prove(program, known, size, _AIM, nodes)
+    proof = prove(formulation, known, size, _AIM, nodes)
     return proof._replace(bound=math.inf, obstacle=_REFUTED) if met > proof.bound else proof
 
 
@@ -118,9 +118,11 @@ def _note(proof: Proof, score: float) -> str:
     return STOPPED if proof.stopped else WIDE
 
 
-def _program(problem: Problem, site: Batch, start: Batch, keep: Batch, row: int) -> Program:
+def _formulation(problem: Problem, site: Batch, start: Batch, keep: Batch, row: int) -> Formulation:
     try:
-        return program_at(problem, *(take(one, slice(row, row + 1)) for one in (site, start, keep)))
+        return formulation_at(
+            problem, *(take(one, slice(row, row + 1)) for one in (site, start, keep))
+        )
     except Unprovable as error:
         raise CaloError(
             f"The solver exact cannot prove anything here: {error}. Use search."
@@ -136,7 +138,7 @@ def _with_scips_answers(
     scores: Tensor,
     proofs: list[Proof],
 ) -> Batch:
-    """Where they seem better. They hold only to SCIP's tolerances, so the search polishes them."""
+    """The answers, with SCIP's where those seem better. The search polishes them first."""
     theirs = torch.tensor([proof.score for proof in proofs], dtype=torch.float64)
     if not len(rows := (theirs > scores + _BETTER * scores.abs()).nonzero()[:, 0]):
         return found

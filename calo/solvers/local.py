@@ -18,16 +18,16 @@ from calo.core.margins import RESCALE, Margins
 from calo.core.problem import Problem, margins_at, space_at
 from calo.core.ranking import is_solved, score, score_each
 from calo.core.state import seeded_logits
-from calo.numerics.lagrangian import Aim, maximise, size_of
+from calo.numerics.lagrangian import maximise, size_of
 from calo.numerics.least_squares import least_squares
 from calo.numerics.newton import newton
-from calo.numerics.quasi_newton import ENDLESS
+from calo.numerics.quasi_newton import ENDLESS, Termination
 from calo.solvers.coordinates import Coordinates
 from calo.solvers.steered import Steered
 
-_PROBES = 4
+_PROBES = 4  # Scattered allocations. Their scores give a scale, which need only be rough.
 _ABOUT_ZERO = 1e-3  # Of the spread.
-_MOST_ZOOMS = 6  # Further climbs, each in the scales of the last one's answer.
+_MOST_RESCALES = 6  # Further local solves, each in the scales of the last one's answer.
 _FAR = 10.0  # A point that has grown by this factor may have run out of steps on its way.
 _NEWTON_UP_TO = 32  # Constraint entries. Its matrices grow with their square.
 
@@ -40,18 +40,10 @@ class Optimum(NamedTuple):
     merit: Tensor
 
 
-class Effort(NamedTuple):
-    """For each row, as `Aim` describes the first three.
+class Steering(NamedTuple):
+    """Whether each row first steers any beams, and whether their logits are mere draws."""
 
-    Args:
-        steers: whether any beams first climb in the coordinates that steer them.
-        fresh: whether their logits are mere draws.
-    """
-
-    steps: Tensor
-    tolerance: Tensor
-    floor: Tensor
-    steers: Tensor
+    wanted: Tensor
     fresh: Tensor
 
 
@@ -93,19 +85,19 @@ class Local:
         rows = replace(self.subproblem, fixed=self.subproblem.fixed | values)
         return replace(self, coordinates=replace(self.coordinates, rows=rows))
 
-    def aim(self, effort: Effort) -> Aim:
-        return Aim(effort.steps, effort.tolerance, effort.floor, self.scale, self.origin)
+    def termination(self, steps: Tensor, tolerance: Tensor, floor: Tensor) -> Termination:
+        return Termination(steps, tolerance, floor, self.scale, self.origin)
 
     def size(self, merit: Tensor) -> Tensor:
         return size_of(merit, self.scale, self.origin)
 
-    def relaxed(self, logits: Batch, loosen: float, effort: Effort) -> Batch:
+    def relaxed(self, logits: Batch, loosen: float, rule: Termination) -> Batch:
         """The logits of a local optimum, at which any constraints only nearly hold."""
         point = self.coordinates.point(logits, loosen)
-        return self.coordinates.logits(maximise(self.coordinates, point, self.aim(effort))[0])
+        return self.coordinates.logits(maximise(self.coordinates, point, rule)[0])
 
-    def climb(self, logits: Batch, loosen: float, effort: Effort) -> Optimum:
-        """With the discrete variables fixed. Where it gives up, the merit is -inf."""
+    def solve(self, logits: Batch, loosen: float, rule: Termination, steering: Steering) -> Optimum:
+        """The local optimum for fixed discrete variables. Where it gives up, the merit is -inf."""
         rows = self.subproblem
         if not rows.space.variables:
             return Optimum(rows.fixed, {}, rows.score(rows.fixed))
@@ -113,12 +105,12 @@ class Local:
         logits = {v.name: logits[v.name] for v in rows.space.variables}
         none = Optimum(rows.values(logits), logits, torch.full_like(self.scale, -torch.inf))
         weight = rows.margins.weight if rows.margins else ()
-        first = _Zoom(none, point, torch.ones_like(point), self.scale, weight, effort.steps)
+        first = _Scaled(none, point, torch.ones_like(point), self.scale, weight, rule.steps)
         going, layouts = self.scale > 0, layouts_at(rows.problem, rows.space.sizes)
         if layouts := [one for one in layouts if one.name in logits]:
-            steer, given = partial(_steer, layouts, loosen), (self, effort, logits)
-            first, going = only_where(effort.steers, steer, given, (first, going))
-        return iterate(_zoom, (self, effort, point), first, going, 1 + _MOST_ZOOMS).best
+            steer, given = partial(_steer, layouts, loosen), (self, rule, logits, steering.fresh)
+            first, going = only_where(steering.wanted, steer, given, (first, going))
+        return iterate(_solve_scaled, (self, rule, point), first, going, 1 + _MOST_RESCALES).best
 
 
 @torch.no_grad()
@@ -137,7 +129,7 @@ def _ratios(margins: Margins, curved: list, probes: Batch) -> Tensor | None:
     return torch.cat([mask & is_lower for mask, is_lower in zip(positive, lower, strict=True)], 1)
 
 
-class _Zoom(NamedTuple):
+class _Scaled(NamedTuple):
     """A point in multiples of its unit, with the scale and the margins' weights that suit it."""
 
     best: Optimum
@@ -149,12 +141,15 @@ class _Zoom(NamedTuple):
 
 
 def _steer(
-    layouts: list[BeamLayout], loosen: float, given: tuple[Local, Effort, Batch], state: tuple
-) -> tuple[_Zoom, Tensor]:
-    """The first climb. Those coordinates may stall or miss the optimum, so another follows."""
-    (local, effort, logits), now = given, state[0]
-    steered, point = Steered.near(local.coordinates, layouts, logits, loosen, effort.fresh)
-    point, steps, hopeless = maximise(steered, point, local.aim(effort))
+    layouts: list[BeamLayout],
+    loosen: float,
+    given: tuple[Local, Termination, Batch, Tensor],
+    state: tuple,
+) -> tuple[_Scaled, Tensor]:
+    """The first local solve, in the steering coordinates. They may stall, so another follows."""
+    (local, rule, logits, fresh), now = given, state[0]
+    steered, point = Steered.near(local.coordinates, layouts, logits, loosen, fresh)
+    point, steps, hopeless = maximise(steered, point, rule)
     now = now._replace(point=steered.raw_point(point), steps=steps)
 
     def kept(given: tuple[Local, Tensor], _: Optimum) -> Optimum:
@@ -165,7 +160,7 @@ def _steer(
 
 
 def _restored(local: Local, coordinates: Coordinates, point: Tensor) -> Optimum:
-    """Scored by the first weights, so that misses compare whatever weights led to them."""
+    """The point with its constraints restored. The first weights score it, so misses compare."""
     rows, margins, logits = local.subproblem, coordinates.rows.margins, coordinates.logits(point)
     if margins is None:
         values = rows.values(logits)
@@ -176,41 +171,43 @@ def _restored(local: Local, coordinates: Coordinates, point: Tensor) -> Optimum:
     return Optimum(values, logits, rows.score(values))
 
 
-def _zoom(given: tuple[Local, Effort, Tensor], now: _Zoom) -> tuple[_Zoom, Tensor]:
-    """One climb. Where its answer is far from the scales that it began in, another follows."""
-    local, effort, start = given
+def _solve_scaled(given: tuple[Local, Termination, Tensor], now: _Scaled) -> tuple[_Scaled, Tensor]:
+    """One local solve. Where its answer is far from its first scales, another follows."""
+    local, rule, start = given
     rows, coordinates = local.subproblem, replace(local.coordinates, unit=now.unit)
     if rows.margins is not None and isinstance(now.weight, Tensor):
         coordinates.rows = replace(rows, margins=replace(rows.margins, weight=now.weight))
         if coordinates.ratios is not None:  # A margin is a ratio only by its first weight.
             coordinates.ratios = coordinates.ratios & (now.weight == rows.margins.weight)
-    aim = local.aim(effort)._replace(steps=now.steps, spread=now.scale)
-    point, steps, hopeless = maximise(coordinates, now.point, aim)
-    climbed = now._replace(point=point, steps=steps), torch.zeros_like(hopeless)
-    return only_where(~hopeless, _finished, (local, coordinates, start), climbed)
+    rule = rule._replace(steps=now.steps, scale=now.scale)
+    point, steps, hopeless = maximise(coordinates, now.point, rule)
+    solved = now._replace(point=point, steps=steps), torch.zeros_like(hopeless)
+    return only_where(~hopeless, _finished, (local, coordinates, start), solved)
 
 
-def _finished(given: tuple[Local, Coordinates, Tensor], state: tuple) -> tuple[_Zoom, Tensor]:
-    """With the constraints restored, in the scales of the answer; and where those are new."""
+def _finished(given: tuple[Local, Coordinates, Tensor], state: tuple) -> tuple[_Scaled, Tensor]:
+    """The restored answer with its own scales, and where those are new."""
     (local, coordinates, start), now = given, state[0]
-    rows, zoomed = local.subproblem, coordinates.rows
+    rows, scaled = local.subproblem, coordinates.rows
     values, logits, _ = found = _restored(local, coordinates, now.point)
-    point = now.point * now.unit if zoomed.margins is None else coordinates.point(logits)
+    point = now.point * now.unit if scaled.margins is None else coordinates.point(logits)
     weight = now.weight
 
     size, unit = score(rows.problem, rows.site, values).double().abs(), point.abs()
     entries = torch.cat([values[name].abs()[..., None].flatten(1) for name in logits], 1)
     far = (unit > _FAR * now.unit.clamp(min=1)).any(-1) & (entries > _FAR).any(-1)
     changed = far | ((size > 0) & (RESCALE**2 * size < now.scale))
-    if zoomed.margins is not None:
-        margins, rescaled = zoomed.margins.rescaled(values)
+    if scaled.margins is not None:
+        margins, rescaled = scaled.margins.rescaled(values)
         weight, changed = margins.weight, changed | rescaled.any(-1)
     usable = ((size < now.scale) | far) & (size > 0) & (size < torch.inf)
     best = select(found.merit >= now.best.merit, found, now.best)
     unit = torch.where(unit > 0, unit, 1)
-    after = _Zoom(best, point / unit, unit, torch.where(usable, size, now.scale), weight, now.steps)
-    if zoomed.margins is not None:
-        # A climb that ran through constraints that it could not see starts over, now that it can.
+    after = _Scaled(
+        best, point / unit, unit, torch.where(usable, size, now.scale), weight, now.steps
+    )
+    if scaled.margins is not None:
+        # A local solve that ran through constraints that it could not see starts over.
         again = after._replace(point=start, unit=torch.ones_like(unit), scale=local.scale)
         after = select(rescaled.any(-1) & ~is_solved(found.merit), again, after)
     return after, changed & (now.steps > 0) & (unit < ENDLESS).all(-1)

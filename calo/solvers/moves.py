@@ -1,4 +1,4 @@
-"""Discrete moves, each followed by a climb in the real variables, while one of them helps."""
+"""Discrete moves, each followed by a local solve in the real variables, while one of them helps."""
 
 from typing import NamedTuple
 
@@ -9,21 +9,22 @@ from calo.core.batch import Batch, concat, count, repeat
 from calo.core.loops import iterate, only_where, rows_of, select
 from calo.core.ranking import is_solved
 from calo.core.space import Space
+from calo.numerics.quasi_newton import Termination
 from calo.solvers.lanes import entry_of, in_lanes
-from calo.solvers.local import Effort, Local, Optimum
+from calo.solvers.local import Local, Optimum, Steering
 
 # After a discrete move, the share by which real variables leave their bounds, so that a newly
 # chosen option has something to grow from.
 _AFTER_A_MOVE = 0.05
 MOST_TRIED = 32  # Of one allocation's neighbours.
-_MOST_PASSES = 1_000_000
+_MOST_PASSES = 1_000_000  # A loop needs a limit. The termination rule holds the real one.
 # A move must gain so many tolerances, or this share of a violation.
 _CLEAR_GAIN, _LESS_VIOLATION = 10, 0.01
 _SAME = 3  # Tolerances between an optimum and a known one.
 
 
 class _Walk(NamedTuple):
-    """`neighbours` has the shape (sites, MOST_TRIED, ...), of which the first `listed` count."""
+    """The state of the moves. Of the `neighbours` (sites, MOST_TRIED, ...), `listed` count."""
 
     best: Optimum
     neighbours: Batch
@@ -33,28 +34,36 @@ class _Walk(NamedTuple):
 
 
 def walk(
-    local: Local, start: Optimum, effort: Effort, known: Tensor, lanes: int, rows_at_once: int
+    local: Local,
+    start: Optimum,
+    rule: Termination,
+    steering: Steering,
+    known: Tensor,
+    lanes: int,
+    rows_at_once: int,
 ) -> Optimum:
-    """It ends early at any of the `known` merits, of shape (sites, n), as others did before."""
+    """The optimum that moves lead to. It ends early at any of the `known` merits (sites, n)."""
     names = [v.name for v in local.subproblem.space.variables if v.discrete]
     most = MOST_TRIED if start.logits else 1
     lanes = min(lanes, most)
 
-    def step(given: tuple[Local, Effort, Tensor], now: _Walk) -> tuple[_Walk, Tensor]:
-        local, effort, known = given
+    def step(
+        given: tuple[Local, Termination, Steering, Tensor], now: _Walk
+    ) -> tuple[_Walk, Tensor]:
+        local, rule, steering, known = given
         held = now.best.merit
         floor = torch.where(is_solved(held), held, -torch.inf)
 
-        def climb(site: Tensor, lane: Tensor) -> Optimum:
-            some, logits, own = rows_of(
-                (local, now.best.logits, effort._replace(floor=floor)), site
+        def solve(site: Tensor, lane: Tensor) -> Optimum:
+            some, logits, *own = rows_of(
+                (local, now.best.logits, rule._replace(floor=floor), steering), site
             )
             moved = entry_of(now.neighbours, site, now.tried[site] + lane)
-            return some.fixing(moved).climb(logits, _AFTER_A_MOVE, own)
+            return some.fixing(moved).solve(logits, _AFTER_A_MOVE, *own)
 
         active = now.tried[:, None] + torch.arange(lanes) < now.listed[:, None]
-        found, _ = in_lanes(active, climb, now.best, rows_at_once)
-        unit = effort.tolerance * local.size(found.merit)
+        found, _ = in_lanes(active, solve, now.best, rows_at_once)
+        unit = rule.tolerance * local.size(found.merit)
         least = torch.where(is_solved(held), _CLEAR_GAIN * unit, -_LESS_VIOLATION * held)
         better = (
             (found.merit - held > least) | (now.moves < 0) | ((held < found.merit) & held.isinf())
@@ -63,7 +72,7 @@ def walk(
             best=select(better, found, now.best), tried=now.tried + lanes, moves=now.moves + better
         )
         seen = ((known - found.merit[:, None]).abs() <= _SAME * unit[:, None]).any(-1)
-        ended = better & (seen | (now.moves >= effort.steps))
+        ended = better & (seen | (now.moves >= rule.steps))
 
         def listed(local: Local, now: _Walk) -> _Walk:
             neighbours, number = _promising(local, names, now.best, most)
@@ -76,7 +85,7 @@ def walk(
     stay = {k: start.values[k][:, None].expand(-1, most, *start.values[k].shape[1:]) for k in names}
     one = torch.ones_like(start.merit)
     first = _Walk(start._replace(merit=-torch.inf * one), stay, one, one * 0, -one)
-    return iterate(step, (local, effort, known), first, one > 0, _MOST_PASSES).best
+    return iterate(step, (local, rule, steering, known), first, one > 0, _MOST_PASSES).best
 
 
 def _promising(local: Local, names: list[str], at: Optimum, most: int) -> tuple[Batch, Tensor]:

@@ -1,4 +1,4 @@
-"""Climbs from many starts, for `search` and `auto`. torch runs this on a batch, and C on a site."""
+"""Local solves from many starts, for `search` and `auto`: in torch on a batch, in C on a site."""
 
 from typing import NamedTuple
 
@@ -11,16 +11,16 @@ from calo.core.batch import Batch, count, values_per_site
 from calo.core.loops import each_leaf, iterate, only_where, rows_of, select
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import is_solved
-from calo.numerics.quasi_newton import ENDLESS
+from calo.numerics.quasi_newton import ENDLESS, Termination
 from calo.solvers.lanes import entry_of, in_lanes
-from calo.solvers.local import Effort, Local, Optimum
+from calo.solvers.local import Local, Optimum, Steering
 from calo.solvers.moves import walk
 from calo.solvers.starts import Tally, random_logits, to_redraw
 
-STEPS = 3000
+STEPS = 3000  # Only a safeguard by default: the tolerance ends most local solves far sooner.
 ROUGH = 1e-5  # The tolerance at which starts are compared. Only the best goes all the way.
 _SAME = 100  # Such tolerances between two optima that are one.
-# The share by which real variables leave their bounds. On a bound, a coordinate has no slope.
+# The share by which real variables leave their bounds. On a bound, a coordinate has no gradient.
 _LOOSEN = 1e-3
 _DISCRETE_LOGIT = 3.0  # Of a value that stays while others are drawn again.
 # The search goes on while a start has more than this chance of a better optimum: so much for each
@@ -28,25 +28,25 @@ _DISCRETE_LOGIT = 3.0  # Of a value that stays while others are drawn again.
 _CHANCE_A_COST, _CHANCES = 4e-5, (2e-4, 0.03)
 # That cost is this power of the logits or, for a dear function, its entries in such units.
 _COST_POWER, _ENTRIES_A_COST = 1.5, 25
-_FEW_STARTS = 32
-_MOST_PASSES = 1_000_000
-_VALUES_AT_ONCE = 400_000
+_FEW_STARTS = 32  # So many are left, however few the steps are.
+_MOST_PASSES = 1_000_000  # A loop needs a limit. The options hold the real one.
+_VALUES_AT_ONCE = 400_000  # It keeps torch's intermediates in the processor's cache.
 
 
-class Orders(NamedTuple):
+class Options(NamedTuple):
     """What to do at each site.
 
     Args:
         logits: the first starts, of shape (sites, n, logits).
         values: their discrete variables, of shape (sites, n, ...).
         given: how many of the n count. Further starts are random.
-        relax: whether to forget those, and first climb with them relaxed.
+        relax: whether to forget those, and first solve with them relaxed.
         least: the number of starts, after which the search may decide that it has enough.
         most: the greatest number of starts; and `most_unsolved`, while no answer is feasible.
-        steps: the most trials in one climb, and the most discrete moves.
-        tolerance: of the last climb.
+        steps: the most trials in one local solve, and the most discrete moves.
+        tolerance: of the last local solve.
         prior: the chance that such a site has several optima.
-        steers: whether the first start climbs in the coordinates of its beams, as the others do.
+        steers: whether the first start moves in the coordinates of its beams, as the others do.
     """
 
     logits: Tensor
@@ -62,17 +62,17 @@ class Orders(NamedTuple):
     steers: Tensor
 
 
-def with_room(orders: Orders, starts: int) -> Orders:
-    """The same orders, in tensors that have room for so many first starts."""
+def with_room(options: Options, starts: int) -> Options:
+    """The same options, in tensors that have room for so many first starts."""
 
     def padded(first: Tensor) -> Tensor:
         spare = first[:, :1].expand(-1, starts - first.shape[1], *first.shape[2:])
         return torch.cat([first, spare], 1) if spare.shape[1] else first
 
-    if starts < orders.logits.shape[1]:
-        first = {name: values[:, :starts] for name, values in orders.values.items()}
-        return orders._replace(logits=orders.logits[:, :starts], values=first)
-    return orders._replace(logits=padded(orders.logits), values=each_leaf(padded, orders.values))
+    if starts < options.logits.shape[1]:
+        first = {name: values[:, :starts] for name, values in options.values.items()}
+        return options._replace(logits=options.logits[:, :starts], values=first)
+    return options._replace(logits=padded(options.logits), values=each_leaf(padded, options.values))
 
 
 class Record(NamedTuple):
@@ -98,41 +98,43 @@ def enough_chance(problem: Problem, site: Batch) -> float:
 
 
 def most_starts(problem: Problem, site: Batch, steps: int = STEPS) -> int:
-    """By then the chance is low enough, whatever was found.
+    """The number of starts by which the chance is low enough, whatever was found.
 
-    Climbs that few steps cut short all end apart, so those get fewer starts.
+    Local solves that few steps cut short all end apart, so those get fewer starts.
     """
     return min(round(1 / enough_chance(problem, site)), max(_FEW_STARTS, steps))
 
 
 @torch.no_grad()
 def multistart(
-    problem: Problem, site: Batch, keep: Batch, orders: Orders, lanes: int
+    problem: Problem, site: Batch, keep: Batch, options: Options, lanes: int
 ) -> tuple[Batch, Record]:
     """The best allocations. Each pass takes up to `lanes` starts at a site."""
     local, space = Local.at(problem, site, keep), space_at(problem, site)
     at_once = max(lanes, _VALUES_AT_ONCE // (values_per_site(site) + 8 * space.width))
     enough = enough_chance(problem, site)
 
-    def step(given: tuple[Local, Orders], now: _Progress) -> tuple[_Progress, Tensor]:
-        local, orders = given
+    def step(given: tuple[Local, Options], now: _Progress) -> tuple[_Progress, Tensor]:
+        local, options = given
         numbers = now.starts[:, None] + torch.arange(lanes)
         most = torch.where(
-            is_solved(now.best.merit) | (now.starts == 0), orders.most, orders.most_unsolved
+            is_solved(now.best.merit) | (now.starts == 0), options.most, options.most_unsolved
         )
-        wanted = torch.maximum(2 * now.starts, orders.least.maximum((orders.prior / enough).sqrt()))
+        wanted = torch.maximum(
+            2 * now.starts, options.least.maximum((options.prior / enough).sqrt())
+        )
         active = numbers < torch.where(now.finishing, now.starts + 1, wanted.minimum(most))[:, None]
         # Once optima differ, every second start draws part of the best one again.
-        drawn = numbers >= orders.given[:, None]
+        drawn = numbers >= options.given[:, None]
         redrawn = drawn & (numbers % 2 == 1) & now.tally.several[:, None]
 
-        def climb(site: Tensor, lane: Tensor) -> Optimum:
-            some, own, so_far = rows_of((local, orders, now), site)
-            return _climb(
+        def solve(site: Tensor, lane: Tensor) -> Optimum:
+            some, own, so_far = rows_of((local, options, now), site)
+            return _from_start(
                 some, own, so_far, numbers[site, lane], redrawn[site, lane], lanes, at_once
             )
 
-        found, merits = in_lanes(active, climb, now.best, at_once)
+        found, merits = in_lanes(active, solve, now.best, at_once)
         best = select((found.merit >= now.best.merit), found, now.best)
         same = _SAME * ROUGH * local.size(best.merit)
         tally = now.tally.after(merits, (drawn & ~redrawn).double(), same)
@@ -140,41 +142,41 @@ def multistart(
         first = torch.where(merits >= (best.merit - same)[:, None], numbers + 1, torch.inf)
         gained = (best.merit > now.best.merit + same) & ~now.finishing
         last_gain = torch.where(gained, first.amin(-1), now.last_gain)
-        most = torch.where(is_solved(best.merit), orders.most, orders.most_unsolved)
+        most = torch.where(is_solved(best.merit), options.most, options.most_unsolved)
         over = (starts >= most) | (
-            (starts >= orders.least) & (tally.chance(starts, orders.prior) <= enough)
+            (starts >= options.least) & (tally.chance(starts, options.prior) <= enough)
         )
         for logits in best.logits.values():
             over = over | (logits[..., None].flatten(1).abs() >= ENDLESS).any(-1)
         finished = now.finishing | (over & (starts == 1))
         return _Progress(best, tally, starts, last_gain, over), ~finished
 
-    first, zero = space.split(orders.logits[:, 0]), torch.zeros_like(local.scale)
+    first, zero = space.split(options.logits[:, 0]), torch.zeros_like(local.scale)
     real = {v.name: first[v.name] for v in local.subproblem.space.variables if not v.discrete}
-    values = space.decode(orders.logits[:, 0]) | {k: v[:, 0] for k, v in orders.values.items()}
+    values = space.decode(options.logits[:, 0]) | {k: v[:, 0] for k, v in options.values.items()}
     none = Optimum(values | keep, real, zero - torch.inf)
     begun = _Progress(none, Tally.empty(count(site)), zero, zero, zero > 0)
-    end = iterate(step, (local, orders), begun, zero == 0, _MOST_PASSES)
+    end = iterate(step, (local, options), begun, zero == 0, _MOST_PASSES)
     values = end.best.values
     if margins := local.subproblem.margins:
         values = anchored(problem, margins, margins.check(values), keep).values
     return values, Record(end.tally.several, end.starts, end.last_gain)
 
 
-def _climb(
+def _from_start(
     local: Local,
-    orders: Orders,
+    options: Options,
     now: _Progress,
     number: Tensor,
     redrawn: Tensor,
     lanes: int,
     at_once: int,
 ) -> Optimum:
-    """From the start of this number to a local optimum."""
+    """The local optimum that the start of this number leads to."""
     rows, best, each = local.subproblem, now.best, torch.arange(len(number))
     space = space_at(rows.problem, rows.site)
     discrete = [v.name for v in rows.space.variables if v.discrete]
-    given, held = number < orders.given, space.encode(best.values) | best.logits
+    given, held = number < options.given, space.encode(best.values) | best.logits
     held |= {name: held[name].clamp(-_DISCRETE_LOGIT, _DISCRETE_LOGIT) for name in discrete}
 
     def drawn(given: tuple[Tensor, Tensor], held: Tensor) -> Tensor:
@@ -182,36 +184,37 @@ def _climb(
         new = to_redraw(number, space.width) | ~redrawn[:, None]
         return torch.where(new, random_logits(number, space), held)
 
-    first = entry_of({"logits": orders.logits}, each, number)["logits"]
+    first = entry_of({"logits": options.logits}, each, number)["logits"]
     flat = select(given & ~now.finishing, first, space.join(held))
     flat = only_where(~given & ~now.finishing, drawn, (number, redrawn), flat)
 
-    alone = (orders.most == 1) & (number == 0)
-    tolerance = torch.where(now.finishing | alone, orders.tolerance, ROUGH)
+    alone = (options.most == 1) & (number == 0)
+    tolerance = torch.where(now.finishing | alone, options.tolerance, ROUGH)
     floor = torch.where(redrawn, now.tally.merits[:, 0], now.tally.merits[:, -1])
     floor = torch.where(is_solved(floor) & ~now.finishing, floor, -torch.inf)
-    steers = ~now.finishing & (orders.steers | (number > 0))
-    effort = Effort(orders.steps, tolerance, floor, steers, (~given & ~redrawn) | ~flat.any(1))
+    steers = ~now.finishing & (options.steers | (number > 0))
+    steering = Steering(steers, (~given & ~redrawn) | ~flat.any(1))
+    rule = local.termination(options.steps, tolerance, floor)
     if not discrete:
-        return local.climb(space.split(flat), _LOOSEN, effort)
+        return local.solve(space.split(flat), _LOOSEN, rule, steering)
 
-    def relaxed(given: tuple[Local, Effort], logits: Batch) -> Batch:
+    def relaxed(given: tuple[Local, Termination], logits: Batch) -> Batch:
         return logits | given[0].relaxed(logits, _LOOSEN, given[1])
 
-    # Relaxed climbs tend to share one optimum, so every second random start is rounded as it is.
+    # Relaxed solves tend to share one optimum, so every second random start is rounded as it is.
     # Counts always need one, as they would otherwise move in steps of one.
     counts = any(v.counts for v in rows.space.variables)
-    relax = (given & orders.relax) | (~given & ((~redrawn & (number % 4 < 2)) | counts))
+    relax = (given & options.relax) | (~given & ((~redrawn & (number % 4 < 2)) | counts))
     relax = relax & ~now.finishing
-    rough = effort._replace(
+    rough = rule._replace(
         tolerance=torch.full_like(floor, ROUGH), floor=torch.full_like(floor, -torch.inf)
     )
     logits = only_where(relax, relaxed, (local, rough), space.split(flat))
     values = space.decode(space.join(logits)) | rows.fixed
     chosen = {name: values[name] for name in discrete}
-    stated = entry_of({name: orders.values[name] for name in discrete}, each, number)
+    stated = entry_of({name: options.values[name] for name in discrete}, each, number)
     chosen = select(given & ~relax, stated, chosen)
     chosen = select(now.finishing, {name: best.values[name] for name in discrete}, chosen)
     start = Optimum(values | chosen, {name: logits[name] for name in best.logits}, floor)
     known = torch.where(now.finishing[:, None], -torch.inf, now.tally.merits)
-    return walk(local, start, effort, known, lanes, at_once)
+    return walk(local, start, rule, steering, known, lanes, at_once)

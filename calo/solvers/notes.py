@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from calo.analysis.probes import wrong_slopes
+from calo.analysis.probes import wrong_gradients
 from calo.core.batch import Batch, chunks, concat, count, take
 from calo.core.constraint import values_of
 from calo.core.gradients import raw_gradients
@@ -24,7 +24,7 @@ _RAY_TOLERANCE = 1e-6  # Of a constraint's terms, far out along the ray.
 
 
 def range_notes(policy: Policy, site: Batch) -> dict[str, Tensor]:
-    """For each parameter and size, a mask of the sites that training did not cover."""
+    """A mask of the sites that training did not cover, for each parameter and size."""
     sizes = {k: torch.full((count(site),), n) for k, n in sizes_at(policy.problem, site).items()}
     masks, relative = {}, [p.name for p in policy.problem.parameters if p.relative]
     for name, values in (site | sizes).items():
@@ -38,7 +38,7 @@ def range_notes(policy: Policy, site: Batch) -> dict[str, Tensor]:
 
 @torch.no_grad()
 def unbounded_notes(problem: Problem, site: Batch, allocation: Batch) -> dict[str, Tensor]:
-    """Where the objective improves without end along a ray from the answer."""
+    """Notes on where the objective improves without end along a ray from the answer."""
     notes: dict[str, Tensor] = {}
     for factor, masks in _rays(problem, site, allocation):
         rows = torch.stack([_any(mask) for mask in masks.values()]).any(0).nonzero()[:, 0]
@@ -105,7 +105,7 @@ def _endless(problem: Problem, site: Batch, start: Batch, masks: Batch, factor: 
 
 
 def gradient_notes(problem: Problem, site: Batch, allocation: Batch) -> dict[str, Tensor]:
-    """Where a gradient near the answer is NaN, and dropping its singular terms leaves it wrong."""
+    """Notes on where a gradient near the answer is NaN, and wrong without its singular terms."""
     parts = (_broken(problem, take(site, r), take(allocation, r)) for r in chunks(site))
     return {
         f"the gradient by {name} is NaN, so this answer may not be optimal": mask
@@ -125,19 +125,20 @@ def _broken(problem: Problem, site: Batch, allocation: Batch) -> Batch:
         return torch.where(flat.isfinite(), flat, 0).sum(-1)
 
     space = space_at(problem, site)
-    # Off the bounds, where a slope may rightly be infinite; and if it is NaN there, somewhere else.
+    # Off the bounds, where a gradient may rightly be infinite; and if it is NaN there, elsewhere.
     near = space.join(space.encode(allocation)).clamp(-_INSIDE, _INSIDE)
     broken = {v.name: torch.zeros(count(site), dtype=torch.bool) for v in problem.variables}
     for logits in (near, seeded_logits(1, space.width).expand(count(site), -1)):
         point = {k: v.clone().requires_grad_() for k, v in space.decode(logits, True).items()}
-        slopes = raw_gradients(everything(point).sum(), list(point.values()))
+        derivatives = raw_gradients(everything(point).sum(), list(point.values()))
         singular = {
-            name: _any(~slope.isfinite()) for name, slope in zip(point, slopes, strict=True)
+            name: _any(~gradient.isfinite())
+            for name, gradient in zip(point, derivatives, strict=True)
         }
         if not any(mask.any() for mask in singular.values()):
             break
         for name, mask in singular.items():
-            broken[name] |= mask & wrong_slopes(everything, space, logits, name)
+            broken[name] |= mask & wrong_gradients(everything, space, logits, name)
     return broken
 
 

@@ -30,8 +30,8 @@ def result_arrays(problem: Problem, site: Batch, solution: Solution) -> Arrays:
     arrays = {name: values.resolve_conj().numpy() for name, values in results.items()}
     texts = _note_texts(notes | solution.notes, count(site))
     if problem.constraints:
-        arrays["status"], breaches = judge(problem, site, solution)
-        texts = _joined(breaches, texts)
+        arrays["status"], violations = judge(problem, site, solution)
+        texts = _joined(violations, texts)
     arrays["notes"] = texts
     if solution.bound is not None:
         arrays[problem.bound_name] = solution.bound.numpy()

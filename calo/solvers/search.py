@@ -9,10 +9,10 @@ from calo.core.problem import Problem, space_at, start_logits
 from calo.core.ranking import best_of
 from calo.core.space import Space
 from calo.solvers.engine import Engine
-from calo.solvers.multistart import STEPS, Orders, most_starts
+from calo.solvers.multistart import STEPS, Options, most_starts
 
-_LEAST_STARTS = 3
-_TOLERANCE = 1e-8
+_LEAST_STARTS = 3  # Fewer cannot show that there are several optima.
+_TOLERANCE = 1e-8  # Gaps are measured against this solver, so it is the tightest.
 
 
 @torch.no_grad()
@@ -30,27 +30,27 @@ def search(
     With `start`, it only goes on from there, unless `restarts` asks for more.
     """
     keep, space = keep or {}, space_at(problem, site)
-    orders = search_orders(problem, site, space, steps, restarts)
+    options = search_options(problem, site, space, steps, restarts)
     if not start:
-        return engine(problem, site, keep, orders, pilot=restarts is None)
-    found = engine(problem, site, keep, going_on(orders, space, start | keep, restarts or 1))
+        return engine(problem, site, keep, options, pilot=restarts is None)
+    found = engine(problem, site, keep, going_on(options, space, start | keep, restarts or 1))
     return best_of(problem, site, stack([found, start | keep]))
 
 
 @torch.no_grad()
 def long_search(problem: Problem, engine: Engine, site: Batch, starts: Tensor) -> Batch:
-    """With so many starts at each site; but no more than usual while none finds an answer."""
-    orders = search_orders(problem, site, space_at(problem, site), None, None)
-    unsolved = orders.most_unsolved.minimum(starts)
+    """The search with so many starts at each site; but the usual while none finds an answer."""
+    options = search_options(problem, site, space_at(problem, site), None, None)
+    unsolved = options.most_unsolved.minimum(starts)
     return engine(
-        problem, site, {}, orders._replace(least=starts, most=starts, most_unsolved=unsolved)
+        problem, site, {}, options._replace(least=starts, most=starts, most_unsolved=unsolved)
     )
 
 
-def search_orders(
+def search_options(
     problem: Problem, site: Batch, space: Space, steps: int | None, restarts: int | None
-) -> Orders:
-    """From the problem's known regimes, and from the middle."""
+) -> Options:
+    """Options that start from the problem's known regimes, and from the middle."""
     known = torch.stack([*start_logits(problem, space.sizes), torch.zeros(space.width)]).double()
     logits, one = known[:, None].expand(-1, count(site), -1), known.new_ones(count(site))
     steps = STEPS if steps is None else steps
@@ -58,26 +58,26 @@ def search_orders(
     most = torch.where(declared_impossible(problem, site), 1, most)
     least = (restarts or max(len(known), _LEAST_STARTS)) * one
     starts = starts_from(space, logits, space.decode(logits))
-    return Orders(*starts, one > 0, least, most, most, steps * one, _TOLERANCE * one, one, one > 0)
+    return Options(*starts, one > 0, least, most, most, steps * one, _TOLERANCE * one, one, one > 0)
 
 
 def starts_from(space: Space, logits: Tensor, candidates: Batch) -> tuple[Tensor, Batch, Tensor]:
-    """The first three fields of `Orders`, from tensors of shape (candidates, sites, ...)."""
+    """The first three fields of `Options`, from tensors of shape (candidates, sites, ...)."""
     discrete = (v.name for v in space.variables if v.discrete)
     values = {name: candidates[name].transpose(0, 1) for name in discrete}
     return logits.transpose(0, 1), values, torch.full_like(logits[0, :, 0], len(logits))
 
 
-def going_on(orders: Orders, space: Space, start: Batch, starts: int) -> Orders:
-    """With an earlier answer in the place of the last known start, and before the others."""
+def going_on(options: Options, space: Space, start: Batch, starts: int) -> Options:
+    """The options with an earlier answer first, and without the last known start."""
 
     def first(ours: Tensor, theirs: Tensor) -> Tensor:
         return torch.cat([ours[:, None], theirs[:, :-1]], 1)
 
-    most = starts * torch.ones_like(orders.most)
-    return orders._replace(
-        logits=first(space.join(space.encode(start)), orders.logits),
-        values={name: first(start[name], values) for name, values in orders.values.items()},
+    most = starts * torch.ones_like(options.most)
+    return options._replace(
+        logits=first(space.join(space.encode(start)), options.logits),
+        values={name: first(start[name], values) for name, values in options.values.items()},
         relax=most < 0,
         steers=most < 0,
         least=most,

@@ -52,7 +52,7 @@ def slsqp(
     steps: int = 200,
     start: Batch | None = None,
 ) -> Batch:
-    """One start. Discrete variables are relaxed and rounded, and the others solved again."""
+    """SLSQP's answer from one start. Discrete variables are rounded, and the rest solved again."""
     if reason := obstacle(problem):
         raise CaloError(f"{reason} Use the solver search.")
     local, space = Local.at(problem, site, keep or {}), space_at(problem, site)
@@ -97,7 +97,7 @@ class _Site:
         self.start = torch.cat([start[name].flatten() for name in self.shapes]).numpy() / self.unit
         self.entries = len(subproblem.margins.equal) if subproblem.margins else 0
         self.copies = subproblem.margins and subproblem.margins.repeat(self.entries)
-        self.slopes = lru_cache(1)(self._slopes)
+        self.derivatives = lru_cache(1)(self._derivatives)
 
     def values(self, points: Tensor) -> Batch:
         widths = [math.prod(shape[1:]) for shape in self.shapes.values()]
@@ -126,7 +126,7 @@ class _Site:
     def _totals(self) -> np.ndarray:
         return (self.box.sums.numpy() * self.unit).max(-1)
 
-    def _slopes(self, x: bytes) -> np.ndarray:
+    def _derivatives(self, x: bytes) -> np.ndarray:
         left = -self.box.sums.numpy() * self.unit / self._totals[:, None]
         if self.copies is None:
             return left
@@ -144,7 +144,7 @@ class _Site:
         chosen = {"zero": np.flatnonzero(equal), "positive": np.flatnonzero(~equal)}
         if equal.any():  # SLSQP fails on equalities that follow from each other.
             nearby = self.start + _ASIDE * np.sin(np.arange(len(self.start)) + 1)
-            _, upper, order = qr(self.slopes(nearby.tobytes())[equal].T, pivoting=True)
+            _, upper, order = qr(self.derivatives(nearby.tobytes())[equal].T, pivoting=True)
             rank = (abs(upper.diagonal()) > _DEPENDENT * abs(upper[0, 0])).sum()
             chosen["zero"] = chosen["zero"][order[:rank]]
         return {
@@ -157,7 +157,7 @@ class _Site:
         return self.margin(x)[rows]
 
     def _slopes_of(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return self.slopes(x.tobytes())[rows]
+        return self.derivatives(x.tobytes())[rows]
 
     def solve(self, steps: int) -> Batch:
         low, high = (bound[0].numpy() / self.unit for bound in (self.box.low, self.box.high))

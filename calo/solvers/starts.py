@@ -1,4 +1,4 @@
-"""Where climbs start, and when there have been enough of them."""
+"""Where local solves start, and when there have been enough of them."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ _SPREADS = 1, 4, 16  # Of random logits, in turn: from even within bounds to clo
 _OPEN_SPREAD = 2  # The widest where there is no bound to come close to.
 _GREATEST_SHARE = 0.5  # Of the logits, that are drawn again.
 _TOP = 4  # Of the optima. Those below them say nothing of a better one.
-_SAME_VIOLATION = 0.1
+_SAME_VIOLATION = 0.1  # Misses end roughly, so two within this share are one.
 
 
 def _uniform(number: Tensor, width: int, stream: int) -> Tensor:
@@ -67,7 +67,7 @@ class Tally(NamedTuple):
         return cls(hits - torch.inf, hits)
 
     def after(self, merits: Tensor, hits: Tensor, same: Tensor) -> "Tally":
-        """Of shape (sites, lanes). Two optima are one if they are no more than `same` apart.
+        """The tally with these merits (sites, lanes). Two within `same` of each other are one.
 
         Only random starts are a sample, and have a hit. Any other counts only if it is the best.
         """
@@ -86,7 +86,7 @@ class Tally(NamedTuple):
         return self.merits[:, 1] > -torch.inf
 
     def chance(self, starts: Tensor, prior: Tensor) -> Tensor:
-        """That the next start finds a better optimum.
+        """The chance that the next start finds a better optimum.
 
         Of n starts, k have ended at the w best optima. By Boender and Rinnooy Kan (1987), one more
         like those k ends at a new optimum with a chance of about w (w + 1) / k², and that is the

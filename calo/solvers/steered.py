@@ -12,7 +12,8 @@ from calo.beams.layout import BeamLayout
 from calo.beams.steering import column_powers, first_coordinates
 from calo.core.batch import Batch
 from calo.core.loops import select
-from calo.numerics.lagrangian import Blur, Evaluation
+from calo.graph.rewrites import Smoothing
+from calo.numerics.lagrangian import Evaluation
 from calo.solvers.coordinates import Coordinates
 
 _FRESH_SHARE = 0.8  # Of the power. With all of it spent, nothing shows that less would be better.
@@ -43,7 +44,7 @@ class Steered:
         loosen: float,
         fresh: Tensor,
     ) -> tuple["Steered", Tensor]:
-        """With a point that has these logits' powers. A `fresh` one only takes them as draws."""
+        """The subproblem, and a point with these logits' powers, or with `fresh` draws of them."""
         rows, start = raw.rows, dict[str, Tensor]()
         values = rows.values(logits)
         others = {k: v for k, v in values.items() if all(k != one.name for one in layouts)}
@@ -112,10 +113,10 @@ class Steered:
             groups[name] = pairs * unit.reshape(-1, *[1] * (pairs.ndim - 1))
         return groups, values
 
-    def evaluate(self, point: Tensor, blur: Blur | None = None) -> Evaluation:
+    def evaluate(self, point: Tensor, smoothing: Smoothing | None = None) -> Evaluation:
         groups, values = self._groups(point)
         beams = {name: groups[name] for name in self.units}
-        return self.raw.evaluated(values | self.raw.values(beams), blur)
+        return self.raw.evaluated(values | self.raw.values(beams), smoothing)
 
     def raw_point(self, point: Tensor) -> Tensor:
         return self.raw.joined(self._groups(point)[0])

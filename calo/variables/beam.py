@@ -15,7 +15,7 @@ from calo.core.variable import TOLERANCE, Variable, squared
 from calo.variables import shares
 
 _TINY = 1e-300
-_ALMOST = 1 - 1e-15  # At 1 the arcsine has no slope.
+_ALMOST = 1 - 1e-15  # At 1 the arcsine has no gradient.
 
 
 class Beam(Variable):

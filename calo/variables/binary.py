@@ -51,7 +51,7 @@ class Binary(Variable):
         return {"has a value other than 0 and 1": (value != 0) & (value != 1)}
 
     def neighbours(self, limits: None, value: Tensor) -> Iterator[Tensor]:
-        """One switch flips, or two indices of an axis trade their values."""
+        """The values in which one switch flips, or two indices of an axis trade places."""
         yield from each_replaced(value, 1 - value)
         for axis in range(1, value.ndim):
             yield from swaps(value, axis)

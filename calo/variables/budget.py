@@ -220,7 +220,7 @@ class Budget(Variable):
         return found
 
     def neighbours(self, limits: Limits, value: Tensor) -> Iterator[Tensor]:
-        """One unit passes between two parts, or in or out of the budget."""
+        """The values in which one unit passes between two parts, or in or out of the budget."""
         if not self.integer:
             return
         if self.total is None or self.at_most:

@@ -111,13 +111,13 @@ def _trace(value: Tensor) -> Tensor:
 
 
 def _lifted(limits: Tensor, value: Tensor) -> Tensor:
-    """In shares of the power, and definite if it was semidefinite."""
+    """The matrix in shares of the power, and definite if it was semidefinite."""
     lift = TOLERANCE * torch.eye(value.shape[-1], dtype=torch.float64)
     return value * (1 / (limits + _TINY))[..., None, None] + lift
 
 
 def _identity(pairs: Tensor) -> Tensor:
-    """As logits, with a mean square of 1."""
+    """The identity as logits, with a mean square of 1."""
     size = pairs.shape[-2]
     real = torch.eye(size, dtype=pairs.dtype) * (2 * size) ** 0.5
     return torch.stack([real, torch.zeros_like(real)], -1)

@@ -12,13 +12,13 @@ _FARTHEST_SWAP = 16  # So that the number of moves grows no faster than the site
 
 
 def each_replaced(value: Tensor, others: Tensor) -> Iterator[Tensor]:
-    """One entry at a time takes its value from `others`, which has the same shape."""
+    """The values in which one entry at a time comes from `others`, of the same shape."""
     for block in each_row_replaced(value[..., None], others[None, ..., None]):
         yield block[..., 0]
 
 
 def each_row_replaced(value: Tensor, others: Tensor) -> Iterator[Tensor]:
-    """One row along the last axis at a time takes its value from each of `others` in turn."""
+    """The values in which one row along the last axis comes from each of `others` in turn."""
     shape = value.shape[1:-1]
     rows = torch.arange(shape.numel())
     for some in slices(len(others) * len(rows), _MOVES_AT_ONCE):

@@ -83,7 +83,7 @@ class Phase(Variable):
         return found
 
     def neighbours(self, limits: None, value: Tensor) -> Iterator[Tensor]:
-        """One phase turns by one step."""
+        """The values in which one phase turns by one step."""
         for steps in (1, -1)[: self.bits or 0]:
             yield from each_replaced(value, self._on_grid(value, steps))
 

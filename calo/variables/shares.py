@@ -35,8 +35,8 @@ def capped_shares(logits: Tensor, free: Tensor, room: Tensor) -> Tensor:
         shift = shift + missing.sign() * (64 / 2**halving)
     if logits.requires_grad:
         # The shift's gradient, by the implicit function theorem. Its value stays as it is.
-        slope = room * (fixed + shift).sigmoid() * (-fixed - shift).sigmoid()
-        weight = slope / (slope.sum(-1, keepdim=True) + _TINY)
+        gradient = room * (fixed + shift).sigmoid() * (-fixed - shift).sigmoid()
+        weight = gradient / (gradient.sum(-1, keepdim=True) + _TINY)
         shift = shift - (weight * (logits - fixed)).sum(-1, keepdim=True)
     extra = room * logistic(logits + shift)
 
@@ -55,7 +55,7 @@ def round_running_sum(extra: Tensor) -> Tensor:
 
 
 def direction(logits: Tensor, axes: int, length: Tensor | float = 1.0) -> Tensor:
-    """Of this length over the last axes, the very last of which holds real and imaginary parts."""
+    """A vector of this length over the last axes. The very last has real and imaginary parts."""
     over = tuple(range(-axes, 0))
 
     def squared_length(pairs: Tensor) -> Tensor:

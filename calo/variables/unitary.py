@@ -42,7 +42,7 @@ class Unitary(Variable):
         super().__init__(name, self.per + square_shape(f"The size of {name!r}", size))
 
     def logit_shape(self, sizes: Sizes) -> tuple[int, ...]:
-        """Their symmetric part is X's real part, and the rest its imaginary part."""
+        """The logits' shape. Their symmetric part is X's real part, and the rest the imaginary."""
         return lengths(self.shape, sizes)
 
     def decode(self, limits: None, logits: Tensor, relaxed: bool = False) -> Tensor:
@@ -81,5 +81,5 @@ class Unitary(Variable):
 
 
 def _unit(matrices: Tensor) -> float:
-    """With it, logits of about size 1 spread U's eigenvalues once around the circle."""
+    """The factor with which logits of about size 1 spread U's eigenvalues once round the circle."""
     return 0.25 / matrices.shape[-1] ** 0.5

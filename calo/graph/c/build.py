@@ -148,7 +148,7 @@ def _name(key: str, library: Path) -> str:
 
 
 def _keep(built: Path, path: Path) -> Path:
-    """Whole or not at all, also when two processes build at once."""
+    """Put a library in the cache, whole or not at all, also when two processes build at once."""
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         Path(shutil.copy(built, folder)).replace(path)
     with suppress(OSError):

@@ -49,7 +49,7 @@ _CASTS = {BOOL: "{0} != 0", INT: "trunc({0})"}
 
 @dataclass(eq=False)
 class Buffer:
-    """Where a node's entries lie. Masks and whole numbers are stored as doubles."""
+    """The place where a node's entries lie. Masks and whole numbers are stored as doubles."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -68,7 +68,7 @@ class Buffer:
 
 @dataclass
 class Statement:
-    """`formula` has {at} for its position, and {array} for its buffer if it has one."""
+    """A line of C. Its `formula` has {at} for its position, and {array} for any buffer."""
 
     ctype: str
     name: str
@@ -87,7 +87,7 @@ def literal(number: Any, dtype: np.dtype) -> str:
 
 
 def _is_fraction(exponent: Node) -> bool:
-    """Then a power is an exponential, which vectorises, even of 0 and of negative numbers."""
+    """Whether it is no whole number. The power is then an exponential, which vectorises."""
     return exponent.value is not None and bool((exponent.value % 1 > 0).all())
 
 
@@ -110,7 +110,7 @@ class Body:
     def of(
         cls, stored: Mapping[Node, Buffer], shape: tuple[int, ...], write: Callable[["Body"], str]
     ) -> tuple["Body", str]:
-        """With loops that are split as far as any reshaping needs; and the result's name."""
+        """A body whose loops are split as far as any reshaping needs, and its result's name."""
         factors = [[n] if n > 1 else [] for n in shape]
         while True:
             body = cls(stored, factors)
@@ -128,7 +128,7 @@ class Body:
         at: Index = _NOWHERE,
         buffer: Buffer | None = None,
     ) -> str:
-        """Without a dtype, it is an index."""
+        """The name of a new or an equal statement. Without a dtype, it is an index."""
         ctype = "int" if dtype is None or dtype == BOOL else "float" if dtype == F32 else "double"
         if (key := (ctype, formula, at, buffer)) not in self._known:
             self._known[key] = f"v{len(self.statements)}"
@@ -144,7 +144,7 @@ class Body:
         return self.define(dtype, formula.format(*operands, f="f" * (dtype == F32), type=ctype))
 
     def entry(self, node: Node, at: tuple[Index, ...]) -> str:
-        """`at` may have more axes than the node, and longer ones. It then broadcasts."""
+        """The name of a node's entry. It broadcasts if `at` has more axes, or longer ones."""
         at = tuple(
             i if n > 1 else Index()
             for i, n in zip(at[len(at) - node.ndim :], node.shape, strict=True)

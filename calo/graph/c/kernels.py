@@ -59,7 +59,7 @@ class Nest:
         self.width = _VECTOR_BYTES // (4 if dtype == F32 else 8)
 
     def best_order(self) -> list[int]:
-        """Of the result's axes in memory."""
+        """The quickest order of the result's axes in memory."""
         orders = [self.kept]
         for one in self._loads() if len(self.kept) > 1 else ():
             steps = {a: one.at.step(self.by_axis[a][-1]) or math.inf for a in self.kept}
@@ -91,7 +91,7 @@ class Nest:
         return (len(self.statements) + 1) * passes / length + 1.5 * apart + 1 / length
 
     def kernel(self, target: Buffer) -> Kernel:
-        """For a target whose axes have the places of the nest's."""
+        """The C function that fills a target whose axes have the places of the nest's."""
         self.store = combined(zip(self.axes, target.strides, strict=False))
         outer: list[Counter] = [c for axis in self.kept for c in self.by_axis[axis]]
         outer = self._merged(sorted(outer, key=lambda c: -self.store.step(c)))
@@ -186,7 +186,7 @@ class Nest:
         return [lanes]
 
     def _in_order(self, statement: Statement, nested: list[Counter]) -> Statement:
-        """With a constant's entries laid out as the loops read them."""
+        """The statement, with a constant's entries laid out as the loops read them."""
         buffer, at = statement.buffer, statement.at
         if not buffer or buffer.values is None or any(isinstance(c, str) for c, _ in at.terms):
             return statement

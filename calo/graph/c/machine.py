@@ -17,7 +17,7 @@ from calo.graph.trace import trace
 
 
 class Machine:
-    """It takes and gives tensors with the rows first, in any tuples and dicts.
+    """A compiled torch function of tensors with the rows first, in any tuples and dicts.
 
     Args:
         example: arguments of the shapes and types that it will be called with.
@@ -47,7 +47,7 @@ class Machine:
 
 
 def shapes(tree: Any) -> Any:
-    """With each tensor's type and the shape of a row, as a list, in its place."""
+    """The tree with a list of each tensor's type and the shape of a row in its place."""
     return each_leaf(lambda one: [one.dtype, *one.shape[1:]], tree)
 
 

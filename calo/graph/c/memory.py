@@ -14,7 +14,7 @@ _ALIGNED_ENTRIES = 8
 
 @dataclass
 class Call:
-    """Of a kernel, or of a function of the template. It writes the first buffer, from `offset`."""
+    """A call of a kernel or a template's function. It writes its first buffer from `offset`."""
 
     function: Kernel | str
     buffers: list[Buffer]
@@ -65,7 +65,7 @@ def updated_in_place(steps: list[Any], state: list[Buffer], after: list[Buffer])
 def shared_memory(
     steps: list[Any], outside: dict[Buffer, str]
 ) -> tuple[dict[Buffer, str], dict[str, int]]:
-    """Each buffer takes the first gap that is free from its first to its last use."""
+    """Each buffer's place: the first gap that is free from its first to its last use."""
     spans: dict[Buffer, list[int]] = {}
     clock = 0
 

@@ -33,14 +33,14 @@ _TEMPLATES = Environment(
 )
 
 
-class Program(NamedTuple):
-    """`text` defines `workspace`, and for each graph `static void NAME(in, out, workspace *)`."""
+class Rendered(NamedTuple):
+    """C text that defines `workspace`, and `static void NAME(in, out, workspace *)`."""
 
     text: str
     workspace_bytes: int
 
 
-def render(name: str, given: Node, result: Node, spare: int = 0) -> Program:
+def render(name: str, given: Node, result: Node, spare: int = 0) -> Rendered:
     """The C for a graph from one flat array of doubles to another.
 
     Args:
@@ -60,7 +60,7 @@ def render(name: str, given: Node, result: Node, spare: int = 0) -> Program:
         used=writer.called,
         parts=writer.parts,
     )
-    return Program(text, 8 * (lengths["double"] + spare) + 4 * lengths["float"] + _PADDING_BYTES)
+    return Rendered(text, 8 * (lengths["double"] + spare) + 4 * lengths["float"] + _PADDING_BYTES)
 
 
 class _Stored(dict[Node, Buffer]):
@@ -226,7 +226,7 @@ class _Writer:
         self.called: set[str] = set()
 
     def _function(self, call: Call) -> tuple[str, list[Buffer]]:
-        """Its name and its arguments."""
+        """A call's function by name, and its arguments."""
         if isinstance(kernel := call.function, str):
             self.called.add(kernel)
             return kernel, call.buffers

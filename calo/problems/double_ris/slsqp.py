@@ -18,7 +18,7 @@ _SCALE = 0.1
 
 
 def slsqp(site: Batch, printed: bool = False, steps: int = 200) -> Batch:
-    """One start from equal splits, with N1 relaxed and then rounded."""
+    """SLSQP's answer from equal splits, with N1 relaxed and then rounded."""
     sites = Sites.of(site, printed)
     point = sites.equal_split()
     for index, (*link, spacing, elements) in enumerate(sites.rows.T.tolist()):

@@ -19,7 +19,7 @@ _STENCIL = _NUDGE * torch.cat([0 * _UNITS[:1], _UNITS, -_UNITS, _UNITS[_PAIRS].s
 
 
 def polish(site: Batch, allocation: Batch, steps: int = 22) -> Batch:
-    """With the elements relaxed, and then for the whole numbers on both sides."""
+    """The local optimum with the elements relaxed, and then at the whole numbers on both sides."""
     shared = _Shared(site)
     point, prices = (
         shared.point(allocation),
@@ -105,7 +105,7 @@ class _Shared:
         return torch.stack([needs.log(), *gains])
 
     def step(self, point: Tensor, prices: Tensor, free: int) -> tuple[Tensor, Tensor]:
-        """In the first `free` angles, with derivatives by central differences."""
+        """A Newton step in the first `free` angles, with derivatives by central differences."""
 
         def pressed(found: Tensor) -> Tensor:
             return (prices[:, None] - _STIFFNESS * (found[1:] - _SPARE)).clamp(min=0)

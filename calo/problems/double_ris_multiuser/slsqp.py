@@ -18,7 +18,7 @@ _SCALE = 0.3
 
 
 def slsqp(site: Batch, steps: int = 200, tolerance: float = 1e-8) -> Batch:
-    """One start, with the elements relaxed and then rounded. Times are in closed form."""
+    """SLSQP's answer, with the elements relaxed and then rounded. Times are in closed form."""
     names = "distance_m", "min_spacing_m", "elements", "min_gain"
     sums = to_watts(site["ris_power_dbm"]), *(site[name] for name in names)
     rows, found = torch.stack([*link_of(site), *sums], -1).tolist(), []

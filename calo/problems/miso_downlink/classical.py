@@ -18,7 +18,7 @@ def whitened(site: Batch) -> Tensor:
 
 
 def _unit_channel(site: Batch) -> Tensor:
-    """For a noise and a power of 1."""
+    """The channel, scaled for a noise and a power of 1."""
     return whitened(site) * power_w(site).sqrt()[:, None, None]
 
 
@@ -34,7 +34,7 @@ def _at_full_power(site: Batch, beams: Tensor) -> Batch:
 
 
 def _inverse(load: Tensor, gram: Tensor) -> Tensor:
-    """Of I + diag(load) gram. The I grows where rounding would lose it, as for twin users."""
+    """The inverse of I + diag(load) gram. I grows where rounding would lose it, as for twins."""
     matrix = load[..., None] * gram
     diagonal = matrix.diagonal(0, 1, 2)
     diagonal += (1e-13 * diagonal.real).clamp(min=1)

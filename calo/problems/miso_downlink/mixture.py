@@ -9,7 +9,7 @@ _WEIGHTED, _LEFT_OUT = 0.3, 0.05  # Shares of the sites, and of their users.
 def draw_mixture(
     rng: np.random.Generator, sites: int, sizes: dict[str, int]
 ) -> dict[str, np.ndarray]:
-    """Each user's power falls off around one direction, as in a virtual channel (Sayeed, 2002)."""
+    """Channels whose power falls off around one direction, as virtual ones do (Sayeed, 2002)."""
     users, antennas = sizes["users"], sizes["antennas"]
     sector, breadth, spread, imbalance = rng.random((4, sites, 1, 1))
     direction = sector * rng.random((sites, users, 1))

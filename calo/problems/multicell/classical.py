@@ -67,7 +67,7 @@ def _iterate(
 
 
 def greedy(site: Batch, starts: int = 4) -> Batch:
-    """From each of the strongest links, keep switching on the link that adds most rate."""
+    """The best of switching on the link that adds most rate, from each of the strongest links."""
     gain = site["gain"].numpy()
     power = np.empty(gain.shape[:2])
     step = max(64, 4 * _VALUES_AT_ONCE // gain[0].size)

@@ -7,7 +7,7 @@ from calo.problems.multicell.rates import split_gains
 
 
 class LinkNetwork(nn.Module):
-    """Each link keeps a state and proposes a power for each candidate, round after round.
+    """A network in which each link keeps a state and proposes powers, round after round.
 
     In a round, a link learns what full power would earn it, and cost the others, under each
     candidate's current powers. All links share the weights, so any number of them works.

@@ -12,7 +12,7 @@ _LIFTS = 4
 
 
 def fixed_point(site: Batch, steps: int = 50) -> Batch:
-    """Each power is scaled by what it earns over what it costs, and kept above its floor.
+    """Powers that are each scaled by what they earn over what they cost, above their floors.
 
     A link that is short of its rate weighs more in the next step. What is still short in the end
     is mended by a step toward the anchor.
@@ -38,7 +38,7 @@ def fixed_point(site: Batch, steps: int = 50) -> Batch:
 def _iterate(
     direct: np.ndarray, cross: np.ndarray, target: np.ndarray, *, steps: int
 ) -> np.ndarray:
-    """With the sites along the last axis. The weights swing, so the best iterate is kept."""
+    """The best iterate, since the weights swing. The sites lie along the last axis."""
 
     def disturbance(power: np.ndarray) -> np.ndarray:
         return 1 + np.einsum("kjs,js->ks", cross, power)

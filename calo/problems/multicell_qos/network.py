@@ -19,7 +19,7 @@ def features(site: Batch) -> Tensor:
 
 
 class FloorNetwork(nn.Module):
-    """In a round, each link weighs what its power earns against what it costs the others.
+    """A network in whose rounds each link weighs what its power earns against what it costs.
 
     A link that is short of its rate learns to weigh more. No power stays under the floor that the
     interference sets for it. Sites run along the last axis, where sums over links are quickest.

@@ -12,31 +12,31 @@ from calo.problems.multicell_qos.floors import impossible, least_powers, target_
 
 
 def slsqp(site: Batch, steps: int = 200, tolerance: float = 1e-6) -> Batch:
-    """One start, from the anchor. Impossible sites are skipped."""
+    """SLSQP's answer from the anchor. Impossible sites are skipped."""
     power = least_powers(site)["p"].nan_to_num(1).numpy()
     gains, targets = site["gain"].numpy(), target_sinr(site).numpy()
     eye = np.eye(power.shape[1])
     for row in np.flatnonzero(~impossible(site).numpy()):
         gain, target = gains[row], targets[row]
         cross = gain * (1 - eye)
-        slopes = gain * eye - target * cross
-        floors = partial(_room, slopes, target), partial(_slopes, slopes)
+        derivatives = gain * eye - target * cross
+        floors = partial(_room, derivatives, target), partial(_derivatives, derivatives)
         found = minimise(
             partial(_loss, gain, cross), power[row], (0, 1), steps, tolerance, positive=floors
         )
-        # Any breach that is left goes with a small step back toward the start.
-        after, before = slopes @ found - target, slopes @ power[row] - target
+        # Any violation that is left goes with a small step back toward the start.
+        after, before = derivatives @ found - target, derivatives @ power[row] - target
         back = max((-after / np.maximum(before - after, 1e-300)).max(), 0)
         power[row] = found + min(1.001 * back, 1) * (power[row] - found)
     return {"p": torch.from_numpy(power.clip(0, 1))}
 
 
-def _room(slopes: np.ndarray, floor: float, power: np.ndarray) -> np.ndarray:
-    return slopes @ power - floor
+def _room(derivatives: np.ndarray, floor: float, power: np.ndarray) -> np.ndarray:
+    return derivatives @ power - floor
 
 
-def _slopes(slopes: np.ndarray, power: np.ndarray) -> np.ndarray:
-    return slopes
+def _derivatives(derivatives: np.ndarray, power: np.ndarray) -> np.ndarray:
+    return derivatives
 
 
 def _loss(gain: np.ndarray, cross: np.ndarray, power: np.ndarray) -> tuple[float, np.ndarray]:

@@ -23,7 +23,7 @@ def alternation(
     bits: int | None = None,
     plain: bool = False,
 ) -> Batch:
-    """Each round is an adaptive gradient step on the phases, then a WMMSE step on the beams.
+    """Rounds of an adaptive gradient step on the phases, and then a WMMSE step on the beams.
 
     Unless `plain`, the users' powers are then balanced, and the phases have momentum. With `bits`,
     the phases are rounded at the end, and the beams solved again.
@@ -177,7 +177,7 @@ def _on_grid(site: Batch, beam: Tensor, free: Tensor, bits: int, steps: int | No
 
 
 def _allocation(site: Batch, beam: Tensor, phase: Tensor, bits: int | None) -> Batch:
-    """In double precision, and with the site's own power."""
+    """The allocation in double precision, and with the site's own power."""
     beam, phase = beam.to(torch.complex128) + 1e-9, phase.to(torch.complex128)
     beam = rates.unit_power(beam) * rates.power_w(site).sqrt()[:, None, None]
     return {"beam": beam, "phase": rates.on_grid(rates.unit_modulus(phase), bits)}

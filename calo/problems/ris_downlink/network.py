@@ -12,7 +12,7 @@ _GRID_ROUNDS = 3
 
 
 class RoundNetwork(nn.Module):
-    """It sees only powers and their ratios, for each user alike, so it serves any sizes."""
+    """A network that sees only powers and their ratios, for each user alike, so at any size."""
 
     def __init__(self, depth: int, width: int, candidates: int, bits: int | None = None) -> None:
         super().__init__()

@@ -18,7 +18,7 @@ def squared(values: Tensor) -> Tensor:
 
 
 def user_rates(site: Batch, allocation: Batch) -> Tensor:
-    """In bit/s/Hz, of shape (sites, users)."""
+    """The users' rates in bit/s/Hz, of shape (sites, users)."""
     channel = site["direct"] + (site["ris_user"] * allocation["phase"][:, None]) @ site["bs_ris"]
     noise_w = 10 ** (site["noise_user_dbm"][:, None] / 10 - 3)
     received_w = squared(channel @ allocation["beam"])
@@ -32,7 +32,7 @@ def sum_rate(site: Batch, allocation: Batch) -> Tensor:
 
 
 def normalised(site: Batch) -> Batch:
-    """In single precision, with power and noise 1 and weights that add up to 1.
+    """The site in single precision, with power and noise 1 and weights that add up to 1.
 
     The channel to the surface has a norm of 1, so no unit or split of the path loss is left.
     """
@@ -99,7 +99,7 @@ def wmmse_beam(
 
 
 def balanced(beam: Tensor, heard: Reception, weight: Tensor, pace: Tensor | float = 0.5) -> Tensor:
-    """With the users' powers moved toward water-filling, which WMMSE does slowly at high SINR."""
+    """The beams with powers moved toward water-filling, which WMMSE does slowly at high SINR."""
     wanted = weight * heard.sinr / (1 + heard.sinr)
     wanted = wanted / (wanted.sum(-1, keepdim=True) + 1e-30)
     ratio = (wanted + 1e-6) / (squared(beam).sum(1) + 1e-6)
@@ -107,7 +107,7 @@ def balanced(beam: Tensor, heard: Reception, weight: Tensor, pace: Tensor | floa
 
 
 def phase_gradient(site: Batch, beam: Tensor, heard: Reception, weight: Tensor) -> Tensor:
-    """Of the rate, with a root mean square of 1."""
+    """The rate's gradient by the phases, with a root mean square of 1."""
     total = heard.rest * (1 + heard.sinr)
     by_field = heard.field * (-weight * heard.sinr / total)[..., None]
     by_field = by_field.diagonal_scatter(heard.own * (weight / total), 0, 1, 2)

@@ -24,7 +24,7 @@ from calo.proofs.translation import translated
 
 
 @dataclass
-class Program:
+class Formulation:
     """Maximise `score`.
 
     Args:
@@ -85,17 +85,17 @@ class Program:
             self.require(condition.form if is_sign else self.algebra.number(condition).times(-1))
 
 
-def program_at(problem: Problem, site: Batch, start: Batch, keep: Batch) -> Program:
-    """Each of these has one row. The site is a constant to the trace, so torch computes its terms.
+def formulation_at(problem: Problem, site: Batch, start: Batch, keep: Batch) -> Formulation:
+    """The problem at one site. That is a constant to the trace, so torch computes its terms.
 
     Raises:
         Unprovable: with what SCIP cannot take, and where.
     """
-    program, space = Program(Algebra()), space_at(problem, site)
+    formulation, space = Formulation(Algebra()), space_at(problem, site)
     free = [variable for variable in problem.variables if variable.name not in keep]
     for v in free:
         add = _add_complex if v.complex else _add_real
-        program.entries[v.name] = add(program, v, space.limits[v.name], start[v.name])
+        formulation.entries[v.name] = add(formulation, v, space.limits[v.name], start[v.name])
 
     def forms(what: str, function: Callable[[Batch], list[Tensor]]) -> list[np.ndarray]:
         try:
@@ -103,9 +103,9 @@ def program_at(problem: Problem, site: Batch, start: Batch, keep: Batch) -> Prog
                 lambda values: function(keep | values), {v.name: start[v.name] for v in free}
             )
             nodes = found.graph.nodes.values()
-            program.has_float32 |= any(one.dtype == F32 and one.value is None for one in nodes)
-            inputs = {node: program.entries[name] for name, node in found.inputs.items()}
-            return translated(program.algebra, found.outputs, inputs)
+            formulation.has_float32 |= any(one.dtype == F32 and one.value is None for one in nodes)
+            inputs = {node: formulation.entries[name] for name, node in found.inputs.items()}
+            return translated(formulation.algebra, found.outputs, inputs)
         except Untraceable as error:
             raise Unprovable(f"{what} cannot be traced: {error}") from None
         except Unprovable as error:
@@ -115,15 +115,15 @@ def program_at(problem: Problem, site: Batch, start: Batch, keep: Batch) -> Prog
         broken = lambda x, v=v: [*v.violations(space.limits[v.name], x[v.name]).values()]  # noqa: E731
         for mask in forms(f"the kind of {v.name!r}", broken):
             for condition in mask.ravel():
-                program.forbid(condition)
+                formulation.forbid(condition)
 
     def translate(what: str, function: Callable[[Batch, Batch], Tensor]) -> np.ndarray:
         (values,) = forms(what, lambda x: [function(dict(site), x)])
-        program.functions[what] = [program.algebra.number(one) for one in values.ravel()]
+        formulation.functions[what] = [formulation.algebra.number(one) for one in values.ravel()]
         return values
 
     translate("the objective", problem.objective)
-    program.score = program.functions["the objective"][0].times(sign(problem))
+    formulation.score = formulation.functions["the objective"][0].times(sign(problem))
     for c in problem.constraints:
         values = translate(f"the constraint {c.name!r}", partial(values_of, c))
         for kind, way in ("equals", 1), ("at_least", 1), ("at_most", -1):
@@ -132,12 +132,12 @@ def program_at(problem: Problem, site: Batch, start: Batch, keep: Batch) -> Prog
                     f"{kind} of constraint {c.name!r}", amount, site, values.shape[1:]
                 )
                 for value, bound in zip(values.ravel(), bounds.numpy().ravel(), strict=True):
-                    form = program.algebra.number(value).plus(ONE, -bound).times(way)
+                    form = formulation.algebra.number(value).plus(ONE, -bound).times(way)
                     slack = (
                         TOLERANCE * abs(bound) if math.isfinite(bound) else 0
                     )  # As `feasible` has.
-                    program.require(form, kind == "equals", slack)
-    return program
+                    formulation.require(form, kind == "equals", slack)
+    return formulation
 
 
 def _variables(kind: str, low: Any, high: Any, start: np.ndarray, typical: Any = 0.0) -> np.ndarray:
@@ -154,7 +154,7 @@ def _variables(kind: str, low: Any, high: Any, start: np.ndarray, typical: Any =
 
 
 def _nearest(values: Tensor, points: Tensor) -> Tensor:
-    """On a new last axis, 1 for the nearest of the points and 0 for the others."""
+    """A new last axis, with 1 for the nearest of the points and 0 for the others."""
     place = (values[..., None] - points).abs().argmin(-1, keepdim=True)
     return (place == torch.arange(len(points))).double()
 
@@ -166,7 +166,9 @@ def _total(forms: np.ndarray, weights: Any = 1.0) -> Form:
     return total
 
 
-def _add_real(program: Program, variable: Variable, limits: Any, start: Tensor) -> np.ndarray:
+def _add_real(
+    formulation: Formulation, variable: Variable, limits: Any, start: Tensor
+) -> np.ndarray:
     if (hull := variable.hull(limits)) is None or (variable.discrete and (start % 1).any()):
         raise Unprovable(f"the kind of {variable.name!r} gives no `hull` around its values")
     low, high = (
@@ -179,11 +181,13 @@ def _add_real(program: Program, variable: Variable, limits: Any, start: Tensor) 
     for at in np.ndindex(start.shape[:-1]) if hull.total is not None else ():
         assert hull.total is not None
         total = Form(hull.total.expand(*start.shape[:-1], 1)[at].item())
-        program.require(total.plus(_total(forms[at]), -1), equal=not hull.at_most)
+        formulation.require(total.plus(_total(forms[at]), -1), equal=not hull.at_most)
     return forms
 
 
-def _add_complex(program: Program, variable: Variable, limits: Any, start: Tensor) -> np.ndarray:
+def _add_complex(
+    formulation: Formulation, variable: Variable, limits: Any, start: Tensor
+) -> np.ndarray:
     radius, points = variable.disc(limits)
     pairs = torch.view_as_real(start).numpy()
     if not variable.discrete:
@@ -193,9 +197,9 @@ def _add_complex(program: Program, variable: Variable, limits: Any, start: Tenso
     if points is None:
         raise Unprovable(f"the kind of {variable.name!r} does not list its values in `disc`")
     chosen = _variables("integer", 0, 1, _nearest(start, points).numpy())
-    program.choices[variable.name], forms = (points, chosen), np.empty(pairs.shape, object)
+    formulation.choices[variable.name], forms = (points, chosen), np.empty(pairs.shape, object)
     for at in np.ndindex(start.shape):
-        program.require(_total(chosen[at]).plus(ONE, -1), equal=True)
+        formulation.require(_total(chosen[at]).plus(ONE, -1), equal=True)
         for part, weights in enumerate(torch.view_as_real(points).numpy().round(15).T):
             forms[*at, part] = _total(chosen[at], weights)
     return forms
