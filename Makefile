@@ -40,7 +40,7 @@ test-install: $(READY)
 
 # The oldest versions that pyproject.toml allows: first without the exports, which need a newer
 # torch, then with them.
-EXPORTING := onnx or test_c.py or test_graph.py or test_exports.py or LearnedSolver
+EXPORTING := onnx or test_c.py or test_operations.py or test_agreement.py or test_compiled.py or LearnedSolver
 LOWEST := outputs/lowest/bin
 test-lowest:
 	$(PYTHON) -m venv --clear outputs/lowest

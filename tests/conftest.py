@@ -1,5 +1,6 @@
 import atexit
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -30,14 +31,17 @@ settings.load_profile("quick")
 quality.LEAST_SITES = 8  # Hundreds of tests fit for a few steps, and do not read the gaps.
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
-os.environ["XDG_CACHE_HOME"] = _cache = tempfile.mkdtemp(prefix="calo-tests-")
-atexit.register(shutil.rmtree, _cache, ignore_errors=True)
+if "PYTEST_XDIST_WORKER" not in os.environ:  # The workers share their builds.
+    os.environ["XDG_CACHE_HOME"] = _cache = tempfile.mkdtemp(prefix="calo-tests-")
+    atexit.register(shutil.rmtree, _cache, ignore_errors=True)
 
 
 def pytest_collection_modifyitems(items):
     slow = (ROOT / "tests" / "slow.txt").read_text().splitlines()
-    for item in (item for item in items if item.nodeid.removeprefix("tests/") in slow):
-        item.add_marker("slow")
+    patterns = [re.escape(line).replace(r"\*", ".*") for line in slow if not line.startswith("#")]
+    for item in items:
+        if re.fullmatch("|".join(patterns), item.nodeid.removeprefix("tests/")):
+            item.add_marker("slow")
 
 
 def pytest_addoption(parser):

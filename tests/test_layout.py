@@ -121,7 +121,10 @@ def test_the_list_of_slow_tests_names_tests_that_exist():
 
 
 def test_numerics_and_graphs_know_nothing_of_problems():
-    allowed = [f"calo.core.{name}" for name in ("loops", "batch", "errors", "gradients", "cache")]
+    allowed = [
+        f"calo.core.{name}"
+        for name in ("loops", "batch", "errors", "gradients", "cache", "smoothing")
+    ]
     for source in (source for source in SOURCES if source.parts[0] in ("numerics", "graph")):
         own = (*allowed, f"calo.{source.parts[0]}")
         assert all(n.startswith(own) for n in imports(source) if n.startswith("calo")), source
@@ -131,3 +134,21 @@ def test_no_function_asks_whether_it_is_exported():
     for source in SOURCES:
         text = (ROOT / "calo" / source).read_text()
         assert not re.search("is_exporting|is_compiling|is_tracing", text), source
+
+
+def test_the_tests_mirror_the_package():
+    folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    assert folders - {"installed"} <= set(LAYERS)
+    assert set(LAYERS) - folders <= {"channels", "report"}  # Tested through a problem and a sweep.
+
+
+def test_only_the_analysis_keeps_facts_of_a_problem():
+    texts = {str(source): (ROOT / "calo" / source).read_text() for source in SOURCES}
+    assert [k for k, text in texts.items() if "WeakKeyDictionary" in text] == ["core/analysis.py"]
+    assert not [k for k, text in texts.items() if "TorchFunctionMode" in text]
+
+
+def test_the_page_on_the_internals_names_files_that_exist():
+    named = re.findall(r"`(\w+/[\w/]+\.(?:py|j2))`", (ROOT / "docs" / "internals.md").read_text())
+    assert len(named) > 30
+    assert not [k for k in named if not ((ROOT / "calo" / k).exists() or (ROOT / k).exists())]

@@ -23,11 +23,12 @@ from calo.core.parameter import size_names
 from calo.core.problem import Problem, sizes_at, space_at
 from calo.core.ranking import score
 from calo.core.sizes import Sizes
+from calo.core.smoothing import Smoothing
 from calo.core.state import outside_any_trace, seeded_logits
 from calo.graph.growth import Growth, growths, of_sum
 from calo.graph.nodes import Untraceable
 from calo.graph.recording import Call, Recording, record, tensors_in
-from calo.graph.rewrites import SMOOTHING, Place, Smoothing, exposed, kinks, smoothed
+from calo.graph.rewrites import SMOOTHING, Place, exposed, kinks, smoothed
 from calo.graph.trace import Traced, trace
 
 log = logging.getLogger(__name__)

@@ -18,7 +18,8 @@ from calo.constraints.caps import Cap
 from calo.core.batch import Batch, count
 from calo.core.problem import Problem, sizes_at
 from calo.core.sizes import Sizes
-from calo.graph.rewrites import Place, Smoothing
+from calo.core.smoothing import Smoothing
+from calo.graph.rewrites import Place
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from calo.beams.layout import Tap, flat, sensitivities, tapped
 from calo.core.batch import count
 from calo.core.problem import Problem
 from calo.core.sizes import Sizes
+from calo.core.smoothing import Smoothing
 from calo.core.state import seeded_logits
-from calo.graph.rewrites import Smoothing
 
 SAME = 1e-4  # Leaves room for float32.
 _SMOOTHING = 100.0  # So wide that every piece of a min has a gradient.

@@ -3,19 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from calo.core.loops import surely
+from calo.core.smoothing import Smoothing, soft_extreme
 from calo.graph.recording import Call, Recording, Ref, mapped
 
 Place = tuple[int, int]  # The number of a node, and of a tensor among its arguments.
 RESULT = -1  # In the place of an argument's number.
 SMOOTHING = "smoothing"  # The further input of a smoothed graph.
 _SIGNS = {"amin": -1, "min": -1, "minimum": -1, "amax": 1, "max": 1, "maximum": 1}
-_LEAST_EXPONENT = -60  # It spares the CPU denormal numbers.
 
 
 def exposed(graph: Recording, places: Sequence[Place]) -> Recording:
@@ -69,29 +68,15 @@ def smoothed(graph: Recording, function: int) -> Recording:
     calls = list(graph.calls)
     for node in kinks(graph):
         call = calls[node]
-        soft = partial(_soft_extreme, call.function, _SIGNS[call.name], (function, node))
+        soft = partial(_kink, call.function, _SIGNS[call.name], (function, node))
         calls[node] = call._replace(function=soft, kwargs=call.kwargs | {SMOOTHING: Ref(SMOOTHING)})
     return replace(graph, calls=tuple(calls))
 
 
-class Smoothing(NamedTuple):
-    """How soft the kinks are. Each is named by the number of its function and of its node.
-
-    Args:
-        width: about the relative error that this makes; one number, or one for each site.
-        log_weights: for the pieces of each kink. With the right weights, no optimum moves.
-        exponents: a run fills them in. Their softmax is the share of the gradient of each piece.
-    """
-
-    width: Any
-    log_weights: dict[Any, Tensor]
-    exponents: dict[Any, Tensor]
-
-
-def _soft_extreme(
+def _kink(
     function: Any, way: int, name: Any, *args: Any, smoothing: Smoothing, **kwargs: Any
 ) -> Any:
-    """A p-norm of positive values, and a log-sum-exp of others. Neither depends on the unit."""
+    """A node's min or max, which is smoothed if it has a gradient and an axis of sites."""
     exact, width = function(*args, **kwargs), torch.as_tensor(smoothing.width, dtype=torch.float64)
     if not (values := _first(exact)).requires_grad:
         return exact
@@ -102,24 +87,6 @@ def _soft_extreme(
         pieces = args[0].movedim(axes, list(range(-len(axes), 0))).flatten(-len(axes))
     if width.ndim and pieces.shape[:-1][:1] != width.shape:
         return exact
-    width = way * width.reshape(-1, *[1] * (pieces.ndim - 1))
-
-    def log_sum_exp(values: Tensor) -> Tensor:
-        exponents = values * (1 / width)
-        if (weights := smoothing.log_weights.get(name)) is not None:
-            exponents = exponents + weights
-        smoothing.exponents[name] = exponents.detach()
-        top = exponents.detach().amax(-1, keepdim=True)
-        shares = (exponents - top).clamp(min=_LEAST_EXPONENT).exp()
-        return width * (top + shares.sum(-1, keepdim=True).log())
-
-    if surely(positive := (pieces > 0) & (pieces < torch.inf)):
-        soft = log_sum_exp(pieces.log()).exp()
-    else:
-        positive = positive.all(-1, keepdim=True)
-        size = pieces.nan_to_num(0, 0, 0).abs().mean(-1, keepdim=True) + 1e-100
-        logs = torch.where(positive, pieces, 1).log()
-        soft = log_sum_exp(torch.where(positive, logs, pieces.clamp(-1e100, 1e100) / size))
-        soft = torch.where(positive, torch.where(positive, soft, 0).exp(), soft * size)
+    soft = soft_extreme(pieces, way, smoothing, name)
     soft = soft.reshape(values.shape).to(values.dtype)
     return soft if isinstance(exact, Tensor) else (soft, exact[1])

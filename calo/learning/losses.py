@@ -12,9 +12,9 @@ from calo.constraints.repair import Repair
 from calo.core.batch import Batch, as_rows, count, repeat
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import pick, score_each, winners, without_nan_gradients
+from calo.core.smoothing import Smoothing
 from calo.core.space import Space
 from calo.core.state import seeded_logits
-from calo.graph.rewrites import Smoothing
 from calo.learning.data import Examples
 from calo.networks.plan import Plan
 from calo.networks.policy import Policy

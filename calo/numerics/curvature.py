@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_MEMORY = 8
+_MEMORY = 8  # Pairs of steps. So many fill whole vectors in C.
 _LEAST_KEPT = 0.1  # Of a diagonal entry, in one update.
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from calo.core.gradients import row_gradients
 from calo.core.loops import iterate, select
-from calo.graph.rewrites import Smoothing
+from calo.core.smoothing import Smoothing
 from calo.numerics.curvature import Curvature, Full, Limited, dot
 from calo.numerics.quasi_newton import Termination, quasi_newton
 

@@ -10,8 +10,8 @@ from calo.constraints.subproblem import Subproblem
 from calo.core.batch import Batch
 from calo.core.constraint import Constraint
 from calo.core.margins import AIM
+from calo.core.smoothing import Smoothing
 from calo.core.variable import Variable
-from calo.graph.rewrites import Smoothing
 from calo.numerics.lagrangian import Evaluation
 
 _LEAST_RATIO = 1e-12  # It keeps the logarithm finite where the function is 0.

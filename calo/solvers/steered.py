@@ -12,7 +12,7 @@ from calo.beams.layout import BeamLayout
 from calo.beams.steering import column_powers, first_coordinates
 from calo.core.batch import Batch
 from calo.core.loops import select
-from calo.graph.rewrites import Smoothing
+from calo.core.smoothing import Smoothing
 from calo.numerics.lagrangian import Evaluation
 from calo.solvers.coordinates import Coordinates
 

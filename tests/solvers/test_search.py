@@ -10,8 +10,9 @@ from scipy.optimize import linear_sum_assignment
 
 import calo
 from benchmarks.suite.case import EXAMPLES, named
+from calo.core.smoothing import Smoothing
 from calo.graph.recording import record
-from calo.graph.rewrites import SMOOTHING, Smoothing, smoothed
+from calo.graph.rewrites import SMOOTHING, smoothed
 
 
 def searched(problem, site, **options):

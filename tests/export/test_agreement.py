@@ -232,7 +232,9 @@ def test_a_function_that_cannot_be_traced_loses_only_its_export(tmp_path, caplog
     (warning,) = [one.getMessage() for one in caplog.records if one.levelno == logging.WARNING]
     assert "objective cannot be traced" in warning and "np.log1p(values.detach()" in warning
     for ending in ("c", "onnx"):
-        with pytest.raises(calo.CaloError, match=r"cannot be exported.*test_exports.py, line \d+"):
+        with pytest.raises(
+            calo.CaloError, match=r"cannot be exported.*test_agreement.py, line \d+"
+        ):
             solver.export(tmp_path / f"a.{ending}")
     assert not list(tmp_path.iterdir()) and not capfd.readouterr().err
 

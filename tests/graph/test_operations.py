@@ -433,7 +433,7 @@ def swallowing(x):
 def test_what_cannot_be_traced_is_blamed_on_its_line(function, cause):
     with pytest.raises(Untraceable, match=cause) as error:
         trace(lambda given: [function(given["x"])], {"x": torch.ones(2).double()})
-    assert "test_graph.py, line" in str(error.value) and "\n" not in str(error.value)
+    assert "test_operations.py, line" in str(error.value) and "\n" not in str(error.value)
 
 
 def test_a_constant_that_a_function_keeps_stays_of_use():

@@ -1,0 +1,246 @@
+"""`search` and `auto` as machine code, within `solve` and `fit`."""
+
+import signal
+import subprocess
+import sys
+from dataclasses import replace
+from functools import partial
+
+import literature
+import numpy as np
+import pytest
+import torch
+from conftest import ROOT, untrained
+from toys import DECEIVING, arrays, filling, searched
+
+import calo
+from benchmarks.suite.case import named
+from calo.core.progress import Capped
+from calo.evaluation import quality
+from calo.graph.c import machine
+from calo.solvers import engine
+from calo.solvers.dispatch import allocate
+
+
+@pytest.fixture
+def builds(monkeypatch):
+    made = []
+    monkeypatch.setattr(engine, "Machine", lambda *given: made.append(1) or machine.Machine(*given))
+    return made
+
+
+@pytest.mark.parametrize(
+    ("name", "sites", "mean", "worst"),
+    [
+        ("least_power", 40, 0.9999, 0.995),
+        ("max_min_beams", 20, 0.99999, 0.9999),
+        ("covariances", 20, 0.99999, 0.9999),
+        ("beyond_diagonal", 3, 0.9999, 0.9999),
+        ("three_links", 100, 0.9999, 0.995),
+        ("multicast", 6, 0.9995, 0.99),
+        ("movable_antennas", 40, 0.997, 0.97),
+        ("cell_free", 3, 0.9999, 0.999),
+    ],
+)
+def test_hard_problems_reach_their_truths(name, sites, mean, worst):
+    problem, truth = getattr(literature, name, partial(literature.from_gallery, name))()
+    site = problem.sample(sites, seed=11)
+    found = searched(problem, site, compiled=True)
+    shares = (found["objective"] / truth(arrays(site))) ** (1 if problem.maximize else -1)
+    assert np.all(found.get("status", "feasible") == "feasible")
+    assert shares.mean() > mean and shares.min() > worst and shares.max() < 1.0001
+
+
+@pytest.mark.parametrize("name", ["offloading", "max_min_sinr"])
+def test_torch_and_machine_code_are_equally_good(name):
+    problem, site = named(name).problem(), named(name).sample(8)
+    for compiled in (False, True):
+        found = searched(problem, site, compiled=compiled)["objective"]
+        np.testing.assert_allclose(found, named(name).optimum(site), rtol=1e-5)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_hundreds_of_constraints_need_no_matrix(compiled):
+    """The nearest point whose pairs add up to 1, and whose first entries are at least a floor."""
+    problem = calo.Problem(
+        "nearest",
+        [calo.Parameter("a", calo.Normal(0, 1), shape=(150, 2))],
+        [calo.Real("x", (150, 2))],
+        lambda site, x: (x["x"] - site["a"]).square().sum((1, 2)),
+        maximize=False,
+        constraints=[
+            calo.Constraint("sum", lambda site, x: x["x"].sum(-1), equals=1),
+            calo.Constraint("floor", lambda site, x: x["x"][..., 0], at_least=0.25),
+        ],
+    )
+    site = problem.sample(3)
+    found = searched(problem, site, compiled=compiled, restarts=1)
+    first = ((1 + site["a"][..., 0] - site["a"][..., 1]) / 2).clamp(min=0.25)
+    assert (found["status"] == "feasible").all()
+    best = problem.evaluate(site, {"x": torch.stack([first, 1 - first], -1)})
+    np.testing.assert_allclose(found["objective"], best, rtol=1e-6)
+
+
+def test_threads_change_no_digit_and_each_site_is_counted_once():
+    problem, found = literature.three_links()[0], []
+    site = problem.sample(300)
+    for threads in (3, 1):
+        torch.set_num_threads(threads)
+        counts = []
+        found.append(allocate(problem, "search", site, None, counts.append, compiled=True))
+        assert sum(counts) == 300 and len(counts) > 2
+    assert found[0].allocation["p"].equal(found[1].allocation["p"])
+
+
+def test_progress_never_passes_its_total():
+    counts = []
+    progress = Capped(counts.append, left=5)
+    for steps in (3, 3, 3):
+        progress(steps)
+    assert counts == [3, 2, 0]
+
+
+def test_it_builds_where_that_pays_and_not_for_each_size(builds):
+    problem, rng = filling(), np.random.default_rng(0)
+    searched(problem, {"gain": [1, 2, 3]})
+    searched(problem, problem.sample(2000), compiled=False, restarts=1)
+    assert not builds
+    gains = [{"gain": rng.uniform(1, 9, n)} for n in range(4, 12) for _ in range(3)]
+    searched(problem, gains)
+    assert not builds
+    searched(problem, problem.sample(3000))
+    searched(problem, {"gain": [1, 2, 3]})
+    assert len(builds) == 1
+    searched(problem, [{"gain": rng.uniform(1, 9, n)} for n in range(4, 9) for _ in range(300)])
+    assert len(builds) == 2
+
+
+def test_many_small_calls_add_up(builds, monkeypatch):
+    monkeypatch.setattr(engine, "_BUILD", 0.1)
+    problem, made = filling(), []
+    for _ in range(10):
+        searched(problem, {"gain": [1, 2, 3]}, restarts=1)
+        made.append(len(builds))
+    assert made[:5] == [0] * 5 and made[-2:] == [1, 1]
+
+
+def test_a_changed_constant_is_built_again():
+    weight = [1.0]
+    problem = filling(weight)
+    for weight[0], first in ((1.0, 0.575), (2.0, 0.5375)):
+        found = searched(problem, {"gain": [10, 4, 0.1]}, compiled=True)
+        assert found["p"][0, 0] == pytest.approx(first, abs=1e-4)
+
+
+@pytest.mark.parametrize("compiler", ["false", "no-such-compiler"])
+def test_without_a_working_compiler_torch_answers(monkeypatch, caplog, compiler):
+    monkeypatch.setenv("CC", compiler)
+    monkeypatch.setattr(engine, "_BUILD", 0)
+    problem, site = filling(), {"gain": [10, 4, 1]}
+    for _ in range(2):
+        assert searched(problem, site)["objective"] == pytest.approx(4.188, abs=1e-3)
+    assert caplog.text.count("runs in torch") == (compiler == "false")
+    with pytest.raises(calo.CaloError, match=r"could not build|needs a C compiler"):
+        searched(problem, site, compiled=True)
+
+
+def test_an_untraceable_problem_runs_in_torch(monkeypatch):
+    monkeypatch.setattr(engine, "_BUILD", 0)
+    given = filling()
+    problem = replace(
+        given, objective=lambda s, x: given.objective(s, x) * (1 + (s["gain"].sum().item() < 0))
+    )
+    assert searched(problem, {"gain": [10, 4, 1]})["objective"] == pytest.approx(4.188, abs=1e-3)
+    for attempt in (
+        lambda: searched(problem, {"gain": [1, 2, 3]}, compiled=True),
+        lambda: calo.compile(problem),
+    ):
+        with pytest.raises(calo.CaloError, match=r"test_engine.py, line \d+"):
+            attempt()
+
+
+@pytest.mark.parametrize("part", DECEIVING)
+def test_a_build_that_differs_from_torch_gives_way_to_it_and_says_so_once(part, caplog):
+    problem = replace(filling(), **DECEIVING[part])
+    for _ in range(2):
+        found = searched(problem, {"gain": [10, 4, 1]}, compiled=True, restarts=1)
+        assert found["p"][0] == pytest.approx([0.575, 0.425, 0], abs=1e-3)
+    assert caplog.text.count("runs in torch") == 1 and f"torch on the {part}" in caplog.text
+
+
+ENDLESS = """
+import sys; sys.path.append("..")
+import calo, literature
+problem = literature.three_links()[0]
+options = {"problem": problem, "solver": "search", "compiled": True}
+solve = lambda restarts: calo.solve(problem.sample(4), restarts=restarts, **options)
+solve(1)
+print("built", flush=True)
+solve(10**9)
+"""
+
+
+def test_ctrl_c_stops_a_site_that_would_never_end():
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", ENDLESS], cwd=ROOT / "tests", **pipes) as process:
+        try:
+            assert process.stdout.readline() == "built\n"
+            with pytest.raises(subprocess.TimeoutExpired):
+                process.wait(0.5)
+            process.send_signal(signal.SIGINT)
+            assert "KeyboardInterrupt" in process.communicate(timeout=5)[1]
+        finally:
+            process.kill()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"restarts": 0}, "restarts must"),
+        ({"restarts": 2.5}, "restarts must"),
+        ({"compiled": "yes"}, "compiled must"),
+        ({"restarts": 2, "solver": "slsqp"}, "cannot take a number of restarts"),
+    ],
+)
+def test_wrong_options_are_named(options, message):
+    with pytest.raises(calo.CaloError, match=message):
+        calo.solve({"gain": [1, 2, 3]}, problem=filling(), **{"solver": "search"} | options)
+
+
+def test_large_counts_are_relaxed_and_not_moved_one_by_one():
+    calls = []
+    problem = calo.Problem(
+        "blocks",
+        [calo.Parameter("weight", calo.Uniform(1, 2), shape=2)],
+        [calo.Budget("n", 2, total=100_000, integer=True, minimum=1)],
+        lambda site, x: calls.append(1) or (site["weight"] * x["n"].log()).sum(-1),
+    )
+    found = searched(problem, {"weight": [1, 3]}, compiled=False)
+    assert found["n"][0, 0] == pytest.approx(25_000, rel=1e-3) and len(calls) < 1000
+
+
+def test_a_users_kind_need_not_be_hashable():
+    class Compared(calo.Real):
+        __hash__ = None  # As for any dataclass that compares by value.
+
+    problem = replace(filling(), variables=[Compared("p", "channels", 0, 1)])
+    found = searched(problem, {"gain": [1, 2, 3]}, restarts=1, compiled=False)
+    np.testing.assert_allclose(found["p"], 1, atol=1e-6)
+
+
+def test_one_build_serves_the_search_and_auto_of_a_fit(builds):
+    calo.fit(filling(), epochs=1, fresh_steps=1, candidates=3, compiled=True, progress=False)
+    assert len(builds) == 1
+
+
+def test_fit_measures_auto_with_the_starts_that_it_keeps(monkeypatch):
+    problem = literature.three_links()[0]
+    policy, measured = untrained(problem)._policy, []
+
+    def noting(problem, solver, *others, **options):
+        measured.extend([policy.starts] * (solver == "auto"))
+        return allocate(problem, solver, *others, **options)
+
+    monkeypatch.setattr("calo.evaluation.table.allocate", noting)
+    quality.measure(policy, [problem.sample(90)], steps=10**6, compiled=False)
+    assert len(measured) > 1 and measured[-1] == policy.starts

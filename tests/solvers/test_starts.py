@@ -1,0 +1,37 @@
+"""Where the search starts, and how it counts its optima."""
+
+import literature
+import numpy as np
+import pytest
+import torch
+from toys import arrays, filling, searched
+
+from calo.core.problem import space_at
+from calo.solvers.starts import Tally, random_logits, to_redraw
+
+
+def test_more_restarts_find_more_optima():
+    problem, truth = literature.three_links()
+    site = problem.sample(40, seed=3)
+    few, many = (searched(problem, site, restarts=n, compiled=False)["objective"] for n in (1, 60))
+    assert (few < 0.99 * many).any() and (many > few * (1 - 1e-6)).all()
+    assert (many / truth(arrays(site))).min() > 0.995
+
+
+def test_random_starts_are_even_and_independent():
+    space = space_at(filling(), {"gain": torch.ones(1, 5)})
+    logits = random_logits(torch.arange(0.0, 24000, 6, dtype=torch.float64), space)
+    shares = logits.sigmoid().sort(0).values
+    assert (shares - torch.linspace(0, 1, 4000)[:, None]).abs().max() < 0.035
+    pairs = torch.cat([logits[1:], logits[:-1]], 1).T.corrcoef() - torch.eye(10)
+    assert pairs.abs().max() < 0.06
+    redrawn = to_redraw(torch.arange(1000.0, dtype=torch.float64), 20).sum(-1)
+    assert redrawn.min() == 1 and 2 < redrawn.double().mean() < 6
+
+
+def test_the_tally_counts_each_optimum_once():
+    merits = torch.tensor([[3.0, 2.999, 1.0, 2.0, -torch.inf, 5.0]], dtype=torch.float64)
+    hits = torch.tensor([[1.0, 1, 1, 0, 1, 0]], dtype=torch.float64)
+    tally = Tally.empty(1).after(merits, hits, torch.tensor([0.01]))
+    assert tally.merits.tolist() == [[5, 3, 1, -np.inf]] and tally.hits.tolist() == [[0, 2, 1, 0]]
+    assert tally.chance(torch.tensor([10.0]), torch.ones(1)).item() == pytest.approx(0.1)

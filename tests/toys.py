@@ -1,0 +1,55 @@
+"""Small problems that several tests solve."""
+
+import torch
+
+import calo
+
+
+def filling(weight=(1.0,), channels=3):
+    return calo.Problem(
+        "filling",
+        [calo.Parameter("gain", calo.Uniform(0.1, 10), shape="channels", low=0)],
+        [calo.Budget("p", "channels", total=1)],
+        lambda site, x: torch.log2(1 + weight[0] * site["gain"] * x["p"]).sum(-1),
+        sizes={"channels": channels},
+    )
+
+
+def searched(problem, site, **options):
+    return calo.solve_arrays(site, problem=problem, solver="search", **options)
+
+
+def arrays(site):
+    return {name: values.numpy() for name, values in site.items()}
+
+
+class Doubled(torch.autograd.Function):
+    """The identity, with a gradient that is wrong only in a trace."""
+
+    @staticmethod
+    def forward(context, values):
+        return values.clone()
+
+    @staticmethod
+    def backward(context, gradient):
+        return gradient if type(gradient) is torch.Tensor else gradient * torch.arange(3)
+
+
+def in_trace(values):
+    return type(values) is not torch.Tensor
+
+
+def rate(gain, p):
+    return torch.log2(1 + gain * p).sum(-1)
+
+
+DECEIVING = {
+    "objective:": {"objective": lambda s, x: rate(s["gain"] + in_trace(x["p"]), x["p"])},
+    "gradient of the objective": {"objective": lambda s, x: rate(s["gain"], Doubled.apply(x["p"]))},
+    "limits of 'p'": {
+        "variables": [calo.Budget("p", 3, lambda s: 0 * s["gain"][:, 0] + 1 + in_trace(s["gain"]))]
+    },
+    "constraint 'cap'": {
+        "constraints": [calo.Constraint("cap", lambda s, x: x["p"] + in_trace(x["p"]), at_most=1)]
+    },
+}
