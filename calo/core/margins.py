@@ -225,7 +225,7 @@ def _violation(given: tuple[Margins, Batch, Tensor], _: Tensor) -> Tensor:
     probed = margins.repeat(_PROBES).values(as_rows(probe_allocations(margins.space)))
     most = _MOST_TERMS * size * typical_size(probed.detach().unflatten(0, (_PROBES, -1)))
     first = _Terms(
-        allocation, margin, torch.zeros_like(margin), most, margin.new_zeros(len(margin))
+        allocation, margin, torch.zeros_like(margin), most, torch.zeros_like(margin[:, 0])
     )
     terms = iterate(_limit_terms, (margins, shortfall), first, first.turn == 0, _MOST_TURNS).size
     share = shortfall / torch.maximum(terms, margins.bound_size)
