@@ -64,3 +64,4 @@ nav:
       - comparison.md
       - reproduction.md
   - Contributing: contributing.md
+  - Internals: internals.md
