@@ -10,7 +10,7 @@ from calo.core.batch import Batch, count, repeat, take
 from calo.core.constraint import values_of
 from calo.core.errors import CaloError
 from calo.core.gradients import raw_gradients
-from calo.core.loops import each_leaf, rows_of
+from calo.core.loops import each_leaf, rows_of, where_defined
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import score
 from calo.core.state import seeded_logits
@@ -44,7 +44,9 @@ def require_same_functions(
     site = take(site, torch.linspace(0, count(site) - 1, min(count(site), _MOST_SITES)).long())
     point = _scattered(problem, site)
     machine = Machine(partial(_results, problem), point, choices)
-    for some, expected in _where_defined(problem, point):
+    parts = where_defined(lambda rows: _results(problem, *rows_of(point, rows)), len(point[2]))
+    for rows, expected in parts:
+        some = rows_of(point, rows)
         found = machine(some)
         allowed = {k: _SAME[machine.has_float32] * _size(k, v) for k, v in expected.items()}
         if not _differences(found, expected, allowed):
@@ -95,16 +97,6 @@ def _results(problem: Problem, site: Batch, values: Batch, logits: Tensor) -> Ba
         k: torch.stack([v.real, v.imag], -1) if v.is_complex() else v for k, v in found.items()
     }
     return {k: v.detach().double().reshape(len(v), -1).expand(sites, -1) for k, v in parts.items()}
-
-
-def _where_defined(problem: Problem, point: Point) -> list[tuple[Point, Batch]]:
-    """Torch's results, without the points that a function refuses."""
-    try:
-        return [(point, _results(problem, *point))]
-    except (ValueError, RuntimeError, AssertionError):
-        middle = len(point[2]) // 2
-        halves = (slice(middle), slice(middle, None)) if middle else ()
-        return [one for half in halves for one in _where_defined(problem, rows_of(point, half))]
 
 
 def _size(name: str, values: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 A traced mask has no value to branch on. It brings `record_loop`, which puts a loop in the graph.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch
@@ -79,6 +79,20 @@ def each_leaf(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
 
 def rows_of(tree: Any, rows: Tensor | slice) -> Any:
     return each_leaf(lambda one: one[rows] if isinstance(one, Tensor) else one.take(rows), tree)
+
+
+def where_defined(
+    function: Callable[[slice], State], stop: int, start: int = 0, halvings: int = 8
+) -> Iterator[tuple[slice, State]]:
+    """Ranges of rows with their results, without the rows that a user's function refuses."""
+    try:
+        result = function(slice(start, stop))
+    except (ValueError, RuntimeError, AssertionError):
+        if halvings and (middle := (start + stop) // 2) > start:
+            yield from where_defined(function, middle, start, halvings - 1)
+            yield from where_defined(function, stop, middle, halvings - 1)
+    else:
+        yield slice(start, stop), result
 
 
 def select(mask: Tensor, chosen: State, other: State) -> State:

@@ -1,7 +1,7 @@
 """The check that every export passes before it is written."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -12,7 +12,7 @@ from torch import Tensor
 from calo.analysis.builds import Mismatch
 from calo.core.batch import Batch, concat, count, repeat, take
 from calo.core.errors import CaloError
-from calo.core.loops import rows_of
+from calo.core.loops import rows_of, where_defined
 from calo.core.parameter import Parameter
 from calo.core.problem import Problem, named_scenario, space_at
 from calo.core.scenario import stream
@@ -83,18 +83,10 @@ def _rejudge(problem: Problem, site: Batch, found: Answer) -> None:
         _compare(problem, given, found, again(given), again, _SAME_VALUE, _ROUNDING_VALUE)
 
 
-def _where_it_runs(
-    solve: Callable[[Batch], Answer], site: Batch, halvings: int = 4
-) -> Iterator[tuple[Batch, Answer]]:
-    """Made-up sites may be ones that the problem's functions refuse."""
-    try:
-        found = solve(site)
-    except (ValueError, RuntimeError, AssertionError):
-        middle = count(site) // 2
-        for half in (slice(middle), slice(middle, None)) if halvings and middle else ():
-            yield from _where_it_runs(solve, take(site, half), halvings - 1)
-    else:
-        yield site, found
+def _where_it_runs(solve: Callable[[Batch], Answer], site: Batch) -> list[tuple[Batch, Answer]]:
+    """Sites with their answers. Made-up sites may be ones that the problem's functions refuse."""
+    parts = where_defined(lambda rows: solve(take(site, rows)), count(site), halvings=4)
+    return [(take(site, rows), found) for rows, found in parts]
 
 
 def _compare(

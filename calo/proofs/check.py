@@ -9,6 +9,7 @@ from torch import Tensor
 
 from calo.core.batch import Batch, count, repeat, take
 from calo.core.constraint import values_of
+from calo.core.loops import where_defined
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import is_solved, reported_score
 from calo.core.state import seeded_logits
@@ -36,9 +37,7 @@ def checked_score(problem: Problem, site: Batch, keep: Batch, formulation: Formu
     functions: dict[str, Callable[[Batch, Batch], Tensor]] = {"the objective": problem.objective}
     functions |= {f"the constraint {c.name!r}": partial(values_of, c) for c in problem.constraints}
     for what, function in functions.items():
-        values = _where_defined(function, sites, points).expand(
-            -1, len(formulation.functions[what])
-        )
+        values = _values(function, sites, points, len(formulation.functions[what]))
         for form, theirs in zip(formulation.functions[what], values.T.numpy(), strict=True):
             low, high = (np.broadcast_to(end, theirs.shape) for end in spans(form, 1e-9))
             # Any function may end in numbers so small that they have lost their digits.
@@ -48,7 +47,7 @@ def checked_score(problem: Problem, site: Batch, keep: Batch, formulation: Formu
                     f"at a test point, {what} is {theirs[point]:.6g} in torch, and "
                     f"{np.clip(theirs[point], low[point], high[point]):.6g} as translated for SCIP"
                 )
-    scores = _where_defined(partial(reported_score, problem), sites, points)
+    scores = _values(partial(reported_score, problem), sites, points, 1)
     return torch.where(is_solved(scores), scores, -torch.inf).max().item()
 
 
@@ -77,15 +76,12 @@ def _points(problem: Problem, site: Batch, keep: Batch) -> Batch:
     return points | repeat(keep, len(logits))
 
 
-def _where_defined(
-    function: Callable[[Batch, Batch], Tensor], site: Batch, points: Batch
+def _values(
+    function: Callable[[Batch, Batch], Tensor], site: Batch, points: Batch, entries: int
 ) -> Tensor:
     """The function's values, of shape (points, entries); and NaN where it refuses a point."""
-    try:
-        return function(dict(site), dict(points)).double().reshape(count(points), -1)
-    except (ValueError, RuntimeError, AssertionError):
-        if count(points) == 1:
-            return torch.full((1, 1), torch.nan, dtype=torch.float64)
-    halves = slice(count(points) // 2), slice(count(points) // 2, None)
-    parts = [_where_defined(function, take(site, half), take(points, half)) for half in halves]
-    return torch.cat([part.expand(-1, max(one.shape[1] for one in parts)) for part in parts])
+    values = torch.full((count(points), entries), torch.nan, dtype=torch.float64)
+    parts = where_defined(lambda rows: function(take(site, rows), take(points, rows)), len(values))
+    for rows, part in parts:
+        values[rows] = part.reshape(len(part), -1)
+    return values

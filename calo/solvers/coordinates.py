@@ -22,7 +22,7 @@ class Coordinates:
     """The coordinates are each kind's own, in multiples of `unit`. Discrete variables are relaxed.
 
     Args:
-        kinked: whether a function has a min or max to round off.
+        kinked: whether a function has a min or max to smooth.
         ratios: a mask of the margins of positive functions with a lower bound. Those count by their
             logarithms, which keep their gradient as the function sinks to 0.
     """
