@@ -14,7 +14,7 @@ from hypothesis import settings
 
 import calo
 from calo.core.problem import named_scenario
-from calo.evaluation import quality
+from calo.evaluation import advice, quality
 from calo.files.conf import read_conf
 from calo.learning.data import SiteData
 from calo.learning.trainer import new_learner
@@ -106,6 +106,14 @@ def link():
 @pytest.fixture(scope="session")
 def best_known():
     return pd.read_csv(DATA / "best_known.csv")
+
+
+@pytest.fixture
+def unmeasured(monkeypatch):
+    """For tests of a network alone. Measuring its gaps is most of a short fit."""
+    monkeypatch.setattr(quality, "measure", lambda *_: None)
+    monkeypatch.setattr(advice, "warning", lambda _: None)
+    monkeypatch.setattr(advice, "describe", lambda _: "")
 
 
 @pytest.fixture

@@ -102,7 +102,7 @@ def test_a_problem_is_checked_once_and_an_own_solver_needs_no_gradient():
     solve(problem, solver="equal")
     calls.clear()
     assert solve(problem, solver="equal").objective == pytest.approx(np.log2(13 * 7 * 4 / 27))
-    assert calls == [1]
+    assert calls == [2, 1]  # For the analysis's key, and for the answer.
 
 
 ROOTS = [

@@ -160,6 +160,7 @@ def test_each_users_own_noise_is_read_in_watts():
     )
 
 
+@pytest.mark.usefixtures("unmeasured")
 def test_no_rotation_and_no_users_phase_changes_the_networks_rates():
     problem = written("matmul")
     solver, h = calo.fit(problem, **QUICK), problem.sample(20)["h"].numpy()

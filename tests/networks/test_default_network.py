@@ -42,6 +42,7 @@ def test_a_short_fit_of_the_gallery_comes_near_the_truth_and_knows_how_near(name
     assert 0 <= solver.quality["auto"]["mean_gap"] <= ours["mean_gap"] <= ours["worst_gap"]
 
 
+@pytest.mark.usefixtures("unmeasured")
 def test_relabelling_users_relabels_the_answer_at_any_size():
     problem = named("association").problem()
     solver = calo.fit(problem, **QUICK)
@@ -66,6 +67,7 @@ def weighted(size, weights, **options):
 
 
 @pytest.mark.parametrize(("size", "sizes"), [(4, {}), ("users", {"users": calo.Uniform(2, 4)})])
+@pytest.mark.usefixtures("unmeasured")
 def test_weights_in_the_objective_are_learnt_although_no_input_shows_them(size, sizes):
     problem = weighted(size, lambda n: torch.arange(1.0, n + 1) ** 2, sizes=sizes)
     solver, gain = calo.fit(problem, epochs=1, fresh_steps=250), torch.ones(1, 4)
@@ -76,6 +78,7 @@ def test_weights_in_the_objective_are_learnt_although_no_input_shows_them(size, 
         assert table.objective[0] == pytest.approx(979**0.5) and "users outside" in table.notes[0]
 
 
+@pytest.mark.usefixtures("unmeasured")
 def test_a_limit_that_differs_by_index_breaks_the_symmetry_too():
     problem = weighted(3, torch.ones)
     for maximum, indexed in ((1, {}), ([0.2, 1, 1], {"3": 3})):
@@ -184,6 +187,7 @@ def test_a_poor_network_is_announced(capsys):
 
 
 @pytest.mark.parametrize("name", ["water_filling", "offloading", "association", "max_min_sinr"])
+@pytest.mark.usefixtures("unmeasured")
 def test_onnx_of_a_default_fit_takes_other_sizes(name, tmp_path):
     problem = named(name).problem()
     solver = calo.fit(problem, depth=2, **QUICK)
@@ -200,6 +204,7 @@ def test_onnx_of_a_default_fit_takes_other_sizes(name, tmp_path):
         )
 
 
+@pytest.mark.usefixtures("unmeasured")
 def test_onnx_takes_every_real_kind_at_once(tmp_path):
     def objective(site, x):
         terms = [(v.reshape(v.shape[0], -1) - 0.3).square().cumsum(-1).sum(-1) for v in x.values()]

@@ -169,8 +169,9 @@ def test_a_build_that_differs_from_torch_gives_way_to_it_and_says_so_once(part, 
 
 
 ENDLESS = """
-import sys; sys.path.append("..")
+import signal, sys; sys.path.append("..")
 import calo, literature
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts without it.
 problem = literature.three_links()[0]
 options = {"problem": problem, "solver": "search", "compiled": True}
 solve = lambda restarts: calo.solve(problem.sample(4), restarts=restarts, **options)

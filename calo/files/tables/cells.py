@@ -107,6 +107,7 @@ def with_truths(column: Any, numbers: np.ndarray) -> np.ndarray:
     if not (gaps := np.isnan(numbers)).any() or getattr(column.dtype, "kind", "O") in "iufc":
         return numbers
     texts = (_tidy(str(cell)).casefold() for cell in np.asarray(column[gaps], dtype=object))
+    numbers = numbers.copy()  # Arrow's own are read-only.
     numbers[gaps] = [_TRUTHS.get(text, np.nan) for text in texts]
     return numbers
 
