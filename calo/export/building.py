@@ -84,9 +84,12 @@ def checked(method: Method, source: Source, choices: tuple[Command, ...] = FAST)
         times_s: list[float] = []
 
         def run(site: Batch) -> Answer:
-            function, began_s = built.result(), time.perf_counter()
+            function, rows, began_s = built.result(), flat_sites(site).numpy(), time.perf_counter()
             function.row_s = BRIEF_S * iterates
-            results, failed = zip(*map(function, flat_sites(site)[:, None].numpy()), strict=True)
+            results, failed = zip(*map(function, rows[:, None]), strict=True)
+            if not iterates:  # Row by row, most of a network's time is Python's.
+                began_s = time.perf_counter()
+                function(rows)
             times_s.append((time.perf_counter() - began_s) / len(results))
             found = outputs.split(torch.from_numpy(np.concatenate(results)))
             feasible = torch.tensor(failed) == 0

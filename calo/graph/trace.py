@@ -132,6 +132,18 @@ def _copying(name: str, contiguous: bool = False) -> Callable[..., Tensor]:
     return method
 
 
+def _viewing(name: str) -> Callable[..., Tensor]:
+    """A method that never copies, although it is dispatched as `reshape` is."""
+
+    def method(self: "Traced", *args: Any, **kwargs: Any) -> Tensor:
+        found = getattr(Tensor, name)(self, *args, **kwargs)
+        if found.contents.view is not None:
+            found.contents.doubt = ""
+        return found
+
+    return method
+
+
 class Traced(Tensor):
     """A tensor whose `contents` hold a node, or a pair of them, in place of numbers."""
 
@@ -156,6 +168,7 @@ class Traced(Tensor):
     reshape, reshape_as, flatten, resolve_conj = map(
         _copying, ("reshape", "reshape_as", "flatten", "resolve_conj")
     )
+    view, view_as, unflatten = map(_viewing, ("view", "view_as", "unflatten"))
 
     def record_loop(
         self, step: Callable[..., tuple[Any, Tensor]], given: Any, state: Any, most: Any
@@ -365,6 +378,8 @@ def _reshaped_in_place(func: Any, args: Sequence[Any], view: Traced) -> Traced:
     args[0].contents = view.contents
     with torch._C._DisableTorchDispatch():
         func(*args)  # It changes only the lengths that torch knows.
+        if not args[0].is_contiguous():  # Or torch's `reshape` would choose a copy by these.
+            args[0].as_strided_(view.shape, view.stride())
     return args[0]
 
 
