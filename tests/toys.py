@@ -5,6 +5,17 @@ import torch
 import calo
 
 
+class Square(torch.autograd.Function):
+    @staticmethod
+    def forward(context, values):
+        context.save_for_backward(values)
+        return values * values
+
+    @staticmethod
+    def backward(context, gradient):
+        return 2 * context.saved_tensors[0] * gradient
+
+
 def filling(weight=(1.0,), channels=3):
     return calo.Problem(
         "filling",

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from toys import searched
+from toys import Square, searched
 
 import calo
 from calo.analysis.functions import graph_of, smoothly
@@ -10,17 +10,6 @@ from calo.beams.known import layouts_at
 from calo.core.problem import space_at
 from calo.core.smoothing import Smoothing
 from calo.core.state import seeded_logits
-
-
-class Square(torch.autograd.Function):
-    @staticmethod
-    def forward(context, values):
-        context.save_for_backward(values)
-        return values * values
-
-    @staticmethod
-    def backward(context, gradient):
-        return 2 * context.saved_tensors[0] * gradient
 
 
 def least(g, p):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from conftest import untrained
+from toys import Square
 
 import calo
 
@@ -175,17 +176,6 @@ def test_a_link_that_is_off_gets_no_power_at_all():
         g=[10, 0.5],
     )
     assert found["status"] == "feasible" and found["p"] == pytest.approx([1, 0], rel=1e-6, abs=0)
-
-
-class Square(torch.autograd.Function):
-    @staticmethod
-    def forward(context, values):
-        context.save_for_backward(values)
-        return values * values
-
-    @staticmethod
-    def backward(context, slope):
-        return 2 * context.saved_tensors[0] * slope
 
 
 def square(values):
