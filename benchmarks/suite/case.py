@@ -38,8 +38,9 @@ class Case:
     """
     Args:
         source: a built-in problem, or an example's file without its ending.
-        truth: each site's best objective by NumPy and SciPy alone, or NaN if it is impossible.
+        truth: each site's best objective by methods that owe nothing to calo, or else NaN.
         ratio: of an objective to the truth, where that is not their quotient.
+        trains: whether a network is fitted too. Some sites are too large for a default fit.
     """
 
     source: str
@@ -50,6 +51,7 @@ class Case:
     scenario: str | None = None
     sizes: Mapping[str, int] = field(default_factory=dict)
     ratio: Callable[[Array, Array], Array] | None = None
+    trains: bool = True
 
     def problem(self) -> calo.Problem:
         built = self.source in built_in()

@@ -66,7 +66,8 @@ def _record(
 ) -> dict[str, Any]:
     problem, site = case.problem(), case.sample(_QUICK_SITES if quick else case.sites, seed)
     truth = kept_truth(name, case, site, output)
-    learned, fit_s = (None, None) if quick and not problem.model else fitted(name, problem, output)
+    learns = problem.model or (case.trains and not quick)
+    learned, fit_s = fitted(name, problem, output) if learns else (None, None)
     ours = list(calo_methods(problem, learned, site, compiled=not quick))
     sides = {"calo": ours, "expert": case.experts, "yours": yours}
     return {

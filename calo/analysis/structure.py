@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from calo.analysis.functions import function_of, graph_of, on_inputs
 from calo.analysis.key import probe_name
+from calo.analysis.steepness import steep_variables
 from calo.core.analysis import analysis_of
 from calo.core.batch import Batch, count
 from calo.core.constraint import Constraint
@@ -22,6 +23,7 @@ _said: set[str] = set()  # A changed copy of a problem has the same lines to bla
 class Structure(NamedTuple):
     objective: Dependence
     constraints: dict[Constraint, Dependence]
+    steep: frozenset[str]  # The variables at whose bounds a gradient grows without limit.
 
     @property
     def kinked(self) -> bool:
@@ -45,7 +47,8 @@ def structure(problem: Problem, site: Batch) -> Structure:
     def find() -> Structure:
         site, numbers = analysis.probes[name], range(1 + len(problem.constraints))
         objective, *others = (_dependence(problem, number, site) for number in numbers)
-        return Structure(objective, dict(zip(problem.constraints, others, strict=True)))
+        constraints = dict(zip(problem.constraints, others, strict=True))
+        return Structure(objective, constraints, steep_variables(problem, site))
 
     return analysis.fact(("structure", name), find)
 

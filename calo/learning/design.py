@@ -24,7 +24,8 @@ from calo.networks.policy import is_complex
 from calo.networks.recipe import AUTO, Recipe
 from calo.networks.scaling import is_default
 from calo.networks.structure import Structure
-from calo.solvers.local import Local, Steering
+from calo.numerics.termination import Goal
+from calo.solvers.local import Local, Approach
 from calo.solvers.multistart import ROUGH
 
 _DENSE = {
@@ -61,7 +62,7 @@ def design(
     if not is_complex(problem):
         plan = replace(plan, balance=find_balance(problem, sites[0]))
     if layouts := layouts_at(problem, largest):
-        recipe, plan = _steering(problem, recipe, plan, layouts, sites)
+        recipe, plan = _approach(problem, recipe, plan, layouts, sites)
     structure = Structure(problem, plan)
     recipe = _filled(recipe, _shape(problem, structure, sites[0]))
     fixed, each = _step_cost(problem, recipe, structure, sites)
@@ -95,7 +96,7 @@ def _step_cost(
     return fixed, each
 
 
-def _steering(
+def _approach(
     problem: Problem, recipe: Recipe, plan: Plan, layouts: list[BeamLayout], sites: list[Batch]
 ) -> tuple[Recipe, Plan]:
     """A lone group of columns, each with its row, needs no rounds; and one pass if they are few."""
@@ -175,7 +176,8 @@ def _several_optima(problem: Problem, site: Batch) -> bool:
     one = torch.ones_like(local.scale)
     steps = _PROBING_STEPS * (1 + 4 * ridges) * one
     rule = local.termination(steps, ROUGH * one, -torch.inf * one)
-    merits = local.solve(logits, 0, rule, Steering(wanted=one > 0, fresh=one > 0)).merit
+    goal, approach = Goal(torch.inf * one, rule.tolerance), Approach(one > 0, one > 0, one > 0)
+    merits = local.solve(logits, 0, rule, goal, approach).merit
     scores, solved = merits.view(starts, -1), is_solved(merits).view(starts, -1).all(0)
     if not solved.any():
         return False

@@ -1,7 +1,7 @@
 """Estimates of each row's inverse Hessian, for a quasi-Newton method.
 
 `updated` takes a step, the fall of the gradient along it, and one over their product, or 0 for a
-row with nothing to learn. It returns the new estimate, and its product with the gradient.
+row with nothing to learn. `times` multiplies by the estimate.
 """
 
 from typing import NamedTuple
@@ -33,23 +33,19 @@ class Full(NamedTuple):
         scale, eye = torch.ones_like(point[:, 0]), torch.eye(point.shape[1], dtype=point.dtype)
         return cls(scale, scale < 0, eye.expand(len(point), -1, -1))
 
-    def updated(
-        self, step: Tensor, fall: Tensor, weight: Tensor, gradient: Tensor, direction: Tensor
-    ) -> tuple["Full", Tensor]:
-        """The next estimate and direction. `direction` is the one from before the step."""
-        product = self.scale[:, None] * _times(self.inverse.mT, gradient)
-        image = direction - product
+    def times(self, vector: Tensor) -> Tensor:
+        return self.scale[:, None] * _times(self.inverse.mT, vector)
+
+    def updated(self, step: Tensor, fall: Tensor, weight: Tensor) -> "Full":
+        image = self.times(fall)
         curved = weight * dot(fall, image)
         # The first pair sets the scale, and later ones may only raise it.
         factor = torch.where((curved > 0) & (~self.learned | (curved < 1)), 1 / curved, 1)
         scale = self.scale * factor
         half = (weight * (1 + curved * factor) / 2)[:, None] * step
-        half = half - (weight * factor)[:, None] * image
-        part = half * (1 / scale)[:, None]
+        part = (half - (weight * factor)[:, None] * image) * (1 / scale)[:, None]
         inverse = self.inverse + part[..., None] * step[:, None] + step[..., None] * part[:, None]
-        product = factor[:, None] * product + dot(step, gradient)[:, None] * half
-        product = product + dot(half, gradient)[:, None] * step
-        return Full(scale, self.learned | (weight > 0), inverse), product
+        return Full(scale, self.learned | (weight > 0), inverse)
 
 
 class Limited(NamedTuple):
@@ -68,26 +64,28 @@ class Limited(NamedTuple):
     triangle: Tensor
     slot: Tensor
     diagonal: Tensor
-    seen: Tensor  # The steps' products with the last gradient.
 
     @classmethod
     def first(cls, point: Tensor) -> "Limited":
         scale, (rows, size) = torch.ones_like(point[:, 0]), point.shape
         pairs, square = (point.new_zeros(rows, _MEMORY, n) for n in (size, _MEMORY))
-        row, ones = square[:, 0], torch.ones_like(point)
-        return cls(scale, scale < 0, pairs, pairs, row, square, scale * 0, ones, row)
+        ones = torch.ones_like(point)
+        return cls(scale, scale < 0, pairs, pairs, square[:, 0], square, scale * 0, ones)
 
-    def updated(
-        self, step: Tensor, fall: Tensor, weight: Tensor, gradient: Tensor, direction: Tensor
-    ) -> tuple["Limited", Tensor]:
+    def times(self, vector: Tensor) -> Tensor:
+        shares = _times(self.triangle, _times(self.steps, vector))
+        rest = self.scale[:, None] * self.diagonal * (vector - _times(self.falls.mT, shares))
+        back = _times(self.triangle.mT, self.products * shares - _times(self.falls, rest))
+        return rest + _times(self.steps.mT, back)
+
+    def updated(self, step: Tensor, fall: Tensor, weight: Tensor) -> "Limited":
         learns = weight > 0
         new = (self.slot[:, None] == torch.arange(_MEMORY, dtype=step.dtype)) & learns[:, None]
         steps = torch.where(new[..., None], step[:, None], self.steps)
         falls = torch.where(new[..., None], fall[:, None], self.falls)
-        products = torch.where(new, (1 / weight)[:, None], self.products)
-        seen, fresh = _times(steps, gradient), new.double()
+        products, fresh = torch.where(new, (1 / weight)[:, None], self.products), new.double()
         kept = self.triangle * (1 - fresh)[..., None] * (1 - fresh)[:, None]
-        column = weight[:, None] * (fresh - _times(kept, self.seen - seen))
+        column = weight[:, None] * (fresh - _times(kept, _times(steps, fall)))
         triangle = kept + column[..., None] * fresh[:, None]
         scale = torch.where(learns, 1 / (weight * dot(fall, fall * self.diagonal)), self.scale)
         hessian = (1 / scale)[:, None] / self.diagonal
@@ -95,14 +93,8 @@ class Limited(NamedTuple):
         change = weight[:, None] * fall * fall - image * image * (1 / dot(image, step))[:, None]
         hessian = torch.maximum(hessian + change, _LEAST_KEPT * hessian)
         diagonal = torch.where(learns[:, None], (1 / scale)[:, None] / hessian, self.diagonal)
-
-        shares = _times(triangle, seen)
-        rest = scale[:, None] * diagonal * (gradient - _times(falls.mT, shares))
-        back = _times(triangle.mT, products * shares - _times(falls, rest))
         slot = (self.slot + learns.double()) % _MEMORY
-        pairs = steps, falls, products, triangle, slot
-        found = Limited(scale, self.learned | learns, *pairs, diagonal, seen)
-        return found, rest + _times(steps.mT, back)
+        return Limited(scale, self.learned | learns, steps, falls, products, triangle, slot, diagonal)
 
 
 Curvature = Full | Limited

@@ -1,74 +1,59 @@
-"""The method of multipliers: a local maximum under constraints, at the cost of gradients alone.
+"""The method of multipliers: a local maximum in a box and under margins, from gradients alone.
 
-Each stage maximises an augmented Lagrangian, and then updates its multipliers. A min or max counts
-as its epigraph with an exponential penalty: it is smoothed, and the multipliers weigh its pieces.
-With neither, one stage is all.
+Each stage maximises an augmented Lagrangian within the box, and then updates its multipliers. A min
+or max counts as its epigraph with an exponential penalty: it is smoothed, and the multipliers weigh
+its pieces. A stage that follows a long move first finds the scales again.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from calo.core.gradients import row_gradients
-from calo.core.loops import iterate, select
+from calo.core.loops import each_leaf, iterate, only_where, select
 from calo.core.smoothing import Smoothing
 from calo.numerics.curvature import Curvature, Full, Limited, dot
-from calo.numerics.quasi_newton import Termination, quasi_newton
+from calo.numerics.program import Evaluation, NonlinearProgram, Outcome
+from calo.numerics.quasi_newton import quasi_newton
+from calo.numerics.scaling import Scales, first_units, scales_at, sizes
+from calo.numerics.termination import Bounds, Goal, Termination, linear_gain, size_of, within
+from calo.tune import T
 
-_MOST_STAGES = 40  # Only a safeguard, since each row's steps end it sooner.
+_MOST_STAGES = 100  # Only a safeguard, since each row's steps end it sooner.
 # Up to so many coordinates a full matrix repays its cost: without and with ridges to follow.
-_FULL_UP_TO, _FULL_UP_TO_ON_RIDGES = 24, 128
-# The first keeps a start near the constraints. Beyond the second, rounding hides the score.
-_FIRST_PENALTY, _MOST_PENALTY = 10.0, 1e9
+_FULL_UP_TO, _FULL_UP_TO_ON_RIDGES = T("full", 24), T("fullr", 128)
+# A penalty's curvature, beside that of a score which changes by its size over the units. The first
+# keeps a start near the constraints. Beyond the second, rounding hides the score.
+_FIRST_STIFFNESS, _MOST_STIFFNESS = T("k", 100.0), 1e10
 # The first gives most pieces of a kink a gradient. Under the second, it is as sharp as ever.
 _FIRST_SMOOTHING, _LEAST_SMOOTHING = 0.2, 1e-5
 _FASTEST_FALL, _LEAST_LOG_WEIGHT = 3.0, -16.0  # So that a piece can still come back.
 # Where a stage leaves more than this share of an error, its penalty grows or its smoothing shrinks.
-_PROGRESS, _STIFFEN = 0.5, 4.0
+_PROGRESS, _STIFFEN = T("prog", 0.5), T("stiffen", 4.0)
 # A stage's tolerance is a share of the last one's fall, within these limits. If multipliers were
 # updated from a rougher point, they would only wander.
-_AHEAD, _FIRST_TOLERANCE, _LEAST_TOLERANCE = 1e-3, 1e-4, 1e-14
+_AHEAD, _FIRST_TOLERANCE, _LEAST_TOLERANCE = T("ahead", 1e-3), T("tol0", 1e-4), 1e-17
 _LOOSE = 5  # A stage that was solved to more tolerances than this is not the last.
-_BEHIND, _LEAST_SMOOTHING_ERROR = (
-    10,
-    1e-6,
-)  # A first-order error may be so many tolerances, or this.
-_RESCALE, _LEAST_SCALE = 10.0, 1e-4  # Of the scale: its change in one stage, and in all.
-_STALLED = 1e-3  # The last stage ends where a step would gain less than this share.
-# No feasible point is near if a violation keeps this share, at a cost of so many scales.
-_KEPT, _COST = 0.9, 100
-
-
-class Evaluation(NamedTuple):
-    """Margins have the shape (rows, m). They must be at least 0, or 0 where they are `equal`."""
-
-    score: Tensor
-    margin: Tensor | None
-    exponents: dict[Any, Tensor]
-
-
-class NonlinearProgram(Protocol):
-    @property
-    def kinked(self) -> bool: ...
-    @property
-    def precision(self) -> float: ...  # To which the constraints should hold.
-    @property
-    def equal(self) -> Tensor | None: ...
-    def evaluate(self, point: Tensor, smoothing: Smoothing | None = None) -> Evaluation: ...
-    def take(self, rows: Tensor) -> Any: ...
-
-
-def size_of(score: Tensor, spread: Tensor, origin: Tensor) -> Tensor:
-    """What gains are shares of. Neither the score's unit nor an added constant matters."""
-    size = torch.minimum((score - origin).abs().maximum(spread), score.abs())
-    return torch.where(size < torch.inf, size.maximum(_LEAST_SCALE * spread), spread)
+_BEHIND = 10  # A first-order error may be so many tolerances,
+_LEAST_SMOOTHING_ERROR = 1e-6  # or this.
+_RESCALE = 10.0  # The most that the score's scale changes between two stages under margins.
+_ABOUT_ZERO = 1e-60  # Of the spread. The scale follows a score down so far.
+_LONG_MOVE, _NEW_UNITS = T("move", 0.5), 16  # In units; and a change that outdates what was learnt.
+_STALLED, _RESTORING_STEPS = 1e-3, 2000  # The last stage ends where a step would gain this share.
+_KEPT, _COST = 0.9, 100  # No feasible point is near if a violation keeps this share, at such a cost.
+_VAST = 1e27  # A coordinate that has grown so far has no optimum to find.
+# The test of optimality allows these shares of the score: to end a solve, to pass at its end, and
+# to pass where it was cut short.
+_AIM, _PASS, _PASS_EARLY = 2e-3, 5e-3, 1e-4
+_ROUNDING = 1e-6  # Of the spread. So much passes where the method has stalled at a score near 0.
 
 
 class _Lagrangian(NamedTuple):
-    """The score times `weight`, less the penalties."""
+    """The score times `weight`, less the penalties, at points in multiples of `unit`."""
 
     program: NonlinearProgram
+    unit: Tensor
     weight: Tensor
     multipliers: Tensor
     penalties: Tensor
@@ -84,10 +69,14 @@ class _Lagrangian(NamedTuple):
         pull = self.multipliers - self.penalties * margin
         return torch.where((pull > 0) | self.equal, pull, 0)
 
+    def retracted(self, point: Tensor) -> Tensor:
+        raw = point * self.unit
+        return point if (found := self.program.retracted(raw)) is raw else found / self.unit
+
     @torch.enable_grad()
     def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
         point = point.detach().requires_grad_()
-        score, margin, _ = self.program.evaluate(point, self.smoothing)
+        score, margin, _ = self.program.evaluate(point * self.unit, self.smoothing)
         value = followed = score.double() * self.weight
         if margin is not None:
             pull, held = self.pull(margin.detach()), self.multipliers
@@ -98,49 +87,48 @@ class _Lagrangian(NamedTuple):
 
 
 class _Stage(NamedTuple):
-    """Multipliers, penalties and errors are in units of `scale`."""
+    """Multipliers and errors are in units of `scale`."""
 
-    point: Tensor
+    outcome: Outcome
+    score: Tensor
+    scales: Scales
+    stale: Tensor  # Whether to find the scales again.
     curvature: Curvature
-    steps: Tensor  # That are left.
-    hopeless: Tensor
     scale: Tensor
     tolerance: Tensor
     multipliers: Tensor
-    penalties: Tensor
+    stiffness: Tensor
     violation: Tensor
     restoring: Tensor  # The last stage drops the score, and only closes the violation.
     smoothing: Smoothing
     smoothing_error: Tensor
+    clearance: Tensor
 
 
-def maximise(
-    program: NonlinearProgram, point: Tensor, rule: Termination
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Each row's last point; its steps that are left; and whether it gave up."""
+def maximise(program: NonlinearProgram, point: Tensor, rule: Termination, goal: Goal, cold: Tensor) -> Outcome:
     one, entries = torch.ones_like(rule.scale), 1 if program.equal is None else len(program.equal)
     zeros, ridges = point.new_zeros(len(point), entries), _has_ridges(program)
     full = point.shape[1] <= (_FULL_UP_TO_ON_RIDGES if ridges else _FULL_UP_TO)
-    smoothing = Smoothing(_FIRST_SMOOTHING * one, {}, {})
-    if program.kinked:
-        exponents = _smoothed(program, point, smoothing).exponents.items()
-        smoothing.log_weights.update({k: torch.zeros_like(e).log_softmax(-1) for k, e in exponents})
+    smoothing, point = Smoothing(_FIRST_SMOOTHING * one, {}, {}), within(point, program.bounds())
+    score, _, exponents = _smoothed(program, point, smoothing)
+    smoothing.log_weights.update(each_leaf(lambda e: torch.zeros_like(e).log_softmax(-1), exponents))
     first = _Stage(
-        point=point,
+        outcome=Outcome(point, rule.steps, one < 0, one * torch.inf),
+        score=score.double(),
+        scales=Scales(point, first_units(point, program.bounds()), zeros, one),
+        stale=one > 0,
         curvature=(Full if full else Limited).first(point),
-        steps=rule.steps,
-        hopeless=one < 0,
         scale=rule.scale,
-        tolerance=rule.tolerance.clamp(min=_FIRST_TOLERANCE * ridges),
+        tolerance=goal.at(score, rule).clamp(min=_FIRST_TOLERANCE * ridges),
         multipliers=zeros,
-        penalties=zeros + _FIRST_PENALTY,
+        stiffness=zeros + _FIRST_STIFFNESS,
         violation=one * torch.inf,
         restoring=one < 0,
         smoothing=smoothing,
         smoothing_error=one * torch.inf,
+        clearance=one * cold * T('clear', 0.2),
     )
-    found = iterate(_stage, (program, rule), first, rule.steps > 0, _MOST_STAGES)
-    return found.point, found.steps, found.hopeless
+    return iterate(_stage, (program, rule, goal), first, rule.steps > 0, _MOST_STAGES).outcome
 
 
 def _has_ridges(program: NonlinearProgram) -> bool:
@@ -154,66 +142,139 @@ def _smoothed(program: NonlinearProgram, point: Tensor, smoothing: Smoothing) ->
     return Evaluation(score.detach(), None if margin is None else margin.detach(), exponents)
 
 
-def _stage(given: tuple[NonlinearProgram, Termination], now: _Stage) -> tuple[_Stage, Tensor]:
-    program, rule = given
-    zero, weight = torch.zeros_like(now.scale), 1 / now.scale
-    # The Lagrangian's maximum lies above the score's, so it too must reach the floor.
-    stop = Termination(
-        now.steps, now.tolerance, rule.floor * weight, zero + 1, rule.origin * weight
+def _rescaled(given: tuple[NonlinearProgram, Termination], now: _Stage) -> _Stage:
+    """The stage in the scales at its point. If they are far from the last, it starts afresh."""
+    (program, rule), point, before = given, now.outcome.point, now.scales.unit
+    size = size_of(now.score, rule.scale, rule.origin, _ABOUT_ZERO)
+    size = torch.where(now.score == 0, now.scale, size)
+    scales = scales_at(program, point, before, size, now.smoothing)
+    change = (scales.unit / before).maximum(before / scales.unit).amax(-1)
+    new = (change > _NEW_UNITS) | ~now.curvature.learned
+    scale = torch.where(new, size.maximum(scales.variation.minimum(now.scale)), now.scale)
+    kept = now.curvature, now.multipliers, now.scales.unit
+    curvature, multipliers, unit = select(
+        new, (now.curvature.first(point), 0 * now.multipliers, scales.unit), kept
     )
-    if program.equal is not None:
-        limits = _STALLED, -torch.inf, program.precision**2 / _STALLED, torch.inf
-        last = Termination(now.steps, *(zero + limit for limit in limits))
-        weight, stop = select(now.restoring, (zero, last), (weight, stop))
-    lagrangian = _Lagrangian(program, weight, now.multipliers, now.penalties, now.smoothing)
-    point, value, curvature, steps, hopeless = quasi_newton(
-        lagrangian, now.point, now.curvature, stop
-    )
-    after = now._replace(
-        point=point, curvature=curvature, steps=now.steps - steps, hopeless=hopeless
+    # Slopes are in the new units. Those that are kept differ from them by little.
+    ratio = (unit / scales.unit).square().mean(-1, keepdim=True).sqrt()
+    return now._replace(
+        scales=scales._replace(unit=unit, slopes=scales.slopes * ratio),
+        curvature=curvature,
+        multipliers=multipliers,
+        scale=scale,
     )
 
-    # `fall` is how far the multipliers' update lowers the Lagrangian.
-    score, fall, going, failed = value * now.scale, zero, zero > 0, hopeless
+
+def _stage(given: tuple[NonlinearProgram, Termination, Goal], now: _Stage) -> tuple[_Stage, Tensor]:
+    program, rule, goal = given
+    now = only_where(now.stale, _rescaled, (program, rule), now)
+    zero, weight, unit = torch.zeros_like(now.scale), 1 / now.scale, now.scales.unit
+    steps, bounds = now.outcome.steps, program.bounds()
+    # The Lagrangian's maximum lies above the score's, so it too must reach the floor.
+    stop = Termination(steps, now.tolerance, rule.floor * weight, zero + 1, rule.origin * weight)
+    slopes = _usable(now.scales.slopes)
+    penalties = now.stiffness / (unit.shape[1] * slopes * slopes)
+    if program.equal is not None:
+        stop = stop._replace(steps=steps.minimum((T("cap", 0.5) * (rule.steps - steps)).ceil().clamp(min=T("cap0", 50))))
+        least = penalties.amin(-1) * (program.precision**2 / _STALLED)
+        last = Termination(zero + _RESTORING_STEPS, zero + _STALLED, zero - torch.inf, least, zero + torch.inf)
+        weight, stop = select(now.restoring, (zero, last), (weight, stop))
+    lagrangian = _Lagrangian(program, unit, weight, now.multipliers, penalties, now.smoothing)
+    box = each_leaf(lambda corner: corner / unit, bounds)
+    found = quasi_newton(lagrangian, now.outcome.point / unit, _inner(program, box, now.clearance), now.curvature, stop)
+    point, steps = found.point * unit, steps - found.steps * ~now.restoring
+    after = now._replace(curvature=found.curvature)
+
+    # `fall` is how far the multipliers' update lowers the Lagrangian, and `dual` its value.
+    score = dual = found.value * now.scale
+    fall, going, failed, broken = zero, zero > 0, found.hopeless, zero > 0
     if _has_ridges(program):
         score, margin, _ = exact = program.evaluate(point)
-        if program.kinked:
-            smoothed = _smoothed(program, point, now.smoothing)
-            after, fall, going = _reweighted(after, lagrangian, exact, smoothed, rule.tolerance)
-            margin = smoothed.margin
-        if margin is not None:
-            after, more, unmet, stuck = _updated(after, lagrangian, margin, rule.tolerance)
-            fall, going, failed = fall + more, going | unmet, failed | stuck | now.restoring
+        score = dual = score.double()
+    solved = found.steps < stop.steps
+    tolerance = goal.at(found.value * now.scale, rule)
+    if program.kinked:
+        smoothed = _smoothed(program, point, now.smoothing)
+        dual, margin = smoothed.score.double(), smoothed.margin
+    if program.equal is not None:
+        assert margin is not None and exact.margin is not None
+        after, fall, unmet, stuck = _updated(after, lagrangian, margin, slopes, tolerance, solved)
+        going, failed = unmet | ~solved, failed | stuck
+        dual = dual + dot(after.multipliers, margin) * now.scale
+        short = torch.where(program.equal, exact.margin.abs(), -exact.margin)
+        broken = short.amax(-1) > program.precision
+    if program.kinked:
+        after, more, uneven = _reweighted(after, lagrangian, exact, smoothed, tolerance, fall)
+        fall, going = fall + more, going | uneven
 
-    scale = size_of(score.double(), rule.scale, rule.origin)
-    scale = scale.clamp(now.scale / _RESCALE, now.scale * _RESCALE)
-    factor = now.scale / scale
-    tolerance = (_AHEAD * fall * factor).clamp(_LEAST_TOLERANCE, _FIRST_TOLERANCE)
-    tolerance = torch.where(going, tolerance, rule.tolerance)
-    going = going | (now.tolerance * factor > _LOOSE * rule.tolerance)
-    restoring = ~going & (after.violation > program.precision) & (program.equal is not None)
-    multipliers = after.multipliers * torch.where(restoring, 0, factor)[:, None]
+    size = size_of(score, rule.scale, rule.origin, _ABOUT_ZERO)
+    scale = torch.where(score == 0, now.scale, size)
+    if program.equal is not None:
+        scale = scale.clamp(now.scale / _RESCALE, now.scale * _RESCALE)
+    factor, own = now.scale / scale, sizes(point, bounds)
+    if any(program.roots):
+        going = going | (now.clearance > 0)
+        nearer = now.clearance * T('nearer', 0.5)
+        after = after._replace(clearance=torch.where((nearer > T('lc', 0.02)) & (steps > 0), nearer, 0))
+    going = going | (now.tolerance * factor > _LOOSE * tolerance)
+    gain = linear_gain(found.point, found.gradient, (own / unit).clamp(min=1), box) * now.scale
+    steep = ~going & (gain > _AIM * size) & (tolerance < rule.tolerance)
+    tighter = now.tolerance * (0.1 * _AIM * size / gain).square().clamp(1e-4, 0.1)
+    stalled = steep & (now.tolerance <= _LEAST_TOLERANCE)
+    ahead = (_AHEAD * fall * factor).maximum(tolerance * ((fall == 0) | ~solved))
+    tolerance = torch.where(going, ahead, tolerance)
+    tolerance = torch.where(steep, tighter, tolerance).clamp(_LEAST_TOLERANCE, _FIRST_TOLERANCE)
+    going = (going | (steep & ~stalled)) & ~failed & (own.amax(-1) < _VAST)
+    allowed = torch.where(going, _PASS_EARLY, _PASS) * size
+    allowed = torch.where(stalled, allowed.maximum(_PASS * _ROUNDING * rule.scale), allowed)
+    enough = torch.where(now.restoring, now.outcome.enough, dual + gain - allowed)
+
+    going = going & (steps > 0) & ~now.restoring
+    restoring = ~going & broken & ~found.hopeless & ~now.restoring
+    moved = ((point - now.scales.at) / unit).abs().amax(-1) > _LONG_MOVE
     after = after._replace(
-        scale=scale, tolerance=tolerance, multipliers=multipliers, restoring=restoring
+        outcome=Outcome(point, steps, found.hopeless, enough),
+        score=score,
+        stale=going & (moved | (factor > _RESCALE / 2) | steep),
+        scale=scale,
+        tolerance=tolerance,
+        multipliers=after.multipliers * torch.where(restoring, 0, factor)[:, None],
+        restoring=restoring,
     )
-    return after, (going | restoring) & ~failed & (after.steps > 0)
+    if T("log", 0):
+        print(f"steps {found.steps[0]:4.0f} f {score[0]:.8g} viol {after.violation[0]:.1e} k {after.stiffness[0].max():.0e} fall {fall[0]:.0e} tol {now.tolerance[0]:.0e} gain {(gain/size)[0]:.0e} scale {now.scale[0]:.1e} w {now.smoothing.width[0]:.0e} unit {unit[0].min():.0e} {unit[0].max():.0e} slopes {slopes[0].min():.0e} {slopes[0].max():.0e} stale {now.stale[0]:d} restoring {now.restoring[0]:d}")
+    return after, going | restoring
+
+
+def _inner(program: NonlinearProgram, box: Bounds, clearance: Tensor) -> Bounds:
+    """The box, kept off its singular bounds. On those, what an entry multiplies has no gradient."""
+    if not (box and any(program.roots)):
+        return box
+    mask = torch.tensor(program.roots).repeat_interleave(torch.tensor(program.widths))
+    margin = (clearance[:, None] * mask).minimum((box[1] - box[0]) / 4)
+    return box[0] + margin, box[1] - margin
+
+
+def _usable(slopes: Tensor) -> Tensor:
+    """The slopes, where one of 0 shows no scale."""
+    return torch.where((slopes > 1e-100) & (slopes < 1e100), slopes, 1)
 
 
 def _reweighted(
-    now: _Stage, lagrangian: _Lagrangian, exact: Evaluation, smoothed: Evaluation, tolerance: Tensor
+    now: _Stage, lagrangian: _Lagrangian, exact: Evaluation, smoothed: Evaluation, tolerance: Tensor, fall: Tensor
 ) -> tuple[_Stage, Tensor, Tensor]:
     """The stage with the kinks' next weights, the Lagrangian's fall, and where to go on."""
-    error, weights = (
-        (smoothed.score - exact.score).abs() / now.scale,
-        dict(now.smoothing.log_weights),
-    )
+    error = (smoothed.score - exact.score).abs() / now.scale
+    weights = dict(now.smoothing.log_weights)
     if smoothed.margin is not None and exact.margin is not None:
         error = error + dot(lagrangian.pull(smoothed.margin), smoothed.margin - exact.margin).abs()
     for number in (number for number in weights if number in smoothed.exponents):
         least = (weights[number] - _FASTEST_FALL).clamp(min=_LEAST_LOG_WEIGHT)
         weights[number] = smoothed.exponents[number].nan_to_num(0).log_softmax(-1).maximum(least)
     going = error > (_BEHIND * tolerance).clamp(min=_LEAST_SMOOTHING_ERROR)
-    slow, width = going & (error > _PROGRESS * now.smoothing_error), now.smoothing.width
+    # While the margins' multipliers still move much, the weights only follow them.
+    slow = going & (error > _PROGRESS * now.smoothing_error) & (error * error > T("sf",1)*fall*now.smoothing.width)
+    width = now.smoothing.width
     smoothing = Smoothing(
         torch.where(slow, width / _STIFFEN, width).clamp(min=_LEAST_SMOOTHING), weights, {}
     )
@@ -225,21 +286,22 @@ def _reweighted(
 
 
 def _updated(
-    now: _Stage, lagrangian: _Lagrangian, margin: Tensor, tolerance: Tensor
+    now: _Stage, lagrangian: _Lagrangian, margin: Tensor, slopes: Tensor, tolerance: Tensor, solved: Tensor
 ) -> tuple[_Stage, Tensor, Tensor, Tensor]:
     """The stage with its next multipliers, the fall, where to go on, and where it is stuck."""
     multipliers = lagrangian.pull(margin)
-    violation = (multipliers - now.multipliers).abs() / now.penalties
-    worst, fall = violation.amax(-1), dot(violation, violation * now.penalties)
+    violation = (multipliers - now.multipliers).abs() / lagrangian.penalties
+    fall, distance = dot(violation, violation * lagrangian.penalties), violation / slopes
+    worst = distance.amax(-1)
     # Restoration will mend what is broken at no first-order loss, but not take up any slack.
     slack = dot(multipliers * ~lagrangian.equal, margin.clamp(min=0))
-    unmet = (fall > tolerance) | (slack > _BEHIND * tolerance)
-    slow = unmet[:, None] & (violation > _PROGRESS * now.violation[:, None])
-    penalties = torch.where(slow, _STIFFEN * now.penalties, now.penalties).clamp(max=_MOST_PENALTY)
+    unmet = (fall > tolerance) | (slack > _BEHIND * tolerance) | (worst > T("far", 1e-3))
+    slow = unmet[:, None] & (distance > _PROGRESS * now.violation[:, None])
+    if T("all", 1):
+        slow = slow.any(-1, keepdim=True)
+    if T("solved", 0):
+        slow = slow & solved[:, None]
+    stiffness = torch.where(slow, _STIFFEN * now.stiffness, now.stiffness)
     stuck = (worst > _KEPT * now.violation) & (dot(multipliers.abs(), margin.abs()) > _COST)
-    return (
-        now._replace(multipliers=multipliers, penalties=penalties, violation=worst),
-        fall,
-        unmet,
-        stuck,
-    )
+    stiffness = stiffness.clamp(max=_MOST_STIFFNESS)
+    return now._replace(multipliers=multipliers, stiffness=stiffness, violation=worst), fall, unmet, stuck

@@ -8,7 +8,8 @@ from torch import Tensor
 from calo.core.gradients import row_gradients
 from calo.numerics.curvature import Limited, dot
 from calo.numerics.newton import System
-from calo.numerics.quasi_newton import Termination, quasi_newton
+from calo.numerics.quasi_newton import quasi_newton
+from calo.numerics.termination import Termination
 
 _MOST_STEPS = 1000  # Only a safeguard, since a stall ends it sooner.
 _STALLED = 1e-4  # A step that would gain less than this share of the squares is the last.
@@ -30,4 +31,4 @@ def least_squares(system: System, point: Tensor, equal: Tensor, aim: float) -> T
     one = torch.ones_like(point[:, 0])
     limits = _MOST_STEPS, _STALLED, -torch.inf, aim * aim / 10 / _STALLED, torch.inf
     stop = Termination(*(limit * one for limit in limits))
-    return quasi_newton(Squares(system), point, Limited.first(point), stop).point
+    return quasi_newton(Squares(system), point, (), Limited.first(point), stop).point

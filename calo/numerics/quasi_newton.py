@@ -1,4 +1,8 @@
-"""A quasi-Newton method that finds a local maximum in each row. Each stops on its own."""
+"""A projected quasi-Newton method that finds a local maximum in each row's box.
+
+It follows Bertsekas's two-metric projection (1982). A coordinate that its gradient holds to a bound
+stays, the others follow the estimated curvature, and each trial is projected on the box.
+"""
 
 from typing import NamedTuple, Protocol
 
@@ -7,6 +11,7 @@ from torch import Tensor
 
 from calo.core.loops import iterate, select
 from calo.numerics.curvature import Curvature, dot
+from calo.numerics.termination import Bounds, Termination, within
 
 _MOST_STEPS = 1_000_000  # A loop needs a limit. Each row has its own, lower one.
 _FIRST_STEP = 0.2  # Coordinates are of about size 1, so this stays near the start.
@@ -18,15 +23,13 @@ _ALMOST = 0.99  # A factor that counts as 1.
 _SUFFICIENT = 1e-4  # Armijo's share of the promised gain.
 _FLATTER = 0.9  # A step must bring the slope down to this share.
 _SHORTER, _LONGER = (0.1, 0.5), 3  # The line search's factors.
-_FADE = (
-    0.2  # One small step must not end a local solve, so a predicted gain falls no faster than this.
-)
+_FADE = 0.2  # One small step must not end a solve, so a predicted gain falls no faster than this.
 # A row gives up if, after some steps, so many times its predicted and its recent gains would not
 # reach its floor. Those fade by this factor at each step.
 _OPTIMISM, _GRACE, _RECENT = 50, 3, 0.7
-_BRISK = (
-    10  # Steps. A local solve that needs n times as many has n times its predicted gain to come.
-)
+_BRISK = 10  # Steps. A solve that needs n times as many has n times its predicted gain to come.
+from calo.tune import T
+_CURVED = T('curved',0.002)  # Of the promised gain. A step along which the slope falls less teaches nothing.
 
 
 class Objective(Protocol):
@@ -35,28 +38,14 @@ class Objective(Protocol):
     def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """Values to maximise, never NaN, and their gradients, at points of shape (rows, n)."""
 
-
-class Termination(NamedTuple):
-    """The rule by which each row of a local method stops.
-
-    Args:
-        steps: the most trials.
-        tolerance: a gain is too small to go on for if it is under this share of the objective's
-            size: of `scale`, or of its distance from 0 or from `origin`, whichever is nearer.
-        floor: a value that the method must be able to reach, or it gives up.
-        scale, origin: the objective's spread at scattered points, and its mean there.
-    """
-
-    steps: Tensor
-    tolerance: Tensor
-    floor: Tensor
-    scale: Tensor
-    origin: Tensor
+    def retracted(self, point: Tensor) -> Tensor:
+        """A point of the box with the same value, to go on from."""
 
 
 class Ascent(NamedTuple):
     point: Tensor
     value: Tensor
+    gradient: Tensor
     curvature: Curvature
     steps: Tensor
     hopeless: Tensor
@@ -65,9 +54,7 @@ class Ascent(NamedTuple):
 class _Line(NamedTuple):
     """A line search: the next multiple of the direction, the bracket around it, and its limit."""
 
-    gradient: Tensor
     direction: Tensor
-    slope: Tensor
     length: Tensor
     low: Tensor
     high: Tensor
@@ -77,42 +64,54 @@ class _Line(NamedTuple):
 
 
 def quasi_newton(
-    objective: Objective, point: Tensor, curvature: Curvature, stop: Termination
+    objective: Objective, point: Tensor, bounds: Bounds, curvature: Curvature, stop: Termination
 ) -> Ascent:
     zero, still = torch.zeros_like(point[:, 0]), torch.zeros_like(point)
     # The first trial stays at the point, and does not count.
-    ascent = Ascent(point, zero, curvature, zero - 1, zero > 0)
-    first = ascent, _Line(still, still, *[zero] * 7)
-    return iterate(_trial, (objective, stop), first, zero == 0, _MOST_STEPS)[0]
+    first = Ascent(point, zero, still, curvature, zero - 1, zero > 0), _Line(still, *[zero] * 6)
+    return iterate(_trial, (objective, bounds, stop), first, zero == 0, _MOST_STEPS)[0]
 
 
 def _trial(
-    given: tuple[Objective, Termination], state: tuple[Ascent, _Line]
+    given: tuple[Objective, Bounds, Termination], state: tuple[Ascent, _Line]
 ) -> tuple[tuple, Tensor]:
     """One trial of a line search for the weak Wolfe conditions."""
-    (objective, stop), (now, line) = given, state
-    step, promised = line.length[:, None] * line.direction, line.length * line.slope
-    point = now.point + step
+    (objective, bounds, stop), (now, line) = given, state
+    step = line.length[:, None] * line.direction
+    projected = within(straight := now.point + step, bounds)
+    point = objective.retracted(projected)
+    step = step if point is straight else point - now.point
     value, gradient = objective.value_and_gradient(point)
-    left, gain, first = dot(step, gradient), value - now.value, now.steps < 0
-    too_far = ~(gain > _SUFFICIENT * promised)
+    promised, left = dot(step, now.gradient), dot(step, gradient)
+    gain, first = value - now.value, now.steps < 0
+    too_far = ~(gain > _SUFFICIENT * promised.clamp(min=0))
     too_near = ~too_far & (left > _FLATTER * promised)
-    moved = first | (~too_far & (~too_near | (line.length > _ALMOST * line.longest)))
-    point, value, gradient = select(
-        moved, (point, value, gradient), (now.point, now.value, line.gradient)
-    )
+    stopped = line.length > _ALMOST * line.longest
+    stopped = stopped | (projected != straight).any(-1) if bounds else stopped
+    moved = first | (~too_far & (~too_near | stopped))
+    point, value, gradient = select(moved, (point, value, gradient), now[:3])
 
-    steepness = _mean_size(gradient).clamp(min=_LEAST_SLOPE)
-    scale = torch.where(
-        first & ~now.curvature.learned, _FIRST_STEP / steepness, now.curvature.scale
+    fall, free, curvature = now.gradient - gradient, gradient, now.curvature
+    if bounds:
+        held = point == torch.where(gradient > 0, bounds[1], bounds[0])
+        free = torch.where(held, 0, gradient)
+        # Only what moves freely says something about the curvature within the box's face.
+        on_face = (step != 0) & ~held
+        step, fall = torch.where(on_face, step, 0), torch.where(on_face, fall, 0)
+    steepness = _mean_size(free).clamp(min=_LEAST_SLOPE)
+    scale = torch.where(first & ~curvature.learned, _FIRST_STEP / steepness, curvature.scale)
+    curved = dot(step, fall)
+    learns = moved & ~first & (curved > _CURVED * dot(step, now.gradient).abs())
+    curvature = curvature._replace(scale=scale).updated(
+        step, fall, torch.where(learns, 1 / curved, 0)
     )
-    weight = torch.where(moved & ~first & ~too_near & (promised > 0), 1 / (promised - left), 0)
-    curvature, direction = now.curvature._replace(scale=scale).updated(
-        step, line.gradient - gradient, weight, gradient, line.direction
-    )
+    direction = moving = curvature.times(free)
+    if bounds:
+        moving = torch.where(held, 0, within(point + direction, bounds) - point)
+        direction = torch.where(moving == 0, 0, direction)
     # The 8-norm is near the greatest entry, and quicker.
     reach = (_LONGEST_SHARE * _mean_size(point)).clamp(min=_LONGEST_STEP)
-    longest = reach / direction.square().square().square().sum(-1).sqrt().sqrt().sqrt()
+    longest = reach / moving.square().square().square().sum(-1).sqrt().sqrt().sqrt()
     slope = dot(direction, gradient)
 
     low = torch.where(moved, 0, torch.where(too_near, line.length, line.low))
@@ -124,6 +123,7 @@ def _trial(
     length = torch.where(high < torch.inf, shorter, torch.minimum(longer, longest))
     open_gain = slope * torch.where(high < torch.inf, high - low, length)
     predicted = torch.maximum(open_gain, _FADE * line.predicted)
+    predicted = torch.where(slope > 0, predicted, 0)  # At a corner, nothing is left to try.
 
     steps, size = now.steps + 1, torch.minimum(value.abs(), (value - stop.origin).abs())
     recent = _RECENT * line.recent + torch.where(moved & ~first, gain, 0)
@@ -131,9 +131,9 @@ def _trial(
     worthwhile = predicted * (steps * (1 / _BRISK)).clamp(min=1) > torch.maximum(
         stop.tolerance * stop.scale, stop.tolerance * size
     )
-    after = _Line(gradient, direction, slope, length, low, high, longest, predicted, recent)
+    after = _Line(direction, length, low, high, longest, predicted, recent)
     going = worthwhile & ~hopeless & (steps < stop.steps) & (reach < ENDLESS)
-    return (Ascent(point, value, curvature, steps, hopeless), after), going
+    return (Ascent(point, value, gradient, curvature, steps, hopeless), after), going
 
 
 def _mean_size(vectors: Tensor) -> Tensor:

@@ -1,6 +1,8 @@
-"""A subproblem as a function of the point that a local solve moves."""
+"""A subproblem as a nonlinear program, in the charts of its variables."""
 
+import operator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -8,77 +10,87 @@ from torch import Tensor
 from calo.analysis.functions import function_of, smoothly
 from calo.constraints.subproblem import Subproblem
 from calo.core.batch import Batch
+from calo.core.chart import Chart
 from calo.core.constraint import Constraint
 from calo.core.margins import AIM
 from calo.core.smoothing import Smoothing
-from calo.core.variable import Variable
-from calo.numerics.lagrangian import Evaluation
+from calo.numerics.program import Evaluation
+from calo.numerics.termination import Bounds
 
 _LEAST_RATIO = 1e-12  # It keeps the logarithm finite where the function is 0.
 
 
 @dataclass
 class Coordinates:
-    """The coordinates are each kind's own, in multiples of `unit`. Discrete variables are relaxed.
+    """A point holds each free variable's coordinates in turn. Discrete variables are relaxed.
 
     Args:
         kinked: whether a function has a min or max to smooth.
+        steep: the variables that move as roots.
         ratios: a mask of the margins of positive functions with a lower bound. Those count by their
             logarithms, which keep their gradient as the function sinks to 0.
     """
 
     rows: Subproblem
     kinked: bool
+    steep: frozenset[str]
     ratios: Tensor | None
-    unit: Tensor | None = None
     precision: float = AIM
 
-    @property
-    def equal(self) -> Tensor | None:
-        return self.rows.margins.equal if self.rows.margins else None
-
-    def take(self, rows: Tensor) -> "Coordinates":
-        ratios, unit = (None if one is None else one[rows] for one in (self.ratios, self.unit))
-        return replace(self, rows=self.rows.take(rows), ratios=ratios, unit=unit)
-
-    def point(self, logits: Batch, loosen: float = 0.0) -> Tensor:
-        free = self.rows.space.variables
-        return self.joined({v.name: v.to_point(logits[v.name], loosen) for v in free})
-
-    def joined(self, groups: Batch) -> Tensor:
-        """Real parts lie apart from imaginary ones, so that each fills whole vectors."""
-        parts = [
-            groups[v.name].movedim(-1, 1) if self._paired(v) else groups[v.name]
-            for v in self.rows.space.variables
-        ]
-        return torch.cat([part[..., None].flatten(1) for part in parts], 1)
-
-    def _paired(self, variable: Variable) -> bool:
-        return variable.complex and variable.logit_shape(self.rows.space.sizes)[-1:] == (2,)
-
-    def groups(self, point: Tensor) -> Batch:
-        space, groups = self.rows.space, {}
-        point = point if self.unit is None else point * self.unit
-        parts = point.split(space.widths, 1) if len(space.widths) > 1 else [point]
-        for v, part in zip(space.variables, parts, strict=True):
-            shape = v.logit_shape(space.sizes)
-            pairs = self._paired(v)
-            part = part.reshape(-1, 2, *shape[:-1]) if pairs else part.reshape(-1, *shape)
-            groups[v.name] = part.movedim(1, -1) if pairs else part
-        return groups
-
-    def logits(self, point: Tensor) -> Batch:
-        groups = self.groups(point)
-        return {v.name: v.to_logits(groups[v.name].contiguous()) for v in self.rows.space.variables}
-
-    def values(self, groups: Batch) -> Batch:
-        limits, free = self.rows.space.limits, self.rows.space.variables
-        return self.rows.fixed | {
-            v.name: v.relaxed_at(limits[v.name], groups[v.name]) for v in free if v.name in groups
+    @cached_property
+    def charts(self) -> dict[str, Chart]:
+        space = self.rows.space
+        return {
+            v.name: v._chart(space.limits[v.name], space.sizes, v.name in self.steep)
+            for v in space.variables
         }
 
+    @property
+    def widths(self) -> list[int]:
+        return [chart.width for chart in self.charts.values()]
+
+    @property
+    def roots(self) -> list[bool]:
+        return [chart.roots for chart in self.charts.values()]
+
+    @cached_property
+    def equal(self) -> Tensor | None:
+        parts = [self.rows.margins.equal] if self.rows.margins else []
+        parts += [chart.equal for chart in self.charts.values() if chart.equal is not None]
+        return _joined(parts)
+
+    def take(self, rows: Tensor) -> "Coordinates":
+        ratios = None if self.ratios is None else self.ratios[rows]
+        return replace(self, rows=self.rows.take(rows), ratios=ratios)
+
+    def bounds(self) -> Bounds:
+        return side_by_side([(c.bounds(), c.width) for c in self.charts.values()], self.rows)
+
+    def point(self, logits: Batch, loosen: float = 0.0) -> Tensor:
+        return torch.cat([chart.point(logits[k], loosen) for k, chart in self.charts.items()], 1)
+
+    def split(self, point: Tensor) -> Batch:
+        parts = point.split(self.widths, 1) if len(self.charts) > 1 else [point]
+        return dict(zip(self.charts, parts, strict=False))
+
+    def retracted(self, point: Tensor) -> Tensor:
+        parts = self.split(point)
+        moved = [self.charts[name].retracted(part) for name, part in parts.items()]
+        return point if all(map(operator.is_, moved, parts.values())) else torch.cat(moved, 1)
+
+    def logits(self, point: Tensor) -> Batch:
+        return {k: self.charts[k].logits(part) for k, part in self.split(point).items()}
+
+    def relaxed(self, point: Tensor) -> Batch:
+        free = {k: self.charts[k].relaxed(part) for k, part in self.split(point).items()}
+        return self.rows.fixed | free
+
+    def values(self, point: Tensor) -> Batch:
+        free = {k: self.charts[k].value(part) for k, part in self.split(point).items()}
+        return self.rows.fixed | free
+
     def evaluate(self, point: Tensor, smoothing: Smoothing | None = None) -> Evaluation:
-        return self.evaluated(self.values(self.groups(point)), smoothing)
+        return self.evaluated(self.relaxed(point), smoothing)
 
     def evaluated(self, values: Batch, smoothing: Smoothing | None) -> Evaluation:
         rows = self.rows
@@ -92,10 +104,24 @@ class Coordinates:
             return smoothly(problem, number, site, values, smoothing)
 
         found = function(None, rows.site, values)
-        margin = rows.margins(values, function) if rows.margins else None
-        if margin is not None and self.ratios is not None:
-            logarithm = (margin.clamp(min=-1) + (1 + _LEAST_RATIO)).log() + (margin + 1).clamp(
-                max=0
-            )
-            margin = torch.where(self.ratios, logarithm, margin)
-        return Evaluation(found, margin, smoothing.exponents if smoothing else {})
+        margins = [rows.margins(values, function)] if rows.margins else []
+        if self.ratios is not None:
+            (margin,) = margins
+            logarithm = (margin.clamp(min=-1) + (1 + _LEAST_RATIO)).log()
+            margins = [torch.where(self.ratios, logarithm + (margin + 1).clamp(max=0), margin)]
+        margins += [c.margin(values[k]) for k, c in self.charts.items() if c.equal is not None]
+        return Evaluation(found, _joined(margins), smoothing.exponents if smoothing else {})
+
+
+def side_by_side(boxes: list[tuple[Bounds | None, int]], rows: Subproblem) -> Bounds:
+    """One box of several, each with its width."""
+    if not any(box for box, _ in boxes):
+        return ()
+    sites, endless = rows.space.sites, torch.full((1, 1), torch.inf, dtype=torch.float64)
+    parts = [[end.expand(sites, n) for end in box or (-endless, endless)] for box, n in boxes]
+    low, high = (torch.cat(ends, 1) for ends in zip(*parts, strict=True))
+    return low, high
+
+
+def _joined(parts: list[Tensor]) -> Tensor | None:
+    return torch.cat(parts, -1) if len(parts) > 1 else next(iter(parts), None)

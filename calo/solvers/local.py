@@ -13,38 +13,52 @@ from calo.beams.layout import BeamLayout
 from calo.constraints.restoration import restore
 from calo.constraints.subproblem import Subproblem
 from calo.core.batch import Batch, as_rows, count
-from calo.core.loops import iterate, only_where, select
-from calo.core.margins import RESCALE, Margins
+from calo.core.loops import only_where, select
+from calo.core.margins import Margins
 from calo.core.problem import Problem, margins_at, space_at
-from calo.core.ranking import is_solved, score, score_each
+from calo.core.ranking import is_solved, score_each
 from calo.core.state import seeded_logits
-from calo.numerics.lagrangian import maximise, size_of
+from calo.numerics.lagrangian import maximise
 from calo.numerics.least_squares import least_squares
 from calo.numerics.newton import newton
-from calo.numerics.quasi_newton import ENDLESS, Termination
+from calo.numerics.program import LocalMethod, Outcome
+from calo.numerics.termination import Goal, Termination, size_of
 from calo.solvers.coordinates import Coordinates
 from calo.solvers.steered import Steered
 
 _PROBES = 4  # Scattered allocations. Their scores give a scale, which need only be rough.
 _ABOUT_ZERO = 1e-3  # Of the spread.
-_MOST_RESCALES = 6  # Further local solves, each in the scales of the last one's answer.
-_FAR = 10.0  # A point that has grown by this factor may have run out of steps on its way.
 _NEWTON_UP_TO = 32  # Constraint entries. Its matrices grow with their square.
 
 
 class Optimum(NamedTuple):
-    """Rows of allocations, with the logits of their real variables to go on from."""
+    """Rows of allocations, with the logits of their real variables to go on from.
+
+    Each has passed the test of optimality if its merit is at least `enough`.
+    """
 
     values: Batch
     logits: Batch
     merit: Tensor
+    enough: Tensor
+
+    @property
+    def converged(self) -> Tensor:
+        return self.merit >= self.enough
 
 
-class Steering(NamedTuple):
-    """Whether each row first steers any beams, and whether their logits are mere draws."""
+class Approach(NamedTuple):
+    """What kind of start each row has.
 
-    wanted: Tensor
-    fresh: Tensor
+    Args:
+        steers: whether any beams first move in the coordinates that steer them.
+        drawn: whether their logits are mere draws.
+        cold: whether it may be far from an optimum, and so first keeps off singular bounds.
+    """
+
+    steers: Tensor
+    drawn: Tensor
+    cold: Tensor
 
 
 @dataclass
@@ -59,9 +73,10 @@ class Local:
     coordinates: Coordinates
     scale: Tensor
     origin: Tensor
+    method: LocalMethod
 
     @classmethod
-    def at(cls, problem: Problem, site: Batch, keep: Batch) -> "Local":
+    def at(cls, problem: Problem, site: Batch, keep: Batch, method: LocalMethod = maximise) -> "Local":
         space, found = space_at(problem, site), structure(problem, site)
         logits = seeded_logits(_PROBES, 1, space.width, seed=1).expand(-1, count(site), -1)
         probes = space.decode(logits, relaxed=True)
@@ -71,15 +86,16 @@ class Local:
         margins = margins_at(problem, site, space) if problem.constraints else None
         curved = [one for one, facts in found.constraints.items() if not facts.linear]
         ratios = _ratios(margins, curved, probes) if margins else None
-        coordinates = Coordinates(Subproblem(problem, site, keep, margins), found.kinked, ratios)
-        return cls(coordinates, torch.where(scale > 0, scale, 1), scores.mean(0))
+        rows = Subproblem(problem, site, keep, margins)
+        coordinates = Coordinates(rows, found.kinked, found.steep, ratios)
+        return cls(coordinates, torch.where(scale > 0, scale, 1), scores.mean(0), method)
 
     @property
     def subproblem(self) -> Subproblem:
         return self.coordinates.rows
 
     def take(self, rows: Tensor) -> "Local":
-        return Local(self.coordinates.take(rows), self.scale[rows], self.origin[rows])
+        return Local(self.coordinates.take(rows), self.scale[rows], self.origin[rows], self.method)
 
     def fixing(self, values: Batch) -> "Local":
         rows = replace(self.subproblem, fixed=self.subproblem.fixed | values)
@@ -94,23 +110,25 @@ class Local:
     def relaxed(self, logits: Batch, loosen: float, rule: Termination) -> Batch:
         """The logits of a local optimum, at which any constraints only nearly hold."""
         point = self.coordinates.point(logits, loosen)
-        return self.coordinates.logits(maximise(self.coordinates, point, rule)[0])
+        never = Goal(torch.full_like(self.scale, torch.inf), rule.tolerance)
+        return self.coordinates.logits(self.method(self.coordinates, point, rule, never, self.scale > 0).point)
 
-    def solve(self, logits: Batch, loosen: float, rule: Termination, steering: Steering) -> Optimum:
+    def solve(
+        self, logits: Batch, loosen: float, rule: Termination, goal: Goal, approach: Approach
+    ) -> Optimum:
         """The local optimum for fixed discrete variables. Where it gives up, the merit is -inf."""
-        rows = self.subproblem
+        rows, worst = self.subproblem, torch.full_like(self.scale, -torch.inf)
         if not rows.space.variables:
-            return Optimum(rows.fixed, {}, rows.score(rows.fixed))
-        point = self.coordinates.point(logits, loosen)
+            return Optimum(rows.fixed, {}, rows.score(rows.fixed), worst)
         logits = {v.name: logits[v.name] for v in rows.space.variables}
-        none = Optimum(rows.values(logits), logits, torch.full_like(self.scale, -torch.inf))
-        weight = rows.margins.weight if rows.margins else ()
-        first = _Scaled(none, point, torch.ones_like(point), self.scale, weight, rule.steps)
-        going, layouts = self.scale > 0, layouts_at(rows.problem, rows.space.sizes)
+        best = Optimum(rows.values(logits), logits, worst, -worst)
+        now = Outcome(self.coordinates.point(logits, loosen), rule.steps, worst > 0, -worst)
+        layouts = layouts_at(rows.problem, rows.space.sizes)
         if layouts := [one for one in layouts if one.name in logits]:
-            steer, given = partial(_steer, layouts, loosen), (self, rule, logits, steering.fresh)
-            first, going = only_where(steering.wanted, steer, given, (first, going))
-        return iterate(_solve_scaled, (self, rule, point), first, going, 1 + _MOST_RESCALES).best
+            steer, given = partial(_steer, layouts, loosen), (self, rule, logits, approach)
+            now = only_where(approach.steers, steer, given, now)
+            approach = approach._replace(cold=approach.cold & ~approach.steers)
+        return only_where(~now.hopeless, _solved, (self, rule, goal, now, approach.cold), best)
 
 
 @torch.no_grad()
@@ -129,85 +147,37 @@ def _ratios(margins: Margins, curved: list, probes: Batch) -> Tensor | None:
     return torch.cat([mask & is_lower for mask, is_lower in zip(positive, lower, strict=True)], 1)
 
 
-class _Scaled(NamedTuple):
-    """A point in multiples of its unit, with the scale and the margins' weights that suit it."""
-
-    best: Optimum
-    point: Tensor
-    unit: Tensor
-    scale: Tensor
-    weight: Tensor | tuple[()]
-    steps: Tensor
-
-
 def _steer(
     layouts: list[BeamLayout],
     loosen: float,
-    given: tuple[Local, Termination, Batch, Tensor],
-    state: tuple,
-) -> tuple[_Scaled, Tensor]:
-    """The first local solve, in the steering coordinates. They may stall, so another follows."""
-    (local, rule, logits, fresh), now = given, state[0]
-    steered, point = Steered.near(local.coordinates, layouts, logits, loosen, fresh)
-    point, steps, hopeless = maximise(steered, point, rule)
-    now = now._replace(point=steered.raw_point(point), steps=steps)
-
-    def kept(given: tuple[Local, Tensor], _: Optimum) -> Optimum:
-        return _restored(given[0], given[0].coordinates, given[1])
-
-    best = only_where(~hopeless, kept, (local, now.point), now.best)
-    return now._replace(best=best), ~hopeless & (steps > 0)
+    given: tuple[Local, Termination, Batch, Approach],
+    _: Outcome,
+) -> Outcome:
+    """A first local solve, in the coordinates that steer the beams. Those may stall."""
+    local, rule, logits, approach = given
+    steered, point = Steered.near(local.coordinates, layouts, logits, loosen, approach.drawn)
+    found = local.method(steered, point, rule, Goal(rule.scale * torch.inf, rule.tolerance), approach.cold)
+    return found._replace(point=steered.raw_point(found.point))
 
 
-def _restored(local: Local, coordinates: Coordinates, point: Tensor) -> Optimum:
-    """The point with its constraints restored. The first weights score it, so misses compare."""
-    rows, margins, logits = local.subproblem, coordinates.rows.margins, coordinates.logits(point)
-    if margins is None:
-        values = rows.values(logits)
-    else:
-        method = newton if len(margins.equal) <= _NEWTON_UP_TO else least_squares
-        flat, (values, _, _) = restore(coordinates.rows, rows.space.join(logits), method)
-        logits = rows.space.split(flat)
-    return Optimum(values, logits, rows.score(values))
+def _solved(given: tuple[Local, Termination, Goal, Outcome, Tensor], none: Optimum) -> Optimum:
+    local, rule, goal, start, cold = given
+    found = local.method(local.coordinates, start.point, rule._replace(steps=start.steps), goal, cold)
+    return only_where(~found.hopeless, _restored, (local, found), none)
 
 
-def _solve_scaled(given: tuple[Local, Termination, Tensor], now: _Scaled) -> tuple[_Scaled, Tensor]:
-    """One local solve. Where its answer is far from its first scales, another follows."""
-    local, rule, start = given
-    rows, coordinates = local.subproblem, replace(local.coordinates, unit=now.unit)
-    if rows.margins is not None and isinstance(now.weight, Tensor):
-        coordinates.rows = replace(rows, margins=replace(rows.margins, weight=now.weight))
-        if coordinates.ratios is not None:  # A margin is a ratio only by its first weight.
-            coordinates.ratios = coordinates.ratios & (now.weight == rows.margins.weight)
-    rule = rule._replace(steps=now.steps, scale=now.scale)
-    point, steps, hopeless = maximise(coordinates, now.point, rule)
-    solved = now._replace(point=point, steps=steps), torch.zeros_like(hopeless)
-    return only_where(~hopeless, _finished, (local, coordinates, start), solved)
+def _restored(given: tuple[Local, Outcome], _: Optimum) -> Optimum:
+    """The answer at the end of a local solve. Newton's method mends what that left broken."""
+    local, found = given
+    rows, coordinates = local.subproblem, local.coordinates
+    values = coordinates.values(found.point)
+    best = Optimum(values, coordinates.logits(found.point), rows.score(values), found.enough)
 
+    def mended(rows: Subproblem, now: Optimum) -> Optimum:
+        assert rows.margins is not None
+        method = newton if len(rows.margins.equal) <= _NEWTON_UP_TO else least_squares
+        flat, (values, _, _) = restore(rows, rows.space.join(now.logits), method)
+        after = Optimum(values, rows.space.split(flat), rows.score(values), now.enough)
+        return select(after.merit > now.merit, after, now)
 
-def _finished(given: tuple[Local, Coordinates, Tensor], state: tuple) -> tuple[_Scaled, Tensor]:
-    """The restored answer with its own scales, and where those are new."""
-    (local, coordinates, start), now = given, state[0]
-    rows, scaled = local.subproblem, coordinates.rows
-    values, logits, _ = found = _restored(local, coordinates, now.point)
-    point = now.point * now.unit if scaled.margins is None else coordinates.point(logits)
-    weight = now.weight
-
-    size, unit = score(rows.problem, rows.site, values).double().abs(), point.abs()
-    entries = torch.cat([values[name].abs()[..., None].flatten(1) for name in logits], 1)
-    far = (unit > _FAR * now.unit.clamp(min=1)).any(-1) & (entries > _FAR).any(-1)
-    changed = far | ((size > 0) & (RESCALE**2 * size < now.scale))
-    if scaled.margins is not None:
-        margins, rescaled = scaled.margins.rescaled(values)
-        weight, changed = margins.weight, changed | rescaled.any(-1)
-    usable = ((size < now.scale) | far) & (size > 0) & (size < torch.inf)
-    best = select(found.merit >= now.best.merit, found, now.best)
-    unit = torch.where(unit > 0, unit, 1)
-    after = _Scaled(
-        best, point / unit, unit, torch.where(usable, size, now.scale), weight, now.steps
-    )
-    if scaled.margins is not None:
-        # A local solve that ran through constraints that it could not see starts over.
-        again = after._replace(point=start, unit=torch.ones_like(unit), scale=local.scale)
-        after = select(rescaled.any(-1) & ~is_solved(found.merit), again, after)
-    return after, changed & (now.steps > 0) & (unit < ENDLESS).all(-1)
+    return only_where(~is_solved(best.merit), mended, rows, best) if rows.margins else best

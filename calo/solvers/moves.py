@@ -9,9 +9,9 @@ from calo.core.batch import Batch, concat, count, repeat
 from calo.core.loops import iterate, only_where, rows_of, select
 from calo.core.ranking import is_solved
 from calo.core.space import Space
-from calo.numerics.quasi_newton import Termination
+from calo.numerics.termination import Goal, Termination
 from calo.solvers.lanes import entry_of, in_lanes
-from calo.solvers.local import Local, Optimum, Steering
+from calo.solvers.local import Local, Optimum, Approach
 
 # After a discrete move, the share by which real variables leave their bounds, so that a newly
 # chosen option has something to grow from.
@@ -37,7 +37,8 @@ def walk(
     local: Local,
     start: Optimum,
     rule: Termination,
-    steering: Steering,
+    goal: Goal,
+    approach: Approach,
     known: Tensor,
     lanes: int,
     rows_at_once: int,
@@ -48,15 +49,18 @@ def walk(
     lanes = min(lanes, most)
 
     def step(
-        given: tuple[Local, Termination, Steering, Tensor], now: _Walk
+        given: tuple[Local, Termination, Goal, Approach, Tensor], now: _Walk
     ) -> tuple[_Walk, Tensor]:
-        local, rule, steering, known = given
+        local, rule, goal, approach, known = given
         held = now.best.merit
         floor = torch.where(is_solved(held), held, -torch.inf)
 
+        least = _CLEAR_GAIN * rule.tolerance * local.size(floor)
+        goal = goal._replace(record=goal.record.maximum(floor + least))
+
         def solve(site: Tensor, lane: Tensor) -> Optimum:
             some, logits, *own = rows_of(
-                (local, now.best.logits, rule._replace(floor=floor), steering), site
+                (local, now.best.logits, rule._replace(floor=floor), goal, approach), site
             )
             moved = entry_of(now.neighbours, site, now.tried[site] + lane)
             return some.fixing(moved).solve(logits, _AFTER_A_MOVE, *own)
@@ -85,7 +89,7 @@ def walk(
     stay = {k: start.values[k][:, None].expand(-1, most, *start.values[k].shape[1:]) for k in names}
     one = torch.ones_like(start.merit)
     first = _Walk(start._replace(merit=-torch.inf * one), stay, one, one * 0, -one)
-    return iterate(step, (local, rule, steering, known), first, one > 0, _MOST_PASSES).best
+    return iterate(step, (local, rule, goal, approach, known), first, one > 0, _MOST_PASSES).best
 
 
 def _promising(local: Local, names: list[str], at: Optimum, most: int) -> tuple[Batch, Tensor]:
@@ -94,7 +98,7 @@ def _promising(local: Local, names: list[str], at: Optimum, most: int) -> tuple[
     fixed = local.fixing(held)
     rows, coordinates, sites = fixed.subproblem, fixed.coordinates, count(held)
     if at.logits:
-        current = rows.values(coordinates.logits(coordinates.point(at.logits, _AFTER_A_MOVE)))
+        current = coordinates.values(coordinates.point(at.logits, _AFTER_A_MOVE))
     kept = {name: value.expand(most, *value.shape) for name, value in held.items()}
     merits = at.merit.new_full((most, sites), -torch.inf)
     for variable in (v for v in rows.problem.variables if v.name in names):

@@ -1,5 +1,6 @@
 """Local solves from many starts, for `search` and `auto`: in torch on a batch, in C on a site."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -11,18 +12,22 @@ from calo.core.batch import Batch, count, values_per_site
 from calo.core.loops import each_leaf, iterate, only_where, rows_of, select
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import is_solved
-from calo.numerics.quasi_newton import ENDLESS, Termination
+from calo.numerics.lagrangian import maximise
+from calo.numerics.program import LocalMethod
+from calo.numerics.quasi_newton import ENDLESS
+from calo.numerics.termination import Goal, Termination
 from calo.solvers.lanes import entry_of, in_lanes
-from calo.solvers.local import Local, Optimum, Steering
+from calo.solvers.local import Local, Optimum, Approach
 from calo.solvers.moves import walk
-from calo.solvers.starts import Tally, random_logits, to_redraw
+from calo.solvers.starts import drawn_start
+from calo.solvers.tally import Tally
 
-STEPS = 3000  # Only a safeguard by default: the tolerance ends most local solves far sooner.
+STEPS = 30_000  # Only a safeguard by default: the tolerance ends most local solves far sooner.
 ROUGH = 1e-5  # The tolerance at which starts are compared. Only the best goes all the way.
+_CLEAR = 3  # Such tolerances by which a start must lead, to be finished.
 _SAME = 100  # Such tolerances between two optima that are one.
 # The share by which real variables leave their bounds. On a bound, a coordinate has no gradient.
 _LOOSEN = 1e-3
-_DISCRETE_LOGIT = 3.0  # Of a value that stays while others are drawn again.
 # The search goes on while a start has more than this chance of a better optimum: so much for each
 # unit of a start's cost, and within these limits.
 _CHANCE_A_COST, _CHANCES = 4e-5, (2e-4, 0.03)
@@ -76,11 +81,39 @@ def with_room(options: Options, starts: int) -> Options:
 
 
 class Record(NamedTuple):
-    """Whether starts ended at several optima; how many there were; and when the best last rose."""
+    """How a site's search went.
 
+    Args:
+        converged: whether its answer passed the test of optimality.
+        several: whether starts ended at several optima.
+        starts, last_gain: how many there were, and after how many the best last rose.
+    """
+
+    converged: Tensor
     several: Tensor
     starts: Tensor
     last_gain: Tensor
+
+
+class Parts(NamedTuple):
+    """The parts of the search. Each can be replaced on its own.
+
+    Args:
+        start: the logits of a start, from the best optimum so far, the start's number, and whether
+            it should lie near that optimum.
+        local: from a nonlinear program and a point to a local optimum, within a `Termination` rule.
+        moves: from a start's discrete values to those that no move improves.
+        chance: of a better optimum, from the tally, the starts so far, and the prior chance that
+            there are several. The search ends where it is low.
+    """
+
+    start: Callable[[Local, Optimum, Tensor, Tensor], Tensor] = drawn_start
+    local: LocalMethod = maximise
+    moves: Callable[..., Optimum] = walk
+    chance: Callable[[Tally, Tensor, Tensor], Tensor] = Tally.chance
+
+
+_PARTS = Parts()
 
 
 class _Progress(NamedTuple):
@@ -88,7 +121,6 @@ class _Progress(NamedTuple):
     tally: Tally
     starts: Tensor
     last_gain: Tensor
-    finishing: Tensor  # Whether the next pass takes the best optimum all the way.
 
 
 def enough_chance(problem: Problem, site: Batch) -> float:
@@ -107,10 +139,10 @@ def most_starts(problem: Problem, site: Batch, steps: int = STEPS) -> int:
 
 @torch.no_grad()
 def multistart(
-    problem: Problem, site: Batch, keep: Batch, options: Options, lanes: int
+    problem: Problem, site: Batch, keep: Batch, options: Options, lanes: int, parts: Parts = _PARTS
 ) -> tuple[Batch, Record]:
     """The best allocations. Each pass takes up to `lanes` starts at a site."""
-    local, space = Local.at(problem, site, keep), space_at(problem, site)
+    local, space = Local.at(problem, site, keep, parts.local), space_at(problem, site)
     at_once = max(lanes, _VALUES_AT_ONCE // (values_per_site(site) + 8 * space.width))
     enough = enough_chance(problem, site)
 
@@ -123,7 +155,7 @@ def multistart(
         wanted = torch.maximum(
             2 * now.starts, options.least.maximum((options.prior / enough).sqrt())
         )
-        active = numbers < torch.where(now.finishing, now.starts + 1, wanted.minimum(most))[:, None]
+        active = numbers < wanted.minimum(most)[:, None]
         # Once optima differ, every second start draws part of the best one again.
         drawn = numbers >= options.given[:, None]
         redrawn = drawn & (numbers % 2 == 1) & now.tally.several[:, None]
@@ -131,39 +163,47 @@ def multistart(
         def solve(site: Tensor, lane: Tensor) -> Optimum:
             some, own, so_far = rows_of((local, options, now), site)
             return _from_start(
-                some, own, so_far, numbers[site, lane], redrawn[site, lane], lanes, at_once
+                parts, some, own, so_far, numbers[site, lane], redrawn[site, lane], lanes, at_once
             )
 
         found, merits = in_lanes(active, solve, now.best, at_once)
-        best = select((found.merit >= now.best.merit), found, now.best)
+        # A start that ended roughly must not take the place of its own, finished optimum.
+        rough = now.best.converged & ~found.converged & (found.merit < _record(local, now.best))
+        best = select((found.merit >= now.best.merit) & ~rough, found, now.best)
         same = _SAME * ROUGH * local.size(best.merit)
         tally = now.tally.after(merits, (drawn & ~redrawn).double(), same)
         starts = now.starts + active.double().sum(-1)
         first = torch.where(merits >= (best.merit - same)[:, None], numbers + 1, torch.inf)
-        gained = (best.merit > now.best.merit + same) & ~now.finishing
+        gained = best.merit > now.best.merit + same
         last_gain = torch.where(gained, first.amin(-1), now.last_gain)
         most = torch.where(is_solved(best.merit), options.most, options.most_unsolved)
         over = (starts >= most) | (
-            (starts >= options.least) & (tally.chance(starts, options.prior) <= enough)
+            (starts >= options.least) & (parts.chance(tally, starts, options.prior) <= enough)
         )
         for logits in best.logits.values():
             over = over | (logits[..., None].flatten(1).abs() >= ENDLESS).any(-1)
-        finished = now.finishing | (over & (starts == 1))
-        return _Progress(best, tally, starts, last_gain, over), ~finished
+        return _Progress(best, tally, starts, last_gain), ~over
 
     first, zero = space.split(options.logits[:, 0]), torch.zeros_like(local.scale)
     real = {v.name: first[v.name] for v in local.subproblem.space.variables if not v.discrete}
     values = space.decode(options.logits[:, 0]) | {k: v[:, 0] for k, v in options.values.items()}
-    none = Optimum(values | keep, real, zero - torch.inf)
-    begun = _Progress(none, Tally.empty(count(site)), zero, zero, zero > 0)
+    none = Optimum(values | keep, real, zero - torch.inf, zero + torch.inf)
+    begun = _Progress(none, Tally.empty(count(site)), zero, zero)
     end = iterate(step, (local, options), begun, zero == 0, _MOST_PASSES)
     values = end.best.values
     if margins := local.subproblem.margins:
         values = anchored(problem, margins, margins.check(values), keep).values
-    return values, Record(end.tally.several, end.starts, end.last_gain)
+    return values, Record(end.best.converged, end.tally.several, end.starts, end.last_gain)
+
+
+def _record(local: Local, best: Optimum) -> Tensor:
+    """The merit beyond which a start is clearly the best so far."""
+    clear = best.merit + _CLEAR * ROUGH * local.size(best.merit)
+    return torch.where(is_solved(best.merit), clear, -torch.inf)
 
 
 def _from_start(
+    parts: Parts,
     local: Local,
     options: Options,
     now: _Progress,
@@ -176,27 +216,18 @@ def _from_start(
     rows, best, each = local.subproblem, now.best, torch.arange(len(number))
     space = space_at(rows.problem, rows.site)
     discrete = [v.name for v in rows.space.variables if v.discrete]
-    given, held = number < options.given, space.encode(best.values) | best.logits
-    held |= {name: held[name].clamp(-_DISCRETE_LOGIT, _DISCRETE_LOGIT) for name in discrete}
-
-    def drawn(given: tuple[Tensor, Tensor], held: Tensor) -> Tensor:
-        number, redrawn = given
-        new = to_redraw(number, space.width) | ~redrawn[:, None]
-        return torch.where(new, random_logits(number, space), held)
-
-    first = entry_of({"logits": options.logits}, each, number)["logits"]
-    flat = select(given & ~now.finishing, first, space.join(held))
-    flat = only_where(~given & ~now.finishing, drawn, (number, redrawn), flat)
-
-    alone = (options.most == 1) & (number == 0)
-    tolerance = torch.where(now.finishing | alone, options.tolerance, ROUGH)
+    given, first = number < options.given, entry_of({"logits": options.logits}, each, number)
+    flat = only_where(
+        ~given, lambda own, _: parts.start(*own), (local, best, number, redrawn), first["logits"]
+    )
+    goal = Goal(_record(local, best), options.tolerance)
     floor = torch.where(redrawn, now.tally.merits[:, 0], now.tally.merits[:, -1])
-    floor = torch.where(is_solved(floor) & ~now.finishing, floor, -torch.inf)
-    steers = ~now.finishing & (options.steers | (number > 0))
-    steering = Steering(steers, (~given & ~redrawn) | ~flat.any(1))
-    rule = local.termination(options.steps, tolerance, floor)
+    floor = torch.where(is_solved(floor), floor, -torch.inf)
+    steers = options.steers | (number > 0)
+    approach = Approach(steers, ~given & ~redrawn, ~given | options.relax)
+    rule = local.termination(options.steps, torch.full_like(floor, ROUGH), floor)
     if not discrete:
-        return local.solve(space.split(flat), _LOOSEN, rule, steering)
+        return local.solve(space.split(flat), _LOOSEN, rule, goal, approach)
 
     def relaxed(given: tuple[Local, Termination], logits: Batch) -> Batch:
         return logits | given[0].relaxed(logits, _LOOSEN, given[1])
@@ -205,16 +236,11 @@ def _from_start(
     # Counts always need one, as they would otherwise move in steps of one.
     counts = any(v.counts for v in rows.space.variables)
     relax = (given & options.relax) | (~given & ((~redrawn & (number % 4 < 2)) | counts))
-    relax = relax & ~now.finishing
-    rough = rule._replace(
-        tolerance=torch.full_like(floor, ROUGH), floor=torch.full_like(floor, -torch.inf)
-    )
+    rough = rule._replace(floor=torch.full_like(floor, -torch.inf))
     logits = only_where(relax, relaxed, (local, rough), space.split(flat))
     values = space.decode(space.join(logits)) | rows.fixed
     chosen = {name: values[name] for name in discrete}
     stated = entry_of({name: options.values[name] for name in discrete}, each, number)
     chosen = select(given & ~relax, stated, chosen)
-    chosen = select(now.finishing, {name: best.values[name] for name in discrete}, chosen)
-    start = Optimum(values | chosen, {name: logits[name] for name in best.logits}, floor)
-    known = torch.where(now.finishing[:, None], -torch.inf, now.tally.merits)
-    return walk(local, start, rule, steering, known, lanes, at_once)
+    start = Optimum(values | chosen, {name: logits[name] for name in best.logits}, floor, floor)
+    return parts.moves(local, start, rule, goal, approach, now.tally.merits, lanes, at_once)

@@ -1,20 +1,82 @@
-"""Where local solves start, and when there have been enough of them."""
-
-from typing import NamedTuple
+"""Where local solves start: at random, near the best answer, or at a good corner."""
 
 import torch
 from torch import Tensor
 
-from calo.core.ranking import is_solved
+from calo.core.loops import iterate, only_where
+from calo.core.problem import space_at
+from calo.core.ranking import score
 from calo.core.space import Space
 from calo.core.variable import Hull
+from calo.solvers.local import Local, Optimum
+from calo.tune import T
 
 _PRIME = 2.0**26 - 5  # Below it, a square is exact as a double.
 _SPREADS = 1, 4, 16  # Of random logits, in turn: from even within bounds to close beside them.
 _OPEN_SPREAD = 2  # The widest where there is no bound to come close to.
 _GREATEST_SHARE = 0.5  # Of the logits, that are drawn again.
-_TOP = 4  # Of the optima. Those below them say nothing of a better one.
-_SAME_VIOLATION = 0.1  # Misses end roughly, so two within this share are one.
+_DISCRETE_LOGIT = 3.0  # Of a value that stays while others are drawn again.
+_ON_A_BOUND, _CORNER = 12.0, 30.0  # A logit beyond the first is on a bound. Corners take the second.
+_MOST_SWITCHES = T("ms",128)  # That are tried from one corner. They cost a few local solves.
+
+
+def drawn_start(local: Local, best: Optimum, number: Tensor, near: Tensor) -> Tensor:
+    """The logits of this start. One that is `near` the best answer draws only a part of it again.
+
+    If most entries of that answer are on their bounds, most other starts are corners.
+    """
+    rows = local.subproblem
+    space = space_at(rows.problem, rows.site)
+    held = space.encode(best.values) | best.logits
+    discrete = (v.name for v in space.variables if v.discrete)
+    held |= {name: held[name].clamp(-_DISCRETE_LOGIT, _DISCRETE_LOGIT) for name in discrete}
+    kept, new = space.join(held), to_redraw(number, space.width) | ~near[:, None]
+    logits = torch.where(new, random_logits(number, space), kept)
+    if rows.margins or not (boxed := _boxed(space, rows.fixed)).any():
+        return logits
+    cornered = 2 * ((kept.abs() > _ON_A_BOUND) & boxed).sum(-1) > boxed.sum()
+    wanted = cornered & ~near & (number % T("every",8) != 2)
+    return only_where(wanted, _corner, (local, number, kept), logits)
+
+
+def _boxed(space: Space, fixed: dict) -> Tensor:
+    """A mask of the logits of continuous entries that have two bounds and nothing else."""
+    hulls = ((v, v.hull(space.limits[v.name])) for v in space.variables)
+    own = [
+        _bounded(hull) and hull is not None and hull.total is None and not v.discrete
+        for v, hull in hulls
+    ]
+    return torch.tensor([one and v.name not in fixed for one, v in zip(own, space.variables, strict=True)]).repeat_interleave(torch.tensor(space.widths))
+
+
+def _corner(given: tuple[Local, Tensor, Tensor], logits: Tensor) -> Tensor:
+    """A random corner with about as many entries up as the best, after switches that improve it.
+
+    Gradients cannot see what an entry does at its other bound, so corners are often local optima.
+    """
+    local, number, best = given
+    space = space_at(local.subproblem.problem, local.subproblem.site)
+    boxed = _boxed(space, local.subproblem.fixed)
+    entries, place = boxed.sum().item(), (boxed.cumsum(0) - 1).double()
+    share = (((best > 0) & boxed).sum(-1, keepdim=True)) / entries
+    up = _uniform(number, space.width, 2) < share.double().clamp(1 / entries, 1 - 1 / entries)
+    corner = torch.where(boxed, _CORNER * (2 * up.double() - 1), logits)
+
+    def switch(local: Local, state: tuple[Tensor, ...]) -> tuple[tuple, Tensor]:
+        (logits, held, turn, failures), rows = state, local.subproblem
+        own = boxed & (place == (turn % entries)[:, None]) & (held > -torch.inf)[:, None]
+        # Once no single switch helps, each entry that is up in turn goes down with the other.
+        up, rounds = (boxed & (logits > 0)).double(), (failures // entries)[:, None]
+        tried = torch.where(own | ((up.cumsum(-1) == rounds) & (up > 0)), -logits, logits)
+        values = space_at(rows.problem, rows.site).decode(tried) | rows.fixed
+        found = score(rows.problem, rows.site, values).double()
+        better = found > held
+        failures = torch.where(better, 0, failures + 1)
+        state = torch.where(better[:, None], tried, logits), torch.where(better, found, held)
+        return (*state, turn + 1, failures), failures < entries * (1 + up.sum(-1))
+
+    first = corner, torch.full_like(number, -torch.inf), 7 * number, 0 * number
+    return iterate(switch, local, first, number >= 0, _MOST_SWITCHES)[0]
 
 
 def _uniform(number: Tensor, width: int, stream: int) -> Tensor:
@@ -53,46 +115,3 @@ def to_redraw(number: Tensor, width: int) -> Tensor:
     draws = _uniform(number, width + 1, 1)
     share = _GREATEST_SHARE * (_GREATEST_SHARE * width) ** -draws[:, :1]
     return draws[:, 1:] <= torch.maximum(share, draws[:, 1:].amin(-1, keepdim=True))
-
-
-class Tally(NamedTuple):
-    """The merits of each site's best distinct optima, and how many starts ended at each."""
-
-    merits: Tensor
-    hits: Tensor
-
-    @classmethod
-    def empty(cls, sites: int) -> "Tally":
-        hits = torch.zeros(sites, _TOP, dtype=torch.float64)
-        return cls(hits - torch.inf, hits)
-
-    def after(self, merits: Tensor, hits: Tensor, same: Tensor) -> "Tally":
-        """The tally with these merits (sites, lanes). Two within `same` of each other are one.
-
-        Only random starts are a sample, and have a hit. Any other counts only if it is the best.
-        """
-        merits, hits = torch.cat([self.merits, merits], 1), torch.cat([self.hits, hits], 1)
-        columns = []
-        for _ in range(_TOP):
-            top = merits.amax(-1, keepdim=True)
-            width = torch.where(is_solved(top), same[:, None], -_SAME_VIOLATION * top)
-            near = (merits >= top - width) & (merits > -torch.inf)
-            columns.append((top, torch.where(near, hits, 0).sum(-1, keepdim=True)))
-            merits = torch.where(near | (hits == 0), -torch.inf, merits)
-        return Tally(*(torch.cat(parts, 1) for parts in zip(*columns, strict=True)))
-
-    @property
-    def several(self) -> Tensor:
-        return self.merits[:, 1] > -torch.inf
-
-    def chance(self, starts: Tensor, prior: Tensor) -> Tensor:
-        """The chance that the next start finds a better optimum.
-
-        Of n starts, k have ended at the w best optima. By Boender and Rinnooy Kan (1987), one more
-        like those k ends at a new optimum with a chance of about w (w + 1) / k², and that is the
-        best of the w + 1 with a chance of one in w + 1. A start is like them with a chance of
-        k / n. While all have ended at one, the `prior` chance that there are several counts too.
-        """
-        optima = (self.merits > -torch.inf).double().sum(-1)
-        weight = torch.where(self.several, optima, prior)
-        return weight / (starts * self.hits.sum(-1).maximum(optima).clamp(min=1))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -13,8 +14,9 @@ from calo.beams.steering import column_powers, first_coordinates
 from calo.core.batch import Batch
 from calo.core.loops import select
 from calo.core.smoothing import Smoothing
-from calo.numerics.lagrangian import Evaluation
-from calo.solvers.coordinates import Coordinates
+from calo.numerics.program import Evaluation
+from calo.numerics.termination import Bounds
+from calo.solvers.coordinates import Coordinates, side_by_side
 
 _FRESH_SHARE = 0.8  # Of the power. With all of it spent, nothing shows that less would be better.
 _LEAST_SHARE = 1e-6  # Of its first power, below which a column would never come back.
@@ -67,13 +69,13 @@ class Steered:
         beams = layout.form.as_matrices(value, shape)
         draws = layout.form.as_matrices(logits[..., 0], shape)[:, :, 0] * _FIRST_SPREAD
         drawn = at["power"] + draws + (_FRESH_SHARE / draws.exp().mean(2, keepdim=True)).log()
+        middle = ~logits.flatten(1).any(1)
         least = _LEAST_SHARE * at["power"].exp()
         kept = (column_powers(beams) * (-uplink.log_even).exp() + least).log()
-        at["power"] = select(fresh, drawn, kept)
+        at["power"] = select(fresh | middle, drawn, kept)
         if layout.served is not None:
             heard = torch.view_as_real(channel.filters.mH @ beams * layout.served)
             size = (heard.square().sum((2, 4), keepdim=True) + TINY).sqrt()
-            middle = ~logits.flatten(1).any(1)
             at["combiner"] = select(middle, at["combiner"], heard / size)
         return at
 
@@ -90,6 +92,23 @@ class Steered:
         return self.raw.equal
 
     @property
+    def widths(self) -> list[int]:
+        return [*self._others.widths, *(math.prod(shape) for shape in self.shapes.values())]
+
+    @property
+    def roots(self) -> list[bool]:
+        return self._others.roots + [False] * len(self.shapes)
+
+    def bounds(self) -> Bounds:
+        own, others = sum(self.widths), sum(self._others.widths)
+        return side_by_side([(self._others.bounds(), others), (None, own - others)], self.raw.rows)
+
+    def retracted(self, point: Tensor) -> Tensor:
+        others = sum(self._others.widths)
+        moved = self._others.retracted(first := point[:, :others])
+        return point if moved is first else torch.cat([moved, point[:, others:]], 1)
+
+    @cached_property
     def _others(self) -> Coordinates:
         rows = self.raw.rows
         return replace(self.raw, rows=replace(rows, fixed=rows.fixed | self.beams.silent))
@@ -98,25 +117,31 @@ class Steered:
         units = {name: unit[rows] for name, unit in self.units.items()}
         return Steered(self.raw.take(rows), self.beams.take(rows), units, self.shapes)
 
-    def _groups(self, point: Tensor) -> tuple[Batch, Batch]:
-        """Each variable's own coordinates, and the values of those that are no beams."""
+    def _parts(self, point: Tensor) -> tuple[Batch, Batch, Tensor]:
+        """The beams' logits, and the other variables' values and coordinates."""
         others, widths = self._others, [math.prod(shape) for shape in self.shapes.values()]
         first, *parts = point.split([point.shape[1] - sum(widths), *widths], 1)
         at = {
             k: one.reshape(-1, *n) for (k, n), one in zip(self.shapes.items(), parts, strict=True)
         }
-        groups = others.groups(first) if others.rows.space.variables else {}
-        values = others.values(groups)
+        values, logits = others.relaxed(first), {}
         beams = self.beams.values(at, values)
         for name, unit in self.units.items():
             pairs = torch.stack([beams[name].real, beams[name].imag], -1)
-            groups[name] = pairs * unit.reshape(-1, *[1] * (pairs.ndim - 1))
-        return groups, values
+            logits[name] = pairs * unit.reshape(-1, *[1] * (pairs.ndim - 1))
+        return logits, values, first
 
     def evaluate(self, point: Tensor, smoothing: Smoothing | None = None) -> Evaluation:
-        groups, values = self._groups(point)
-        beams = {name: groups[name] for name in self.units}
-        return self.raw.evaluated(values | self.raw.values(beams), smoothing)
+        logits, values, _ = self._parts(point)
+        charts = self.raw.charts
+        beams = {k: charts[k].variable.relaxed_at(charts[k].limits, z) for k, z in logits.items()}
+        return self.raw.evaluated(values | beams, smoothing)
 
     def raw_point(self, point: Tensor) -> Tensor:
-        return self.raw.joined(self._groups(point)[0])
+        logits, _, first = self._parts(point)
+        kept = self._others.split(first)
+        parts = (
+            kept[name] if name in kept else chart.point(logits[name], 0)
+            for name, chart in self.raw.charts.items()
+        )
+        return torch.cat([*parts], 1)

@@ -6,9 +6,10 @@ from typing import Any
 
 from torch import Tensor
 
-from calo.core.sizes import as_shape
+from calo.core.chart import Chart
+from calo.core.sizes import Sizes, as_shape
 from calo.core.variable import Hull, Variable
-from calo.variables import shares
+from calo.variables import charts, shares
 from calo.variables.moves import each_replaced, swaps
 
 
@@ -41,11 +42,8 @@ class Binary(Variable):
     def hull(self, limits: None) -> Hull:
         return Hull(0.0, 1.0)
 
-    def to_point(self, logits: Tensor, loosen: float) -> Tensor:
-        return shares.to_angles(logits, loosen)
-
-    def to_logits(self, point: Tensor) -> Tensor:
-        return shares.from_angles(point)
+    def _chart(self, limits: None, sizes: Sizes, roots: bool) -> Chart:
+        return charts.of_hull(self, limits, sizes, roots, capped=True)
 
     def violations(self, limits: None, value: Tensor) -> dict[str, Tensor]:
         return {"has a value other than 0 and 1": (value != 0) & (value != 1)}

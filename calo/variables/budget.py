@@ -9,10 +9,11 @@ from torch import Tensor
 
 from calo.core.amounts import ROUNDING, Amount, evaluate, is_zero, no_less_if_near, whole_if_near
 from calo.core.batch import Batch
+from calo.core.chart import Chart
 from calo.core.errors import CaloError, require_count, require_flag
 from calo.core.sizes import Size, Sizes, as_shape, indexed_names, lengths
 from calo.core.variable import TOLERANCE, Hull, Variable
-from calo.variables import shares
+from calo.variables import charts, shares
 from calo.variables.moves import each_replaced, each_row_replaced
 
 
@@ -167,21 +168,8 @@ class Budget(Variable):
     def hull(self, limits: Limits) -> Hull:
         return Hull(limits.low, limits.high, limits.total, self.at_most)
 
-    def to_point(self, logits: Tensor, loosen: float) -> Tensor:
-        return (shares.to_roots if self.maximum is None else shares.to_angles)(logits, loosen)
-
-    def to_logits(self, point: Tensor) -> Tensor:
-        return (shares.from_roots if self.maximum is None else shares.from_angles)(point)
-
-    def relaxed_at(self, limits: Limits, point: Tensor) -> Tensor:
-        total, low, high = limits
-        if total is None and high is not None:
-            return torch.addcmul(low, high - low, shares.sine_share(point))
-        if total is None or high is not None:
-            return super().relaxed_at(limits, point)
-        free = (total - low.sum(-1, keepdim=True)).clamp(min=0)
-        extra = shares.root_shares(point)
-        return torch.addcmul(low, free, extra[..., :-1] if self.at_most else extra)
+    def _chart(self, limits: Limits, sizes: Sizes, roots: bool) -> Chart:
+        return charts.of_hull(self, limits, sizes, roots, capped=self.maximum is not None)
 
     def conflicts(self, limits: Limits) -> dict[str, Tensor]:
         total, low, high = limits

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from calo.core.amounts import Amount, evaluate, whole_if_near
 from calo.core.batch import Batch
+from calo.core.chart import Chart
 from calo.core.errors import CaloError, require_count, require_flag
 from calo.core.sizes import Size, Sizes, as_shape, lengths
 from calo.core.variable import Hull, Variable
-from calo.variables import shares
+from calo.variables import charts, shares
 from calo.variables.moves import each_replaced, each_row_replaced, swaps
 
 
@@ -94,15 +95,8 @@ class Choice(Variable):
     def hull(self, limits: Tensor) -> Hull:
         return Hull(0.0, 1.0, limits[..., :1], self.at_most)
 
-    def to_point(self, logits: Tensor, loosen: float) -> Tensor:
-        return (shares.to_roots if self._single and not self.at_most else shares.to_angles)(
-            logits, loosen
-        )
-
-    def to_logits(self, point: Tensor) -> Tensor:
-        return (shares.from_roots if self._single and not self.at_most else shares.from_angles)(
-            point
-        )
+    def _chart(self, limits: Tensor, sizes: Sizes, roots: bool) -> Chart:
+        return charts.of_hull(self, limits, sizes, roots, capped=self.at_most or not self._single)
 
     def conflicts(self, limits: Tensor) -> dict[str, Tensor]:
         found = {

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from calo.core.chart import Chart
 from calo.core.errors import require_count
-from calo.core.sizes import as_shape
+from calo.core.sizes import Sizes, as_shape
 from calo.core.variable import TOLERANCE, Variable
-from calo.variables import shares
+from calo.variables import charts, shares
 from calo.variables.moves import each_replaced
 
 
@@ -75,6 +76,9 @@ class Phase(Variable):
         real, imaginary = point.unbind(-1)
         factor = (real * real + imaginary * imaginary).rsqrt()
         return torch.complex(real * factor, imaginary * factor)
+
+    def _chart(self, limits: None, sizes: Sizes, roots: bool) -> Chart:
+        return charts.Circle(self, limits, sizes)
 
     def violations(self, limits: None, value: Tensor) -> dict[str, Tensor]:
         found = {"has a modulus other than 1": (value.abs() - 1).abs() > TOLERANCE}

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from calo.core.amounts import Amount, evaluate, is_zero, no_less_if_near
 from calo.core.batch import Batch
+from calo.core.chart import Chart
 from calo.core.sizes import Sizes, as_shape, lengths
 from calo.core.variable import TOLERANCE, Hull, Variable
-from calo.variables import shares
+from calo.variables import charts, shares
 
 Bounds = tuple[Tensor | None, Tensor | None]
 _LOGIT_SPAN = 60.0
@@ -77,21 +78,8 @@ class Real(Variable):
     def hull(self, limits: Bounds) -> Hull:
         return Hull(*limits)
 
-    def to_point(self, logits: Tensor, loosen: float) -> Tensor:
-        return (
-            logits
-            if self.minimum is None or self.maximum is None
-            else shares.to_angles(logits, loosen)
-        )
-
-    def to_logits(self, point: Tensor) -> Tensor:
-        return point if self.minimum is None or self.maximum is None else shares.from_angles(point)
-
-    def relaxed_at(self, limits: Bounds, point: Tensor) -> Tensor:
-        low, high = limits
-        if low is None or high is None:
-            return self.decode(limits, point)
-        return torch.addcmul(low, high - low, shares.sine_share(point))
+    def _chart(self, limits: Bounds, sizes: Sizes, roots: bool) -> Chart:
+        return charts.of_hull(self, limits, sizes, roots, capped=True)
 
     def conflicts(self, limits: Bounds) -> dict[str, Tensor]:
         low, high = limits

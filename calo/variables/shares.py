@@ -1,4 +1,4 @@
-"""Smooth maps from logits to shares, and the coordinates in which the search moves them."""
+"""Smooth maps from logits to shares."""
 
 import math
 
@@ -84,37 +84,3 @@ def log_ratio(top: Tensor, bottom: Tensor) -> Tensor:
 def straight_through(exact: Tensor, smooth: Tensor) -> Tensor:
     """The first one's value with the second one's gradient."""
     return exact + (smooth - smooth.detach()) if smooth.requires_grad else exact
-
-
-# As a logit a bound is infinitely far, and its gradient fades on the way. As a root or an angle
-# it is an ordinary minimum, which a quasi-Newton method reaches in a few steps.
-
-
-def to_roots(logits: Tensor, loosen: float) -> Tensor:
-    """Roots of a softmax's shares, of about size 1."""
-    return ((1 - loosen) * logits.shape[-1] * softmax(logits) + loosen).sqrt()
-
-
-def from_roots(roots: Tensor) -> Tensor:
-    return (roots * roots + _LEAST_SHARE).log()
-
-
-def to_angles(logits: Tensor, loosen: float) -> Tensor:
-    """Angles whose squared sines are the logistic shares."""
-    near, far = ((1 - loosen) * logistic(z) + loosen / 2 for z in (logits, -logits))
-    return torch.atan2(near.sqrt(), far.sqrt())
-
-
-def from_angles(angles: Tensor) -> Tensor:
-    return from_roots(angles.tan())
-
-
-def root_shares(roots: Tensor) -> Tensor:
-    """softmax(from_roots(roots)), in fewer steps."""
-    squares = roots * roots + _LEAST_SHARE
-    return squares / squares.sum(-1, keepdim=True)
-
-
-def sine_share(angles: Tensor) -> Tensor:
-    """logistic(from_angles(angles)), in fewer steps."""
-    return angles.sin().square() + _LEAST_SHARE

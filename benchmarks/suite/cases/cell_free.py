@@ -9,7 +9,7 @@ from benchmarks.suite.tools import slsqp
 NOISE_W, MOST_W = 10**-12.2, 0.2
 
 
-def _gains(site: Arrays) -> tuple[Array, Array]:
+def gains(site: Arrays) -> tuple[Array, Array]:
     """β and γ, for a power and a noise of 1."""
     beta = site["beta"] * (MOST_W / NOISE_W)
     return beta, beta**2 / (beta + MOST_W)
@@ -44,18 +44,18 @@ def epigraph(site: Arrays, tolerance: float) -> Arrays:
         z = slsqp(lambda z: (-z[-1], -last), start, tolerance, constraints=limit, bounds=bounds)
         return z[:points, None] ** 2 * parts(z)[0]
 
-    return {"p": MOST_W * np.array(list(map(solved, *_gains(site))))}
+    return {"p": MOST_W * np.array(list(map(solved, *gains(site))))}
 
 
 def truth(site: Arrays) -> Array:
-    (beta, gamma), p = _gains(site), epigraph(site, 1e-12)["p"] / MOST_W
+    (beta, gamma), p = gains(site), epigraph(site, 1e-12)["p"] / MOST_W
     noise = (beta * p.sum(-1, keepdims=True)).sum(1) + 1
     return np.log2(1 + np.sqrt(p * gamma).sum(1) ** 2 / noise).min(-1)
 
 
 def fixed_point(site: Arrays, steps: int) -> Arrays:
     """On the conditions of optimality. A user below the others' SINR weighs more."""
-    beta, gamma = (one.astype(np.float32) for one in _gains(site))
+    beta, gamma = (one.astype(np.float32) for one in gains(site))
     root = 1 / np.sqrt(gamma.sum(1, keepdims=True))  # Of the weights.
     amplitude, price = np.ones_like(beta[..., :1]), None
     for _ in range(steps):

@@ -1,0 +1,160 @@
+"""Charts in which a kind's bounds are ordinary points, with a gradient.
+
+Where a function is infinitely steep at a bound, as √p is at 0, the coordinates are `roots`. The
+function is smooth in those.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from calo.core.chart import Bounds, Chart
+from calo.core.sizes import Sizes, lengths
+from calo.core.variable import Hull, Variable
+from calo.variables import shares
+
+_LEAST = 1e-26  # No value is nearer to a lower bound of 0, so that functions may divide by it.
+_SHORT_OF_THE_TOP = 1e-7  # An angle. Nearer, the distance to an upper bound would round to 0.
+_TINY = 1e-300
+
+
+def of_hull(variable: Variable, limits: Any, sizes: Sizes, roots: bool, capped: bool) -> Chart:
+    """The chart of a kind whose hull is its set. Unless it is `capped`, a total is all it has."""
+    hull = variable.hull(limits)
+    assert hull is not None
+    kind = Box if capped else Simplex
+    return kind(variable, limits, sizes, hull, roots)
+
+
+class _Linear(Chart):
+    def __init__(
+        self, variable: Variable, limits: Any, sizes: Sizes, hull: Hull, roots: bool
+    ) -> None:
+        super().__init__(variable, limits, sizes)
+        self.entries, self.hull, self.roots = lengths(variable.shape, sizes), hull, roots
+        self.low, self.high = (
+            end if isinstance(end, Tensor) else self._filled(way * math.inf if end is None else end)
+            for end, way in ((hull.low, -1), (hull.high, 1))
+        )
+
+    def _filled(self, number: float) -> Tensor:
+        return torch.full((1, *self.entries), number, dtype=torch.float64)
+
+    def logits(self, point: Tensor) -> Tensor:
+        found = self.variable.encode(self.limits, self.value(point))
+        assert found is not None
+        return found
+
+    @property
+    def free(self) -> Tensor:
+        """What the total leaves above the lower bounds."""
+        assert self.hull.total is not None
+        return (self.hull.total - self.low.sum(-1, keepdim=True)).clamp(min=0)
+
+
+class Box(_Linear):
+    """The values themselves, between their bounds. A total counts as a constraint."""
+
+    def __init__(self, *given: Any) -> None:
+        super().__init__(*given)
+        self.shape, self.width = self.entries, math.prod(self.entries)
+        self.closed = self.hull.low is not None and self.hull.high is not None
+        if self.hull.total is not None:
+            self.high = torch.minimum(self.high, self.low + self.free)
+            self.equal = torch.full((math.prod(self.entries[:-1]),), not self.hull.at_most)
+
+    def bounds(self) -> Bounds | None:
+        if self.hull.low is None and self.hull.high is None:
+            return None
+        if self.roots:
+            top = math.pi / 2 - _SHORT_OF_THE_TOP if self.closed else math.inf
+            return self.flat(self._filled(_LEAST**0.5)), self.flat(self._filled(top))
+        inside = self.low + _LEAST * (self.high - self.low).clamp(max=1)
+        return self.flat(inside), self.flat(self.high)
+
+    def point(self, logits: Tensor, loosen: float) -> Tensor:
+        value = self.variable.decode(self.limits, logits, relaxed=True)
+        if self.closed:
+            value = value + loosen * ((self.low + self.high) / 2 - value)
+        if not self.roots:
+            return self.flat(value)
+        above, below = (value - self.low).clamp(min=0), (self.high - value).clamp(min=0)
+        if self.closed:
+            return self.flat(torch.atan2(above.sqrt(), below.sqrt()))
+        return self.flat((below if self.hull.low is None else above).sqrt())
+
+    def relaxed(self, point: Tensor) -> Tensor:
+        point = self.shaped(point)
+        if not self.roots:
+            return point
+        if self.closed:
+            return torch.addcmul(self.low, self.high - self.low, point.sin().square())
+        return self.high - point * point if self.hull.low is None else self.low + point * point
+
+    def margin(self, value: Tensor) -> Tensor:
+        left = self.free - (value - self.low).sum(-1, keepdim=True)
+        return (left / (self.free + _TINY)).flatten(1)
+
+    def value(self, point: Tensor) -> Tensor:
+        """What the total is missed by is taken from what is spent, or added where there is room."""
+        value = self.relaxed(point)
+        if self.hull.total is not None:
+            missing = self.free - (value - self.low).sum(-1, keepdim=True)
+            missing = missing.clamp(max=0) if self.hull.at_most else missing
+            movable = torch.where(missing > 0, self.high - value, value - self.low)
+            value = value + movable * (missing / (movable.sum(-1, keepdim=True) + _TINY))
+        return torch.minimum(torch.maximum(value, self.low), self.high)
+
+
+class Simplex(_Linear):
+    """Parts of about size 1, scaled to their total. Any part that stays unspent is the last."""
+
+    def __init__(self, *given: Any) -> None:
+        super().__init__(*given)
+        self.shape = *self.entries[:-1], self.entries[-1] + self.hull.at_most
+        self.width = math.prod(self.shape)
+
+    def _as_roots(self, roots: Tensor, others: Tensor) -> Tensor:
+        """The first where coordinates are roots. No function sees what is unspent, so that is none."""
+        return torch.where(torch.arange(self.shape[-1]) < self.entries[-1] * self.roots, roots, others)
+
+    def bounds(self) -> Bounds:
+        least = torch.full((1, *self.shape), _LEAST, dtype=torch.float64)
+        most = least + (self.shape[-1] if self.roots else math.inf)
+        return self.flat(self._as_roots(least.sqrt(), least)), self.flat(self._as_roots(most.sqrt(), most))
+
+    def point(self, logits: Tensor, loosen: float) -> Tensor:
+        parts = (1 - loosen) * logits.shape[-1] * shares.softmax(logits) + loosen
+        return self.flat(self._as_roots(parts.sqrt(), parts))
+
+    def _parts(self, point: Tensor) -> Tensor:
+        point = self.shaped(point)
+        return point * self._as_roots(point, point.new_ones(())) if self.roots else point
+
+    def retracted(self, point: Tensor) -> Tensor:
+        factor = self.shape[-1] / self._parts(point).sum(-1, keepdim=True)
+        if self.roots:  # Their upper bounds keep them from growing.
+            factor = self._as_roots(factor.sqrt(), factor).clamp(min=1)
+        return torch.where(point > self.bounds()[0], self.flat(self.shaped(point) * factor), point)
+
+    def relaxed(self, point: Tensor) -> Tensor:
+        parts = self._parts(point)
+        parts = parts * (self.free / parts.sum(-1, keepdim=True))
+        return self.low + (parts[..., :-1] if self.hull.at_most else parts)
+
+    def logits(self, point: Tensor) -> Tensor:
+        return self._parts(point).log()
+
+    def value(self, point: Tensor) -> Tensor:
+        return self.relaxed(point)
+
+
+class Circle(Chart):
+    """Phases as pairs of real numbers, which each step brings back to length 1."""
+
+    def retracted(self, point: Tensor) -> Tensor:
+        real, imaginary = point.chunk(2, 1)
+        factor = (real * real + imaginary * imaginary).rsqrt()
+        return torch.cat([real * factor, imaginary * factor], 1)

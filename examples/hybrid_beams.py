@@ -1,0 +1,37 @@
+"""Hybrid beams: phase shifters connect a few radio chains to a linear array of many antennas."""
+
+import numpy as np
+import torch
+
+import calo
+
+
+def draw_channels(rng, sites, sizes, paths=5):
+    shape = sites, sizes["users"], paths, 1
+    gain = (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2 * paths)
+    turns = np.arange(sizes["antennas"]) * np.sin(rng.uniform(-np.pi / 2, np.pi / 2, shape)) / 2
+    return {"h": (gain * np.exp(2j * np.pi * turns)).sum(2)}
+
+
+def sum_rate(site, x):
+    received = (site["h"] @ x["analog"] @ x["digital"]).abs() ** 2
+    signal = received.diagonal(dim1=1, dim2=2)
+    return torch.log2(1 + signal / (received.sum(-1) - signal + 1)).sum(-1)
+
+
+def power(site, x):
+    return ((x["analog"] @ x["digital"]).abs() ** 2).sum((1, 2))
+
+
+problem = calo.Problem(
+    "hybrid_beams",
+    [calo.Parameter("h", shape=("users", "antennas"), complex=True)],
+    [calo.Phase("analog", ("antennas", "chains")), calo.Complex("digital", ("chains", "users"))],
+    sum_rate,
+    constraints=[calo.Constraint("power", power, at_most=10)],
+    sampler=draw_channels,
+    sizes={"users": 4, "antennas": 32, "chains": 4},
+)
+
+if __name__ == "__main__":
+    print(calo.solve_arrays(problem.sample(3), problem=problem, solver="search")["objective"])
