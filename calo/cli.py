@@ -45,7 +45,7 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument(
         "--solver",
         default="auto",
-        help="auto (default), net, search, exact, slsqp, or the problem's own, such as bcd",
+        help="auto (default), net, search, exact, slsqp, ipopt, or the problem's own, such as bcd",
     )
     solve.add_argument(
         "--set",

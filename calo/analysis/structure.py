@@ -17,6 +17,7 @@ from calo.graph.rewrites import kinks
 from calo.graph.trace import trace
 
 log = logging.getLogger(__name__)
+_ROUNDING = "floor", "ceil", "round", "trunc"
 _said: set[str] = set()  # A changed copy of a problem has the same lines to blame.
 
 
@@ -29,6 +30,11 @@ class Structure(NamedTuple):
     def kinked(self) -> bool:
         """Whether any function takes a min or max, which a solver then smooths."""
         return any(one.kinked for one in (self.objective, *self.constraints.values()))
+
+    @property
+    def rounded(self) -> frozenset[str]:
+        """The variables with which any function jumps."""
+        return self.objective.rounded.union(*(one.rounded for one in self.constraints.values()))
 
     @property
     def traced(self) -> bool:
@@ -65,7 +71,9 @@ def _dependence(problem: Problem, number: int, site: Batch) -> Dependence:
         _say_once(problem, f"The {what} cannot be traced: {error}. {loss}.")
         own = graph_of(problem, number, space.sizes)
         kinked = bool(own and kinks(own.graph))
-        return Dependence(frozenset(values), linear=False, kinked=kinked, steps=False, traced=False)
+        names, rounds = frozenset(values), own and any(c.name in _ROUNDING for c in own.graph.calls)
+        rounded = names if rounds else frozenset()
+        return Dependence(names, False, kinked, steps=False, traced=False, rounded=rounded)
     found = dependence(lowered.outputs[0], {lowered.inputs[f"x {k}"]: k for k in values})
     if found.kinked and graph_of(problem, number, space.sizes) is None:
         _say_once(

@@ -33,6 +33,7 @@ from calo.models.outline import behaviour, first_change, is_stale, outline
 from calo.models.storage import load_policy, save_policy
 from calo.networks.policy import Policy
 from calo.problems import DEFAULT, get_problem, is_built_in, problem_file
+from calo.solvers.convergence import NOT_CONVERGED, improvable
 from calo.solvers.dispatch import (
     allocate,
     check,
@@ -251,7 +252,8 @@ def solve(
         sites: a path, a DataFrame, a dict of columns or a list of dicts.
         problem: a Problem, or a name as `get_problem` takes it. By default the model's.
         solver: "net" is the network alone. "auto" polishes that, and also runs a classical
-            solver outside the trained ranges. Or "search", "slsqp", or one of the problem's own.
+            solver outside the trained ranges. Or "search", "exact", "slsqp", "ipopt", or one of
+            the problem's own.
         model: a trained solver or its folder. By default the one that comes with the problem.
         set: columns with one value for all sites. They replace the input's own.
         keep: variables whose values come from the input's result columns and stay fixed.
@@ -354,6 +356,8 @@ class Job:
         options: Any = {"keep": kept, "steps": self.steps, "start": earlier}
         options |= {"restarts": self.restarts, "compiled": self.compiled}
         solution = allocate(problem, self.solver, site, self.policy, on_progress, **options)
+        if self.solver == "auto" and NOT_CONVERGED not in solution.notes:
+            solution.notes[NOT_CONVERGED] = improvable(problem, site, solution.allocation, kept)
         if not is_built_in(problem):
             solution.notes |= unbounded_notes(problem, site, solution.allocation)
             if follows_gradients(problem, self.solver, kept):

@@ -1,5 +1,6 @@
 """The coordinates in which a local solve moves one variable."""
 
+from enum import Enum
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
@@ -10,6 +11,14 @@ if TYPE_CHECKING:
     from calo.core.variable import Variable
 
 Bounds = tuple[Tensor, Tensor]
+
+
+class Need(Enum):
+    """What a chart must suit."""
+
+    PLAIN = "a projected method"
+    ROOTS = "the same, where a function is infinitely steep at a bound"
+    SPARSE = "a method with sparse Hessians, to which a total or a power is best a constraint"
 
 
 class Chart:
@@ -51,7 +60,12 @@ class Chart:
         """A continuous kind's value at a point, within all its limits."""
         return self.variable.decode(self.limits, self.logits(point))
 
-    def margin(self, value: Tensor) -> Tensor:
+    def encoded(self, value: Tensor) -> Tensor:
+        logits = self.variable.encode(self.limits, value)
+        assert logits is not None
+        return logits
+
+    def margin(self, point: Tensor) -> Tensor:
         """The limits that the box does not keep, as margins. It is asked only if `equal` is set."""
         raise NotImplementedError
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from calo.core.batch import Batch
-from calo.core.chart import Chart
+from calo.core.chart import Chart, Need
 from calo.core.sizes import Shape, Size, Sizes, as_shape, entry_names, lengths
 
 # Relative slack for real values: enough for a spreadsheet's 15 digits.
@@ -144,8 +144,8 @@ class Variable(ABC):
         """The relaxed value at a point. A kind may know a shorter way than through logits."""
         return self.decode(limits, self.to_logits(point), relaxed=True)
 
-    def _chart(self, limits: Any, sizes: Sizes, roots: bool) -> Chart:
-        """The coordinates of a local solve. `roots` says that a function is steep at a bound."""
+    def _chart(self, limits: Any, sizes: Sizes, need: Need) -> Chart:
+        """The coordinates of a local solve."""
         return Chart(self, limits, sizes)
 
 

@@ -80,7 +80,15 @@ def warning(policy: Policy) -> str:
         return f"These gaps mean nothing, since {text}."
     if quality.get("solvable_fraction") == 0:
         return "No solver met the constraints at any measured site. Check their bounds."
-    return " ".join(filter(None, [_poor_network(policy), _unfinished_reference(quality)]))
+    texts = _poor_network(policy), _unfinished_reference(quality), _unsound_reference(quality)
+    return " ".join(filter(None, texts))
+
+
+def _unsound_reference(quality: dict[str, Any]) -> str:
+    return ((share := quality.get("not_converged", 0)) > 0) * (
+        f"The true gaps may be larger: at {share:.1%} of the sites, the search that they are "
+        "measured against has not converged to a local optimum."
+    )
 
 
 def _unfinished_reference(quality: dict[str, Any]) -> str:

@@ -60,7 +60,7 @@ def measure(policy: Policy, unseen: list[Batch], steps: int, compiled: bool | No
         table.run(ONE_START, "search", compiled=compiled, restarts=1)
     labels = list(dict.fromkeys(["net", "auto", *table]))
     if searches:
-        policy.quality["still_finding"] = _add_reference(table, engine, starts)
+        policy.quality |= _add_reference(table, engine, starts)
     policy.quality |= _gaps(table, labels)
     policy.quality["net"]["us_per_site"] = min(
         table["net"].us_per_site, _network_us(policy, groups)
@@ -107,8 +107,11 @@ def _gaps(table: Table, labels: list[str]) -> dict[str, Any]:
     return found
 
 
-def _add_reference(table: Table, engine: Engine, starts: int) -> float:
-    """Adds a longer search than `engine` has run. Gives the share of sites that its end helps."""
+def _add_reference(table: Table, engine: Engine, starts: int) -> dict[str, float]:
+    """Adds a longer search than `engine` has run.
+
+    Gives the shares of sites that its second half helps, and at which it has not converged.
+    """
     taken = torch.cat([record.starts for record in engine.records])
     wanted = (_LONGER * taken.clamp(min=starts)).clamp(min=_LEAST_STARTS)
     engine.records, left = [], list(wanted)
@@ -119,7 +122,8 @@ def _add_reference(table: Table, engine: Engine, starts: int) -> float:
 
     solved = is_solved(table.run("the reference", run).merit)
     late = torch.cat([record.last_gain > record.starts / 2 for record in engine.records])
-    return (late & solved).double().mean().item()
+    masks = {"still_finding": late, "not_converged": ~torch.cat([r.converged for r in engine.records])}
+    return {name: (mask & solved).double().mean().item() for name, mask in masks.items()}
 
 
 def _network_us(policy: Policy, groups: list[Batch]) -> float:

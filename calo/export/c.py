@@ -24,7 +24,7 @@ from calo.graph.c.program import render
 from calo.solvers.dispatch import check
 from calo.solvers.moves import MOST_TRIED
 
-CODES = {"INVALID_INPUT": 1, "NOT_FEASIBLE": 2, "BAD_BUILD": 3, "NO_MEMORY": 4}
+CODES = {"INVALID_INPUT": 1, "NOT_FEASIBLE": 2, "BAD_BUILD": 3, "NO_MEMORY": 4, "NOT_CONVERGED": 5}
 MOST_STACK_BYTES = 1 << 20  # A larger workspace comes from the heap, unless the caller gives it.
 _FRAMES_KIB = 16  # Of stack, beside the workspace.
 
@@ -60,7 +60,7 @@ def to_c(method: Method, name: str, sizes: Sizes | None) -> Source:
     given_length = inputs.length + iterates * (outputs.length + 1)
     example = {"flat": torch.zeros(1, given_length, dtype=torch.float64)}
     graph = traced(lambda given: [method.on_flat(sizes, given["flat"])], example)
-    answer_length = outputs.length + (not problem.constraints)
+    answer_length = outputs.length + (not problem.constraints) + iterates
     spare = answer_length + iterates * given_length
     program = render("compute", graph.inputs["flat"], graph.outputs[0], spare)
     facts = {

@@ -17,7 +17,7 @@ from calo.export.flat import flat_sites, input_layout, output_layout
 from calo.networks.policy import Policy
 from calo.solvers.auto import improved
 from calo.solvers.dispatch import check_effort
-from calo.solvers.multistart import STEPS, most_starts, multistart
+from calo.solvers.multistart import STEPS, Options, most_starts, multistart
 
 _MADE_UP = 0.5, 2.0  # The range to check on, for a parameter that has no distribution.
 
@@ -75,26 +75,28 @@ class Method:
         return self.restarts or most_starts(self.problem, site, steps), steps
 
     def on_flat(self, sizes: Sizes, flat: Tensor, lanes: int = 1) -> Tensor:
-        """The rows of C's results, each followed by 1 if it is feasible and has no such output.
+        """The rows of C's results, each followed by 1 if it is feasible, and 1 if it converged.
 
-        An iterative solver's rows also hold an earlier result, and then whether that is one.
+        Under constraints, the first of those is the last output. Only an iterative solver has the
+        second. Its given rows also hold an earlier result, and then whether that is one.
         """
         problem, variables = self.problem, self.problem.variables
         inputs, outputs = input_layout(self.problem, sizes), output_layout(self.problem, sizes)
-        site = inputs.split(flat)
+        site, flags = inputs.split(flat), list[Tensor]()
         if self.policy and self.solver == "net":
             found = answer(self.policy, site)
         else:
             earlier = outputs.split(flat[:, inputs.length :])
             start = {variable.name: earlier[variable.name] for variable in variables}
             options = site, self.steps, self.restarts, start, flat[:, -1] > 0
-            values = improved(
-                problem,
-                self.policy,
-                lambda some, kept, options: multistart(problem, some, kept, options, lanes)[0],
-                *options,
-            )
+
+            def run(site: Batch, keep: Batch, options: Options) -> Batch:
+                values, record = multistart(problem, site, keep, options, lanes)
+                flags.append(record.converged.double())
+                return values
+
+            values = improved(problem, self.policy, run, *options)
             found = judged(problem, site, values)
         values = {variable.name: found.allocation[variable.name] for variable in variables}
-        last = torch.stack([found.objective, found.feasible.double()], -1)
+        last = torch.stack([found.objective, found.feasible.double(), *flags], -1)
         return torch.cat([flat_sites(values), last], -1)

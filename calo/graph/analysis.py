@@ -19,6 +19,7 @@ class Dependence(NamedTuple):
         linear: whether it is a sum of multiples of them, and a constant.
         kinked: whether its gradient passes through a min or max.
         steps: whether it jumps, as by rounding or a comparison.
+        rounded: the variables with which it jumps, outside of any matrix's elimination.
         entries: how many numbers it computes from them, or 0 if that is not known.
         traced: whether a graph has shown all this.
     """
@@ -29,29 +30,31 @@ class Dependence(NamedTuple):
     steps: bool
     entries: int = 0
     traced: bool = True
+    rounded: frozenset[str] = frozenset()
 
 
 def dependence(result: Value, variables: Mapping[Node, str]) -> Dependence:
     """The graph must have kept its stops."""
     moving, smooth = set(variables), set(variables)
-    nodes, linear, steps = reachable(result.parts, operands), True, False
+    nodes, linear, jumps = reachable(result.parts, operands), True, []
     for node in nodes:
         if not any(moves := [one in moving for one in operands(node)]):
             continue
         moving.add(node)
         linear = linear and is_linear(node, moves)
         real = node.dtype.kind == "f"
-        steps |= node.op in ("round", "floor") or (
-            node.op == "cast" and real != (node.inputs[0].dtype.kind == "f")
-        )
-        steps |= node.op == "where" and moves[0] and not any(moves[1:])
+        whole = node.op == "cast" and real != (node.inputs[0].dtype.kind == "f")
+        chosen = node.op == "where" and moves[0] and not any(moves[1:])
+        jumps += [node] * (node.op in ("round", "floor") or whole or chosen)
         if real and node.op != "stop" and not smooth.isdisjoint(node.inputs):
             smooth.add(node)
     passed = reachable(result.parts, lambda node: node.inputs if node in smooth else ())
     kinked = any(operation(node) in ("max", "min") for node in passed if node in smooth)
     entries = sum(node.size for node in nodes if node in moving and node.op not in VIEWS)
     used = frozenset(variables[node] for node in nodes if node in variables)
-    return Dependence(used, linear, kinked, steps, entries)
+    before = reachable((node for node in jumps if not node.within), operands)
+    rounded = frozenset(variables[node] for node in before if node in variables)
+    return Dependence(used, linear, kinked, bool(jumps), entries, rounded=rounded)
 
 
 def operands(node: Node) -> list[Node]:

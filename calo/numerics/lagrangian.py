@@ -225,15 +225,17 @@ def _stage(given: tuple[NonlinearProgram, Termination, Goal], now: _Stage) -> tu
     tolerance = torch.where(going, ahead, tolerance)
     tolerance = torch.where(steep, tighter, tolerance).clamp(_LEAST_TOLERANCE, _FIRST_TOLERANCE)
     going = (going | (steep & ~stalled)) & ~failed & (own.amax(-1) < _VAST)
-    allowed = torch.where(going, _PASS_EARLY, _PASS) * size
+    allowed = torch.where(going | ~solved, _PASS_EARLY, _PASS) * size
     allowed = torch.where(stalled, allowed.maximum(_PASS * _ROUNDING * rule.scale), allowed)
     enough = torch.where(now.restoring, now.outcome.enough, dual + gain - allowed)
 
     going = going & (steps > 0) & ~now.restoring
-    restoring = ~going & broken & ~found.hopeless & ~now.restoring
+    # Restoration only loses, so an answer that is under the floor already is not worth it.
+    hopeless = found.hopeless | (~going & broken & ~now.restoring & (score < rule.floor))
+    restoring = ~going & broken & ~hopeless & ~now.restoring
     moved = ((point - now.scales.at) / unit).abs().amax(-1) > _LONG_MOVE
     after = after._replace(
-        outcome=Outcome(point, steps, found.hopeless, enough),
+        outcome=Outcome(point, steps, hopeless, enough),
         score=score,
         stale=going & (moved | (factor > _RESCALE / 2) | steep),
         scale=scale,

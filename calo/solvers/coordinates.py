@@ -10,7 +10,7 @@ from torch import Tensor
 from calo.analysis.functions import function_of, smoothly
 from calo.constraints.subproblem import Subproblem
 from calo.core.batch import Batch
-from calo.core.chart import Chart
+from calo.core.chart import Chart, Need
 from calo.core.constraint import Constraint
 from calo.core.margins import AIM
 from calo.core.smoothing import Smoothing
@@ -26,14 +26,14 @@ class Coordinates:
 
     Args:
         kinked: whether a function has a min or max to smooth.
-        steep: the variables that move as roots.
+        needs: what each variable's chart must suit.
         ratios: a mask of the margins of positive functions with a lower bound. Those count by their
             logarithms, which keep their gradient as the function sinks to 0.
     """
 
     rows: Subproblem
     kinked: bool
-    steep: frozenset[str]
+    needs: dict[str, Need]
     ratios: Tensor | None
     precision: float = AIM
 
@@ -41,7 +41,7 @@ class Coordinates:
     def charts(self) -> dict[str, Chart]:
         space = self.rows.space
         return {
-            v.name: v._chart(space.limits[v.name], space.sizes, v.name in self.steep)
+            v.name: v._chart(space.limits[v.name], space.sizes, self.needs[v.name])
             for v in space.variables
         }
 
@@ -90,9 +90,14 @@ class Coordinates:
         return self.rows.fixed | free
 
     def evaluate(self, point: Tensor, smoothing: Smoothing | None = None) -> Evaluation:
-        return self.evaluated(self.relaxed(point), smoothing)
+        return self.evaluated(self.relaxed(point), self.own_margins(point), smoothing)
 
-    def evaluated(self, values: Batch, smoothing: Smoothing | None) -> Evaluation:
+    def own_margins(self, point: Tensor) -> list[Tensor]:
+        """The margins of the limits that the charts do not keep."""
+        pairs = ((self.charts[name], part) for name, part in self.split(point).items())
+        return [chart.margin(part) for chart, part in pairs if chart.equal is not None]
+
+    def evaluated(self, values: Batch, own: list[Tensor], smoothing: Smoothing | None) -> Evaluation:
         rows = self.rows
         problem = rows.problem
         smoothing = smoothing._replace(exponents={}) if smoothing and self.kinked else None
@@ -109,8 +114,7 @@ class Coordinates:
             (margin,) = margins
             logarithm = (margin.clamp(min=-1) + (1 + _LEAST_RATIO)).log()
             margins = [torch.where(self.ratios, logarithm + (margin + 1).clamp(max=0), margin)]
-        margins += [c.margin(values[k]) for k, c in self.charts.items() if c.equal is not None]
-        return Evaluation(found, _joined(margins), smoothing.exponents if smoothing else {})
+        return Evaluation(found, _joined(margins + own), smoothing.exponents if smoothing else {})
 
 
 def side_by_side(boxes: list[tuple[Bounds | None, int]], rows: Subproblem) -> Bounds:

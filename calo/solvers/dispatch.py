@@ -20,8 +20,10 @@ from calo.core.state import reuse_freed_memory
 from calo.networks.policy import Policy
 from calo.problems import is_built_in
 from calo.solvers.auto import auto
+from calo.solvers.convergence import convergence_notes
 from calo.solvers.engine import Engine
 from calo.solvers.exact import exact
+from calo.solvers.ipopt import ipopt
 from calo.solvers.search import search
 from calo.solvers.slsqp import slsqp
 
@@ -36,7 +38,7 @@ _CANNOT = {
 
 
 def solver_names(problem: Problem) -> list[str]:
-    return list(dict.fromkeys([*SHARED_SOLVERS, *problem.solvers, "slsqp", "exact"]))
+    return list(dict.fromkeys([*SHARED_SOLVERS, *problem.solvers, "slsqp", "ipopt", "exact"]))
 
 
 def needs_model(name: object, keep: object) -> bool:
@@ -47,7 +49,7 @@ def follows_gradients(problem: Problem, name: object, keep: object = None) -> bo
     """Whether the solver is calo's own, and follows the gradients of the problem's functions."""
     polished = name == "auto" and problem.polish is not None and not keep
     return (
-        name in ("auto", "search", "slsqp", "exact")
+        name in ("auto", "search", "slsqp", "ipopt", "exact")
         and name not in problem.solvers
         and not polished
     )
@@ -105,6 +107,8 @@ def allocate(
         some, progress.left = take(site, rows), rows.stop - rows.start
         own = {k: take(v, rows) if isinstance(v, dict) else v for k, v in options.items()}
         solutions.append(_checked(problem, solver, some, function(dict(some), **own)))
+        solutions[-1].notes |= convergence_notes(problem, some, keep or {}, engine.records)
+        engine.records.clear()
         progress(count(some))
     return join(solutions)
 
@@ -140,9 +144,9 @@ def classical_solver(problem: Problem, name: str, engine: Engine | None = None) 
         return partial(search, problem, engine or Engine())
     if name in problem.solvers:
         return problem.solvers[name]
-    return (
-        partial(exact, problem, engine or Engine()) if name == "exact" else partial(slsqp, problem)
-    )
+    if name == "exact":
+        return partial(exact, problem, engine or Engine())
+    return partial(ipopt if name == "ipopt" else slsqp, problem)
 
 
 @torch.no_grad()

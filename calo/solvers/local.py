@@ -13,7 +13,8 @@ from calo.beams.layout import BeamLayout
 from calo.constraints.restoration import restore
 from calo.constraints.subproblem import Subproblem
 from calo.core.batch import Batch, as_rows, count
-from calo.core.loops import only_where, select
+from calo.core.chart import Need
+from calo.core.loops import iterate, only_where, select
 from calo.core.margins import Margins
 from calo.core.problem import Problem, margins_at, space_at
 from calo.core.ranking import is_solved, score_each
@@ -28,6 +29,7 @@ from calo.solvers.steered import Steered
 
 _PROBES = 4  # Scattered allocations. Their scores give a scale, which need only be rough.
 _ABOUT_ZERO = 1e-3  # Of the spread.
+_MOST_HALVINGS = 64  # Of any number of steps.
 _NEWTON_UP_TO = 32  # Constraint entries. Its matrices grow with their square.
 
 
@@ -87,7 +89,8 @@ class Local:
         curved = [one for one, facts in found.constraints.items() if not facts.linear]
         ratios = _ratios(margins, curved, probes) if margins else None
         rows = Subproblem(problem, site, keep, margins)
-        coordinates = Coordinates(rows, found.kinked, found.steep, ratios)
+        needs = {v.name: Need.ROOTS if v.name in found.steep else Need.PLAIN for v in space.variables}
+        coordinates = Coordinates(rows, found.kinked, needs, ratios)
         return cls(coordinates, torch.where(scale > 0, scale, 1), scores.mean(0), method)
 
     @property
@@ -122,13 +125,40 @@ class Local:
             return Optimum(rows.fixed, {}, rows.score(rows.fixed), worst)
         logits = {v.name: logits[v.name] for v in rows.space.variables}
         best = Optimum(rows.values(logits), logits, worst, -worst)
-        now = Outcome(self.coordinates.point(logits, loosen), rule.steps, worst > 0, -worst)
-        layouts = layouts_at(rows.problem, rows.space.sizes)
-        if layouts := [one for one in layouts if one.name in logits]:
-            steer, given = partial(_steer, layouts, loosen), (self, rule, logits, approach)
-            now = only_where(approach.steers, steer, given, now)
-            approach = approach._replace(cold=approach.cold & ~approach.steers)
-        return only_where(~now.hopeless, _solved, (self, rule, goal, now, approach.cold), best)
+        attempt, given = partial(_attempt, loosen), (self, logits, goal, approach)
+        if not (self.coordinates.kinked or self.coordinates.equal is not None):
+            return attempt(given, (best, rule))[0][0]
+        # A solve that is cut short may be worse than it was earlier. So its steps are a power of
+        # two, and the best of all such counts. Then more steps never give a worse answer.
+        rule = rule._replace(steps=(2 ** (rule.steps + 0.5).log2().floor()).floor())
+        return iterate(attempt, given, (best, rule), worst < 0, _MOST_HALVINGS)[0]
+
+
+def _attempt(
+    loosen: float, given: tuple[Local, Batch, Goal, Approach], state: tuple[Optimum, Termination]
+) -> tuple[tuple[Optimum, Termination], Tensor]:
+    """One local solve. If it was cut short, another with half of the steps is to follow."""
+    (local, logits, goal, approach), (best, rule) = given, state
+    rows, cold = local.subproblem, approach.cold
+    now = Outcome(local.coordinates.point(logits, loosen), rule.steps, rule.steps < 0, best.enough)
+    if layouts := [one for one in layouts_at(rows.problem, rows.space.sizes) if one.name in logits]:
+        steer = partial(_steer, layouts, loosen)
+        now = only_where(approach.steers, steer, (local, rule, logits, approach), now)
+        cold = cold & ~approach.steers
+
+    def solved(given: tuple[Local, Termination, Goal, Tensor], now: Outcome) -> Outcome:
+        local, rule, *others = given
+        return local.method(local.coordinates, now.point, rule._replace(steps=now.steps), *others)
+
+    def kept(given: tuple[Local, Outcome], best: Optimum) -> Optimum:
+        found = restored(*given)
+        return select(found.merit >= best.merit, found, best)
+
+    now = only_where(~now.hopeless, solved, (local, rule, goal, cold), now)
+    best = only_where(~now.hopeless, kept, (local, now), best)
+    floor = torch.where(is_solved(best.merit), best.merit.maximum(rule.floor), rule.floor)
+    after = rule._replace(steps=(rule.steps / 2).floor(), floor=floor)
+    return (best, after), (now.steps <= 0) & (rule.steps > 0) & ~best.converged
 
 
 @torch.no_grad()
@@ -160,15 +190,8 @@ def _steer(
     return found._replace(point=steered.raw_point(found.point))
 
 
-def _solved(given: tuple[Local, Termination, Goal, Outcome, Tensor], none: Optimum) -> Optimum:
-    local, rule, goal, start, cold = given
-    found = local.method(local.coordinates, start.point, rule._replace(steps=start.steps), goal, cold)
-    return only_where(~found.hopeless, _restored, (local, found), none)
-
-
-def _restored(given: tuple[Local, Outcome], _: Optimum) -> Optimum:
+def restored(local: Local, found: Outcome) -> Optimum:
     """The answer at the end of a local solve. Newton's method mends what that left broken."""
-    local, found = given
     rows, coordinates = local.subproblem, local.coordinates
     values = coordinates.values(found.point)
     best = Optimum(values, coordinates.logits(found.point), rows.score(values), found.enough)

@@ -16,13 +16,14 @@ from calo.numerics.lagrangian import maximise
 from calo.numerics.program import LocalMethod
 from calo.numerics.quasi_newton import ENDLESS
 from calo.numerics.termination import Goal, Termination
+from calo.solvers.convergence import rounded_names
 from calo.solvers.lanes import entry_of, in_lanes
 from calo.solvers.local import Local, Optimum, Approach
 from calo.solvers.moves import walk
 from calo.solvers.starts import drawn_start
 from calo.solvers.tally import Tally
 
-STEPS = 30_000  # Only a safeguard by default: the tolerance ends most local solves far sooner.
+STEPS = 2**15  # Only a safeguard by default: the tolerance ends most local solves far sooner.
 ROUGH = 1e-5  # The tolerance at which starts are compared. Only the best goes all the way.
 _CLEAR = 3  # Such tolerances by which a start must lead, to be finished.
 _SAME = 100  # Such tolerances between two optima that are one.
@@ -84,11 +85,13 @@ class Record(NamedTuple):
     """How a site's search went.
 
     Args:
+        merit: of its answer.
         converged: whether its answer passed the test of optimality.
         several: whether starts ended at several optima.
         starts, last_gain: how many there were, and after how many the best last rose.
     """
 
+    merit: Tensor
     converged: Tensor
     several: Tensor
     starts: Tensor
@@ -193,7 +196,8 @@ def multistart(
     values = end.best.values
     if margins := local.subproblem.margins:
         values = anchored(problem, margins, margins.check(values), keep).values
-    return values, Record(end.best.converged, end.tally.several, end.starts, end.last_gain)
+    converged = end.best.converged & (not rounded_names(problem, site, keep))
+    return values, Record(end.best.merit, converged, end.tally.several, end.starts, end.last_gain)
 
 
 def _record(local: Local, best: Optimum) -> Tensor:

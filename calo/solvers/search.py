@@ -6,15 +6,14 @@ from torch import Tensor
 from calo.beams.known import layouts_at
 from calo.constraints.proof import declared_impossible
 from calo.core.batch import Batch, count, stack
-from calo.core.margins import probe_logits
 from calo.core.problem import Problem, space_at, start_logits
 from calo.core.ranking import best_of
 from calo.core.space import Space
 from calo.solvers.engine import Engine
 from calo.solvers.multistart import STEPS, Options, most_starts
+from calo.solvers.starts import near_the_middle
 
 _LEAST_STARTS = 3  # Fewer cannot show that there are several optima.
-_OFF_THE_MIDDLE = 0.3  # About the size of the first start's logits.
 _TOLERANCE = 1e-8  # Gaps are measured against this solver, so it is the tightest.
 
 
@@ -54,7 +53,7 @@ def search_options(
     problem: Problem, site: Batch, space: Space, steps: int | None, restarts: int | None
 ) -> Options:
     """Options that start from the problem's known regimes, and from near the middle."""
-    known = torch.stack([*start_logits(problem, space.sizes), _near_the_middle(problem, space)]).double()
+    known = torch.stack([*start_logits(problem, space.sizes), _middle(problem, space)]).double()
     logits, one = known[:, None].expand(-1, count(site), -1), known.new_ones(count(site))
     steps = STEPS if steps is None else steps
     most = (restarts or most_starts(problem, site, steps)) * one
@@ -64,12 +63,9 @@ def search_options(
     return Options(*starts, one > 0, least, most, most, steps * one, _TOLERANCE * one, one, one > 0)
 
 
-def _near_the_middle(problem: Problem, space: Space) -> Tensor:
-    """Logits near 0. At 0 itself, a symmetric problem has a saddle that no gradient leaves.
-
-    Steered beams keep their 0, which stands for regularised zero-forcing with equal powers.
-    """
-    logits = space.split(_OFF_THE_MIDDLE * probe_logits(1, space.width)[0].float())
+def _middle(problem: Problem, space: Space) -> Tensor:
+    """Steered beams start at 0, which stands for regularised zero-forcing with equal powers."""
+    logits = space.split(near_the_middle(space).float())
     steered = {one.name: 0 * logits[one.name] for one in layouts_at(problem, space.sizes)}
     return space.join(logits | steered)[0]
 

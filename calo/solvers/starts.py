@@ -4,20 +4,27 @@ import torch
 from torch import Tensor
 
 from calo.core.loops import iterate, only_where
+from calo.core.margins import probe_logits
 from calo.core.problem import space_at
 from calo.core.ranking import score
 from calo.core.space import Space
 from calo.core.variable import Hull
 from calo.solvers.local import Local, Optimum
-from calo.tune import T
 
 _PRIME = 2.0**26 - 5  # Below it, a square is exact as a double.
 _SPREADS = 1, 4, 16  # Of random logits, in turn: from even within bounds to close beside them.
 _OPEN_SPREAD = 2  # The widest where there is no bound to come close to.
 _GREATEST_SHARE = 0.5  # Of the logits, that are drawn again.
+_OFF_THE_MIDDLE = 0.3  # About the size of the first start's logits.
 _DISCRETE_LOGIT = 3.0  # Of a value that stays while others are drawn again.
 _ON_A_BOUND, _CORNER = 12.0, 30.0  # A logit beyond the first is on a bound. Corners take the second.
-_MOST_SWITCHES = T("ms",128)  # That are tried from one corner. They cost a few local solves.
+_PLAIN_EVERY = 8  # Among corners, one start in so many stays a plain draw.
+_MOST_SWITCHES = 128  # That are tried from one corner. They cost a few local solves.
+
+
+def near_the_middle(space: Space) -> Tensor:
+    """One row of logits near 0. At 0 itself, a symmetric problem has a saddle."""
+    return _OFF_THE_MIDDLE * probe_logits(1, space.width)[0]
 
 
 def drawn_start(local: Local, best: Optimum, number: Tensor, near: Tensor) -> Tensor:
@@ -35,7 +42,7 @@ def drawn_start(local: Local, best: Optimum, number: Tensor, near: Tensor) -> Te
     if rows.margins or not (boxed := _boxed(space, rows.fixed)).any():
         return logits
     cornered = 2 * ((kept.abs() > _ON_A_BOUND) & boxed).sum(-1) > boxed.sum()
-    wanted = cornered & ~near & (number % T("every",8) != 2)
+    wanted = cornered & ~near & (number % _PLAIN_EVERY != 2)
     return only_where(wanted, _corner, (local, number, kept), logits)
 
 

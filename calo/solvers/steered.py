@@ -132,10 +132,10 @@ class Steered:
         return logits, values, first
 
     def evaluate(self, point: Tensor, smoothing: Smoothing | None = None) -> Evaluation:
-        logits, values, _ = self._parts(point)
+        logits, values, first = self._parts(point)
         charts = self.raw.charts
         beams = {k: charts[k].variable.relaxed_at(charts[k].limits, z) for k, z in logits.items()}
-        return self.raw.evaluated(values | beams, smoothing)
+        return self.raw.evaluated(values | beams, self._others.own_margins(first), smoothing)
 
     def raw_point(self, point: Tensor) -> Tensor:
         logits, _, first = self._parts(point)

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from calo.core.amounts import Amount, evaluate
 from calo.core.batch import Batch
+from calo.core.chart import Chart, Need
 from calo.core.errors import require_flag
 from calo.core.sizes import Size, Sizes, as_shape, lengths
 from calo.core.variable import TOLERANCE, Variable, squared
-from calo.variables import shares
+from calo.variables import charts, shares
 
 _TINY = 1e-300
 _ALMOST = 1 - 1e-15  # At 1 the arcsine has no gradient.
@@ -110,6 +111,11 @@ class Beam(Variable):
         size = (length / self._root_count(point)).sin() if self.at_most else 1
         point = point * (size * self._amplitude(limits) / length)
         return torch.complex(*point.unbind(-1))
+
+    def _chart(self, limits: Tensor, sizes: Sizes, need: Need) -> Chart:
+        if need is Need.SPARSE:
+            return charts.Weights(self, limits, sizes, at_most=self.at_most)
+        return (charts.Ball if self.at_most else Chart)(self, limits, sizes)
 
     def conflicts(self, limits: Tensor) -> dict[str, Tensor]:
         return {"has a power that is negative or not finite": ~(limits.isfinite() & (limits >= 0))}

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from calo.core.chart import Chart
+from calo.core.chart import Chart, Need
 from calo.core.sizes import Sizes, as_shape
 from calo.core.variable import Hull, Variable
 from calo.variables import charts, shares
@@ -42,8 +42,8 @@ class Binary(Variable):
     def hull(self, limits: None) -> Hull:
         return Hull(0.0, 1.0)
 
-    def _chart(self, limits: None, sizes: Sizes, roots: bool) -> Chart:
-        return charts.of_hull(self, limits, sizes, roots, capped=True)
+    def _chart(self, limits: None, sizes: Sizes, need: Need) -> Chart:
+        return charts.of_hull(self, limits, sizes, need, capped=True)
 
     def violations(self, limits: None, value: Tensor) -> dict[str, Tensor]:
         return {"has a value other than 0 and 1": (value != 0) & (value != 1)}

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from calo.core.amounts import ROUNDING, Amount, evaluate, is_zero, no_less_if_near, whole_if_near
 from calo.core.batch import Batch
-from calo.core.chart import Chart
+from calo.core.chart import Chart, Need
 from calo.core.errors import CaloError, require_count, require_flag
 from calo.core.sizes import Size, Sizes, as_shape, indexed_names, lengths
 from calo.core.variable import TOLERANCE, Hull, Variable
@@ -168,8 +168,8 @@ class Budget(Variable):
     def hull(self, limits: Limits) -> Hull:
         return Hull(limits.low, limits.high, limits.total, self.at_most)
 
-    def _chart(self, limits: Limits, sizes: Sizes, roots: bool) -> Chart:
-        return charts.of_hull(self, limits, sizes, roots, capped=self.maximum is not None)
+    def _chart(self, limits: Limits, sizes: Sizes, need: Need) -> Chart:
+        return charts.of_hull(self, limits, sizes, need, capped=self.maximum is not None)
 
     def conflicts(self, limits: Limits) -> dict[str, Tensor]:
         total, low, high = limits

@@ -5,12 +5,13 @@ function is smooth in those.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from calo.core.chart import Bounds, Chart
+from calo.core.chart import Bounds, Chart, Need
 from calo.core.sizes import Sizes, lengths
 from calo.core.variable import Hull, Variable
 from calo.variables import shares
@@ -20,12 +21,12 @@ _SHORT_OF_THE_TOP = 1e-7  # An angle. Nearer, the distance to an upper bound wou
 _TINY = 1e-300
 
 
-def of_hull(variable: Variable, limits: Any, sizes: Sizes, roots: bool, capped: bool) -> Chart:
+def of_hull(variable: Variable, limits: Any, sizes: Sizes, need: Need, capped: bool) -> Chart:
     """The chart of a kind whose hull is its set. Unless it is `capped`, a total is all it has."""
     hull = variable.hull(limits)
     assert hull is not None
-    kind = Box if capped else Simplex
-    return kind(variable, limits, sizes, hull, roots)
+    kind = Box if capped or need is Need.SPARSE else Simplex
+    return kind(variable, limits, sizes, hull, need is Need.ROOTS)
 
 
 class _Linear(Chart):
@@ -43,9 +44,7 @@ class _Linear(Chart):
         return torch.full((1, *self.entries), number, dtype=torch.float64)
 
     def logits(self, point: Tensor) -> Tensor:
-        found = self.variable.encode(self.limits, self.value(point))
-        assert found is not None
-        return found
+        return self.encoded(self.value(point))
 
     @property
     def free(self) -> Tensor:
@@ -93,8 +92,8 @@ class Box(_Linear):
             return torch.addcmul(self.low, self.high - self.low, point.sin().square())
         return self.high - point * point if self.hull.low is None else self.low + point * point
 
-    def margin(self, value: Tensor) -> Tensor:
-        left = self.free - (value - self.low).sum(-1, keepdim=True)
+    def margin(self, point: Tensor) -> Tensor:
+        left = self.free - (self.relaxed(point) - self.low).sum(-1, keepdim=True)
         return (left / (self.free + _TINY)).flatten(1)
 
     def value(self, point: Tensor) -> Tensor:
@@ -158,3 +157,98 @@ class Circle(Chart):
         real, imaginary = point.chunk(2, 1)
         factor = (real * real + imaginary * imaginary).rsqrt()
         return torch.cat([real * factor, imaginary * factor], 1)
+
+
+class Angles(Chart):
+    """Phases as their angles."""
+
+    def __init__(self, *given: Any) -> None:
+        super().__init__(*given)
+        self.width //= 2
+
+    def point(self, logits: Tensor, loosen: float) -> Tensor:
+        return torch.atan2(logits[..., 1], logits[..., 0])[..., None].flatten(1)
+
+    def logits(self, point: Tensor) -> Tensor:
+        return torch.stack([point.cos(), point.sin()], -1).reshape(-1, *self.shape)
+
+    def relaxed(self, point: Tensor) -> Tensor:
+        return torch.complex(*self.logits(point).unbind(-1))
+
+
+class _Powered(Chart):
+    """Complex weights, of which each of so many `groups` has a power. Those are the limits."""
+
+    def __init__(self, variable: Variable, limits: Tensor, sizes: Sizes) -> None:
+        super().__init__(variable, limits, sizes)
+        self.groups = math.prod(limits.shape[1:])
+        self.length = math.sqrt(self.width / self.groups)  # Of a group, so that entries are about 1.
+
+    def lengths(self, pairs: Tensor) -> Tensor:
+        return (pairs.square().reshape(len(pairs), self.groups, -1).sum(-1) + _TINY).sqrt()
+
+    def scaled(self, pairs: Tensor, factors: Tensor) -> Tensor:
+        grouped = pairs.reshape(len(pairs), self.groups, -1) * factors[..., None]
+        return grouped.reshape(-1, *self.shape)
+
+    @property
+    def amplitudes(self) -> Tensor:
+        return self.limits.reshape(-1, self.groups).sqrt() / self.length
+
+
+class Ball(_Powered):
+    """Weights of at most their power, as a direction and then a signed radius for each group.
+
+    Args:
+        of_weights: gives the kind's value.
+    """
+
+    def __init__(self, *given: Any, of_weights: Callable[[Tensor], Tensor] = lambda w: w) -> None:
+        super().__init__(*given)
+        self.width, self.of_weights = self.width + self.groups, of_weights
+
+    def bounds(self) -> Bounds:
+        is_radius = torch.arange(self.width)[None] >= self.width - self.groups
+        high = torch.full((1, self.width), math.inf, dtype=torch.float64)
+        high = torch.where(is_radius, self.length, high)
+        return -high, high
+
+    def point(self, logits: Tensor, loosen: float) -> Tensor:
+        pairs = self.variable.to_point(logits, loosen)
+        sizes = self.lengths(pairs) / self.length
+        return torch.cat([self.flat(self.scaled(pairs, 1 / sizes)), self.length * sizes.sin()], 1)
+
+    def _polar(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        return self.shaped(point[:, : -self.groups]), point[:, -self.groups :]
+
+    def relaxed(self, point: Tensor) -> Tensor:
+        pairs, radii = self._polar(point)
+        pairs = self.scaled(pairs, self.amplitudes * radii / self.lengths(pairs))
+        return self.of_weights(torch.complex(*pairs.unbind(-1)))
+
+    def logits(self, point: Tensor) -> Tensor:
+        pairs, radii = self._polar(point)
+        sizes = (radii / self.length).clamp(-1, 1).asin() * self.length
+        return self.variable.to_logits(self.scaled(pairs, sizes / self.lengths(pairs)))
+
+
+class Weights(_Powered):
+    """The weights themselves. Their powers count as constraints."""
+
+    def __init__(self, *given: Any, at_most: bool) -> None:
+        super().__init__(*given)
+        self.equal = torch.full((self.groups,), not at_most)
+
+    def point(self, logits: Tensor, loosen: float) -> Tensor:
+        pairs = torch.view_as_real(self.variable.decode(self.limits, logits))
+        return self.flat(self.scaled(pairs, 1 / (self.amplitudes + _TINY)))
+
+    def relaxed(self, point: Tensor) -> Tensor:
+        return torch.complex(*self.scaled(self.shaped(point), self.amplitudes).unbind(-1))
+
+    def margin(self, point: Tensor) -> Tensor:
+        squares = self.shaped(point).square().reshape(len(point), self.groups, -1)
+        return 1 - squares.mean(-1)
+
+    def logits(self, point: Tensor) -> Tensor:
+        return self.encoded(self.relaxed(point))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from calo.core.amounts import Amount, evaluate, whole_if_near
 from calo.core.batch import Batch
-from calo.core.chart import Chart
+from calo.core.chart import Chart, Need
 from calo.core.errors import CaloError, require_count, require_flag
 from calo.core.sizes import Size, Sizes, as_shape, lengths
 from calo.core.variable import Hull, Variable
@@ -95,8 +95,8 @@ class Choice(Variable):
     def hull(self, limits: Tensor) -> Hull:
         return Hull(0.0, 1.0, limits[..., :1], self.at_most)
 
-    def _chart(self, limits: Tensor, sizes: Sizes, roots: bool) -> Chart:
-        return charts.of_hull(self, limits, sizes, roots, capped=self.at_most or not self._single)
+    def _chart(self, limits: Tensor, sizes: Sizes, need: Need) -> Chart:
+        return charts.of_hull(self, limits, sizes, need, capped=self.at_most or not self._single)
 
     def conflicts(self, limits: Tensor) -> dict[str, Tensor]:
         found = {

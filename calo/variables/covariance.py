@@ -8,10 +8,12 @@ from torch import Tensor
 
 from calo.core.amounts import Amount, evaluate
 from calo.core.batch import Batch
+from calo.core.chart import Chart, Need
 from calo.core.errors import require_flag
 from calo.core.sizes import Size, Sizes, as_shape, lengths, square_shape
 from calo.core.variable import TOLERANCE, Variable, squared
 from calo.variables.beam import Beam
+from calo.variables.charts import Ball
 
 _TINY = 1e-300
 
@@ -78,6 +80,11 @@ class Covariance(Variable):
     def relaxed_at(self, limits: Tensor, point: Tensor) -> Tensor:
         factor = self._factor.relaxed_at(limits, point)
         return factor @ factor.mH
+
+    def _chart(self, limits: Tensor, sizes: Sizes, need: Need) -> Chart:
+        if not self.at_most:
+            return Chart(self, limits, sizes)
+        return Ball(self, limits, sizes, of_weights=lambda factor: factor @ factor.mH)
 
     def conflicts(self, limits: Tensor) -> dict[str, Tensor]:
         return self._factor.conflicts(limits)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from calo.core.chart import Chart
+from calo.core.chart import Chart, Need
 from calo.core.errors import require_count
 from calo.core.sizes import Sizes, as_shape
 from calo.core.variable import TOLERANCE, Variable
@@ -77,8 +77,8 @@ class Phase(Variable):
         factor = (real * real + imaginary * imaginary).rsqrt()
         return torch.complex(real * factor, imaginary * factor)
 
-    def _chart(self, limits: None, sizes: Sizes, roots: bool) -> Chart:
-        return charts.Circle(self, limits, sizes)
+    def _chart(self, limits: None, sizes: Sizes, need: Need) -> Chart:
+        return (charts.Angles if need is Need.SPARSE else charts.Circle)(self, limits, sizes)
 
     def violations(self, limits: None, value: Tensor) -> dict[str, Tensor]:
         found = {"has a modulus other than 1": (value.abs() - 1).abs() > TOLERANCE}

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from calo.core.amounts import Amount, evaluate, is_zero, no_less_if_near
 from calo.core.batch import Batch
-from calo.core.chart import Chart
+from calo.core.chart import Chart, Need
 from calo.core.sizes import Sizes, as_shape, lengths
 from calo.core.variable import TOLERANCE, Hull, Variable
 from calo.variables import charts, shares
@@ -78,8 +78,8 @@ class Real(Variable):
     def hull(self, limits: Bounds) -> Hull:
         return Hull(*limits)
 
-    def _chart(self, limits: Bounds, sizes: Sizes, roots: bool) -> Chart:
-        return charts.of_hull(self, limits, sizes, roots, capped=True)
+    def _chart(self, limits: Bounds, sizes: Sizes, need: Need) -> Chart:
+        return charts.of_hull(self, limits, sizes, need, capped=True)
 
     def conflicts(self, limits: Bounds) -> dict[str, Tensor]:
         low, high = limits

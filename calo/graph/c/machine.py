@@ -30,11 +30,11 @@ class Machine:
         self, function: Callable[..., Any], example: tuple, choices: tuple[Command, ...] = FAST
     ) -> None:
         def on_flat(given: Batch) -> list[Tensor]:
-            found = function(*_split(given["flat"], shapes(example)))
+            found = function(*split(given["flat"], shapes(example)))
             self._results = shapes(found)
-            return [_joined(found)]
+            return [joined(found)]
 
-        length = _joined(each_leaf(lambda one: one[:1], example)).shape[1]
+        length = joined(each_leaf(lambda one: one[:1], example)).shape[1]
         graph = trace(on_flat, {"flat": torch.zeros(1, length, dtype=torch.float64)})
         (result,), nodes = graph.outputs, graph.graph.nodes.values()
         self.has_float32 = any(node.dtype == F32 and node.value is None for node in nodes)
@@ -42,8 +42,8 @@ class Machine:
         self._function = RowFunction(code, "(compute(in, out, work), 0)", result.size, choices)
 
     def __call__(self, arguments: tuple, on_progress: Callable[[int], object] | None = None) -> Any:
-        results, _ = self._function(_joined(arguments).numpy(), on_progress)
-        return _split(torch.from_numpy(results), self._results)
+        results, _ = self._function(joined(arguments).numpy(), on_progress)
+        return split(torch.from_numpy(results), self._results)
 
 
 def shapes(tree: Any) -> Any:
@@ -51,7 +51,7 @@ def shapes(tree: Any) -> Any:
     return each_leaf(lambda one: [one.dtype, *one.shape[1:]], tree)
 
 
-def _joined(tree: Any) -> Tensor:
+def joined(tree: Any) -> Tensor:
     """A complex tensor's real parts come before its imaginary ones."""
     parts: list[Tensor] = []
 
@@ -63,7 +63,7 @@ def _joined(tree: Any) -> Tensor:
     return torch.cat(parts, 1)
 
 
-def _split(flat: Tensor, like: Any) -> Any:
+def split(flat: Tensor, like: Any) -> Any:
     start = 0
 
     def part(dtype: torch.dtype, *shape: int) -> Tensor:
