@@ -210,3 +210,50 @@ def three_links():
         sizes={"links": 3},
     )
     return problem, lambda site: truth(site | {"most_w": np.ones(len(site["gain"]))})
+
+
+def active_surfaces(users=3, antennas=4, elements=16):
+    """Two active surfaces in a row, each with a limit on the power that it sends, in watts.
+
+    It has no truth of its own.
+    """
+    noise_w, limit_w = 1e-11, 0.01
+
+    def paths(site, x):
+        first = x["one"][:, :, None] * site["into"]
+        between = x["two"][:, :, None] * site["between"]
+        second = between @ first + x["two"][:, :, None] * site["into_two"]
+        return first, second, between * x["one"][:, None]
+
+    def sum_rate(site, x):
+        first, second, carried = paths(site, x)
+        channel = site["out_one"] @ first + site["out"] @ second
+        heard = site["out_one"] * x["one"][:, None] + site["out"] @ carried
+        gain = (abs(heard) ** 2 + abs(site["out"] * x["two"][:, None]) ** 2).sum(-1)
+        return torch.log2(1 + sinr(channel, x["w"], noise_w * (1 + gain))).sum(-1)
+
+    def sent_w(site, x):
+        first, second, carried = paths(site, x)
+        own = [(abs(x[name]) ** 2).sum(1) for name in ("one", "two")]
+        noises = own[0], own[1] + (abs(carried) ** 2).sum((1, 2))
+        signals = ((abs(path @ x["w"]) ** 2).sum((1, 2)) for path in (first, second))
+        return torch.stack([s + noise_w * n for s, n in zip(signals, noises, strict=True)], 1)
+
+    channels = {
+        "into": (1e-6, (elements, antennas)),
+        "into_two": (1e-9, (elements, antennas)),
+        "between": (1e-7, (elements, elements)),
+        "out_one": (1e-10, (users, elements)),
+        "out": (1e-7, (users, elements)),
+    }
+    problem = calo.Problem(
+        "active_surfaces",
+        [calo.Parameter(k, calo.ComplexNormal(v), shape=n) for k, (v, n) in channels.items()],
+        [
+            calo.Beam("w", (antennas, users), power=1, at_most=True),
+            *(calo.Complex(name, elements) for name in ("one", "two")),
+        ],
+        sum_rate,
+        constraints=[calo.Constraint("power", sent_w, at_most=limit_w)],
+    )
+    return problem, None

@@ -35,7 +35,9 @@ def steep_variables(problem: Problem, site: Batch) -> frozenset[str]:
 
 
 @torch.enable_grad()
-def _is_steep(problem: Problem, site: Batch, values: Batch, name: str, bound: Tensor | float) -> bool:
+def _is_steep(
+    problem: Problem, site: Batch, values: Batch, name: str, bound: Tensor | float
+) -> bool:
     value = values[name]
     drawn = seeded_logits(*value.shape) > 0
     tried = [

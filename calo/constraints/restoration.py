@@ -1,6 +1,5 @@
 """Restoring feasibility: Newton's method on the logits, until the constraints hold."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -36,11 +35,11 @@ class _System:
 
 
 @torch.no_grad()
-def restore(rows: Subproblem, logits: Tensor, method: Callable = newton) -> tuple[Tensor, Checked]:
+def restore(rows: Subproblem, logits: Tensor, moves: bool = True) -> tuple[Tensor, Checked]:
     """Logits of shape (rows, logits) that meet the constraints or come nearest, and their values.
 
     The margins' first weights may dwarf what matters at the answer. So each further round takes
-    its weights from where the last one ended.
+    its weights from where the last one ended. Without `moves`, it only sets vanishing values to 0.
     """
     assert rows.margins is not None
     found = rows.margins.check(rows.values(rows.space.split(logits)))
@@ -48,14 +47,15 @@ def restore(rows: Subproblem, logits: Tensor, method: Callable = newton) -> tupl
         v.name: torch.full_like(found.values[v.name].abs(), torch.inf) for v in rows.space.variables
     }
     first = logits, found, rows.margins.weight, unseen
-    return iterate(partial(_round, method), rows, first, found.violation > AIM, _MOST_ROUNDS)[:2]
+    return iterate(partial(_round, moves), rows, first, found.violation > AIM, _MOST_ROUNDS)[:2]
 
 
-def _round(method: Callable, rows: Subproblem, state: tuple) -> tuple[tuple, Tensor]:
+def _round(moves: bool, rows: Subproblem, state: tuple) -> tuple[tuple, Tensor]:
     logits, _, weight, earlier = state
     assert rows.margins is not None
     weighted = replace(rows.margins, weight=weight)
-    logits = method(_System(replace(rows, margins=weighted)), logits, weighted.equal, AIM)
+    if moves:
+        logits = newton(_System(replace(rows, margins=weighted)), logits, weighted.equal, AIM)
     values = rows.values(rows.space.split(logits))
     found = rows.margins.check(values)
     broken = rows.margins.shortfall(found.margin) > 0

@@ -122,7 +122,10 @@ def _add_reference(table: Table, engine: Engine, starts: int) -> dict[str, float
 
     solved = is_solved(table.run("the reference", run).merit)
     late = torch.cat([record.last_gain > record.starts / 2 for record in engine.records])
-    masks = {"still_finding": late, "not_converged": ~torch.cat([r.converged for r in engine.records])}
+    masks = {
+        "still_finding": late,
+        "not_converged": ~torch.cat([r.converged for r in engine.records]),
+    }
     return {name: (mask & solved).double().mean().item() for name, mask in masks.items()}
 
 

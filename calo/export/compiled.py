@@ -49,7 +49,9 @@ class InTorch:
         if valid.any():
             found = self.method.on_flat(self.sizes, torch.from_numpy(given[valid]), _TORCH_LANES)
             results[valid] = found[:, : outputs.length].numpy()
-            valid[valid] = (found[:, outputs.length - bool(problem.constraints)] == 1).numpy() | bool(problem.constraints)
+            valid[valid] = (
+                found[:, outputs.length - bool(problem.constraints)] == 1
+            ).numpy() | bool(problem.constraints)
         return results, int((~valid).sum())
 
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import casadi
 import numpy as np
 
+from calo.graph.analysis import operands
 from calo.graph.loops import reachable
 from calo.graph.nodes import Node
-from calo.graph.analysis import operands
 from calo.graph.symbolic import Array, lifted, translated
 
 _NOISE = 1e-9  # Of the results' sizes. A smaller derivative is rounding.
@@ -82,7 +82,7 @@ def _with_epigraphs(
         casadi.vertcat(casadi.SX(0, 1), *some) for some in (extremes, sizes, slacks, firsts, scales)
     )
     start = casadi.Function("first", symbols, [first / scale, scale])
-    return Model(*symbols, lifted(found).flat(), extreme, size, slack, start), kinks
+    return Model(symbols[0], symbols[1], lifted(found).flat(), extreme, size, slack, start), kinks
 
 
 def _not_monotone(

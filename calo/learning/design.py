@@ -25,7 +25,7 @@ from calo.networks.recipe import AUTO, Recipe
 from calo.networks.scaling import is_default
 from calo.networks.structure import Structure
 from calo.numerics.termination import Goal
-from calo.solvers.local import Local, Approach
+from calo.solvers.local import Approach, Local
 from calo.solvers.multistart import ROUGH
 
 _DENSE = {

@@ -94,7 +94,9 @@ class Limited(NamedTuple):
         hessian = torch.maximum(hessian + change, _LEAST_KEPT * hessian)
         diagonal = torch.where(learns[:, None], (1 / scale)[:, None] / hessian, self.diagonal)
         slot = (self.slot + learns.double()) % _MEMORY
-        return Limited(scale, self.learned | learns, steps, falls, products, triangle, slot, diagonal)
+        return Limited(
+            scale, self.learned | learns, steps, falls, products, triangle, slot, diagonal
+        )
 
 
 Curvature = Full | Limited

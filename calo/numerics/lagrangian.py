@@ -2,7 +2,8 @@
 
 Each stage maximises an augmented Lagrangian within the box, and then updates its multipliers. A min
 or max counts as its epigraph with an exponential penalty: it is smoothed, and the multipliers weigh
-its pieces. A stage that follows a long move first finds the scales again.
+its pieces. A stage that follows a long move first finds the scales again. The stages end once the
+test of optimality is passed. A last one then drops the score, and closes what is left broken.
 """
 
 from typing import NamedTuple
@@ -14,39 +15,29 @@ from calo.core.gradients import row_gradients
 from calo.core.loops import each_leaf, iterate, only_where, select
 from calo.core.smoothing import Smoothing
 from calo.numerics.curvature import Curvature, Full, Limited, dot
+from calo.numerics.multipliers import FIRST_SMOOTHING, Kinks, Penalties, Update
+from calo.numerics.optimality import LEAST_TOLERANCE, linear_gain, verdict
 from calo.numerics.program import Evaluation, NonlinearProgram, Outcome
 from calo.numerics.quasi_newton import quasi_newton
 from calo.numerics.scaling import Scales, first_units, scales_at, sizes
-from calo.numerics.termination import Bounds, Goal, Termination, linear_gain, size_of, within
-from calo.tune import T
+from calo.numerics.termination import Bounds, Goal, Termination, size_of, within
 
 _MOST_STAGES = 100  # Only a safeguard, since each row's steps end it sooner.
 # Up to so many coordinates a full matrix repays its cost: without and with ridges to follow.
-_FULL_UP_TO, _FULL_UP_TO_ON_RIDGES = T("full", 24), T("fullr", 128)
-# A penalty's curvature, beside that of a score which changes by its size over the units. The first
-# keeps a start near the constraints. Beyond the second, rounding hides the score.
-_FIRST_STIFFNESS, _MOST_STIFFNESS = T("k", 100.0), 1e10
-# The first gives most pieces of a kink a gradient. Under the second, it is as sharp as ever.
-_FIRST_SMOOTHING, _LEAST_SMOOTHING = 0.2, 1e-5
-_FASTEST_FALL, _LEAST_LOG_WEIGHT = 3.0, -16.0  # So that a piece can still come back.
-# Where a stage leaves more than this share of an error, its penalty grows or its smoothing shrinks.
-_PROGRESS, _STIFFEN = T("prog", 0.5), T("stiffen", 4.0)
-# A stage's tolerance is a share of the last one's fall, within these limits. If multipliers were
-# updated from a rougher point, they would only wander.
-_AHEAD, _FIRST_TOLERANCE, _LEAST_TOLERANCE = T("ahead", 1e-3), T("tol0", 1e-4), 1e-17
+_FULL_UP_TO, _FULL_UP_TO_ON_RIDGES = 24, 128
+# A stage's tolerance is a share of the last one's fall, up to this. If multipliers were updated
+# from a rougher point, they would only wander.
+_AHEAD, _FIRST_TOLERANCE = 1e-3, 1e-4
 _LOOSE = 5  # A stage that was solved to more tolerances than this is not the last.
-_BEHIND = 10  # A first-order error may be so many tolerances,
-_LEAST_SMOOTHING_ERROR = 1e-6  # or this.
+# Under margins a stage takes so many steps, or this share of all before it. Early scales are poor.
+_STAGE_STEPS, _STAGE_SHARE = 50, 0.5
 _RESCALE = 10.0  # The most that the score's scale changes between two stages under margins.
 _ABOUT_ZERO = 1e-60  # Of the spread. The scale follows a score down so far.
-_LONG_MOVE, _NEW_UNITS = T("move", 0.5), 16  # In units; and a change that outdates what was learnt.
+_LONG_MOVE = 0.5  # In units.
+_NEW_UNITS = 16  # A change of units by this factor outdates all that was learnt.
+_FIRST_CLEARANCE, _LEAST_CLEARANCE = 0.2, 0.02  # From singular bounds, in units. Stages halve it.
 _STALLED, _RESTORING_STEPS = 1e-3, 2000  # The last stage ends where a step would gain this share.
-_KEPT, _COST = 0.9, 100  # No feasible point is near if a violation keeps this share, at such a cost.
 _VAST = 1e27  # A coordinate that has grown so far has no optimum to find.
-# The test of optimality allows these shares of the score: to end a solve, to pass at its end, and
-# to pass where it was cut short.
-_AIM, _PASS, _PASS_EARLY = 2e-3, 5e-3, 1e-4
-_ROUNDING = 1e-6  # Of the spread. So much passes where the method has stalled at a score near 0.
 
 
 class _Lagrangian(NamedTuple):
@@ -56,22 +47,18 @@ class _Lagrangian(NamedTuple):
     unit: Tensor
     weight: Tensor
     multipliers: Tensor
-    penalties: Tensor
+    factors: Tensor
     smoothing: Smoothing
-
-    @property
-    def equal(self) -> Tensor:
-        assert self.program.equal is not None
-        return self.program.equal
 
     def pull(self, margin: Tensor) -> Tensor:
         """The next estimate of each multiplier, which is the derivative by its margin."""
-        pull = self.multipliers - self.penalties * margin
-        return torch.where((pull > 0) | self.equal, pull, 0)
+        assert self.program.equal is not None
+        pull = self.multipliers - self.factors * margin
+        return torch.where((pull > 0) | self.program.equal, pull, 0)
 
     def retracted(self, point: Tensor) -> Tensor:
         raw = point * self.unit
-        return point if (found := self.program.retracted(raw)) is raw else found / self.unit
+        return point if (found := self.program.retracted(raw)) is raw else found * (1 / self.unit)
 
     @torch.enable_grad()
     def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -81,57 +68,69 @@ class _Lagrangian(NamedTuple):
         if margin is not None:
             pull, held = self.pull(margin.detach()), self.multipliers
             followed = value + dot(pull, margin)
-            value = value - dot(pull - held, (pull + held) * (0.5 / self.penalties))
+            value = value - dot(pull - held, (pull + held) * (0.5 / self.factors))
         value = torch.where(value.abs() < torch.inf, value.detach(), -torch.inf)
         return value, row_gradients(followed, point)
 
 
 class _Stage(NamedTuple):
-    """Multipliers and errors are in units of `scale`."""
+    """The state between two stages. Multipliers and errors are in units of `scale`."""
 
     outcome: Outcome
     score: Tensor
+    scale: Tensor
     scales: Scales
     stale: Tensor  # Whether to find the scales again.
     curvature: Curvature
-    scale: Tensor
     tolerance: Tensor
-    multipliers: Tensor
-    stiffness: Tensor
-    violation: Tensor
-    restoring: Tensor  # The last stage drops the score, and only closes the violation.
-    smoothing: Smoothing
-    smoothing_error: Tensor
+    penalties: Penalties
+    kinks: Kinks
     clearance: Tensor
+    restoring: Tensor
 
 
-def maximise(program: NonlinearProgram, point: Tensor, rule: Termination, goal: Goal, cold: Tensor) -> Outcome:
+class _Duals(NamedTuple):
+    """What a stage's multipliers say. `value` is the plain Lagrangian's, in the score's unit."""
+
+    value: Tensor
+    update: Update
+    stuck: Tensor
+    broken: Tensor
+
+
+def maximise(
+    program: NonlinearProgram, point: Tensor, rule: Termination, goal: Goal, cold: Tensor
+) -> Outcome:
     one, entries = torch.ones_like(rule.scale), 1 if program.equal is None else len(program.equal)
-    zeros, ridges = point.new_zeros(len(point), entries), _has_ridges(program)
+    zeros, ridges, bounds = (
+        point.new_zeros(len(point), entries),
+        has_ridges(program),
+        program.bounds(),
+    )
     full = point.shape[1] <= (_FULL_UP_TO_ON_RIDGES if ridges else _FULL_UP_TO)
-    smoothing, point = Smoothing(_FIRST_SMOOTHING * one, {}, {}), within(point, program.bounds())
+    smoothing, point = Smoothing(FIRST_SMOOTHING * one, {}, {}), within(point, bounds)
     score, _, exponents = _smoothed(program, point, smoothing)
-    smoothing.log_weights.update(each_leaf(lambda e: torch.zeros_like(e).log_softmax(-1), exponents))
+    smoothing.log_weights.update(
+        {k: torch.zeros_like(e).log_softmax(-1) for k, e in exponents.items()}
+    )
     first = _Stage(
         outcome=Outcome(point, rule.steps, one < 0, one * torch.inf),
         score=score.double(),
-        scales=Scales(point, first_units(point, program.bounds()), zeros, one),
+        scale=rule.scale,
+        scales=Scales(point, first_units(point, bounds), zeros, one),
         stale=one > 0,
         curvature=(Full if full else Limited).first(point),
-        scale=rule.scale,
         tolerance=goal.at(score, rule).clamp(min=_FIRST_TOLERANCE * ridges),
-        multipliers=zeros,
-        stiffness=zeros + _FIRST_STIFFNESS,
-        violation=one * torch.inf,
+        penalties=Penalties.first(zeros),
+        kinks=Kinks(smoothing, one * torch.inf),
+        clearance=one * cold * _FIRST_CLEARANCE * any(program.roots),
         restoring=one < 0,
-        smoothing=smoothing,
-        smoothing_error=one * torch.inf,
-        clearance=one * cold * T('clear', 0.2),
     )
-    return iterate(_stage, (program, rule, goal), first, rule.steps > 0, _MOST_STAGES).outcome
+    # Even with no steps left, one stage tests the point and restores it.
+    return iterate(_stage, (program, rule, goal), first, one > 0, _MOST_STAGES).outcome
 
 
-def _has_ridges(program: NonlinearProgram) -> bool:
+def has_ridges(program: NonlinearProgram) -> bool:
     return program.kinked or program.equal is not None
 
 
@@ -145,165 +144,138 @@ def _smoothed(program: NonlinearProgram, point: Tensor, smoothing: Smoothing) ->
 def _rescaled(given: tuple[NonlinearProgram, Termination], now: _Stage) -> _Stage:
     """The stage in the scales at its point. If they are far from the last, it starts afresh."""
     (program, rule), point, before = given, now.outcome.point, now.scales.unit
-    size = size_of(now.score, rule.scale, rule.origin, _ABOUT_ZERO)
-    size = torch.where(now.score == 0, now.scale, size)
-    scales = scales_at(program, point, before, size, now.smoothing)
+    size = _size(now.score, rule, now.scale)
+    scales = scales_at(program, point, before, size, now.kinks.smoothing)
     change = (scales.unit / before).maximum(before / scales.unit).amax(-1)
-    new = (change > _NEW_UNITS) | ~now.curvature.learned
-    scale = torch.where(new, size.maximum(scales.variation.minimum(now.scale)), now.scale)
-    kept = now.curvature, now.multipliers, now.scales.unit
-    curvature, multipliers, unit = select(
-        new, (now.curvature.first(point), 0 * now.multipliers, scales.unit), kept
+    curvature, multipliers, unit, scale = select(
+        (change > _NEW_UNITS) | ~now.curvature.learned,
+        (
+            now.curvature.first(point),
+            torch.zeros_like(now.penalties.multipliers),
+            scales.unit,
+            size.maximum(scales.variation.minimum(now.scale)),
+        ),
+        (now.curvature, now.penalties.multipliers, before, now.scale),
     )
-    # Slopes are in the new units. Those that are kept differ from them by little.
     ratio = (unit / scales.unit).square().mean(-1, keepdim=True).sqrt()
     return now._replace(
         scales=scales._replace(unit=unit, slopes=scales.slopes * ratio),
         curvature=curvature,
-        multipliers=multipliers,
+        penalties=now.penalties._replace(multipliers=multipliers),
         scale=scale,
     )
+
+
+def _size(score: Tensor, rule: Termination, otherwise: Tensor) -> Tensor:
+    return torch.where(score == 0, otherwise, size_of(score, rule.scale, rule.origin, _ABOUT_ZERO))
 
 
 def _stage(given: tuple[NonlinearProgram, Termination, Goal], now: _Stage) -> tuple[_Stage, Tensor]:
     program, rule, goal = given
     now = only_where(now.stale, _rescaled, (program, rule), now)
-    zero, weight, unit = torch.zeros_like(now.scale), 1 / now.scale, now.scales.unit
-    steps, bounds = now.outcome.steps, program.bounds()
-    # The Lagrangian's maximum lies above the score's, so it too must reach the floor.
-    stop = Termination(steps, now.tolerance, rule.floor * weight, zero + 1, rule.origin * weight)
-    slopes = _usable(now.scales.slopes)
-    penalties = now.stiffness / (unit.shape[1] * slopes * slopes)
-    if program.equal is not None:
-        stop = stop._replace(steps=steps.minimum((T("cap", 0.5) * (rule.steps - steps)).ceil().clamp(min=T("cap0", 50))))
-        least = penalties.amin(-1) * (program.precision**2 / _STALLED)
-        last = Termination(zero + _RESTORING_STEPS, zero + _STALLED, zero - torch.inf, least, zero + torch.inf)
-        weight, stop = select(now.restoring, (zero, last), (weight, stop))
-    lagrangian = _Lagrangian(program, unit, weight, now.multipliers, penalties, now.smoothing)
+    unit, bounds = now.scales.unit, program.bounds()
+    lagrangian, stop = _subproblem(program, rule, now)
     box = each_leaf(lambda corner: corner / unit, bounds)
-    found = quasi_newton(lagrangian, now.outcome.point / unit, _inner(program, box, now.clearance), now.curvature, stop)
-    point, steps = found.point * unit, steps - found.steps * ~now.restoring
-    after = now._replace(curvature=found.curvature)
+    inner = _cleared(program, box, now.clearance)
+    found = quasi_newton(lagrangian, now.outcome.point / unit, inner, now.curvature, stop)
+    point, solved = found.point * unit, found.steps < stop.steps
+    steps, tolerance = now.outcome.steps - found.steps, goal.at(found.value * now.scale, rule)
+    after = now._replace(score=found.value * now.scale, curvature=found.curvature)
+    after, duals = _with_multipliers(after, lagrangian, point, tolerance)
 
-    # `fall` is how far the multipliers' update lowers the Lagrangian, and `dual` its value.
-    score = dual = found.value * now.scale
-    fall, going, failed, broken = zero, zero > 0, found.hopeless, zero > 0
-    if _has_ridges(program):
-        score, margin, _ = exact = program.evaluate(point)
-        score = dual = score.double()
-    solved = found.steps < stop.steps
-    tolerance = goal.at(found.value * now.scale, rule)
-    if program.kinked:
-        smoothed = _smoothed(program, point, now.smoothing)
-        dual, margin = smoothed.score.double(), smoothed.margin
-    if program.equal is not None:
-        assert margin is not None and exact.margin is not None
-        after, fall, unmet, stuck = _updated(after, lagrangian, margin, slopes, tolerance, solved)
-        going, failed = unmet | ~solved, failed | stuck
-        dual = dual + dot(after.multipliers, margin) * now.scale
-        short = torch.where(program.equal, exact.margin.abs(), -exact.margin)
-        broken = short.amax(-1) > program.precision
-    if program.kinked:
-        after, more, uneven = _reweighted(after, lagrangian, exact, smoothed, tolerance, fall)
-        fall, going = fall + more, going | uneven
-
-    size = size_of(score, rule.scale, rule.origin, _ABOUT_ZERO)
-    scale = torch.where(score == 0, now.scale, size)
+    scale = size = _size(after.score, rule, now.scale)
     if program.equal is not None:
         scale = scale.clamp(now.scale / _RESCALE, now.scale * _RESCALE)
     factor, own = now.scale / scale, sizes(point, bounds)
-    if any(program.roots):
-        going = going | (now.clearance > 0)
-        nearer = now.clearance * T('nearer', 0.5)
-        after = after._replace(clearance=torch.where((nearer > T('lc', 0.02)) & (steps > 0), nearer, 0))
-    going = going | (now.tolerance * factor > _LOOSE * tolerance)
+    unmet = duals.update.unmet | ~solved | (now.clearance > 0)
+    unmet = unmet | (now.tolerance * factor > _LOOSE * tolerance)
     gain = linear_gain(found.point, found.gradient, (own / unit).clamp(min=1), box) * now.scale
-    steep = ~going & (gain > _AIM * size) & (tolerance < rule.tolerance)
-    tighter = now.tolerance * (0.1 * _AIM * size / gain).square().clamp(1e-4, 0.1)
-    stalled = steep & (now.tolerance <= _LEAST_TOLERANCE)
-    ahead = (_AHEAD * fall * factor).maximum(tolerance * ((fall == 0) | ~solved))
-    tolerance = torch.where(going, ahead, tolerance)
-    tolerance = torch.where(steep, tighter, tolerance).clamp(_LEAST_TOLERANCE, _FIRST_TOLERANCE)
-    going = (going | (steep & ~stalled)) & ~failed & (own.amax(-1) < _VAST)
-    allowed = torch.where(going | ~solved, _PASS_EARLY, _PASS) * size
-    allowed = torch.where(stalled, allowed.maximum(_PASS * _ROUNDING * rule.scale), allowed)
-    enough = torch.where(now.restoring, now.outcome.enough, dual + gain - allowed)
+    test = verdict(gain, size, rule.scale, unmet, tolerance < rule.tolerance, now.tolerance)
+    fall = duals.update.fall * factor
+    ahead = (_AHEAD * fall).maximum(tolerance * ((fall == 0) | ~solved))
+    tolerance = torch.where(test.again, test.tolerance, torch.where(unmet, ahead, tolerance))
 
-    going = going & (steps > 0) & ~now.restoring
+    failed = found.hopeless | duals.stuck | now.restoring | (own.amax(-1) >= _VAST)
+    going = (unmet | test.again) & (steps > 0) & ~failed
+    restoring = duals.broken & ~going & ~failed
     # Restoration only loses, so an answer that is under the floor already is not worth it.
-    hopeless = found.hopeless | (~going & broken & ~now.restoring & (score < rule.floor))
-    restoring = ~going & broken & ~hopeless & ~now.restoring
+    hopeless = found.hopeless | (restoring & (after.score < rule.floor))
+    outcome = Outcome(point, steps, hopeless, duals.value + gain - test.allowed)
     moved = ((point - now.scales.at) / unit).abs().amax(-1) > _LONG_MOVE
+    multipliers = after.penalties.multipliers * torch.where(restoring, 0, factor)[:, None]
     after = after._replace(
-        outcome=Outcome(point, steps, hopeless, enough),
-        score=score,
-        stale=going & (moved | (factor > _RESCALE / 2) | steep),
+        outcome=select(now.restoring, now.outcome._replace(point=point), outcome),
+        stale=going & (moved | (factor > _RESCALE / 2) | test.again),
         scale=scale,
-        tolerance=tolerance,
-        multipliers=after.multipliers * torch.where(restoring, 0, factor)[:, None],
+        tolerance=tolerance.clamp(LEAST_TOLERANCE, _FIRST_TOLERANCE),
+        penalties=after.penalties._replace(multipliers=multipliers),
+        clearance=torch.where(going & (now.clearance > 2 * _LEAST_CLEARANCE), now.clearance / 2, 0),
         restoring=restoring,
     )
-    if T("log", 0):
-        print(f"steps {found.steps[0]:4.0f} f {score[0]:.8g} viol {after.violation[0]:.1e} k {after.stiffness[0].max():.0e} fall {fall[0]:.0e} tol {now.tolerance[0]:.0e} gain {(gain/size)[0]:.0e} scale {now.scale[0]:.1e} w {now.smoothing.width[0]:.0e} unit {unit[0].min():.0e} {unit[0].max():.0e} slopes {slopes[0].min():.0e} {slopes[0].max():.0e} stale {now.stale[0]:d} restoring {now.restoring[0]:d}")
-    return after, going | restoring
+    return after, going | (restoring & ~hopeless)
 
 
-def _inner(program: NonlinearProgram, box: Bounds, clearance: Tensor) -> Bounds:
+def _subproblem(
+    program: NonlinearProgram, rule: Termination, now: _Stage
+) -> tuple[_Lagrangian, Termination]:
+    """What this stage maximises, and when it stops."""
+    zero, weight, steps = torch.zeros_like(now.scale), 1 / now.scale, now.outcome.steps
+    # The Lagrangian's maximum lies above the score's, so it too must reach the floor.
+    stop = Termination(steps, now.tolerance, rule.floor * weight, zero + 1, rule.origin * weight)
+    unit, penalties = now.scales.unit, now.penalties
+    factors = penalties.factors(now.scales.slopes, unit.shape[1])
+    if program.equal is not None:
+        most = (_STAGE_SHARE * (rule.steps - steps)).ceil().clamp(min=_STAGE_STEPS)
+        least = factors.amin(-1) * (program.precision**2 / _STALLED)
+        limits = _RESTORING_STEPS, _STALLED, -torch.inf, least, torch.inf
+        last, stop = (
+            Termination(*(zero + n for n in limits)),
+            stop._replace(steps=steps.minimum(most)),
+        )
+        weight, stop = select(now.restoring, (zero, last), (weight, stop))
+    return _Lagrangian(
+        program, unit, weight, penalties.multipliers, factors, now.kinks.smoothing
+    ), stop
+
+
+def _cleared(program: NonlinearProgram, box: Bounds, clearance: Tensor) -> Bounds:
     """The box, kept off its singular bounds. On those, what an entry multiplies has no gradient."""
     if not (box and any(program.roots)):
         return box
-    mask = torch.tensor(program.roots).repeat_interleave(torch.tensor(program.widths))
+    mask = torch.tensor(
+        [r for r, n in zip(program.roots, program.widths, strict=True) for _ in range(n)]
+    )
     margin = (clearance[:, None] * mask).minimum((box[1] - box[0]) / 4)
     return box[0] + margin, box[1] - margin
 
 
-def _usable(slopes: Tensor) -> Tensor:
-    """The slopes, where one of 0 shows no scale."""
-    return torch.where((slopes > 1e-100) & (slopes < 1e100), slopes, 1)
-
-
-def _reweighted(
-    now: _Stage, lagrangian: _Lagrangian, exact: Evaluation, smoothed: Evaluation, tolerance: Tensor, fall: Tensor
-) -> tuple[_Stage, Tensor, Tensor]:
-    """The stage with the kinks' next weights, the Lagrangian's fall, and where to go on."""
-    error = (smoothed.score - exact.score).abs() / now.scale
-    weights = dict(now.smoothing.log_weights)
-    if smoothed.margin is not None and exact.margin is not None:
-        error = error + dot(lagrangian.pull(smoothed.margin), smoothed.margin - exact.margin).abs()
-    for number in (number for number in weights if number in smoothed.exponents):
-        least = (weights[number] - _FASTEST_FALL).clamp(min=_LEAST_LOG_WEIGHT)
-        weights[number] = smoothed.exponents[number].nan_to_num(0).log_softmax(-1).maximum(least)
-    going = error > (_BEHIND * tolerance).clamp(min=_LEAST_SMOOTHING_ERROR)
-    # While the margins' multipliers still move much, the weights only follow them.
-    slow = going & (error > _PROGRESS * now.smoothing_error) & (error * error > T("sf",1)*fall*now.smoothing.width)
-    width = now.smoothing.width
-    smoothing = Smoothing(
-        torch.where(slow, width / _STIFFEN, width).clamp(min=_LEAST_SMOOTHING), weights, {}
-    )
-    return (
-        now._replace(smoothing=smoothing, smoothing_error=error),
-        error.minimum(error * error / width),
-        going,
-    )
-
-
-def _updated(
-    now: _Stage, lagrangian: _Lagrangian, margin: Tensor, slopes: Tensor, tolerance: Tensor, solved: Tensor
-) -> tuple[_Stage, Tensor, Tensor, Tensor]:
-    """The stage with its next multipliers, the fall, where to go on, and where it is stuck."""
-    multipliers = lagrangian.pull(margin)
-    violation = (multipliers - now.multipliers).abs() / lagrangian.penalties
-    fall, distance = dot(violation, violation * lagrangian.penalties), violation / slopes
-    worst = distance.amax(-1)
-    # Restoration will mend what is broken at no first-order loss, but not take up any slack.
-    slack = dot(multipliers * ~lagrangian.equal, margin.clamp(min=0))
-    unmet = (fall > tolerance) | (slack > _BEHIND * tolerance) | (worst > T("far", 1e-3))
-    slow = unmet[:, None] & (distance > _PROGRESS * now.violation[:, None])
-    if T("all", 1):
-        slow = slow.any(-1, keepdim=True)
-    if T("solved", 0):
-        slow = slow & solved[:, None]
-    stiffness = torch.where(slow, _STIFFEN * now.stiffness, now.stiffness)
-    stuck = (worst > _KEPT * now.violation) & (dot(multipliers.abs(), margin.abs()) > _COST)
-    stiffness = stiffness.clamp(max=_MOST_STIFFNESS)
-    return now._replace(multipliers=multipliers, stiffness=stiffness, violation=worst), fall, unmet, stuck
+def _with_multipliers(
+    now: _Stage, lagrangian: _Lagrangian, point: Tensor, tolerance: Tensor
+) -> tuple[_Stage, _Duals]:
+    """The stage with its exact score and its next multipliers."""
+    program, never = lagrangian.program, now.scale < 0
+    duals = _Duals(now.score, Update(torch.zeros_like(now.scale), never), never, never)
+    if not has_ridges(program):
+        return now, duals
+    exact = soft = program.evaluate(point)
+    if program.kinked:
+        soft = _smoothed(program, point, now.kinks.smoothing)
+    now, duals = now._replace(score=exact.score.double()), duals._replace(value=soft.score.double())
+    error = (soft.score - exact.score).abs() / now.scale
+    if program.equal is not None:
+        assert soft.margin is not None and exact.margin is not None
+        pull, slopes = lagrangian.pull(soft.margin), now.scales.slopes
+        loose = torch.where(program.equal, -soft.margin.abs(), soft.margin)
+        penalties, update, stuck = now.penalties.updated(
+            pull, loose, lagrangian.factors, slopes, tolerance
+        )
+        short = torch.where(program.equal, exact.margin.abs(), -exact.margin).amax(-1)
+        value = duals.value + dot(pull, soft.margin) * now.scale
+        duals = _Duals(value, update, stuck, short > program.precision)
+        now = now._replace(penalties=penalties)
+        error = error + dot(pull, soft.margin - exact.margin).abs()
+    if program.kinked:
+        kinks, own = now.kinks.updated(soft.exponents, error, tolerance, duals.update.fall)
+        both = Update(own.fall + duals.update.fall, own.unmet | duals.update.unmet)
+        now, duals = now._replace(kinks=kinks), duals._replace(update=both)
+    return now, duals

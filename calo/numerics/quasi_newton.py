@@ -28,8 +28,7 @@ _FADE = 0.2  # One small step must not end a solve, so a predicted gain falls no
 # reach its floor. Those fade by this factor at each step.
 _OPTIMISM, _GRACE, _RECENT = 50, 3, 0.7
 _BRISK = 10  # Steps. A solve that needs n times as many has n times its predicted gain to come.
-from calo.tune import T
-_CURVED = T('curved',0.002)  # Of the promised gain. A step along which the slope falls less teaches nothing.
+_CURVED = 0.002  # Of the promised gain. A step along which the slope falls less teaches nothing.
 
 
 class Objective(Protocol):

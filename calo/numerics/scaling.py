@@ -1,5 +1,6 @@
 """The scales of a nonlinear program near a point, so that the user's units do not matter."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -11,13 +12,13 @@ from calo.core.smoothing import Smoothing
 from calo.numerics.curvature import dot
 from calo.numerics.program import NonlinearProgram
 from calo.numerics.termination import Bounds, within
-from calo.tune import T
 
-_NUDGE = T('nudge', 0.02)  # Of a length. It shows a gradient, and some curvature where that is 0.
+_NUDGE = 0.02  # Of a unit. It is long enough to show a slope where the gradient happens to be 0.
 # Directions to nudge in. Many margins take more, or some would seem flat by chance.
 _FEW_DIRECTIONS, _MANY_DIRECTIONS, _MANY_MARGINS = 4, 8, 32
 _MATTERS = 0.1  # A variable's size is its unit if it moves the functions by this share.
-_TINY = 1e-150
+_UNITS = 1e-37, 1e37
+_TINY = 1e-100
 
 
 class Scales(NamedTuple):
@@ -59,18 +60,20 @@ def scales_at(
     bounds = program.bounds()
     own, (gradient, margin) = sizes(point, bounds), _relative(program, point, size, smoothing)
     pieces = (one.split(list(program.widths), 1) for one in (own, gradient, before))
-    shared = torch.cat([_shared(*run, point.shape[1]) for run in zip(*pieces, strict=True)], 1)
+    shared = torch.cat([_shared(point.shape[1], *run) for run in zip(*pieces, strict=True)], 1)
     unit = shared.minimum(own.maximum(1 / gradient.abs()))
     if bounds:
         unit = torch.where(bounds[1] > bounds[0], unit.minimum(bounds[1] - bounds[0]), 1)
-    unit = 2 ** unit.clamp(_TINY, 1 / _TINY).log2().round()
+    # Rounding to float32 makes the power exact, and is far quicker in C than `pow`.
+    unit = (unit.clamp(*_UNITS).log2().round() * math.log(2)).exp().float().double()
     if margin is None:
-        return Scales(point, unit, size[:, None], size * dot(gradient.abs(), unit))
+        return Scales(point, unit, torch.ones_like(size)[:, None], size * dot(gradient.abs(), unit))
     slopes = _slopes(program, point, unit)
-    return Scales(point, unit, slopes[:, 1:], slopes[:, 0] * point.shape[1] ** 0.5)
+    usable = torch.where((slopes > _TINY) & (slopes < 1 / _TINY), slopes, 1)
+    return Scales(point, unit, usable[:, 1:], slopes[:, 0] * point.shape[1] ** 0.5)
 
 
-def _shared(own: Tensor, gradient: Tensor, before: Tensor, coordinates: int) -> Tensor:
+def _shared(coordinates: int, own: Tensor, gradient: Tensor, before: Tensor) -> Tensor:
     size, slope = (one.square().mean(-1, keepdim=True).sqrt() for one in (own, gradient))
     length = before.amax(-1, keepdim=True).minimum(1 / slope)
     matters = size * slope * coordinates > _MATTERS

@@ -1,11 +1,9 @@
-"""When a local solve ends, and the test of whether it has reached a local optimum."""
+"""When a local solve ends, and the box that it stays in."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-
-from calo.numerics.curvature import dot
 
 Bounds = tuple[Tensor, Tensor] | tuple[()]  # The corners of a box, or none.
 
@@ -34,20 +32,12 @@ def size_of(score: Tensor, spread: Tensor, origin: Tensor, least: float = 1e-4) 
     return torch.where(size < torch.inf, size.maximum(least * spread), spread)
 
 
-def linear_gain(point: Tensor, gradient: Tensor, radius: Tensor, bounds: Bounds) -> Tensor:
-    """What the best step of this radius within the box gains, were the function linear.
-
-    It is 0 only where the point is stationary. No step within that radius gains more than this
-    on a concave function.
-    """
-    if bounds:
-        radius = radius.minimum(torch.where(gradient > 0, bounds[1] - point, point - bounds[0]))
-    return dot(gradient.abs(), radius)
-
-
 def within(point: Tensor, bounds: Bounds) -> Tensor:
     """The nearest point of the box."""
-    return torch.minimum(torch.maximum(point, bounds[0]), bounds[1]) if bounds else point
+    if not bounds:
+        return point
+    low, high = bounds  # C compilers do not vectorise a min of a max that passes NaN on.
+    return torch.where(point < low, low, torch.where(point > high, high, point))
 
 
 class Goal(NamedTuple):

@@ -20,7 +20,7 @@ _STEPS, _TOLERANCE, _GAIN = 32, 1e-5, 2e-3
 
 
 def rounded_names(problem: Problem, site: Batch, keep: Batch) -> list[str]:
-    """The free, continuous variables with which a function jumps. No gradient can vouch for them."""
+    """The free, continuous variables with which a function jumps. No gradient shows that."""
     rounded = structure(problem, site).rounded - keep.keys()
     return [v.name for v in problem.variables if v.name in rounded and not v.discrete]
 
@@ -36,7 +36,9 @@ def convergence_notes(
     failed = ~converged & is_solved(merit)
     if not (names := rounded_names(problem, site, keep)):
         return {NOT_CONVERGED: failed}
-    reason = f"a function jumps with {', '.join(names)}, as by floor or round, which no gradient shows"
+    reason = (
+        f"a function jumps with {', '.join(names)}, as by floor or round, which no gradient shows"
+    )
     return {NOT_CONVERGED: torch.zeros_like(failed), f"{NOT_CONVERGED}: {reason}": failed}
 
 

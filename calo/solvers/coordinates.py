@@ -97,7 +97,9 @@ class Coordinates:
         pairs = ((self.charts[name], part) for name, part in self.split(point).items())
         return [chart.margin(part) for chart, part in pairs if chart.equal is not None]
 
-    def evaluated(self, values: Batch, own: list[Tensor], smoothing: Smoothing | None) -> Evaluation:
+    def evaluated(
+        self, values: Batch, own: list[Tensor], smoothing: Smoothing | None
+    ) -> Evaluation:
         rows = self.rows
         problem = rows.problem
         smoothing = smoothing._replace(exponents={}) if smoothing and self.kinked else None

@@ -30,7 +30,7 @@ from calo.solvers.coordinates import Coordinates
 from calo.solvers.local import Local, restored
 from calo.solvers.starts import near_the_middle, random_logits
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "print_time": False,
     "calc_lam_p": False,
     "show_eval_warnings": False,
@@ -114,7 +114,7 @@ def _given(program: Coordinates, size: Tensor, slopes: Tensor) -> tuple:
     rows, limits = program.rows, {}
     if rows.margins is not None:
         bound = rows.margins.bound
-        slopes = torch.where(slopes > 0, slopes, 1)[:, : bound.shape[1]].expand_as(bound)
+        slopes = slopes[:, : bound.shape[1]].expand_as(bound)
         limits = {"bound": bound, "weight": rows.margins.weight, "slopes": slopes}
     return rows.site, rows.fixed, size, limits | _ratios(program)
 
@@ -143,7 +143,9 @@ class _Model:
                 found = replace(margins, site=site).values(values)
                 margin = (found - limits["bound"]) * limits["weight"]
                 if program.ratios is not None:  # The constant mask keeps linear rows linear.
-                    logarithm = torch.where(limits["ratios"], (found / limits["bound"]).log(), margin)
+                    logarithm = torch.where(
+                        limits["ratios"], (found / limits["bound"]).log(), margin
+                    )
                     margin = torch.where(program.ratios, logarithm, margin)
                 parts.append(margin / limits["slopes"])
             return [torch.cat([*parts, *own.own_margins(inputs["point"])], 1).double()]

@@ -19,9 +19,7 @@ from calo.core.margins import Margins
 from calo.core.problem import Problem, margins_at, space_at
 from calo.core.ranking import is_solved, score_each
 from calo.core.state import seeded_logits
-from calo.numerics.lagrangian import maximise
-from calo.numerics.least_squares import least_squares
-from calo.numerics.newton import newton
+from calo.numerics.lagrangian import has_ridges, maximise
 from calo.numerics.program import LocalMethod, Outcome
 from calo.numerics.termination import Goal, Termination, size_of
 from calo.solvers.coordinates import Coordinates
@@ -78,7 +76,9 @@ class Local:
     method: LocalMethod
 
     @classmethod
-    def at(cls, problem: Problem, site: Batch, keep: Batch, method: LocalMethod = maximise) -> "Local":
+    def at(
+        cls, problem: Problem, site: Batch, keep: Batch, method: LocalMethod = maximise
+    ) -> "Local":
         space, found = space_at(problem, site), structure(problem, site)
         logits = seeded_logits(_PROBES, 1, space.width, seed=1).expand(-1, count(site), -1)
         probes = space.decode(logits, relaxed=True)
@@ -89,7 +89,9 @@ class Local:
         curved = [one for one, facts in found.constraints.items() if not facts.linear]
         ratios = _ratios(margins, curved, probes) if margins else None
         rows = Subproblem(problem, site, keep, margins)
-        needs = {v.name: Need.ROOTS if v.name in found.steep else Need.PLAIN for v in space.variables}
+        needs = {
+            v.name: Need.ROOTS if v.name in found.steep else Need.PLAIN for v in space.variables
+        }
         coordinates = Coordinates(rows, found.kinked, needs, ratios)
         return cls(coordinates, torch.where(scale > 0, scale, 1), scores.mean(0), method)
 
@@ -114,7 +116,9 @@ class Local:
         """The logits of a local optimum, at which any constraints only nearly hold."""
         point = self.coordinates.point(logits, loosen)
         never = Goal(torch.full_like(self.scale, torch.inf), rule.tolerance)
-        return self.coordinates.logits(self.method(self.coordinates, point, rule, never, self.scale > 0).point)
+        return self.coordinates.logits(
+            self.method(self.coordinates, point, rule, never, self.scale > 0).point
+        )
 
     def solve(
         self, logits: Batch, loosen: float, rule: Termination, goal: Goal, approach: Approach
@@ -126,7 +130,7 @@ class Local:
         logits = {v.name: logits[v.name] for v in rows.space.variables}
         best = Optimum(rows.values(logits), logits, worst, -worst)
         attempt, given = partial(_attempt, loosen), (self, logits, goal, approach)
-        if not (self.coordinates.kinked or self.coordinates.equal is not None):
+        if not has_ridges(self.coordinates):
             return attempt(given, (best, rule))[0][0]
         # A solve that is cut short may be worse than it was earlier. So its steps are a power of
         # two, and the best of all such counts. Then more steps never give a worse answer.
@@ -147,8 +151,8 @@ def _attempt(
         cold = cold & ~approach.steers
 
     def solved(given: tuple[Local, Termination, Goal, Tensor], now: Outcome) -> Outcome:
-        local, rule, *others = given
-        return local.method(local.coordinates, now.point, rule._replace(steps=now.steps), *others)
+        local, rule, goal, cold = given
+        return local.method(local.coordinates, now.point, rule._replace(steps=now.steps), goal, cold)
 
     def kept(given: tuple[Local, Outcome], best: Optimum) -> Optimum:
         found = restored(*given)
@@ -186,7 +190,9 @@ def _steer(
     """A first local solve, in the coordinates that steer the beams. Those may stall."""
     local, rule, logits, approach = given
     steered, point = Steered.near(local.coordinates, layouts, logits, loosen, approach.drawn)
-    found = local.method(steered, point, rule, Goal(rule.scale * torch.inf, rule.tolerance), approach.cold)
+    found = local.method(
+        steered, point, rule, Goal(rule.scale * torch.inf, rule.tolerance), approach.cold
+    )
     return found._replace(point=steered.raw_point(found.point))
 
 
@@ -198,8 +204,8 @@ def restored(local: Local, found: Outcome) -> Optimum:
 
     def mended(rows: Subproblem, now: Optimum) -> Optimum:
         assert rows.margins is not None
-        method = newton if len(rows.margins.equal) <= _NEWTON_UP_TO else least_squares
-        flat, (values, _, _) = restore(rows, rows.space.join(now.logits), method)
+        small = len(rows.margins.equal) <= _NEWTON_UP_TO
+        flat, (values, _, _) = restore(rows, rows.space.join(now.logits), moves=small)
         after = Optimum(values, rows.space.split(flat), rows.score(values), now.enough)
         return select(after.merit > now.merit, after, now)
 

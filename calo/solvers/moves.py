@@ -11,7 +11,7 @@ from calo.core.ranking import is_solved
 from calo.core.space import Space
 from calo.numerics.termination import Goal, Termination
 from calo.solvers.lanes import entry_of, in_lanes
-from calo.solvers.local import Local, Optimum, Approach
+from calo.solvers.local import Approach, Local, Optimum
 
 # After a discrete move, the share by which real variables leave their bounds, so that a newly
 # chosen option has something to grow from.

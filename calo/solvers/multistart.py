@@ -18,7 +18,7 @@ from calo.numerics.quasi_newton import ENDLESS
 from calo.numerics.termination import Goal, Termination
 from calo.solvers.convergence import rounded_names
 from calo.solvers.lanes import entry_of, in_lanes
-from calo.solvers.local import Local, Optimum, Approach
+from calo.solvers.local import Approach, Local, Optimum
 from calo.solvers.moves import walk
 from calo.solvers.starts import drawn_start
 from calo.solvers.tally import Tally

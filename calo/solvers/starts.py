@@ -17,7 +17,10 @@ _OPEN_SPREAD = 2  # The widest where there is no bound to come close to.
 _GREATEST_SHARE = 0.5  # Of the logits, that are drawn again.
 _OFF_THE_MIDDLE = 0.3  # About the size of the first start's logits.
 _DISCRETE_LOGIT = 3.0  # Of a value that stays while others are drawn again.
-_ON_A_BOUND, _CORNER = 12.0, 30.0  # A logit beyond the first is on a bound. Corners take the second.
+_ON_A_BOUND, _CORNER = (
+    12.0,
+    30.0,
+)  # A logit beyond the first is on a bound. Corners take the second.
 _PLAIN_EVERY = 8  # Among corners, one start in so many stays a plain draw.
 _MOST_SWITCHES = 128  # That are tried from one corner. They cost a few local solves.
 
@@ -53,7 +56,9 @@ def _boxed(space: Space, fixed: dict) -> Tensor:
         _bounded(hull) and hull is not None and hull.total is None and not v.discrete
         for v, hull in hulls
     ]
-    return torch.tensor([one and v.name not in fixed for one, v in zip(own, space.variables, strict=True)]).repeat_interleave(torch.tensor(space.widths))
+    return torch.tensor(
+        [one and v.name not in fixed for one, v in zip(own, space.variables, strict=True)]
+    ).repeat_interleave(torch.tensor(space.widths))
 
 
 def _corner(given: tuple[Local, Tensor, Tensor], logits: Tensor) -> Tensor:

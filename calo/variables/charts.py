@@ -116,13 +116,17 @@ class Simplex(_Linear):
         self.width = math.prod(self.shape)
 
     def _as_roots(self, roots: Tensor, others: Tensor) -> Tensor:
-        """The first where coordinates are roots. No function sees what is unspent, so that is none."""
-        return torch.where(torch.arange(self.shape[-1]) < self.entries[-1] * self.roots, roots, others)
+        """The first where coordinates are roots. What is unspent needs none."""
+        return torch.where(
+            torch.arange(self.shape[-1]) < self.entries[-1] * self.roots, roots, others
+        )
 
     def bounds(self) -> Bounds:
         least = torch.full((1, *self.shape), _LEAST, dtype=torch.float64)
         most = least + (self.shape[-1] if self.roots else math.inf)
-        return self.flat(self._as_roots(least.sqrt(), least)), self.flat(self._as_roots(most.sqrt(), most))
+        return self.flat(self._as_roots(least.sqrt(), least)), self.flat(
+            self._as_roots(most.sqrt(), most)
+        )
 
     def point(self, logits: Tensor, loosen: float) -> Tensor:
         parts = (1 - loosen) * logits.shape[-1] * shares.softmax(logits) + loosen
@@ -182,7 +186,9 @@ class _Powered(Chart):
     def __init__(self, variable: Variable, limits: Tensor, sizes: Sizes) -> None:
         super().__init__(variable, limits, sizes)
         self.groups = math.prod(limits.shape[1:])
-        self.length = math.sqrt(self.width / self.groups)  # Of a group, so that entries are about 1.
+        self.length = math.sqrt(
+            self.width / self.groups
+        )  # Of a group, so that entries are about 1.
 
     def lengths(self, pairs: Tensor) -> Tensor:
         return (pairs.square().reshape(len(pairs), self.groups, -1).sum(-1) + _TINY).sqrt()

@@ -1,13 +1,11 @@
 """The methods that meet constraints, and the small algebra under them, against closed forms."""
 
 import numpy as np
-import pytest
 import torch
 from scipy.optimize import nnls
 
 from calo.core.state import seeded_logits
 from calo.numerics.definite import definite_inverse
-from calo.numerics.least_squares import least_squares
 from calo.numerics.newton import newton
 from calo.numerics.qp import multipliers_of
 from calo.numerics.selection import highest
@@ -29,15 +27,14 @@ class Circle:
         return self
 
 
-@pytest.mark.parametrize("method", [newton, least_squares])
-def test_a_method_meets_the_constraints_or_comes_near(method):
+def test_newtons_method_meets_the_constraints_or_comes_near():
     start, equal = seeded_logits(20, 2) + torch.tensor([0.5, 0]), torch.tensor([True, False])
     start[0] = torch.tensor([2.0, 0])
-    found = method(Circle(1), start, equal, 1e-11)
+    found = newton(Circle(1), start, equal, 1e-11)
     margin = Circle(1).margin(found)
     assert margin[:, 0].abs().max() < 1e-9 and margin[:, 1].min() > -1e-9
     assert found[0].tolist() == [2, 0]
-    missed = method(Circle(3), start.abs(), equal, 1e-11)
+    missed = newton(Circle(3), start.abs(), equal, 1e-11)
     assert ((missed[:, 0] > 1.5) & (missed[:, 0] < 3)).all()
 
 

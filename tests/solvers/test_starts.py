@@ -1,13 +1,17 @@
 """Where the search starts, and how it counts its optima."""
 
+from dataclasses import replace
+
 import literature
 import numpy as np
 import pytest
 import torch
 from toys import arrays, filling, searched
 
+from benchmarks.suite.case import named
 from calo.core.problem import space_at
-from calo.solvers.starts import Tally, random_logits, to_redraw
+from calo.solvers.starts import random_logits, to_redraw
+from calo.solvers.tally import Tally
 
 
 def test_more_restarts_find_more_optima():
@@ -35,3 +39,10 @@ def test_the_tally_counts_each_optimum_once():
     tally = Tally.empty(1).after(merits, hits, torch.tensor([0.01]))
     assert tally.merits.tolist() == [[5, 3, 1, -np.inf]] and tally.hits.tolist() == [[0, 2, 1, 0]]
     assert tally.chance(torch.tensor([10.0]), torch.ones(1)).item() == pytest.approx(0.1)
+
+
+def test_switches_find_the_few_links_that_should_be_on():
+    case = replace(named("twenty_links"), sizes={"links": 14})
+    site = case.sample(24)
+    shares = searched(case.problem(), site, compiled=False)["objective"] / case.optimum(site)
+    assert shares.mean() > 0.999

@@ -10,7 +10,7 @@ from torch import Tensor
 from calo import Batch, Beam, Parameter, Problem
 from calo.channels import tr38901
 from calo.files.conf import read_conf
-from calo.problems.miso_downlink.classical import power_w, rzf, squared, whitened, wmmse
+from calo.problems.miso_downlink.classical import lone_rates, one_user, power_w, rzf, squared, whitened, wmmse
 from calo.problems.miso_downlink.mixture import draw_mixture
 
 _LEVEL: dict[str, Any] = {"unit": "dBm", "low": -300, "high": 300, "relative": True}
@@ -30,6 +30,12 @@ def sum_rate(site: Batch, allocation: Batch) -> Tensor:
     return (site["weight"] * sinr.log1p()).sum(-1) / math.log(2)
 
 
+def notes(site: Batch, allocation: Batch) -> Batch:
+    """Users with nearly one channel hold any method that shares the power in a poor optimum."""
+    beaten = sum_rate(site, allocation) < 0.99 * lone_rates(site).amax(-1)
+    return {"not optimal: serving one user alone gives more": beaten}
+
+
 def problem() -> Problem:
     """Maximise the weighted sum rate."""
     scenarios = read_conf("scenarios/miso_downlink")
@@ -43,6 +49,8 @@ def problem() -> Problem:
         objective_name="rate_bps_hz",
         sampler=draw_mixture,
         scenarios=scenarios,
-        solvers={"wmmse": wmmse, "rzf": rzf},
+        solvers={"wmmse": wmmse, "rzf": rzf, "one_user": one_user},
+        rivals=["one_user"],
+        notes=notes,
         model=Path(__file__).parent / "model",
     )

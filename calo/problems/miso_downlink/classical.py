@@ -1,4 +1,6 @@
-"""Regularised zero-forcing, and WMMSE. Both work on matrices of users by users."""
+"""One user alone, regularised zero-forcing, and WMMSE, which works on users by users."""
+
+import math
 
 import torch
 from torch import Tensor
@@ -39,6 +41,17 @@ def _inverse(load: Tensor, gram: Tensor) -> Tensor:
     diagonal = matrix.diagonal(0, 1, 2)
     diagonal += (1e-13 * diagonal.real).clamp(min=1)
     return torch.linalg.inv_ex(matrix).inverse
+
+
+def lone_rates(site: Batch) -> Tensor:
+    """Each user's weighted rate, were it served alone."""
+    return site["weight"] * squared(_unit_channel(site)).sum(-1).log1p() / math.log(2)
+
+
+def one_user(site: Batch) -> Batch:
+    """All power on a matched beam, for the user who gains most. That is optimal on a single ray."""
+    chosen = lone_rates(site).argmax(-1, keepdim=True) == torch.arange(site["weight"].shape[1])
+    return _at_full_power(site, _unit_channel(site).mH * chosen[:, None])
 
 
 def rzf(site: Batch) -> Batch:
