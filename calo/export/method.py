@@ -17,7 +17,7 @@ from calo.export.flat import flat_sites, input_layout, output_layout
 from calo.networks.policy import Policy
 from calo.solvers.auto import improved
 from calo.solvers.dispatch import check_effort
-from calo.solvers.multistart import STEPS, Options, most_starts, multistart
+from calo.solvers.multistart import Options, most_starts, multistart, usual_steps
 
 _MADE_UP = 0.5, 2.0  # The range to check on, for a parameter that has no distribution.
 
@@ -71,8 +71,8 @@ class Method:
 
     def limits(self, site: Batch) -> tuple[int, int]:
         """The most starts, and the most steps from each."""
-        steps = STEPS if self.steps is None else self.steps
-        return self.restarts or most_starts(self.problem, site, steps), steps
+        steps = usual_steps(self.problem, site) if self.steps is None else self.steps
+        return self.restarts or most_starts(self.problem, site, self.steps), steps
 
     def on_flat(self, sizes: Sizes, flat: Tensor, lanes: int = 1) -> Tensor:
         """The rows of C's results, each followed by 1 if it is feasible, and 1 if it converged.

@@ -6,6 +6,7 @@ its pieces. A stage that follows a long move first finds the scales again. The s
 test of optimality is passed. A last one then drops the score, and closes what is left broken.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -109,18 +110,17 @@ def maximise(
     )
     full = point.shape[1] <= (_FULL_UP_TO_ON_RIDGES if ridges else _FULL_UP_TO)
     smoothing, point = Smoothing(FIRST_SMOOTHING * one, {}, {}), within(point, bounds)
-    score, _, exponents = _smoothed(program, point, smoothing)
-    smoothing.log_weights.update(
-        {k: torch.zeros_like(e).log_softmax(-1) for k, e in exponents.items()}
-    )
+    if program.kinked:
+        exponents = _smoothed(program, point, smoothing).exponents.items()
+        smoothing.log_weights.update({k: torch.zeros_like(e).log_softmax(-1) for k, e in exponents})
     first = _Stage(
         outcome=Outcome(point, rule.steps, one < 0, one * torch.inf),
-        score=score.double(),
+        score=one,
         scale=rule.scale,
         scales=Scales(point, first_units(point, bounds), zeros, one),
         stale=one > 0,
         curvature=(Full if full else Limited).first(point),
-        tolerance=goal.at(score, rule).clamp(min=_FIRST_TOLERANCE * ridges),
+        tolerance=goal.at(-torch.inf * one, rule).clamp(min=_FIRST_TOLERANCE * ridges),
         penalties=Penalties.first(zeros),
         kinks=Kinks(smoothing, one * torch.inf),
         clearance=one * cold * _FIRST_CLEARANCE * any(program.roots),
@@ -144,29 +144,30 @@ def _smoothed(program: NonlinearProgram, point: Tensor, smoothing: Smoothing) ->
 def _rescaled(given: tuple[NonlinearProgram, Termination], now: _Stage) -> _Stage:
     """The stage in the scales at its point. If they are far from the last, it starts afresh."""
     (program, rule), point, before = given, now.outcome.point, now.scales.unit
-    size = _size(now.score, rule, now.scale)
-    scales = scales_at(program, point, before, size, now.kinks.smoothing)
+    scales, size = scales_at(
+        program, point, before, partial(_size, rule, now.scale), now.kinks.smoothing
+    )
     change = (scales.unit / before).maximum(before / scales.unit).amax(-1)
-    curvature, multipliers, unit, scale = select(
+    curvature, penalties, unit, scale = select(
         (change > _NEW_UNITS) | ~now.curvature.learned,
         (
             now.curvature.first(point),
-            torch.zeros_like(now.penalties.multipliers),
+            Penalties.first(torch.zeros_like(now.penalties.multipliers)),
             scales.unit,
             size.maximum(scales.variation.minimum(now.scale)),
         ),
-        (now.curvature, now.penalties.multipliers, before, now.scale),
+        (now.curvature, now.penalties, before, now.scale),
     )
     ratio = (unit / scales.unit).square().mean(-1, keepdim=True).sqrt()
     return now._replace(
         scales=scales._replace(unit=unit, slopes=scales.slopes * ratio),
         curvature=curvature,
-        penalties=now.penalties._replace(multipliers=multipliers),
+        penalties=penalties,
         scale=scale,
     )
 
 
-def _size(score: Tensor, rule: Termination, otherwise: Tensor) -> Tensor:
+def _size(rule: Termination, otherwise: Tensor, score: Tensor) -> Tensor:
     return torch.where(score == 0, otherwise, size_of(score, rule.scale, rule.origin, _ABOUT_ZERO))
 
 
@@ -178,12 +179,16 @@ def _stage(given: tuple[NonlinearProgram, Termination, Goal], now: _Stage) -> tu
     box = each_leaf(lambda corner: corner / unit, bounds)
     inner = _cleared(program, box, now.clearance)
     found = quasi_newton(lagrangian, now.outcome.point / unit, inner, now.curvature, stop)
-    point, solved = found.point * unit, found.steps < stop.steps
+    point, solved = (
+        found.point * unit,
+        (found.steps < stop.steps) & (found.sound | ~found.curvature.learned),
+    )
     steps, tolerance = now.outcome.steps - found.steps, goal.at(found.value * now.scale, rule)
-    after = now._replace(score=found.value * now.scale, curvature=found.curvature)
-    after, duals = _with_multipliers(after, lagrangian, point, tolerance)
+    curvature = only_where(~found.sound, lambda at, old: old.first(at), point, found.curvature)
+    after = now._replace(score=found.value * now.scale, curvature=curvature)
+    after, duals = _with_multipliers(after, lagrangian, point, tolerance, solved)
 
-    scale = size = _size(after.score, rule, now.scale)
+    scale = size = _size(rule, now.scale, after.score)
     if program.equal is not None:
         scale = scale.clamp(now.scale / _RESCALE, now.scale * _RESCALE)
     factor, own = now.scale / scale, sizes(point, bounds)
@@ -226,7 +231,7 @@ def _subproblem(
     factors = penalties.factors(now.scales.slopes, unit.shape[1])
     if program.equal is not None:
         most = (_STAGE_SHARE * (rule.steps - steps)).ceil().clamp(min=_STAGE_STEPS)
-        least = factors.amin(-1) * (program.precision**2 / _STALLED)
+        least = (factors * _precision(program, now).square()).amin(-1) * (1 / _STALLED)
         limits = _RESTORING_STEPS, _STALLED, -torch.inf, least, torch.inf
         last, stop = (
             Termination(*(zero + n for n in limits)),
@@ -236,6 +241,11 @@ def _subproblem(
     return _Lagrangian(
         program, unit, weight, penalties.multipliers, factors, now.kinks.smoothing
     ), stop
+
+
+def _precision(program: NonlinearProgram, now: _Stage) -> Tensor:
+    """To which each margin should hold. Its weight may have come from far larger terms."""
+    return program.precision * now.scales.slopes.clamp(max=1)
 
 
 def _cleared(program: NonlinearProgram, box: Bounds, clearance: Tensor) -> Bounds:
@@ -250,7 +260,7 @@ def _cleared(program: NonlinearProgram, box: Bounds, clearance: Tensor) -> Bound
 
 
 def _with_multipliers(
-    now: _Stage, lagrangian: _Lagrangian, point: Tensor, tolerance: Tensor
+    now: _Stage, lagrangian: _Lagrangian, point: Tensor, tolerance: Tensor, solved: Tensor
 ) -> tuple[_Stage, _Duals]:
     """The stage with its exact score and its next multipliers."""
     program, never = lagrangian.program, now.scale < 0
@@ -267,11 +277,11 @@ def _with_multipliers(
         pull, slopes = lagrangian.pull(soft.margin), now.scales.slopes
         loose = torch.where(program.equal, -soft.margin.abs(), soft.margin)
         penalties, update, stuck = now.penalties.updated(
-            pull, loose, lagrangian.factors, slopes, tolerance
+            pull, loose, lagrangian.factors, slopes, tolerance, solved
         )
-        short = torch.where(program.equal, exact.margin.abs(), -exact.margin).amax(-1)
+        short = torch.where(program.equal, exact.margin.abs(), -exact.margin)
         value = duals.value + dot(pull, soft.margin) * now.scale
-        duals = _Duals(value, update, stuck, short > program.precision)
+        duals = _Duals(value, update, stuck, (short > _precision(program, now)).any(-1))
         now = now._replace(penalties=penalties)
         error = error + dot(pull, soft.margin - exact.margin).abs()
     if program.kinked:

@@ -21,6 +21,7 @@ _FASTEST_FALL, _LEAST_LOG_WEIGHT = 3.0, -16.0  # So that a piece can still come 
 _PROGRESS, _STIFFEN = 0.5, 4.0
 _BEHIND = 10  # A first-order error may be so many tolerances,
 _LEAST_SMOOTHING_ERROR = 1e-6  # or this.
+_OVERSHOOT = 0.1  # About the share of a violation by which restoration ends inside.
 _FAR = 1e-3  # In units. A margin that is further off is not left to restoration.
 _KEPT, _COST = 0.9, 100  # No feasible point is near if a violation keeps this share, at this cost.
 
@@ -48,20 +49,28 @@ class Penalties(NamedTuple):
         return (self.stiffness / coordinates)[:, None] / (slopes * slopes)
 
     def updated(
-        self, pull: Tensor, margin: Tensor, factors: Tensor, slopes: Tensor, tolerance: Tensor
+        self,
+        pull: Tensor,
+        margin: Tensor,
+        factors: Tensor,
+        slopes: Tensor,
+        tolerance: Tensor,
+        solved: Tensor,
     ) -> tuple["Penalties", Update, Tensor]:
         """The penalties with the multipliers `pull`, and a mask of where they are stuck.
 
         All margins stiffen together. Otherwise a violation only passes to a softer neighbour.
+        They stiffen only after a stage that was `solved`, as that would make another harder still.
         """
         violation = (pull - self.multipliers).abs() / factors
         fall, distance = dot(violation, violation * factors), (violation / slopes).amax(-1)
-        # Restoration will mend what is broken at no first-order loss, but not take up any slack.
-        slack = dot(pull.clamp(min=0), margin.clamp(min=0))
+        # Restoration takes up no slack, and overshoots by a share of what it mends.
+        slack = dot(pull.abs(), margin.maximum(-_OVERSHOOT * margin))
         unmet = (fall > tolerance) | (slack > _BEHIND * tolerance) | (distance > _FAR)
-        slow = unmet & (distance > _PROGRESS * self.distance)
+        slow = solved & unmet & (distance > _PROGRESS * self.distance)
         stiffness = torch.where(slow, _STIFFEN * self.stiffness, self.stiffness)
         stuck = (distance > _KEPT * self.distance) & (dot(pull.abs(), margin.abs()) > _COST)
+        stuck = stuck & solved
         after = Penalties(pull, stiffness.clamp(max=_MOST_STIFFNESS), distance)
         return after, Update(fall, unmet), stuck
 

@@ -19,6 +19,7 @@ _LEAST_SLOPE = 1e-3  # Keeps the first step finite on a plateau.
 _LONGEST_STEP = 1.0  # In any coordinate, or this share of their mean size where that is more:
 _LONGEST_SHARE = 0.5
 ENDLESS = 1e20  # A coordinate that has grown so far has no optimum to find.
+_ROUNDING = 1e-15  # Of the longest step. A shorter one only meets rounding errors.
 _ALMOST = 0.99  # A factor that counts as 1.
 _SUFFICIENT = 1e-4  # Armijo's share of the promised gain.
 _FLATTER = 0.9  # A step must bring the slope down to this share.
@@ -48,6 +49,7 @@ class Ascent(NamedTuple):
     curvature: Curvature
     steps: Tensor
     hopeless: Tensor
+    sound: Tensor  # False where rounding has ruined the curvature, which then must not serve again.
 
 
 class _Line(NamedTuple):
@@ -67,7 +69,10 @@ def quasi_newton(
 ) -> Ascent:
     zero, still = torch.zeros_like(point[:, 0]), torch.zeros_like(point)
     # The first trial stays at the point, and does not count.
-    first = Ascent(point, zero, still, curvature, zero - 1, zero > 0), _Line(still, *[zero] * 6)
+    first = (
+        Ascent(point, zero, still, curvature, zero - 1, zero > 0, zero == 0),
+        _Line(still, *[zero] * 6),
+    )
     return iterate(_trial, (objective, bounds, stop), first, zero == 0, _MOST_STEPS)[0]
 
 
@@ -130,9 +135,11 @@ def _trial(
     worthwhile = predicted * (steps * (1 / _BRISK)).clamp(min=1) > torch.maximum(
         stop.tolerance * stop.scale, stop.tolerance * size
     )
+    sound = (slope >= 0) & (slope < torch.inf)
     after = _Line(direction, length, low, high, longest, predicted, recent)
+    worthwhile = worthwhile & (length > _ROUNDING * longest)
     going = worthwhile & ~hopeless & (steps < stop.steps) & (reach < ENDLESS)
-    return (Ascent(point, value, gradient, curvature, steps, hopeless), after), going
+    return (Ascent(point, value, gradient, curvature, steps, hopeless, sound), after), going
 
 
 def _mean_size(vectors: Tensor) -> Tensor:

@@ -1,12 +1,13 @@
 """The scales of a nonlinear program near a point, so that the user's units do not matter."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from calo.core.gradients import row_gradients
+from calo.core.gradients import raw_gradients
 from calo.core.loops import iterate
 from calo.core.smoothing import Smoothing
 from calo.numerics.curvature import dot
@@ -19,6 +20,7 @@ _FEW_DIRECTIONS, _MANY_DIRECTIONS, _MANY_MARGINS = 4, 8, 32
 _MATTERS = 0.1  # A variable's size is its unit if it moves the functions by this share.
 _UNITS = 1e-37, 1e37
 _TINY = 1e-100
+Size = Callable[[Tensor], Tensor]
 
 
 class Scales(NamedTuple):
@@ -49,16 +51,16 @@ def sizes(point: Tensor, bounds: Bounds) -> Tensor:
 
 
 def scales_at(
-    program: NonlinearProgram, point: Tensor, before: Tensor, size: Tensor, smoothing: Smoothing
-) -> Scales:
-    """The scales, given the units `before` and the score's `size`.
+    program: NonlinearProgram, point: Tensor, before: Tensor, size_at: Size, smoothing: Smoothing
+) -> tuple[Scales, Tensor]:
+    """The scales, given the units `before`; and the score's size, as `size_at` takes it.
 
     A variable's unit is its own size. If that is too small to matter, as at 0, it is the length
     over which the functions change by their own sizes. An entry to which they are far more
     sensitive than that has a smaller unit.
     """
     bounds = program.bounds()
-    own, (gradient, margin) = sizes(point, bounds), _relative(program, point, size, smoothing)
+    own, (gradient, size) = sizes(point, bounds), _relative(program, point, size_at, smoothing)
     pieces = (one.split(list(program.widths), 1) for one in (own, gradient, before))
     shared = torch.cat([_shared(point.shape[1], *run) for run in zip(*pieces, strict=True)], 1)
     unit = shared.minimum(own.maximum(1 / gradient.abs()))
@@ -66,11 +68,13 @@ def scales_at(
         unit = torch.where(bounds[1] > bounds[0], unit.minimum(bounds[1] - bounds[0]), 1)
     # Rounding to float32 makes the power exact, and is far quicker in C than `pow`.
     unit = (unit.clamp(*_UNITS).log2().round() * math.log(2)).exp().float().double()
-    if margin is None:
-        return Scales(point, unit, torch.ones_like(size)[:, None], size * dot(gradient.abs(), unit))
+    if program.equal is None:
+        return Scales(
+            point, unit, torch.ones_like(size)[:, None], size * dot(gradient.abs(), unit)
+        ), size
     slopes = _slopes(program, point, unit)
     usable = torch.where((slopes > _TINY) & (slopes < 1 / _TINY), slopes, 1)
-    return Scales(point, unit, usable[:, 1:], slopes[:, 0] * point.shape[1] ** 0.5)
+    return Scales(point, unit, usable[:, 1:], slopes[:, 0] * point.shape[1] ** 0.5), size
 
 
 def _shared(coordinates: int, own: Tensor, gradient: Tensor, before: Tensor) -> Tensor:
@@ -81,19 +85,19 @@ def _shared(coordinates: int, own: Tensor, gradient: Tensor, before: Tensor) -> 
 
 
 def _relative(
-    program: NonlinearProgram, point: Tensor, size: Tensor, smoothing: Smoothing
-) -> tuple[Tensor, Tensor | None]:
-    """The gradient of all functions together, each as a share of its own size; and the margins."""
+    program: NonlinearProgram, point: Tensor, size_at: Size, smoothing: Smoothing
+) -> tuple[Tensor, Tensor]:
+    """The gradient of all functions together, each as a share of its own size; and the score's."""
     terms = None if program.equal is None else _slopes(program, point, point.abs())[:, 1:]
     with torch.enable_grad():
         point = point.detach().requires_grad_()
         score, margin, _ = program.evaluate(point, smoothing)
-        total = score.double() / size
+        total = score.double() / (size := size_at(score.detach().double()))
         if margin is not None and terms is not None:
             terms = terms.maximum(margin.detach().abs())
             weights = _pattern(torch.zeros_like(size), terms.shape[1]) / terms
             total = total + dot(torch.where(terms > _TINY, weights, 0), margin)
-        return row_gradients(total, point), margin
+        return raw_gradients(total.sum(), [point])[0].nan_to_num(0, 0, 0), size
 
 
 def _slopes(program: NonlinearProgram, point: Tensor, lengths: Tensor) -> Tensor:

@@ -93,7 +93,7 @@ def _solved(local: Local, model: "_Model", point: Tensor, steps: int) -> Outcome
     going, done, value = local.scale > 0, local.scale < 0, program.evaluate(point).score.double()
     size = size_of(value, local.scale, local.origin)
     for _ in range(_MOST_RUNS):
-        scales = scales_at(program, point, unit, size, Smoothing(_SHARP, {}, {}))
+        scales, _ = scales_at(program, point, unit, size.expand_as, Smoothing(_SHARP, {}, {}))
         unit, given = scales.unit, joined(_given(program, size, scales.slopes)).numpy()
         box = [end / unit for end in bounds or (-torch.inf, torch.inf)]
         for row in going.nonzero()[:, 0].tolist():

@@ -152,7 +152,9 @@ def _attempt(
 
     def solved(given: tuple[Local, Termination, Goal, Tensor], now: Outcome) -> Outcome:
         local, rule, goal, cold = given
-        return local.method(local.coordinates, now.point, rule._replace(steps=now.steps), goal, cold)
+        return local.method(
+            local.coordinates, now.point, rule._replace(steps=now.steps), goal, cold
+        )
 
     def kept(given: tuple[Local, Outcome], best: Optimum) -> Optimum:
         found = restored(*given)
@@ -160,8 +162,7 @@ def _attempt(
 
     now = only_where(~now.hopeless, solved, (local, rule, goal, cold), now)
     best = only_where(~now.hopeless, kept, (local, now), best)
-    floor = torch.where(is_solved(best.merit), best.merit.maximum(rule.floor), rule.floor)
-    after = rule._replace(steps=(rule.steps / 2).floor(), floor=floor)
+    after = rule._replace(steps=(rule.steps / 2).floor())
     return (best, after), (now.steps <= 0) & (rule.steps > 0) & ~best.converged
 
 

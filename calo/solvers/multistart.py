@@ -1,5 +1,6 @@
 """Local solves from many starts, for `search` and `auto`: in torch on a batch, in C on a site."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,7 +24,8 @@ from calo.solvers.moves import walk
 from calo.solvers.starts import drawn_start
 from calo.solvers.tally import Tally
 
-STEPS = 2**15  # Only a safeguard by default: the tolerance ends most local solves far sooner.
+# The steps of a local solve are only a safeguard by default: so many for each logit, within limits.
+_STEPS_A_LOGIT, _STEPS = 64, (2**11, 2**15)
 ROUGH = 1e-5  # The tolerance at which starts are compared. Only the best goes all the way.
 _CLEAR = 3  # Such tolerances by which a start must lead, to be finished.
 _SAME = 100  # Such tolerances between two optima that are one.
@@ -34,6 +36,7 @@ _LOOSEN = 1e-3
 _CHANCE_A_COST, _CHANCES = 4e-5, (2e-4, 0.03)
 # That cost is this power of the logits or, for a dear function, its entries in such units.
 _COST_POWER, _ENTRIES_A_COST = 1.5, 25
+_MOST_STARTS = 3000  # However cheap they are.
 _FEW_STARTS = 32  # So many are left, however few the steps are.
 _MOST_PASSES = 1_000_000  # A loop needs a limit. The options hold the real one.
 _VALUES_AT_ONCE = 400_000  # It keeps torch's intermediates in the processor's cache.
@@ -132,12 +135,20 @@ def enough_chance(problem: Problem, site: Batch) -> float:
     return min(max(_CHANCE_A_COST * cost, _CHANCES[0]), _CHANCES[1])
 
 
-def most_starts(problem: Problem, site: Batch, steps: int = STEPS) -> int:
+def usual_steps(problem: Problem, site: Batch) -> int:
+    steps = 2 ** math.ceil(math.log2(_STEPS_A_LOGIT * space_at(problem, site).width))
+    return min(max(steps, _STEPS[0]), _STEPS[1])
+
+
+def most_starts(problem: Problem, site: Batch, steps: int | None = None) -> int:
     """The number of starts by which the chance is low enough, whatever was found.
 
     Local solves that few steps cut short all end apart, so those get fewer starts.
     """
-    return min(round(1 / enough_chance(problem, site)), max(_FEW_STARTS, steps))
+    return min(
+        round(1 / enough_chance(problem, site)),
+        _MOST_STARTS if steps is None else max(_FEW_STARTS, steps),
+    )
 
 
 @torch.no_grad()

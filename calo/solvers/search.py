@@ -10,7 +10,7 @@ from calo.core.problem import Problem, space_at, start_logits
 from calo.core.ranking import best_of
 from calo.core.space import Space
 from calo.solvers.engine import Engine
-from calo.solvers.multistart import STEPS, Options, most_starts
+from calo.solvers.multistart import Options, most_starts, usual_steps
 from calo.solvers.starts import near_the_middle
 
 _LEAST_STARTS = 3  # Fewer cannot show that there are several optima.
@@ -55,8 +55,8 @@ def search_options(
     """Options that start from the problem's known regimes, and from near the middle."""
     known = torch.stack([*start_logits(problem, space.sizes), _middle(problem, space)]).double()
     logits, one = known[:, None].expand(-1, count(site), -1), known.new_ones(count(site))
-    steps = STEPS if steps is None else steps
     most = (restarts or most_starts(problem, site, steps)) * one
+    steps = usual_steps(problem, site) if steps is None else steps
     most = torch.where(declared_impossible(problem, site), 1, most)
     least = (restarts or max(len(known), _LEAST_STARTS)) * one
     starts = starts_from(space, logits, space.decode(logits))

@@ -108,6 +108,7 @@ int main(void) {
     if (noma_solve_from(site, NULL, result)) return 1;
     site[0] = 120;
     if (noma_solve_from(site, result, result)) return 2;
+    if (noma_solve_checked(site, result, result)) return 4;
     printf("%.9f", result[4]);
     return 0;
 }
@@ -144,3 +145,18 @@ def test_auto_compiles_under_constraints():
     found, best = solver.compile(solver="auto", restarts=3)(site), named("noma").truth(site)
     assert (found["feasible"] == ~np.isnan(best)).all()
     assert np.nanmean(found["objective"] / best) > 0.999
+
+
+@pytest.mark.parametrize(("steps", "code"), [("1", "FILL_NOT_CONVERGED"), ("100", "0")])
+def test_c_tells_an_unconverged_answer_only_when_asked(steps, code, tmp_path):
+    path, words = str(EXAMPLES / "water_filling_sizes.py"), ["--steps", steps, "--restarts", "1"]
+    words += ["--solver", "search", "--sizes", "channels=3", "-o", str(tmp_path / "fill.c")]
+    assert main(["export", "--problem", path, *words]) == 0
+    (tmp_path / "main.c").write_text(f"""#include "fill.h"
+int main(void) {{
+    double site[FILL_INPUTS] = {{9, 0.5, 2, 1}}, result[FILL_OUTPUTS];
+    return fill_solve(site, result) || fill_solve_checked(site, 0, result) != {code};
+}}
+""")
+    native.run("gcc", *native.STRICT, "main.c", "fill.c", "-lm", cwd=tmp_path)
+    assert native.run("./a.out", cwd=tmp_path).returncode == 0

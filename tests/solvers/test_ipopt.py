@@ -61,7 +61,9 @@ def test_it_keeps_variables_notes_too_few_steps_and_refuses_discrete_ones():
     kept = site | {"offload": best["offload"]}
     found = by_ipopt(problem, kept, keep="offload")
     np.testing.assert_allclose(found["objective"], best["objective"], rtol=1e-6)
-    assert by_ipopt(problem, kept, keep="offload", steps=1)["notes"].tolist() == ["not converged"] * 2
+    assert (
+        by_ipopt(problem, kept, keep="offload", steps=1)["notes"].tolist() == ["not converged"] * 2
+    )
 
 
 def test_it_names_its_extra(monkeypatch):

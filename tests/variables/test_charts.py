@@ -36,7 +36,9 @@ def test_a_chart_agrees_with_the_logits_and_keeps_the_limits(name, need):
     value, point = variable.decode(limits, logits), chart.point(logits, 0)
     for found in chart.relaxed(point), chart.value(point), chart.relaxed(chart.retracted(point)):
         torch.testing.assert_close(found, value, rtol=1e-6, atol=1e-6)
-    torch.testing.assert_close(variable.decode(limits, chart.logits(point)), value, rtol=0, atol=1e-5)
+    torch.testing.assert_close(
+        variable.decode(limits, chart.logits(point)), value, rtol=0, atol=1e-5
+    )
     far = within(3 * seeded_logits(5, chart.width, seed=1), chart.bounds() or ())
     assert not any(mask.any() for mask in variable.violations(limits, chart.value(far)).values())
 

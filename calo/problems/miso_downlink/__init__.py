@@ -10,7 +10,15 @@ from torch import Tensor
 from calo import Batch, Beam, Parameter, Problem
 from calo.channels import tr38901
 from calo.files.conf import read_conf
-from calo.problems.miso_downlink.classical import lone_rates, one_user, power_w, rzf, squared, whitened, wmmse
+from calo.problems.miso_downlink.classical import (
+    lone_rates,
+    one_user,
+    power_w,
+    rzf,
+    squared,
+    whitened,
+    wmmse,
+)
 from calo.problems.miso_downlink.mixture import draw_mixture
 
 _LEVEL: dict[str, Any] = {"unit": "dBm", "low": -300, "high": 300, "relative": True}
