@@ -149,6 +149,11 @@ class Variable(ABC):
         return Chart(self, limits, sizes)
 
 
+def chart_of(variable: Variable, limits: Any, sizes: Sizes, need: Need) -> Chart:
+    """A variable's chart. Charts are internal, so users' kinds have the default."""
+    return variable._chart(limits, sizes, need)
+
+
 def squared(values: Tensor) -> Tensor:
     """|values|², with a gradient at 0."""
     if not values.is_complex():

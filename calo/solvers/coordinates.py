@@ -14,6 +14,7 @@ from calo.core.chart import Chart, Need
 from calo.core.constraint import Constraint
 from calo.core.margins import AIM
 from calo.core.smoothing import Smoothing
+from calo.core.variable import chart_of
 from calo.numerics.program import Evaluation
 from calo.numerics.termination import Bounds
 
@@ -41,7 +42,7 @@ class Coordinates:
     def charts(self) -> dict[str, Chart]:
         space = self.rows.space
         return {
-            v.name: v._chart(space.limits[v.name], space.sizes, self.needs[v.name])
+            v.name: chart_of(v, space.limits[v.name], space.sizes, self.needs[v.name])
             for v in space.variables
         }
 

@@ -16,7 +16,7 @@ CASES = {
     "choices": lambda x: torch.where(x > x.T, x.clamp(max=0.3), x.amin(0) * x.amax(1)),
     "sums": lambda x: torch.cat([x.cumsum(1), x.cumprod(0) @ x[:, ::2].repeat(1, 2)[:, :3]]),
     "sorting": lambda x: x.sort(1).values * x.gather(1, x.argsort(0)),
-    "scattering": lambda x: x.scatter_add(1, x.argsort(1)[:, :2], x * x),
+    "scattering": lambda x: x.scatter_add(1, x.argsort(1) // 2, x * x),
     "determinant": lambda x: torch.linalg.slogdet(torch.complex(x, x.T)).logabsdet,
     "solving": lambda x: torch.linalg.solve(x, x.T) + torch.linalg.cholesky(x @ x.T),
 }

@@ -75,7 +75,8 @@ def test_the_note_has_no_unit(unit):
     )
     site = problem.sample(5)
     assert noted(searched(problem, site, steps=1, restarts=1)).all()
-    assert not noted(found := searched(problem, site)).any()
+    found = searched(problem, site)
+    assert not noted(found).any()
     best = water_filled(1 / site["gain"].numpy(), 1)
     np.testing.assert_allclose(found["p"] / unit, best, atol=1e-3)
 
