@@ -200,8 +200,8 @@ def _stage(given: tuple[NonlinearProgram, Termination, Goal], now: _Stage) -> tu
     ahead = (_AHEAD * fall).maximum(tolerance * ((fall == 0) | ~solved))
     tolerance = torch.where(test.again, test.tolerance, torch.where(unmet, ahead, tolerance))
 
-    failed = found.hopeless | duals.stuck | now.restoring | (own.amax(-1) >= _VAST)
-    going = (unmet | test.again) & (steps > 0) & ~failed
+    failed = found.hopeless | now.restoring | (own.amax(-1) >= _VAST)
+    going = (unmet | test.again) & (steps > 0) & ~failed & ~duals.stuck
     restoring = duals.broken & ~going & ~failed
     # Restoration only loses, so an answer that is under the floor already is not worth it.
     hopeless = found.hopeless | (restoring & (after.score < rule.floor))
@@ -210,6 +210,8 @@ def _stage(given: tuple[NonlinearProgram, Termination, Goal], now: _Stage) -> tu
     multipliers = after.penalties.multipliers * torch.where(restoring, 0, factor)[:, None]
     after = after._replace(
         outcome=select(now.restoring, now.outcome._replace(point=point), outcome),
+        # Misses from different starts compare only if each is the nearest by the same measure.
+        scales=now.scales._replace(slopes=torch.where(duals.stuck[:, None], 1, now.scales.slopes)),
         stale=going & (moved | (factor > _RESCALE / 2) | test.again),
         scale=scale,
         tolerance=tolerance.clamp(LEAST_TOLERANCE, _FIRST_TOLERANCE),
