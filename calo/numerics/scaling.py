@@ -18,6 +18,7 @@ _NUDGE = 0.02  # Of a unit. It is long enough to show a slope where the gradient
 # Directions to nudge in. Many margins take more, or some would seem flat by chance.
 _FEW_DIRECTIONS, _MANY_DIRECTIONS, _MANY_MARGINS = 4, 8, 32
 _MATTERS = 0.1  # A variable's size is its unit if it moves the functions by this share.
+_VANISHING = 1e-3  # The share of a margin that is then left to the bound's own tiny value.
 _UNITS = 1e-37, 1e37
 _TINY = 1e-100
 Size = Callable[[Tensor], Tensor]
@@ -61,6 +62,8 @@ def scales_at(
     """
     bounds = program.bounds()
     own, (gradient, size) = sizes(point, bounds), _relative(program, point, size_at, smoothing)
+    # A margin whose terms all vanish on a bound, as p ≤ 0 does, shows no scale.
+    gradient = torch.where((own == 0) & ((gradient * point).abs() > _VANISHING), 0, gradient)
     pieces = (one.split(list(program.widths), 1) for one in (own, gradient, before))
     shared = torch.cat([_shared(point.shape[1], *run) for run in zip(*pieces, strict=True)], 1)
     unit = shared.minimum(own.maximum(1 / gradient.abs()))
