@@ -1,7 +1,6 @@
 """Restoring feasibility: Newton's method on the logits, until the constraints hold."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -35,11 +34,11 @@ class _System:
 
 
 @torch.no_grad()
-def restore(rows: Subproblem, logits: Tensor, moves: bool = True) -> tuple[Tensor, Checked]:
+def restore(rows: Subproblem, logits: Tensor) -> tuple[Tensor, Checked]:
     """Logits of shape (rows, logits) that meet the constraints or come nearest, and their values.
 
     The margins' first weights may dwarf what matters at the answer. So each further round takes
-    its weights from where the last one ended. Without `moves`, it only sets vanishing values to 0.
+    its weights from where the last one ended.
     """
     assert rows.margins is not None
     found = rows.margins.check(rows.values(rows.space.split(logits)))
@@ -47,15 +46,14 @@ def restore(rows: Subproblem, logits: Tensor, moves: bool = True) -> tuple[Tenso
         v.name: torch.full_like(found.values[v.name].abs(), torch.inf) for v in rows.space.variables
     }
     first = logits, found, rows.margins.weight, unseen
-    return iterate(partial(_round, moves), rows, first, found.violation > AIM, _MOST_ROUNDS)[:2]
+    return iterate(_round, rows, first, found.violation > AIM, _MOST_ROUNDS)[:2]
 
 
-def _round(moves: bool, rows: Subproblem, state: tuple) -> tuple[tuple, Tensor]:
+def _round(rows: Subproblem, state: tuple) -> tuple[tuple, Tensor]:
     logits, _, weight, earlier = state
     assert rows.margins is not None
     weighted = replace(rows.margins, weight=weight)
-    if moves:
-        logits = newton(_System(replace(rows, margins=weighted)), logits, weighted.equal, AIM)
+    logits = newton(_System(replace(rows, margins=weighted)), logits, weighted.equal, AIM)
     values = rows.values(rows.space.split(logits))
     found = rows.margins.check(values)
     broken = rows.margins.shortfall(found.margin) > 0

@@ -27,6 +27,7 @@ from calo.solvers.steered import Steered
 
 _PROBES = 4  # Scattered allocations. Their scores give a scale, which need only be rough.
 _ABOUT_ZERO = 1e-3  # Of the spread.
+_NO_SHARE, _NO_VALUE = 1e-20, 1e-25  # Of a variable's greatest entry; and a chart's least value.
 _MOST_HALVINGS = 64  # Of any number of steps.
 _NEWTON_UP_TO = 32  # Constraint entries. Its matrices grow with their square.
 
@@ -203,11 +204,28 @@ def restored(local: Local, found: Outcome) -> Optimum:
     values = coordinates.values(found.point)
     best = Optimum(values, coordinates.logits(found.point), rows.score(values), found.enough)
 
-    def mended(rows: Subproblem, now: Optimum) -> Optimum:
-        assert rows.margins is not None
-        small = len(rows.margins.equal) <= _NEWTON_UP_TO
-        flat, (values, _, _) = restore(rows, rows.space.join(now.logits), moves=small)
-        after = Optimum(values, rows.space.split(flat), rows.score(values), now.enough)
-        return select(after.merit > now.merit, after, now)
+    if rows.margins is None:
+        return best
+    best = only_where(~is_solved(best.merit), _with_exact_zeros, rows, best)
+    if len(rows.margins.equal) > _NEWTON_UP_TO:
+        return best
+    return only_where(~is_solved(best.merit), _mended, rows, best)
 
-    return only_where(~is_solved(best.merit), mended, rows, best) if rows.margins else best
+
+def _with_exact_zeros(rows: Subproblem, now: Optimum) -> Optimum:
+    """Charts stop just short of a bound of 0, but p ≤ on · P leaves a link that is off nothing."""
+    values = dict(now.values)
+    for name in now.logits:
+        size = values[name].abs()
+        least = _NO_SHARE * size[..., None].flatten(1).amax(1) + _NO_VALUE
+        values[name] = torch.where(
+            size < least.reshape(-1, *[1] * (size.ndim - 1)), 0, values[name]
+        )
+    after = now._replace(values=values, merit=rows.score(values))
+    return select(is_solved(after.merit) & rows.space.feasible(values), after, now)
+
+
+def _mended(rows: Subproblem, now: Optimum) -> Optimum:
+    flat, (values, _, _) = restore(rows, rows.space.join(now.logits))
+    after = Optimum(values, rows.space.split(flat), rows.score(values), now.enough)
+    return select(after.merit > now.merit, after, now)
