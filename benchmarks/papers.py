@@ -15,7 +15,7 @@ SITES, IPOPT_STARTS = 8, 3
 
 
 def mobile_relay(slots=50):
-    """A drone relays along 2 km, and forwards only what it has received (Zeng, Zhang, Lim, 2016)."""
+    """A flying relay forwards only what it has received (Zeng, Zhang and Lim, 2016)."""
 
     def rates(site, x):
         ends = x["place_m"], site["distance_m"][:, None] - x["place_m"]
