@@ -1,6 +1,6 @@
 """The coordinates in which a local solve moves one variable."""
 
-from enum import Enum
+from enum import Flag, auto
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
@@ -13,12 +13,12 @@ if TYPE_CHECKING:
 Bounds = tuple[Tensor, Tensor]
 
 
-class Need(Enum):
+class Need(Flag):
     """What a chart must suit."""
 
-    PLAIN = "a projected method"
-    ROOTS = "the same, where a function is infinitely steep at a bound"
-    SPARSE = "a method with sparse Hessians, to which a total or a power is best a constraint"
+    PLAIN = 0
+    ROOTS = auto()  # A function that is infinitely steep at a bound.
+    SPARSE = auto()  # A method with sparse Hessians, to which a total is best a constraint.
 
 
 class Chart:

@@ -65,7 +65,7 @@ def ipopt(
     if len(keep) == len(problem.variables):
         return Solution(keep)
     local = Local.at(problem, site, keep)
-    needs = dict.fromkeys(local.coordinates.needs, Need.SPARSE)
+    needs = {name: need | Need.SPARSE for name, need in local.coordinates.needs.items()}
     local = replace(local, coordinates=replace(local.coordinates, needs=needs))
     name = "ipopt", probe_name(problem, site), tuple(keep)
     model = analysis_of(problem).fact(name, lambda: _Model(local))

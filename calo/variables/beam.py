@@ -113,7 +113,7 @@ class Beam(Variable):
         return torch.complex(*point.unbind(-1))
 
     def _chart(self, limits: Tensor, sizes: Sizes, need: Need) -> Chart:
-        if need is Need.SPARSE:
+        if Need.SPARSE in need:
             return charts.Weights(self, limits, sizes, at_most=self.at_most)
         return (charts.Ball if self.at_most else Chart)(self, limits, sizes)
 

@@ -25,8 +25,8 @@ def of_hull(variable: Variable, limits: Any, sizes: Sizes, need: Need, capped: b
     """The chart of a kind whose hull is its set. Unless it is `capped`, a total is all it has."""
     hull = variable.hull(limits)
     assert hull is not None
-    kind = Box if capped or need is Need.SPARSE else Simplex
-    return kind(variable, limits, sizes, hull, need is Need.ROOTS)
+    kind = Box if capped or Need.SPARSE in need else Simplex
+    return kind(variable, limits, sizes, hull, Need.ROOTS in need)
 
 
 class _Linear(Chart):

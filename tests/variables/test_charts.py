@@ -28,7 +28,7 @@ def chart_of(name, need):
     return variable._chart(limits, {}, need), variable, limits
 
 
-@pytest.mark.parametrize("need", Need)
+@pytest.mark.parametrize("need", [Need(n) for n in range(4)])
 @pytest.mark.parametrize("name", KINDS)
 def test_a_chart_agrees_with_the_logits_and_keeps_the_limits(name, need):
     chart, variable, limits = chart_of(name, need)
