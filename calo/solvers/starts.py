@@ -70,7 +70,7 @@ def _corner(given: tuple[Local, Tensor, Tensor], logits: Tensor) -> Tensor:
     space = space_at(local.subproblem.problem, local.subproblem.site)
     boxed = _boxed(space, local.subproblem.fixed)
     entries, place = boxed.sum().item(), (boxed.cumsum(0) - 1).double()
-    share = (((best > 0) & boxed).sum(-1, keepdim=True)) / entries
+    share = ((best > 0) & boxed).sum(-1, keepdim=True) / entries
     up = _uniform(number, space.width, 2) < share.double().clamp(1 / entries, 1 - 1 / entries)
     corner = torch.where(boxed, _CORNER * (2 * up.double() - 1), logits)
 
