@@ -148,7 +148,7 @@ def _attempt(
     now = Outcome(local.coordinates.point(logits, loosen), rule.steps, rule.steps < 0, best.enough)
     if layouts := [one for one in layouts_at(rows.problem, rows.space.sizes) if one.name in logits]:
         steer = partial(_steer, layouts, loosen)
-        now = only_where(approach.steers, steer, (local, rule, logits, approach), now)
+        now = only_where(approach.steers, steer, (local, rule, goal, logits, approach), now)
         cold = cold & ~approach.steers
 
     def solved(given: tuple[Local, Termination, Goal, Tensor], now: Outcome) -> Outcome:
@@ -186,15 +186,13 @@ def _ratios(margins: Margins, curved: list, probes: Batch) -> Tensor | None:
 def _steer(
     layouts: list[BeamLayout],
     loosen: float,
-    given: tuple[Local, Termination, Batch, Approach],
+    given: tuple[Local, Termination, Goal, Batch, Approach],
     _: Outcome,
 ) -> Outcome:
     """A first local solve, in the coordinates that steer the beams. Those may stall."""
-    local, rule, logits, approach = given
+    local, rule, goal, logits, approach = given
     steered, point = Steered.near(local.coordinates, layouts, logits, loosen, approach.drawn)
-    found = local.method(
-        steered, point, rule, Goal(rule.scale * torch.inf, rule.tolerance), approach.cold
-    )
+    found = local.method(steered, point, rule, goal, approach.cold)
     return found._replace(point=steered.raw_point(found.point))
 
 

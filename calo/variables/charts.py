@@ -140,7 +140,9 @@ class Simplex(_Linear):
         factor = self.shape[-1] / self._parts(point).sum(-1, keepdim=True)
         if self.roots:  # Their upper bounds keep them from growing.
             factor = self._as_roots(factor.sqrt(), factor).clamp(min=1)
-        return torch.where(point > self.bounds()[0], self.flat(self.shaped(point) * factor), point)
+        # Parts on their bound stay there, unless all of them are.
+        moves = (self.shaped(point) > self.shaped(self.bounds()[0])) | (factor > _LEAST**-0.25)
+        return self.flat(torch.where(moves, self.shaped(point) * factor, self.shaped(point)))
 
     def relaxed(self, point: Tensor) -> Tensor:
         parts = self._parts(point)

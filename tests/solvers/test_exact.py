@@ -210,7 +210,7 @@ def test_an_infinite_bound_is_written(ending, tmp_path):
 
 @pytest.mark.parametrize("seeds", [40, pytest.param(600, marks=pytest.mark.slow)])
 def test_no_grid_beats_the_bound_of_a_random_formula_with_extreme_constants(seeds, monkeypatch):
-    monkeypatch.setattr(search, "STEPS", 20)  # Poor starts leave more to the proof.
+    monkeypatch.setattr(search, "usual_steps", lambda *_: 20)  # Poor starts leave more to prove.
     notes = []
     for seed in range(seeds):
         problem, text, best = formulas.extreme_problem(seed)
