@@ -84,6 +84,8 @@ def prove(formulation: Formulation, known: float, size: float, gap: float, nodes
         bound = max(first.bound, second.bound)
     else:
         second, bound = first, first.bound
+    if not feasible and math.isfinite(bound):  # With no answer, `size` may be far under the score.
+        bound += _TOLERANCE * abs(bound)
     best = max(first, second, key=lambda proof: proof.score)
     return best._replace(bound=min(bound, crude), stopped=second.stopped)
 
