@@ -40,7 +40,7 @@ def fit_overhead():
                 optimizer.step()
 
     def full(learner, folder):
-        train(learner, data, Path(folder) / "checkpoints", TensorBoardLogger(folder))
+        train(learner, Path(folder) / "checkpoints", TensorBoardLogger(folder))
 
     best_s = {bare: float("inf"), full: float("inf")}
     for fit in [bare, full] * 3:

@@ -10,7 +10,7 @@ from calo.core.batch import Batch, count, repeat, take
 from calo.core.constraint import values_of
 from calo.core.errors import CaloError
 from calo.core.gradients import raw_gradients
-from calo.core.loops import each_leaf, rows_of, where_defined
+from calo.core.loops import REFUSALS, each_leaf, rows_of, where_defined
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import score
 from calo.core.state import seeded_logits
@@ -132,7 +132,7 @@ def _rounding(problem: Problem, point: Point, expected: Batch, share: float) -> 
     def moves(*moved: Batch | Tensor) -> Batch:
         try:
             found = _results(problem, *moved)  # type: ignore[arg-type]
-        except (ValueError, RuntimeError, AssertionError):
+        except REFUSALS:
             found = expected
         steady = {k: ~(found[k].isfinite() | v.isfinite()) for k, v in expected.items()}
         far = {

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from calo.analysis.domain import example
 from calo.analysis.key import Function, functions_of, refresh
 from calo.analysis.probes import varied_sites, wide_logits, wrong_gradients
 from calo.analysis.structure import structure
@@ -31,7 +32,7 @@ def check_limits(problem: Problem, site: Batch) -> None:
     """Refuse sites at which some variable can have no value."""
     for variable, reason, mask in space_at(problem, site).conflicts():
         if mask.any():
-            raise CaloError(f"{_label(variable)} {reason}, {_example(site, mask)}.")
+            raise CaloError(f"{_label(variable)} {reason}, {example(site, mask)}.")
 
 
 def without_conflicts(problem: Problem, site: Batch) -> Batch:
@@ -69,7 +70,7 @@ def check_functions(problem: Problem, site: Batch, differentiable: bool) -> None
 
 
 def check_problem(problem: Problem, site: Batch) -> None:
-    """Training asks for more: values that are finite, and a gradient for every variable."""
+    """Training asks for more: some values that are finite, and a gradient for every variable."""
     check_limits(problem, site)
     refresh(problem, site)
     site = take(site, torch.arange(61) % count(site))
@@ -275,9 +276,9 @@ def _check_result(
 
 
 def _check_finite(what: str, value: Tensor, site: Batch) -> None:
-    if not value.isfinite().all():
+    if not value.isfinite().any():
         raise CaloError(
-            f"The {what} is NaN or infinite, {_example(site, ~value.isfinite())}. Look for a "
+            f"The {what} is NaN or infinite, {example(site, ~value.isfinite())}. Look for a "
             "logarithm or root of a negative number, or a division by a part that can be 0."
         )
 
@@ -302,10 +303,3 @@ def _likely_cause(error: Exception) -> str:
 
 def _shapes(batch: Batch) -> dict[str, tuple[int, ...]]:
     return {name: tuple(values.shape) for name, values in batch.items()}
-
-
-def _example(site: Batch, mask: Tensor) -> str:
-    row = int(mask.nonzero()[0])
-    values = [f"{name}={values[row]:g}" for name, values in site.items() if values.ndim == 1]
-    where = "at every site" if mask.all() else f"at {int(mask.sum())} of {len(mask)} sites"
-    return where + (f" (for example {', '.join(values)})" if values else "")

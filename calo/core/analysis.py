@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 from calo.core.batch import Batch
+from calo.core.deadline import time_limit
 from calo.core.sizes import Sizes
 
 Fact = TypeVar("Fact")
@@ -30,7 +31,8 @@ class Analysis:
     def fact(self, name: Hashable, find: Callable[[], Fact]) -> Fact:
         """The fact of this name, which is found when it is first asked for."""
         if name not in self.facts:
-            self.facts[name] = find()
+            with time_limit(None):  # What was cut short must not be kept as a fact.
+                self.facts[name] = find()
         return self.facts[name]
 
 

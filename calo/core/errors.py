@@ -31,6 +31,11 @@ def advice(sentence: str, *, command: str, python: str) -> str:
     return "" if option is None else sentence.format(option)
 
 
+def setting(key: str) -> str:
+    """A key of the recipe, as the caller spells it."""
+    return key if interface.get() == "python" else f"model.{key}"
+
+
 def require_choice(what: str, value: object, choices: Iterable[str]) -> None:
     names = list(choices)
     if value in names:

@@ -9,8 +9,11 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from calo.core.deadline import is_overdue
+
 Given = TypeVar("Given")
 State = TypeVar("State")
+REFUSALS = ValueError, RuntimeError, AssertionError  # How a function refuses some of its rows.
 
 
 def iterate(
@@ -21,7 +24,7 @@ def iterate(
     most: int,
     rows_at_once: Callable[[], int] | None = None,
 ) -> State:
-    """The state of each row after it has stopped, or after `most` steps.
+    """The state of each row after it has stopped, after `most` steps, or at a time limit.
 
     Args:
         step: gives the next state, and a mask of the rows that go on. It treats each row on its
@@ -38,7 +41,7 @@ def iterate(
         some, now = (given, state) if len(place) == len(going) else rows_of((given, state), place)
         for left in reversed(range(most)):
             now, on = step(some, now)
-            last = not (left and on.any())
+            last = not (left and on.any()) or is_overdue()
             if last or not on.all():
                 state = now if len(place) == len(going) else put_rows(state, place, now)
                 if last:
@@ -87,7 +90,7 @@ def where_defined(
     """Ranges of rows with their results, without the rows that a user's function refuses."""
     try:
         result = function(slice(start, stop))
-    except (ValueError, RuntimeError, AssertionError):
+    except REFUSALS:
         if halvings and (middle := (start + stop) // 2) > start:
             yield from where_defined(function, middle, start, halvings - 1)
             yield from where_defined(function, stop, middle, halvings - 1)

@@ -1,11 +1,15 @@
-"""Progress bars that show on a terminal and in a notebook, and stay out of pipes and logs."""
+"""Progress bars that show on a terminal and in a notebook, and a pulse for pipes and logs."""
 
 import sys
+import threading
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from tqdm import tqdm
+
+_PULSE_S = 30.0
 
 
 def in_notebook() -> bool:
@@ -17,6 +21,29 @@ def progress_bar(items: Any = None, **options: Any) -> tqdm:
     if in_notebook():
         options = {"file": sys.stdout, "disable": False, "ncols": 90, "mininterval": 0.5} | options
     return tqdm(items, **{"leave": False, "disable": None} | options)
+
+
+class Pulse:
+    """A context that writes its `text` every half minute, where no bar would show.
+
+    It runs in a thread of its own, so that it also speaks during a build.
+    """
+
+    def __init__(self, write: Callable[[str], object] | None) -> None:
+        self.write, self.text, self._over = write, "Preparing", threading.Event()
+
+    def __enter__(self) -> "Pulse":
+        if self.write and not (in_notebook() or sys.stderr.isatty()):
+            threading.Thread(target=self._beat, args=[self.write], daemon=True).start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._over.set()
+
+    def _beat(self, write: Callable[[str], object]) -> None:
+        began_s = time.monotonic()
+        while not self._over.wait(_PULSE_S):
+            write(f"[{time.monotonic() - began_s:.0f} s] {self.text}")
 
 
 @dataclass

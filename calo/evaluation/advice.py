@@ -1,16 +1,21 @@
 """What the measurements of a fit say, in words: how near each solver is, and which to take."""
 
+import math
 from typing import Any
 
 import pandas as pd
 
+from calo.core.errors import setting
 from calo.networks.policy import Policy
 
 GAPS = 0.01, 0.001, 0.0001
 ONE_START = "search, restarts=1"
-_LEARNED = "net", "auto"
+ALONE = "auto, steps=0"  # The network without its local steps.
+_LEARNED = "net", "auto", ALONE
+_CLEARLY = 1.25  # Times faster.
 _WARN_ABOVE = 0.02
 _STILL_FINDING = 0.02  # Of the sites.
+_IDLE = "Training buys nothing here: a solver that needs none is as close, and about as fast."
 FEASIBILITY = {
     "feasible_fraction": ("feasible", ".1%"),
     "worst_violation": ("worst violation", ".1e"),
@@ -53,16 +58,28 @@ def summary(policy: Policy) -> tuple[str, pd.DataFrame, str]:
         remark += f". No solver met the constraints at {unsolved:.1%} of them. Gaps leave those out"
     if policy.steered is not None:
         remark = f"Steered by the channel: {', '.join(policy.steered.plan.beams)}. {remark}"
+    if policy.local_steps:
+        remark = f"The network is weak, so net ends with {policy.local_steps} local steps. {remark}"
     return f"{remark}:", pd.DataFrame(rows).T, _advice(quality)
+
+
+def _network_pays(quality: dict[str, Any]) -> bool:
+    """Whether, at one of GAPS or at its own, a learned solver is clearly the fastest."""
+    rows = _solvers(quality)
+
+    def quickest_us(gap: float, learned: bool) -> float:
+        own = (row for name, row in rows.items() if (name in _LEARNED) == learned)
+        return min((row["us_per_site"] for row in own if row["mean_gap"] <= gap), default=math.inf)
+
+    gaps = *GAPS, rows["auto"]["mean_gap"] + GAPS[-1]
+    return any(_CLEARLY * quickest_us(gap, True) < quickest_us(gap, False) for gap in gaps)
 
 
 def _advice(quality: dict[str, Any]) -> str:
     if "unbounded" in quality or quality.get("solvable_fraction") == 0:
         return ""
     choices = quality.get("fastest") or fastest(quality)
-    names = [one["solver"] for one in choices if one["solver"]]
-    idle = "Training buys nothing here: a solver that needs none is as close, and faster."
-    lines = [idle] if names and not set(names) & set(_LEARNED) else []
+    lines = [] if _network_pays(quality) else [_IDLE]
     lines += ["The fastest solver for a mean gap of"]
     lines += [f"  {100 * one['gap']:g}%: {one['solver'] or 'none of these'}" for one in choices]
     return "\n".join(lines)
@@ -80,8 +97,15 @@ def warning(policy: Policy) -> str:
         return f"These gaps mean nothing, since {text}."
     if quality.get("solvable_fraction") == 0:
         return "No solver met the constraints at any measured site. Check their bounds."
-    texts = _poor_network(policy), _unfinished_reference(quality), _unsound_reference(quality)
-    return " ".join(filter(None, texts))
+    doubts = _hurried_reference, _unfinished_reference, _unsound_reference
+    return " ".join(filter(None, [_poor_network(policy), *(one(quality) for one in doubts)]))
+
+
+def _hurried_reference(quality: dict[str, Any]) -> str:
+    return quality.get("hurried", False) * (
+        "The true gaps may be larger: the time was too short for a sound reference. It covers "
+        f"{quality.get('sites')} sites, and may have been cut short."
+    )
 
 
 def _unsound_reference(quality: dict[str, Any]) -> str:
@@ -105,10 +129,18 @@ def _poor_network(policy: Policy) -> str:
         return ""
     rows = _solvers(quality)
     better = fastest(quality)[0]["solver"] or min(rows, key=lambda name: rows[name]["mean_gap"])
-    instead = f"Use {better}, which is {rows[better]['mean_gap']:.2%} from it, or train"
-    return (
-        f"The network alone is {gap:.1%} from the {quality['gap_to']}. "
-        f"{'Train' if better == 'net' else instead} again with more of: epochs (now "
-        f"{recipe.epochs}), candidates ({recipe.candidates}), depth ({recipe.depth}) or width "
-        f"({recipe.width})."
+    what = (
+        f"The network with {policy.local_steps} local steps"
+        if policy.local_steps
+        else "The network alone"
     )
+    text = f"{what} is {gap:.1%} from the {quality['gap_to']}. "
+    text += f"Use {better}, which is {rows[better]['mean_gap']:.2%} from it. " * (better != "net")
+    if not _network_pays(quality):
+        return text + _IDLE
+    length = "seconds" if recipe.seconds else "epochs"
+    keys = (
+        f"{setting(k)} (now {getattr(recipe, k):g})"
+        for k in (length, "candidates", "depth", "width")
+    )
+    return f"{text}To improve it, train again with more of: {', '.join(keys)}."

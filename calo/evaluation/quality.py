@@ -1,5 +1,7 @@
 """How near a trained model comes to the best known answers, at sites that chose nothing."""
 
+import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -7,21 +9,33 @@ import torch
 
 from calo.analysis.structure import structure
 from calo.core.batch import Batch, count, repeat, take, values_per_site
+from calo.core.deadline import is_limited, is_overdue, share_of_time, time_limit
+from calo.core.problem import space_at
 from calo.core.ranking import is_solved
-from calo.evaluation.advice import FEASIBILITY, ONE_START, fastest
+from calo.evaluation.advice import ALONE, FEASIBILITY, ONE_START, fastest
 from calo.evaluation.statistics import mean_interval
-from calo.evaluation.table import Table
-from calo.evaluation.tuning import FEW_STARTS, enough_starts, keep_paying_stages
+from calo.evaluation.table import Table, in_rounds
+from calo.evaluation.tuning import (
+    ENOUGH_SITES,
+    FEW_STARTS,
+    enough_local_steps,
+    enough_starts,
+    keep_paying_stages,
+)
 from calo.graph.c.build import find_compiler
 from calo.networks.policy import Policy, is_complex
+from calo.networks.recipe import AUTO
 from calo.solvers.dispatch import fallback, reference_solver
-from calo.solvers.engine import Engine, is_built
+from calo.solvers.engine import Engine
 from calo.solvers.notes import unbounded_notes
-from calo.solvers.search import long_search, search
+from calo.solvers.search import long_search, search, search_options
 
 LEAST_SITES, MOST_SITES = 128, 256
 _FEWEST_SITES = 8  # Without machine code, or to choose the starts on.
-_STAGE_SITES = 128
+_STAGE_SITES, _STEP_SITES = 128, 96
+# Of the time that is left: to choose local steps, to time the network, and to choose starts.
+_STEPS_SHARE, _TIMING_SHARE, _STARTS_SHARE = 0.25, 0.15, 0.4
+_REFERENCE = "the reference"
 _SIZES = 3
 _LONGER = 4  # The reference takes so many times the starts of any other solver,
 _LEAST_STARTS = 16  # and no fewer than these.
@@ -31,7 +45,9 @@ _TIMED_VALUES, _LEAST_VALUES = 100_000, 100
 
 
 def measure(policy: Policy, unseen: list[Batch], steps: int, compiled: bool | None = None) -> None:
-    """Sets the policy's effort and its `quality`, on as many sites as suits so many steps.
+    """Sets the policy's effort and its `quality`, on as many sites as suit so many steps.
+
+    Under a time limit, it takes as many as that allows.
 
     Args:
         unseen: groups of sites. Their first ones choose the effort, and their last are measured.
@@ -41,31 +57,66 @@ def measure(policy: Policy, unseen: list[Batch], steps: int, compiled: bool | No
     affordable = _affordable(policy, unseen[-1], steps)
     quick = compiled is not False and find_compiler() and structure(problem, unseen[0]).traced
     sites = max(LEAST_SITES, affordable // 2) if quick or not searches else affordable // _RUNS
+    sites = MOST_SITES if is_limited() else sites
     spare, groups = _split(unseen, min(max(sites, _FEWEST_SITES), MOST_SITES))
-    keep_paying_stages(policy, _first(spare, _STAGE_SITES))
-    table = Table(problem, groups, policy)
-    table.run("net")
+    tunes = is_limited() or affordable >= _FEWEST_SITES
+    with time_limit(None):
+        keep_paying_stages(policy, _first(spare, _STAGE_SITES))
+    if policy.recipe.local_steps == AUTO and tunes:
+        with share_of_time(_STEPS_SHARE):
+            policy.local_steps = enough_local_steps(policy, _first(spare, _STEP_SITES))
     engine = Engine(compiled, runs=_RUNS, room=policy.outputs)
-    strongest = partial(search, problem, engine) if searches else fallback(problem)
-    table.run(fallback(problem), strongest)
-    if len(groups) == 1 and is_built(problem) and compiled is None:
-        compiled = True  # So that the times compare.
+    for site in groups if searches else ():
+        options = search_options(problem, site, space_at(problem, site), None, None)
+        if engine.prepare(problem, site, options) and len(groups) == 1:
+            compiled = True  # So that the times compare.
+    with share_of_time(_TIMING_SHARE):
+        network_us = _network_us(policy, groups)
     starts = policy.recipe.candidates if problem.polish else FEW_STARTS
-    if not problem.polish and affordable >= _FEWEST_SITES:
-        starts = enough_starts(policy, _first(spare, min(affordable, sites, MOST_SITES)), compiled)
-    policy.quality = {"sites": sum(map(count, groups)), "starts": starts}
-    for name in (name for name in ("auto", reference_solver(problem)) if name not in table):
-        table.run(name, compiled=compiled)
+    if tunes and not problem.polish:
+        some = _first(spare, min(sites, MOST_SITES, MOST_SITES if is_limited() else affordable))
+        with share_of_time(_STARTS_SHARE):
+            starts = enough_starts(policy, some, compiled)
+    policy.quality = {"starts": starts}
+    table = in_rounds(problem, groups, partial(_measured, policy, engine, compiled))
+    with time_limit(None):
+        policy.quality |= _figures(table, engine, min(ENOUGH_SITES, sum(map(count, groups))))
+    policy.quality["net"]["us_per_site"] = min(table["net"].us_per_site, network_us)
+    policy.quality |= {"local_steps": policy.local_steps, "fastest": fastest(policy.quality)}
+
+
+def _figures(table: Table, engine: Engine, enough_sites: int) -> dict[str, Any]:
+    """A solver that was cut short has none, except for `auto`, which is then at least so good."""
+    sites, hidden = sum(map(count, table.groups)), {_REFERENCE, *table.cut_short} - {"auto"}
+    found = {"sites": sites, "hurried": bool(table.cut_short) or sites < enough_sites}
+    doubts = _doubts(table, engine) if _REFERENCE in table and not table.cut_short else {}
+    return found | doubts | _gaps(table, [label for label in table if label not in hidden])
+
+
+def _measured(policy: Policy, engine: Engine, compiled: bool | None, groups: list[Batch]) -> Table:
+    """Every solver at these sites. The engine keeps the records of the reference, a long search."""
+    problem, searches = policy.problem, fallback(policy.problem) == "search"
+    table, usual = Table(problem, groups, policy), replace(engine, records=[])
+    with time_limit(None):
+        table.run("net")
+        if policy.local_steps:
+            table.run(ALONE, "net", policy=policy.alone())
+    table.run("auto", compiled=compiled)
+    table.run(fallback(problem), partial(search, problem, usual) if searches else None)
+    if reference_solver(problem) not in table:
+        table.run(reference_solver(problem))
     if searches:
         table.run(ONE_START, "search", compiled=compiled, restarts=1)
-    labels = list(dict.fromkeys(["net", "auto", *table]))
-    if searches:
-        policy.quality |= _add_reference(table, engine, starts)
-    policy.quality |= _gaps(table, labels)
-    policy.quality["net"]["us_per_site"] = min(
-        table["net"].us_per_site, _network_us(policy, groups)
-    )
-    policy.quality["fastest"] = fastest(policy.quality)
+        taken = torch.cat([record.starts for record in usual.records])
+        wanted = _LONGER * (taken if is_limited() else taken.clamp(min=policy.starts))
+        left = list(wanted.clamp(min=_LEAST_STARTS))
+
+        def longer(site: Batch) -> Batch:
+            own, left[:] = torch.stack(left[: count(site)]), left[count(site) :]
+            return long_search(problem, engine, site, own)
+
+        table.run(_REFERENCE, longer)
+    return table
 
 
 def _typical(groups: list[Batch]) -> list[Batch]:
@@ -107,26 +158,17 @@ def _gaps(table: Table, labels: list[str]) -> dict[str, Any]:
     return found
 
 
-def _add_reference(table: Table, engine: Engine, starts: int) -> dict[str, float]:
-    """Adds a longer search than `engine` has run.
-
-    Gives the shares of sites that its second half helps, and at which it has not converged.
-    """
-    taken = torch.cat([record.starts for record in engine.records])
-    wanted = (_LONGER * taken.clamp(min=starts)).clamp(min=_LEAST_STARTS)
-    engine.records, left = [], list(wanted)
-
-    def run(site: Batch) -> Batch:
-        own, left[:] = torch.stack(left[: count(site)]), left[count(site) :]
-        return long_search(table.problem, engine, site, own)
-
-    solved = is_solved(table.run("the reference", run).merit)
-    late = torch.cat([record.last_gain > record.starts / 2 for record in engine.records])
+def _doubts(table: Table, engine: Engine) -> dict[str, float]:
+    """The shares of sites at which the reference was still gaining, and has not converged."""
+    solved = is_solved(table[_REFERENCE].merit)
     masks = {
-        "still_finding": late,
-        "not_converged": ~torch.cat([r.converged for r in engine.records]),
+        "still_finding": [record.last_gain > record.starts / 2 for record in engine.records],
+        "not_converged": [~record.converged for record in engine.records],
     }
-    return {name: (mask & solved).double().mean().item() for name, mask in masks.items()}
+    # A last round of sites may have been dropped.
+    return {
+        k: (torch.cat(v)[: len(solved)] & solved).double().mean().item() for k, v in masks.items()
+    }
 
 
 def _network_us(policy: Policy, groups: list[Batch]) -> float:
@@ -134,7 +176,8 @@ def _network_us(policy: Policy, groups: list[Batch]) -> float:
         values = count(site) * (values_per_site(site) + _LEAST_VALUES)
         return repeat(site, max(1, _TIMED_VALUES // values))
 
-    return Table(policy.problem, [*map(enlarged, groups)], policy).run("net").us_per_site
+    us_per_site = Table(policy.problem, [*map(enlarged, groups)], policy).run("net").us_per_site
+    return math.inf if is_overdue() else us_per_site
 
 
 def _affordable(policy: Policy, site: Batch, steps: int) -> int:

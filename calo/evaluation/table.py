@@ -1,24 +1,28 @@
 """The one table of (site, method, objective, status, seconds), from which every gap is read."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from calo.core.batch import Batch, count
+from calo.core.batch import Batch, count, take
+from calo.core.deadline import is_limited, is_overdue, seconds_left
 from calo.core.problem import Problem, Solver, violation
 from calo.core.ranking import is_solved, reported_score, sign
 from calo.core.solution import Solution
 from calo.evaluation.timing import timed
 from calo.networks.policy import Policy
 from calo.solvers.dispatch import allocate
+from calo.solvers.engine import is_built
 from calo.solvers.local import gap_unit
 
 PROVEN, BOUND, BEST_KNOWN = "proven optimum", "proven bound", "best known"
 _PROOF_TOLERANCE = 1e-5
+_FIRST_SITES = 16, 2  # Of a first round: in torch, whose calls cost the same for few; and in C.
+_GROWTH, _SAFELY = 8, 0.8  # A round has at most so many times the last, and this share of the time.
 
 
 class Rows(NamedTuple):
@@ -51,6 +55,7 @@ class Table(dict[str, Rows]):
     def __init__(self, problem: Problem, groups: list[Batch], policy: Policy | None = None) -> None:
         super().__init__()
         self.problem, self.groups, self.policy = problem, groups, policy
+        self.cut_short: set[str] = set()  # The methods that a time limit stopped.
 
     def run(
         self, label: str, solver: str | Solver | None = None, budget_s: float = 0.0, **options: Any
@@ -61,6 +66,7 @@ class Table(dict[str, Rows]):
             lambda: [allocate(self.problem, solver or label, s, **options) for s in self.groups],
             budget_s,
         )
+        self.cut_short |= {label} if is_overdue() else set()
         return self.add(label, solutions, seconds)
 
     def add(self, label: str, solutions: list[Solution], seconds: float = math.nan) -> Rows:
@@ -77,6 +83,14 @@ class Table(dict[str, Rows]):
             parts.append((score, feasible, feasible | (not limited), broken, merit, bound))
         self[label] = Rows(solutions, seconds, *map(torch.cat, zip(*parts, strict=True)))
         return self[label]
+
+    def extend(self, other: "Table") -> None:
+        """Adds the rows of the same methods at further sites."""
+        self.groups = [*self.groups, *other.groups]
+        for label, (solutions, seconds, *columns) in other.items():
+            own = self[label]
+            joined = (torch.cat(pair) for pair in zip(own[2:], columns, strict=True))
+            self[label] = Rows(own.solutions + solutions, own.seconds + seconds, *joined)
 
     def best(self, to_bound: bool = False) -> tuple[Tensor, str]:
         """Each site's best feasible score or else -inf, and whether bounds prove them all optimal.
@@ -125,6 +139,33 @@ class Table(dict[str, Rows]):
         """Two methods' scores, at the sites where both count."""
         both = self[first].counts & self[second].counts
         return self[first].score[both].numpy(), self[second].score[both].numpy()
+
+
+def in_rounds(problem: Problem, groups: list[Batch], run: Callable[[list[Batch]], Table]) -> Table:
+    """The table of as many of each group's first sites as any time limit allows.
+
+    A round that runs out of time is dropped, unless it is the first.
+    """
+    if not is_limited():
+        return run(groups)
+    table, done, most = None, 0, max(map(count, groups))
+    sites = _FIRST_SITES[is_built(problem)]
+    while sites > 0 and done < most:
+        left_s = seconds_left()
+        found = run(
+            [take(site, slice(done, done + sites)) for site in groups if count(site) > done]
+        )
+        if is_overdue():
+            return table or found
+        if table is None:
+            table = found
+        else:
+            table.extend(found)
+        done += sites
+        affordable = _SAFELY * sites * seconds_left() / (left_s - seconds_left())
+        sites = int(min(_GROWTH * sites, affordable))
+    assert table is not None
+    return table
 
 
 def shown(value: float | None, style: str) -> str:

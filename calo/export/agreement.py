@@ -15,6 +15,7 @@ from calo.core.errors import CaloError
 from calo.core.loops import rows_of, where_defined
 from calo.core.parameter import Parameter
 from calo.core.problem import Problem, named_scenario, space_at
+from calo.core.ranking import sign
 from calo.core.scenario import stream
 from calo.core.sizes import Sizes
 from calo.core.state import seeded_logits
@@ -36,8 +37,11 @@ _SHAKES, _FACTOR = (1, 4, 32), 10
 def require_agreement(
     policy: Policy, site: Batch, export: Callable[[Batch], Answer], has_status: bool = True
 ) -> None:
-    """Refuse an export whose statuses or answers differ from torch's."""
-    problem = policy.problem
+    """Refuse an export whose statuses or answers differ from torch's.
+
+    Rounding may lead local steps anywhere, so with those it must be no worse than the network.
+    """
+    problem, stepped, policy = policy.problem, policy.local_steps > 0, policy.alone()
 
     def solved(site: Batch, shake: Callable[[Tensor], Tensor]) -> Answer:
         return answer(policy, site, shake)
@@ -46,7 +50,10 @@ def require_agreement(
     for some, expected in _where_it_runs(partial(answer, policy), site):
         found, checked = export(some), checked + count(some)
         found = found if has_status else found._replace(feasible=expected.feasible)
-        _compare(problem, some, found, expected, solved, _SAME_ANSWER, _ROUNDING_ANSWER)
+        gained = sign(problem) * (found.objective - expected.objective) > 0
+        better = found.feasible & (gained | ~expected.feasible) & stepped
+        at, ours, theirs = rows_of((some, found, expected), ~better)
+        _compare(problem, at, ours, theirs, solved, _SAME_ANSWER, _ROUNDING_ANSWER)
         _rejudge(problem, *rows_of((some, found), expected.objective.isfinite()))
     if not checked:
         answer(policy, site)  # For its error.

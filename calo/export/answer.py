@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from calo.analysis.structure import structure
 from calo.core.batch import Batch
 from calo.core.errors import CaloError, advice, require_choice, require_count
 from calo.core.parameter import size_names
@@ -17,6 +18,7 @@ from calo.graph.nodes import Untraceable
 from calo.graph.trace import Trace, trace
 from calo.networks.policy import Policy
 from calo.solvers.dispatch import check
+from calo.solvers.net import candidates_of, finished
 
 
 class Answer(NamedTuple):
@@ -27,14 +29,11 @@ class Answer(NamedTuple):
 
 def answer(policy: Policy, site: Batch, shake: Callable[[Tensor], Tensor] = lambda z: z) -> Answer:
     """The solver `net`, with its objective and its status."""
-    problem, space = policy.problem, space_at(policy.problem, site)
-    candidates, merits = policy.candidates(site, space, shake(policy.logits(site, space)))
-    winner = winners(merits)
-    allocation = {name: pick(values, winner) for name, values in candidates.items()}
-    scored = not problem.constraints and problem.estimate is None
-    return judged(
-        problem, site, allocation, sign(problem) * pick(merits, winner) if scored else None
-    )
+    problem, (logits, candidates, merits) = policy.problem, candidates_of(policy, site, shake)
+    allocation = finished(policy, site, logits, candidates, merits)
+    if problem.constraints or problem.estimate or policy.local_steps:
+        return judged(problem, site, allocation)
+    return judged(problem, site, allocation, sign(problem) * pick(merits, winners(merits)))
 
 
 def judged(
@@ -65,7 +64,9 @@ def prepare(policy: Policy, sizes: Sizes) -> None:
     """Do what a trace of the network cannot."""
     problem = policy.problem
     site = probe_sites(problem.parameters, policy.ranges, 3, sizes)
-    check(problem, "net", site)
+    check(problem, "search" if policy.local_steps else "net", site)
+    if policy.local_steps:
+        structure(problem, site)
     if problem.constraints:
         with torch.no_grad():
             policy.repair(site, space_at(problem, site))  # It finds its projection, and keeps it.

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from calo.core.batch import Batch
+from calo.core.deadline import require_time
 from calo.core.loops import each_leaf, put_rows, rows_of
 from calo.graph import operations
 from calo.graph.aliasing import Contents, View, dense_strides, result_strides, view_strides
@@ -317,6 +318,7 @@ class _Tracing(TorchDispatchMode):
         return False  # To skip it, torch would first spend seconds on importing it.
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        require_time()
         try:
             return self._call(func, args, dict(kwargs or {}))
         except Untraceable as error:

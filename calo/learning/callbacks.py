@@ -9,26 +9,28 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Callback, Checkpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 
-from calo.core.progress import progress_bar
+from calo.core.progress import Pulse, progress_bar
 from calo.files.atomic import replacing
 from calo.learning.module import Learner
 from calo.models.storage import read_checkpoint
 
 log = logging.getLogger(__name__)
+_BAR = "{l_bar}{bar}| {elapsed}<{remaining}"
 
 
 class Progress(Callback):
-    """A bar on a terminal. `Keeper` logs a line an epoch for everywhere else."""
+    """A bar on a terminal, and the text of the pulse for everywhere else."""
 
-    def __init__(self, learner: Learner) -> None:
-        self.bar = progress_bar(desc="Training", total=learner.total_steps)
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.bar.reset()
-        self.bar.n = self.bar.last_print_n = self.bar.initial = trainer.global_step
+    def __init__(self, learner: Learner, pulse: Pulse) -> None:
+        self.learner, self.pulse = learner, pulse
+        self.bar = progress_bar(desc="Training", total=100, bar_format=_BAR)
 
     def on_train_batch_end(self, *args: Any) -> None:
-        self.bar.update()
+        learner = self.learner
+        if (percent := int(100 * learner.done)) > self.bar.n or self.bar.disable:
+            self.bar.update(percent - self.bar.n)
+            last = [f", validation objective {one['val_objective']:.6g}" for one in learner.history]
+            self.pulse.text = f"Training: {percent}%{''.join(last[-1:])}"
 
     def on_train_end(self, *args: Any) -> None:
         self.bar.close()
@@ -38,25 +40,21 @@ class Progress(Callback):
 
 
 class Keeper(Checkpoint):
-    """Keeps the weights that validate best and, given a folder, best.ckpt and last.ckpt.
+    """Logs each epoch and, given a folder, keeps best.ckpt and last.ckpt.
 
     As a Checkpoint it runs after the module has closed its epoch.
     """
 
     def __init__(self, learner: Learner, folder: Path | None) -> None:
         self.learner, self.folder = learner, folder
-        self.best_weights: dict[str, torch.Tensor] = {}
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         learner, epoch = self.learner, len(self.learner.history)
         values = ", ".join(f"{name} {value:.6g}" for name, value in learner.history[-1].items())
         log.info("Epoch %d/%d: %s", epoch, learner.recipe.epochs, values)
-        improved = learner.best_epoch() == epoch
-        if improved:
-            self.best_weights = {k: v.clone() for k, v in learner.policy.state_dict().items()}
         if self.folder is not None:
             # In this order, a kill between the two only repeats the epoch.
-            if improved:
+            if learner.best_epoch() == epoch:
                 trainer.save_checkpoint(self.folder / "best.ckpt", weights_only=True)
             trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
 

@@ -2,15 +2,16 @@
 
 import logging
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
-from torch import Tensor
 
 from calo.analysis.checks import check_limits, check_problem, without_conflicts
+from calo.analysis.domain import example, has_values
 from calo.constraints.proof import declared_impossible
 from calo.core.batch import Batch, count, slices, take
 from calo.core.errors import CaloError, require_count, require_number
@@ -20,6 +21,8 @@ from calo.core.scenario import Ranges, Scenario, stream
 from calo.evaluation.quality import MOST_SITES
 from calo.learning.design import design
 from calo.learning.labels import solved
+from calo.learning.losses import Examples
+from calo.learning.schedule import Schedule
 from calo.networks.plan import Plan
 from calo.networks.recipe import Recipe
 from calo.solvers.dispatch import reference_solver
@@ -28,32 +31,16 @@ log = logging.getLogger(__name__)
 # A scenario that varies a size is validated on this many draws of it.
 _SIZE_DRAWS = 16
 _LEAST_VALIDATED = 96
+_TIMED_STEPS = 100  # An epoch that ends by the clock counts as so many.
 _MOST_LEFT_OUT = 0.1
 _TRIES = 8
 
 
 @dataclass
-class Examples:
-    """Sites, with the reference's allocation and score if they are labelled."""
-
-    site: Batch
-    reference: Batch
-    reference_score: Tensor | None
-
-    def take(self, rows: Tensor | slice) -> "Examples":
-        score = None if self.reference_score is None else self.reference_score[rows]
-        return Examples(take(self.site, rows), take(self.reference, rows), score)
-
-
-@dataclass
 class _Batches:
-    """Lightning takes any sized iterable for a loader. This one collates nothing."""
+    """Lightning takes any iterable for a loader. This one collates nothing."""
 
-    length: int
     generate: Callable[[], Iterator[Examples]]
-
-    def __len__(self) -> int:
-        return self.length
 
     def __iter__(self) -> Iterator[Examples]:
         return self.generate()
@@ -107,7 +94,7 @@ class SiteData(LightningDataModule):
             groups = [source.draw(sites, rng)]
         else:
             groups = [take(site, torch.from_numpy(rng.permutation(count(site)))) for site in source]
-        groups = self._possible(groups)
+        groups = self._with_values(self._possible(groups), warn=True)
         shares = [round(count(site) * validation_fraction) for site in groups]
         training = [
             take(s, slice(n, None)) for s, n in zip(groups, shares, strict=True) if n < count(s)
@@ -125,12 +112,16 @@ class SiteData(LightningDataModule):
             raise CaloError("Training on several sizes needs model.fresh_steps.")
         if isinstance(source, Scenario) and source.varies_size:
             each = max(1, shares[0] // _SIZE_DRAWS)
-            training = validation = [self._draw(each, rng) for _ in range(_SIZE_DRAWS)]
+            training = validation = self._with_values(
+                [self._draw(each, rng) for _ in range(_SIZE_DRAWS)]
+            )
         self._held_out = None if isinstance(source, Scenario) else validation
         check_problem(problem, groups[0])
         self.recipe, self.plan = designed or design(problem, recipe, training, self.ranges)
+        self.schedule = Schedule(self.recipe.epochs, self.steps_per_epoch)
         if self.plan is not None:  # Validation may take a tenth as many sites as an epoch.
-            most = max(_LEAST_VALIDATED, self.steps_per_epoch * self.recipe.batch_size // 10)
+            steps = _TIMED_STEPS if self.recipe.seconds else self.steps_per_epoch
+            most = max(_LEAST_VALIDATED, steps * self.recipe.batch_size // 10)
             validation = [take(site, slice(-(-most // len(validation)))) for site in validation]
         self.validation_sites = validation
         self.validation: list[Examples] = []
@@ -146,9 +137,9 @@ class SiteData(LightningDataModule):
             stream(self.seed, "unseen sites"),
             _SIZE_DRAWS if self.scenario.varies_size else 1,
         )
-        return self._held_out or [
-            self._draw(2 * MOST_SITES // min(draws, 3), rng) for _ in range(draws)
-        ]
+        return self._held_out or self._with_values(
+            [self._draw(2 * MOST_SITES // min(draws, 3), rng) for _ in range(draws)]
+        )
 
     def _possible(self, groups: list[Batch]) -> list[Batch]:
         """The sites, less the few at which a variable can have no value. Many are a mistake."""
@@ -162,6 +153,18 @@ class SiteData(LightningDataModule):
                 100 * left_out,
             )
         return [site for site in kept if count(site)]
+
+    def _with_values(self, groups: list[Batch], warn: bool = False) -> list[Batch]:
+        """The sites at which the functions have values. If none has, a later check says why."""
+        with suppress(Exception):
+            masks = [has_values(self.problem, site) for site in groups]
+            kept = [take(s, mask) for s, mask in zip(groups, masks, strict=True) if mask.any()]
+            for site, mask in zip(groups, masks, strict=True) if warn and kept else ():
+                if not mask.all():
+                    message = "The objective or a constraint has no value %s. Those are left out."
+                    log.warning(message, example(site, ~mask))
+            return kept or groups
+        return groups
 
     def _draw(self, sites: int, rng: np.random.Generator) -> Batch:
         for _ in range(_TRIES):
@@ -210,12 +213,10 @@ class SiteData(LightningDataModule):
     def train_dataloader(self) -> _Batches:
         def current_epoch() -> Iterator[Examples]:
             assert self.trainer is not None
-            yield from self.epoch(self.trainer.current_epoch)
+            number = self.trainer.current_epoch
+            yield from self.schedule.within(number, self.epoch(number))
 
-        return _Batches(self.steps_per_epoch, current_epoch)
-
-    def val_dataloader(self) -> _Batches:
-        return _Batches(len(self.validation), lambda: iter(self.validation))
+        return _Batches(current_epoch)
 
     def transfer_batch_to_device(
         self, batch: Examples, device: torch.device, dataloader_idx: int

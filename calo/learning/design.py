@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import asdict, replace
-from statistics import fmean
 from typing import Any
 
 import torch
@@ -11,12 +10,13 @@ from calo.beams.known import layouts_at
 from calo.beams.layout import BeamLayout
 from calo.constraints.caps import find_gates
 from calo.core.batch import Batch, count, repeat, take, values_per_site
+from calo.core.deadline import share_of_time
 from calo.core.parameter import size_names
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import is_solved
 from calo.core.scenario import Ranges
-from calo.core.sizes import lengths
 from calo.core.state import seeded_logits
+from calo.learning.cost import step_cost_ms
 from calo.networks.balancing import find_balance
 from calo.networks.beams import crowded
 from calo.networks.plan import Plan, channels, make_plan
@@ -38,10 +38,10 @@ _DENSE = {
     "fresh_steps": 400,
 }
 _EPOCHS, _MOST_STEPS = 10, 3000
-# Training's cost is estimated, never timed, so that a seed always gives the same model. Its unit
-# is about a millisecond on a slow core.
-_WORK = 95_000
-_PROBING_STEPS = 60
+_WORK_MS = 65_000  # Of training without a time limit, as `step_cost_ms` counts it.
+_ENDLESS_STEPS = 100_000  # Of an epoch that is to end by the clock.
+_PROBING_SHARE = 0.05  # Of a time limit.
+_PROBING_STEPS = 60, 256  # Without and with ridges.
 _WORTH_ROUNDS = 0.04  # The share that a single local solve loses to the best of three.
 _STAGES = 3  # Of rounds, after beams have been steered.
 
@@ -51,6 +51,8 @@ def design(
 ) -> tuple[Recipe, Plan | None]:
     """The recipe with its open keys filled in, and the plan of a network with shared weights."""
     sizes = space_at(problem, sites[0]).sizes
+    recipe = _filled(recipe, {"fresh_steps": _ENDLESS_STEPS} if recipe.seconds else {})
+    recipe = _filled(recipe, {} if is_default(problem, recipe) else {"local_steps": 0})
     if not is_default(problem, recipe) or not all(channels(v, sizes) for v in problem.variables):
         return _filled(recipe, _DENSE), None
     plan = make_plan(problem, sites, ranges)
@@ -63,37 +65,20 @@ def design(
         plan = replace(plan, balance=find_balance(problem, sites[0]))
     if layouts := layouts_at(problem, largest):
         recipe, plan = _approach(problem, recipe, plan, layouts, sites)
-    structure = Structure(problem, plan)
-    recipe = _filled(recipe, _shape(problem, structure, sites[0]))
-    fixed, each = _step_cost(problem, recipe, structure, sites)
-    # Calls cost the same for any batch, so a batch may take a third as long as they do.
-    recipe = _filled(
-        recipe, {"batch_size": min(128, max(4, 2 ** round(math.log2(fixed / 3 / each))))}
-    )
-    steps = min(_MOST_STEPS, _WORK / (fixed + each * recipe.batch_size))
-    return _filled(recipe, {"epochs": _EPOCHS, "fresh_steps": max(4, round(steps / _EPOCHS))}), plan
+    recipe = _filled(recipe, _shape(problem, Structure(problem, plan), sites[0]))
+    if AUTO in (recipe.batch_size, recipe.fresh_steps):
+        middle = sorted(sites, key=values_per_site)[len(sites) // 2]
+        recipe = _within_work(recipe, *step_cost_ms(problem, recipe, plan, ranges, middle))
+    return _filled(recipe, {"epochs": _EPOCHS}), plan
 
 
-def _step_cost(
-    problem: Problem, recipe: Recipe, structure: Structure, sites: list[Batch]
-) -> tuple[float, float]:
-    """The cost of a training step: for its calls, and for each of its sites."""
-    spaces, rounds = [space_at(problem, site) for site in sites], structure.plan.stages or 0
-    states = fmean(sum(math.prod(lengths(n, s.sizes)) for n in structure.nodes) for s in spaces)
-    values = fmean(values_per_site(site) + s.width for site, s in zip(sites, spaces, strict=True))
-    if structure.plan.beams:
-        fixed = 12 + 4 * recipe.depth + 28 * rounds * len(problem.variables) ** 0.5
-        each = 1e-4 * recipe.candidates * values * (1 + recipe.depth + 16 * rounds)
-    elif is_complex(problem):
-        fixed = 25.0 * recipe.depth * (1 + len(problem.variables))
-        each = 0.0015 * recipe.depth * recipe.candidates * values
-    else:
-        parts = len(structure.nodes) + len(structure.links) + len(structure.edges)
-        fixed = 8 + 0.55 * recipe.depth * parts
-        each = 4e-5 * states * recipe.width * recipe.depth + 1e-4 * recipe.candidates * values
-    if problem.constraints:
-        return fixed + 8 + 20 * rounds, each + 2e-4 * recipe.candidates * values
-    return fixed, each
+def _within_work(recipe: Recipe, fixed_ms: float, each_ms: float) -> Recipe:
+    """A batch that takes a third as long as the calls do, or more if the most steps leave room."""
+    spare_ms = max(fixed_ms / 3, (_WORK_MS / _MOST_STEPS - fixed_ms) / 2**0.5)
+    sites = min(128, max(4, 2 ** round(math.log2(spare_ms / each_ms))))
+    recipe = _filled(recipe, {"batch_size": sites})
+    steps = min(_MOST_STEPS, _WORK_MS / (fixed_ms + each_ms * recipe.batch_size))
+    return _filled(recipe, {"fresh_steps": max(4, round(steps / _EPOCHS))})
 
 
 def _approach(
@@ -174,10 +159,11 @@ def _several_optima(problem: Problem, site: Batch) -> bool:
     logits = space.split(seeded_logits(starts, count(site), space.width).flatten(0, 1))
     ridges = bool(problem.constraints) or local.coordinates.kinked
     one = torch.ones_like(local.scale)
-    steps = _PROBING_STEPS * (1 + 4 * ridges) * one
+    steps = _PROBING_STEPS[ridges] * one
     rule = local.termination(steps, ROUGH * one, -torch.inf * one)
     goal, approach = Goal(torch.inf * one, rule.tolerance), Approach(one > 0, one > 0, one > 0)
-    merits = local.solve(logits, 0, rule, goal, approach).merit
+    with share_of_time(_PROBING_SHARE):
+        merits = local.solve(logits, 0, rule, goal, approach, monotone=False).merit
     scores, solved = merits.view(starts, -1), is_solved(merits).view(starts, -1).all(0)
     if not solved.any():
         return False

@@ -18,6 +18,7 @@ from calo.analysis.probes import probe_values
 from calo.constraints.anchor import anchor_at
 from calo.constraints.proof import declared_impossible
 from calo.core.batch import Batch, take
+from calo.core.deadline import is_limited
 from calo.core.problem import Problem, margins_at, space_at
 from calo.core.solution import Solution
 from calo.core.state import seeded_logits
@@ -31,7 +32,7 @@ _DIGEST_BYTES = 32
 
 def solved(problem: Problem, solver: str, site: Batch, cache: Path | None) -> Solution:
     """A solver's allocations and bounds, computed once for all jobs that use `cache`."""
-    if cache is None:
+    if cache is None or is_limited():  # What may be cut short must not serve another job.
         return allocate(problem, solver, site)
     cache.mkdir(parents=True, exist_ok=True)
     path = cache / f"{_key(problem, solver, site)}.labels"

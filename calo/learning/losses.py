@@ -1,36 +1,54 @@
 """The three losses. Each gives one value for every candidate and site."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from calo.analysis.functions import smoothly
 from calo.constraints.repair import Repair
-from calo.core.batch import Batch, as_rows, count, repeat
+from calo.core.batch import Batch, as_rows, count, repeat, take
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import pick, score_each, winners, without_nan_gradients
 from calo.core.smoothing import Smoothing
 from calo.core.space import Space
 from calo.core.state import seeded_logits
-from calo.learning.data import Examples
 from calo.networks.plan import Plan
 from calo.networks.policy import Policy
 
 _NOISE = 4.0
 _SMOOTHING = 0.3
+# A saturated logit has no gradient to come back by. So one beyond the first size is pulled in, by a
+# force that fades with training. It grows no more beyond the second, where a true optimum may lie.
+_FREE_LOGITS, _FAR_LOGITS, _PULL = 2.0, 7.0, 1.0
 # Under constraints: the smoothing of their edges, and the weights of the further losses.
 _EDGE_SMOOTHING = 0.03
 _PENALTY = 3.0
 _CENTRE = 0.1
 
 
+@dataclass
+class Examples:
+    """Sites, with the reference's allocation and score if they are labelled."""
+
+    site: Batch
+    reference: Batch
+    reference_score: Tensor | None
+
+    def take(self, rows: Tensor | slice) -> "Examples":
+        score = None if self.reference_score is None else self.reference_score[rows]
+        return Examples(take(self.site, rows), take(self.reference, rows), score)
+
+
 class Loss(NamedTuple):
     value: Tensor  # The mean over sites.
     scaled: Tensor  # What is minimised: the same, without a unit.
     scores: Tensor  # Each site's best.
+    sound: Tensor  # A mask of the sites whose loss is finite.
 
 
 def losses(
@@ -50,7 +68,7 @@ def losses(
     guided = isinstance(policy.inputs, Plan) and left > 0
 
     def shake(logits: Tensor) -> Tensor:
-        """Fading noise on discrete logits keeps every option in play."""
+        """Fading noise on switches and choices keeps every option in play."""
         return logits + _NOISE * left * torch.randn_like(logits)
 
     plain = _plain_scores(problem, site, space) if recipe.loss_unit is None else None
@@ -71,7 +89,9 @@ def losses(
             scores = scores.unflatten(0, (count(candidates), -1))
         else:
             scores = score_each(problem, site, candidates, rng)
+        scores = _finite_or_worst(scores)
         best = scores.detach().amax(0)
+        sound = best.isfinite()
         if recipe.loss == "direct":
             each = -scores
         elif recipe.loss == "hinge":
@@ -100,7 +120,26 @@ def losses(
                 each = torch.where(shortfall > 0, each.detach() + shortfall, each)
             copying = _copying(repair, logits, candidates, each.detach(), shortfall > 0, spread)
             scaled = _mean(each, spread) + copying + _CENTRE * own.mean()
-        yield Loss(value, scaled, best)
+            sound = sound & own.isfinite() & shortfall.isfinite().all(0)
+        if guided:
+            scaled = scaled + _PULL * left**3 * _saturation(space, logits)
+        yield Loss(value, scaled, best, sound)
+
+
+def _finite_or_worst(scores: Tensor) -> Tensor:
+    """A candidate with no finite score takes its site's worst, and learns nothing there."""
+    if (finite := scores.isfinite()).all():
+        return scores
+    return torch.where(finite, scores, torch.where(finite, scores.detach(), torch.inf).amin(0))
+
+
+def _saturation(space: Space, logits: Tensor) -> Tensor | float:
+    """Switches and choices are left out, since noise keeps their options in play."""
+    groups = space.split(logits)
+    names = [v.name for v in space.variables if not v.complex and (v.counts or not v.discrete)]
+    excesses = [(groups[name].abs() - _FREE_LOGITS).relu() for name in names]
+    span = _FAR_LOGITS - _FREE_LOGITS
+    return sum(functional.smooth_l1_loss(one, torch.zeros_like(one), beta=span) for one in excesses)
 
 
 def _copying(
@@ -133,7 +172,7 @@ def _mean(losses: Tensor, spread: float) -> Tensor:
 def _plain_scores(problem: Problem, site: Batch, space: Space) -> Tensor:
     """The scores of two allocations that take no notice of the site."""
     logits = seeded_logits(2, 1, space.width).expand(-1, count(site), -1)
-    return score_each(problem, site, space.decode(logits, relaxed=True))
+    return score_each(problem, site, space.decode(logits, relaxed=True)).nan_to_num(0, 0, 0)
 
 
 def _site_unit(plain: Tensor, best: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import logging
 import shlex
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,12 +12,14 @@ import torch
 from filelock import FileLock, Timeout
 
 from calo.core.batch import take
+from calo.core.deadline import time_limit
 from calo.core.errors import CaloError
 from calo.core.problem import Problem
+from calo.core.progress import Pulse
 from calo.core.ranking import sign
 from calo.core.solution import FEASIBLE
 from calo.core.state import flushing_denormals
-from calo.evaluation import advice, quality
+from calo.evaluation import advice
 from calo.evaluation.sensitivity import sensitivity
 from calo.files.stored.formats import migrated, read_document, write_document
 from calo.files.writers import write_table
@@ -146,17 +149,21 @@ def _site_data(
 def _train_and_test(settings: Settings, folder: Path) -> dict[str, Any]:
     # Lightning takes seconds to import, which a refused or finished run need not wait for.
     from calo.learning.board import KEPT_METRIC, log_test, open_board
-    from calo.learning.trainer import new_learner, train
+    from calo.learning.trainer import best_policy, measure, new_learner, train
 
     problem = settings.problem
-    data = _site_data(settings, _designed(folder / "checkpoints" / "last.ckpt"))
-    learner = new_learner(data, settings.config["seed"])
-    for site in settings.tests.values():
-        learner.policy.logits(take(site, slice(1)))  # Refuses sizes that the network cannot take.
-    board = open_board(folder / "tensorboard", settings, data.recipe)
-    try:
-        policy = train(learner, data, folder / "checkpoints", board)
-        quality.measure(policy, data.unseen_sites(), data.steps_per_epoch * data.recipe.epochs)
+    with ExitStack() as whole:
+        pulse = whole.enter_context(Pulse(log.info))
+        with time_limit(settings.recipe.seconds):
+            data = _site_data(settings, _designed(folder / "checkpoints" / "last.ckpt"))
+            learner = new_learner(data, settings.config["seed"])
+            for site in settings.tests.values():
+                learner.policy.logits(take(site, slice(1)))  # Refuses sizes that it cannot take.
+            board = open_board(folder / "tensorboard", settings, data.recipe)
+            whole.callback(board.finalize, "success")
+            train(learner, folder / "checkpoints", board, pulse)
+            policy = best_policy(learner)
+            measure(learner, pulse)
         for text in filter(None, [advice.describe(policy), advice.warning(policy)]):
             log.info("%s", text)
         save_policy(policy, folder / "model")
@@ -164,15 +171,14 @@ def _train_and_test(settings: Settings, folder: Path) -> dict[str, Any]:
         board.log_metrics({KEPT_METRIC: kept["val_objective"]}, len(learner.history))
         tests = {}
         for name, site in settings.tests.items():
-            log.info("Testing on %s.", name)
+            pulse.text = f"Testing on {name}"
+            log.info("%s.", pulse.text)
             table, tests[name] = assess(policy, site, data.cache)
             write_table(table, folder / f"test_{name}.csv")
             ours = problem.objective_name
             gains = table[ours] - table[f"{reference_solver(problem)}_{ours}"]
             gains = gains[table["status"] == FEASIBLE].dropna() if problem.constraints else gains
             log_test(board, name, tests[name], sign(problem) * gains, len(learner.history))
-    finally:
-        board.finalize("success")
     return {
         "problem": {
             "name": problem.name,

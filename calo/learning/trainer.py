@@ -1,6 +1,5 @@
 """From data and a recipe to a trained policy."""
 
-import copy
 import logging
 import os
 import re
@@ -8,7 +7,7 @@ import signal
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,17 +19,22 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from calo.analysis.structure import structure
-from calo.core.batch import Batch, take
+from calo.core.batch import take
+from calo.core.deadline import seconds_left, share_of_time, time_limit
 from calo.core.errors import CaloError
-from calo.core.ranking import is_solved, reported_score
+from calo.core.progress import Pulse
 from calo.core.state import flushing_denormals
+from calo.evaluation import quality
 from calo.learning.callbacks import Keeper, Progress, SafeCheckpointIO
 from calo.learning.data import SiteData
 from calo.learning.module import Learner
+from calo.learning.validation import rank
 from calo.models.storage import checkpoint_weights
 from calo.networks.policy import Policy
 from calo.networks.scaling import fit_scaling
 
+log = logging.getLogger(__name__)
+_LABELLING_SHARE, _TRAINING_SHARE = 0.3, 0.5  # Of the time that is left when each begins.
 _LAUNCHER_VARIABLE = re.compile(r"(SLURM|PL|JSM)_.*|((LOCAL|NODE|GROUP)_)?RANK|WORLD_SIZE")
 
 
@@ -51,40 +55,45 @@ def new_learner(data: SiteData, seed: int, start: Policy | None = None) -> Learn
                     f"The model to start from takes other sizes: {start.size_limits}."
                 ) from error
         policy.logits(take(data.train_sites, slice(2)))  # Checks the network's output shape.
-    return Learner(
-        policy, seed, data.steps_per_epoch, structure(data.problem, data.train_sites).kinked
-    )
+    return Learner(policy, seed, data, structure(data.problem, data.train_sites).kinked)
 
 
 def train(
     learner: Learner,
-    data: SiteData,
     checkpoints: Path | None = None,
     logger: TensorBoardLogger | None = None,
-    progress: bool = True,
-    trained: bool = False,
-) -> Policy:
-    """Fit, resuming from `checkpoints` if it has any. Returns the best epoch's policy.
+    pulse: Pulse | None = None,
+) -> None:
+    """Fit, resuming from `checkpoints` if it has any, and showing progress if there is a `pulse`.
 
-    A policy that was `trained` before stays as it is unless an epoch validates better.
+    Under a time limit, it leaves a share for measuring.
     """
-    before = copy.deepcopy(learner.policy.state_dict())
-    keeper, io = Keeper(learner, checkpoints), SafeCheckpointIO()
-    last = None
+    data, io, last, epoch = learner.data, SafeCheckpointIO(), None, 0
+    with share_of_time(_LABELLING_SHARE):
+        data.setup()
     if checkpoints is not None and (checkpoints / "last.ckpt").exists():
         last = checkpoints / "last.ckpt"
-        keeper.best_weights = checkpoint_weights(io.load_checkpoint(checkpoints / "best.ckpt"))
-    with alone(), _quiet_lightning(), flushing_denormals(), torch.random.fork_rng(devices=[]):
+        epoch = len(io.load_checkpoint(last)["calo"]["history"])
+        learner.best_weights = checkpoint_weights(io.load_checkpoint(checkpoints / "best.ckpt"))
+    learner.schedule.begin(_TRAINING_SHARE * seconds_left(), epoch)
+    keeper = Keeper(learner, checkpoints)
+    with (
+        alone(),
+        _quiet_lightning(),
+        flushing_denormals(),
+        torch.random.fork_rng(devices=[]),
+        time_limit(None),  # The schedule keeps to it, and a repair that is cut short would mislead.
+    ):
+        learner.first = (learner.validate() or [None])[0]
         trainer = Trainer(
             accelerator="cpu",
             devices=1,
             max_epochs=learner.recipe.epochs,
             logger=logger or False,
-            callbacks=[keeper, Progress(learner)] if progress else [keeper],
+            callbacks=[keeper, Progress(learner, pulse)] if pulse else [keeper],
             plugins=[io, LightningEnvironment()],
             enable_progress_bar=False,
             enable_model_summary=False,
-            num_sanity_val_steps=0,
             inference_mode=False,
         )
         try:
@@ -95,21 +104,42 @@ def train(
             # Lightning turns Ctrl-C into an exit, and leaves later ones ignored.
             signal.signal(signal.SIGINT, signal.default_int_handler)
             raise KeyboardInterrupt from None
-    best = keeper.best_weights
-    if trained:
-        best = max(best, before, key=partial(_validated, learner.policy.eval(), data))
-    learner.policy.load_state_dict(best)
-    return learner.policy.eval()
 
 
-@torch.no_grad()
-def _validated(policy: Policy, data: SiteData, weights: Batch) -> tuple[int, float]:
-    policy.load_state_dict(weights)
-    scores = torch.cat(
-        [reported_score(policy.problem, s, policy(s)) for s in data.validation_sites]
-    )
-    solved = scores[is_solved(scores)]
-    return len(solved), solved.sum().item()
+@time_limit(None)
+def best_policy(learner: Learner, trained: bool = False, interrupted: bool = False) -> Policy:
+    """The policy with the best epoch's weights, or with others that validate better.
+
+    Args:
+        trained: whether it was trained before, so that its first weights count too.
+        interrupted: whether an epoch was under way, whose weights then count too.
+    """
+    policy, history = learner.policy.eval(), learner.history
+    known = [(learner.first, learner.first_weights)] * (trained or not history)
+    known += [(history[learner.best_epoch() - 1], learner.best_weights)] if history else []
+    if interrupted and (now := learner.validate()):
+        known.append((now[0], learner.copied_weights()))
+    ranked = [(rank(policy, record), weights) for record, weights in known if record]
+    policy.load_state_dict(max(ranked, key=lambda one: one[0], default=known[0])[1])
+    if learner.recipe.seconds and learner.recipe.fresh_steps:  # The recipe tells what was done.
+        steps = min(learner.recipe.fresh_steps, max(1, learner.steps // learner.recipe.epochs))
+        policy.recipe = replace(policy.recipe, fresh_steps=steps)
+    if any((faults := learner.faults()).values()):
+        log.warning(
+            "Training left out %d sites and %d steps that had no finite loss, and went back to its "
+            "best weights %d times.",
+            *faults.values(),
+        )
+    return policy.eval()
+
+
+def measure(learner: Learner, pulse: Pulse, compiled: bool | None = None) -> None:
+    """Sets the effort and the `quality` of the learner's policy, with the counts of its faults."""
+    policy, pulse.text = learner.policy, "Measuring the gaps"
+    steps = learner.steps if learner.recipe.seconds else learner.schedule.steps
+    quality.measure(policy, learner.data.unseen_sites(), steps, compiled)
+    if policy.quality:
+        policy.quality |= learner.faults()
 
 
 @contextmanager

@@ -34,6 +34,7 @@ def describe(policy: Policy) -> Document:
         "plan" if isinstance(policy.inputs, Plan) else "scaling": asdict(policy.inputs),
         "ranges": policy.ranges,
         "stages": policy.kept_stages,
+        "local_steps": policy.local_steps,
         "quality": policy.quality,
     }
     try:
@@ -108,7 +109,7 @@ def build_policy(
     except RuntimeError as error:
         raise CaloError(f"The model in {source} does not fit the problem: {error}") from error
     policy.quality, policy.behaviour = content.get("quality"), content.get("behaviour")
-    policy.kept_stages = content["stages"]
+    policy.kept_stages, policy.local_steps = content["stages"], content["local_steps"]
     if is_stale(policy.behaviour, problem, ranges):
         policy.quality = None
     return policy.eval()

@@ -130,7 +130,7 @@ class AxisNetwork(nn.Module):
             yield done[name]
 
     def forward(self, site: Batch, space: Space, shake: Shake | None = None) -> Tensor:
-        """Logits (candidates, sites, logits). In training, `shake` disturbs discrete ones."""
+        """Logits (candidates, sites, logits). In training, `shake` disturbs any options."""
         features, matrices = self._features(site, dict(space.sizes)), list(self._matrices(site))
         states = {
             node: embed(features[node]) for node, embed in zip(self.nodes, self.embed, strict=True)
@@ -157,7 +157,7 @@ class AxisNetwork(nn.Module):
             if variable.discrete:
                 # Logits that grow without bound would put an option beyond the reach of any noise.
                 bent = logits[variable.name] / (1 + logits[variable.name].abs() / _BEND).sqrt()
-                logits[variable.name] = bent if shake is None else shake(bent)
+                logits[variable.name] = bent if shake is None or variable.counts else shake(bent)
             if any(variable is discrete for discrete, _ in self.gated):
                 value = variable.decode(
                     space.limits[variable.name], logits[variable.name].double(), shake is not None

@@ -28,7 +28,7 @@ from calo.core.state import float32_default, seeded_logits
 from calo.networks.axes import AxisNetwork, Shake
 from calo.networks.perceptron import Perceptron
 from calo.networks.plan import Plan
-from calo.networks.recipe import Recipe
+from calo.networks.recipe import AUTO, Recipe
 from calo.networks.rounds import Rounds, guide
 from calo.networks.scaling import Scaling, has_own_network, is_default
 from calo.networks.steered import Steered
@@ -48,6 +48,7 @@ class Policy(nn.Module):
     """A network with its decoding. `inputs` is its plan if it shares weights, or its scaling."""
 
     network: Any
+    local_steps: int = 0  # Also for a policy that an earlier release pickled.
     mean: Tensor
     std: Tensor
 
@@ -61,6 +62,8 @@ class Policy(nn.Module):
         self.rounds: Rounds | None = None
         self.steered: Steered | None = None
         self.kept_stages: int | None = None  # Later ones were found not to pay for their time.
+        # Of the local method, which `net` takes from the best candidate.
+        self.local_steps = 0 if recipe.local_steps == AUTO else recipe.local_steps
         centre = bool(problem.constraints) and (not isinstance(inputs, Plan) or inputs.centre)
         self.outputs = recipe.candidates + centre  # The last is the centre.
         # The sizes that the network can take, where there is a limit.
@@ -121,6 +124,12 @@ class Policy(nn.Module):
             return self
         twin = copy.copy(self)
         twin.problem = problem
+        return twin
+
+    def alone(self) -> "Policy":
+        """The same network, without any local steps."""
+        twin = copy.copy(self)
+        twin.local_steps = 0
         return twin
 
     def trainable_parameters(self) -> int:

@@ -22,6 +22,7 @@ ROUNDS_A_STAGE = 4
 _TERMS = 4  # An entry, its gradient, its last move, and the last change of its gradient.
 _FEATURES = _TERMS * (_TERMS + 1) // 2
 _TINY = 1e-10
+_STEEPEST = 1e15  # Times the first gradient. The square of more would overflow float32.
 _ROUNDING = 1e-6  # Of a margin that was solved for.
 
 
@@ -73,9 +74,8 @@ class Rounds(nn.Module):
                         sum(g.detach().abs().flatten(0, -2).amax(0) for g in derivatives) + 1e-300
                     )
                 for name, step, gradient in zip(groups, self.steps, derivatives, strict=True):
-                    points[name], memory[name] = step(
-                        number, points[name], (gradient / unit).float(), memory[name]
-                    )
+                    scaled = (gradient / unit).clamp(-_STEEPEST, _STEEPEST).float()
+                    points[name], memory[name] = step(number, points[name], scaled, memory[name])
             yield as_logits()
             points = {name: point.detach() for name, point in points.items()}
             memory = {name: tuple(t.detach() for t in state) for name, state in memory.items()}

@@ -15,12 +15,12 @@ from calo.core.ranking import best_of, best_reported, is_solved
 from calo.networks.policy import Policy
 from calo.solvers.engine import Engine
 from calo.solvers.multistart import Options, with_room
+from calo.solvers.net import TOLERANCE, candidates_of, finished, relaxes, start_logits
 from calo.solvers.notes import range_notes
 from calo.solvers.search import going_on, search_options, starts_from
 
 # Runs one of the problem's solvers by name; with None, the strongest one.
 Classical = Callable[[str | None, Batch], Batch]
-_TOLERANCE = 1e-7  # Below any gap that a fit reports.
 _DECADES = 1e4  # A change of scale that takes more than one rescaled solve to follow.
 
 
@@ -43,8 +43,8 @@ def auto(
     if not policy.fits(site):
         return best_reported(problem, site, [classical(None, site), *known])
     if own := problem.polish is not None and restarts is None and steps != 0:
-        candidates, merits = _candidates(policy, site)[1:]
-        known.append(best_of(problem, site, candidates, merits))
+        logits, candidates, merits = candidates_of(policy, site)
+        known.append(finished(policy, site, logits, candidates, merits))
         more = {k: torch.cat([v, start[k][None]]) for k, v in candidates.items()} if start else {}
         found = [_polish(problem, site, more or candidates, steps)]
     elif steps == 0:
@@ -88,7 +88,7 @@ def improved(
 
     def proposed(site: Batch, _: tuple = ()) -> tuple[Options, Batch]:
         assert policy is not None
-        logits, candidates, merits = _candidates(policy, site)
+        logits, candidates, merits = candidates_of(policy, site)
         found = auto_options(policy, site, logits, candidates, merits, steps, restarts)
         return found, best_of(problem, site, candidates, merits)
 
@@ -108,13 +108,6 @@ def improved(
     return only_where(warm | (policy is not None), better, (site, known), run(site, {}, options))
 
 
-def _candidates(policy: Policy, site: Batch) -> tuple[Tensor, Batch, Tensor]:
-    """The network's logits, its repaired candidates, and their merits."""
-    space = space_at(policy.problem, site)
-    logits = policy.logits(site, space)
-    return logits, *policy.candidates(site, space, logits)
-
-
 def auto_options(
     policy: Policy,
     site: Batch,
@@ -127,9 +120,7 @@ def auto_options(
     """Options that start from the best candidates; as often as the search, where in doubt."""
     problem, sites = policy.problem, torch.arange(count(site))
     space = space_at(problem, site)
-    if problem.constraints:  # Repair has moved the candidates.
-        rows = space_at(problem, repeat(site, len(merits)))
-        logits = rows.join(rows.encode(as_rows(candidates))).view(*merits.shape, -1)
+    logits = start_logits(problem, site, logits, candidates)
     order = merits.nan_to_num(-torch.inf).argsort(dim=0, descending=True, stable=True)
     ranked = {name: values[order, sites] for name, values in candidates.items()}
     first, values, given = starts_from(space, logits[order, sites], ranked)
@@ -141,11 +132,13 @@ def auto_options(
             doubt = doubt | _badly_scaled(problem, site, take(ranked, 0))
         most = torch.where(doubt, options.most, usual)
         options = options._replace(least=usual.clamp(max=len(merits)), most=most)
-    # Under constraints, moving counts in steps of one would cost a whole local solve for each.
-    relax = bool(problem.constraints) and any(v.counts for v in problem.variables)
-    tolerance = torch.full_like(options.tolerance, _TOLERANCE)
     return options._replace(
-        logits=first, values=values, given=given, relax=options.relax & relax, tolerance=tolerance
+        logits=first,
+        values=values,
+        given=given,
+        relax=options.relax & relaxes(problem),
+        cold=options.cold & (relaxes(problem) or policy.local_steps > 0),
+        tolerance=torch.full_like(options.tolerance, TOLERANCE),
     )
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from calo.analysis.checks import check_functions
@@ -24,6 +23,7 @@ from calo.solvers.convergence import convergence_notes
 from calo.solvers.engine import Engine
 from calo.solvers.exact import exact
 from calo.solvers.ipopt import ipopt
+from calo.solvers.net import net
 from calo.solvers.search import search
 from calo.solvers.slsqp import slsqp
 
@@ -129,7 +129,7 @@ def _resolve(
     if needs_model(name, options.get("keep")):
         assert policy is not None
         return (
-            partial(_net, policy)
+            partial(net, policy)
             if name == "net"
             else partial(auto, policy, partial(_classical, problem, engine.compiled), engine)
         )
@@ -147,11 +147,6 @@ def classical_solver(problem: Problem, name: str, engine: Engine | None = None) 
     if name == "exact":
         return partial(exact, problem, engine or Engine())
     return partial(ipopt if name == "ipopt" else slsqp, problem)
-
-
-@torch.no_grad()
-def _net(policy: Policy, site: Batch) -> Batch:
-    return policy(site)
 
 
 def _classical(problem: Problem, compiled: bool | None, name: str | None, site: Batch) -> Batch:

@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -12,6 +13,7 @@ from calo.analysis.builds import Mismatch, require_same_functions
 from calo.analysis.structure import structure
 from calo.core.analysis import analysis_of
 from calo.core.batch import Batch, count, values_per_site
+from calo.core.deadline import TimeUp, seconds_left, share_of_time
 from calo.core.errors import CaloError
 from calo.core.loops import each_leaf, rows_of
 from calo.core.problem import Problem
@@ -31,6 +33,7 @@ _RIDGES = 5  # Constraints, kinks and discrete variables each take so many times
 _DEARER = 4  # Each further size must repay so many times more than the last.
 # Small calls build once they add up to so many builds. Not sooner, as their last digits change.
 _MANY = 5
+_BUILD_SHARE = 0.8  # Of a time limit.
 
 
 @dataclass
@@ -41,6 +44,7 @@ class _Build:
     failed: bool = False
     differs: bool = False
     work: float = 0.0
+    too_short_s: float = _BUILD  # A time that it cannot be made in.
 
 
 Key = tuple[str, int]  # The shapes of a site, and the room for first starts.
@@ -85,7 +89,7 @@ class Engine:
         sites, machine = torch.arange(count(site)), None
         if self.compiled is not False:
             machine, options = self._machine(problem, site, keep, options)
-        run = partial(machine or partial(_in_torch, problem), on_progress=self.on_progress)
+        run = partial(_run, problem, machine, on_progress=self.on_progress)
         if not pilot or count(site) < 2 * _PILOT:
             found, record = run((site, keep, options))
         else:
@@ -102,6 +106,10 @@ class Engine:
             found, record = rows_of(both, torch.cat([ahead, rest]).argsort())
         self.records.append(record)
         return found
+
+    def prepare(self, problem: Problem, site: Batch, options: Options) -> bool:
+        """Build now, if a call with these sites would. Says whether there is machine code."""
+        return self.compiled is not False and bool(self._machine(problem, site, {}, options)[0])
 
     def _machine(
         self, problem: Problem, site: Batch, keep: Batch, options: Options
@@ -132,10 +140,15 @@ class Engine:
             require_compiler()
         elif not (pays and find_compiler()):
             return None
+        if (allowed_s := _BUILD_SHARE * seconds_left()) <= build.too_short_s:
+            return None
         began_s = time.perf_counter()
         try:
-            require_same_functions(problem, site)
-            build.machine = Machine(partial(multistart, problem, lanes=1), arguments)
+            with share_of_time(_BUILD_SHARE):
+                require_same_functions(problem, site)
+                build.machine = Machine(partial(multistart, problem, lanes=1), arguments)
+        except TimeUp:
+            build.too_short_s = allowed_s
         except (Untraceable, CaloError) as error:
             build.differs = isinstance(error, Mismatch)
             if self.compiled and not build.differs:
@@ -144,6 +157,19 @@ class Engine:
             log.warning("The search runs in torch, and slowly, as it was not compiled: %s", error)
         _build_times_s.append(time.perf_counter() - began_s)
         return build.machine
+
+
+def _run(
+    problem: Problem,
+    machine: Machine | None,
+    arguments: tuple[Batch, Batch, Options],
+    on_progress: Callable[[int], object],
+) -> tuple[Batch, Record]:
+    """Machine code that runs out of time gives nothing, but torch still gives its starts."""
+    if machine:
+        with suppress(TimeUp):
+            return machine(arguments, on_progress)
+    return _in_torch(problem, arguments, on_progress)
 
 
 def _in_torch(

@@ -122,16 +122,26 @@ class Local:
         )
 
     def solve(
-        self, logits: Batch, loosen: float, rule: Termination, goal: Goal, approach: Approach
+        self,
+        logits: Batch,
+        loosen: float,
+        rule: Termination,
+        goal: Goal,
+        approach: Approach,
+        monotone: bool = True,
     ) -> Optimum:
-        """The local optimum for fixed discrete variables. Where it gives up, the merit is -inf."""
+        """The local optimum for fixed discrete variables. Where it gives up, the merit is -inf.
+
+        Args:
+            monotone: whether more steps must never give a worse answer. That can double the work.
+        """
         rows, worst = self.subproblem, torch.full_like(self.scale, -torch.inf)
         if not rows.space.variables:
             return Optimum(rows.fixed, {}, rows.score(rows.fixed), worst)
         logits = {v.name: logits[v.name] for v in rows.space.variables}
         best = Optimum(rows.values(logits), logits, worst, -worst)
         attempt, given = partial(_attempt, loosen), (self, logits, goal, approach)
-        if not has_ridges(self.coordinates):
+        if not (monotone and has_ridges(self.coordinates)):
             return attempt(given, (best, rule))[0][0]
         # A solve that is cut short may be worse than it was earlier. So its steps are a power of
         # two, and the best of all such counts. Then more steps never give a worse answer.

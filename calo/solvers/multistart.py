@@ -30,7 +30,7 @@ ROUGH = 1e-5  # The tolerance at which starts are compared. Only the best goes a
 _CLEAR = 3  # Such tolerances by which a start must lead, to be finished.
 _SAME = 100  # Such tolerances between two optima that are one.
 # The share by which real variables leave their bounds. On a bound, a coordinate has no gradient.
-_LOOSEN = 1e-3
+LOOSEN = 1e-3
 # The search goes on while a start has more than this chance of a better optimum: so much for each
 # unit of a start's cost, and within these limits.
 _CHANCE_A_COST, _CHANCES = 4e-5, (2e-4, 0.03)
@@ -56,6 +56,7 @@ class Options(NamedTuple):
         tolerance: of the last local solve.
         prior: the chance that such a site has several optima.
         steers: whether the first start moves in the coordinates of its beams, as the others do.
+        cold: whether the given starts may be far from an optimum, as the others are.
     """
 
     logits: Tensor
@@ -69,6 +70,7 @@ class Options(NamedTuple):
     tolerance: Tensor
     prior: Tensor
     steers: Tensor
+    cold: Tensor
 
 
 def with_room(options: Options, starts: int) -> Options:
@@ -151,13 +153,17 @@ def most_starts(problem: Problem, site: Batch, steps: int | None = None) -> int:
     )
 
 
+def solves_at_once(problem: Problem, site: Batch) -> int:
+    return max(1, _VALUES_AT_ONCE // (values_per_site(site) + 8 * space_at(problem, site).width))
+
+
 @torch.no_grad()
 def multistart(
     problem: Problem, site: Batch, keep: Batch, options: Options, lanes: int, parts: Parts = _PARTS
 ) -> tuple[Batch, Record]:
     """The best allocations. Each pass takes up to `lanes` starts at a site."""
     local, space = Local.at(problem, site, keep, parts.local), space_at(problem, site)
-    at_once = max(lanes, _VALUES_AT_ONCE // (values_per_site(site) + 8 * space.width))
+    at_once = max(lanes, solves_at_once(problem, site))
     enough = enough_chance(problem, site)
 
     def step(given: tuple[Local, Options], now: _Progress) -> tuple[_Progress, Tensor]:
@@ -239,13 +245,13 @@ def _from_start(
     floor = torch.where(redrawn, now.tally.merits[:, 0], now.tally.merits[:, -1])
     floor = torch.where(is_solved(floor), floor, -torch.inf)
     steers = options.steers | (number > 0)
-    approach = Approach(steers, ~given & ~redrawn, ~given | options.relax)
+    approach = Approach(steers, ~given & ~redrawn, ~given | options.cold)
     rule = local.termination(options.steps, torch.full_like(floor, ROUGH), floor)
     if not discrete:
-        return local.solve(space.split(flat), _LOOSEN, rule, goal, approach)
+        return local.solve(space.split(flat), LOOSEN, rule, goal, approach)
 
     def relaxed(given: tuple[Local, Termination], logits: Batch) -> Batch:
-        return logits | given[0].relaxed(logits, _LOOSEN, given[1])
+        return logits | given[0].relaxed(logits, LOOSEN, given[1])
 
     # Relaxed solves tend to share one optimum, so every second random start is rounded as it is.
     # Counts always need one, as they would otherwise move in steps of one.

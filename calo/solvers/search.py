@@ -60,7 +60,8 @@ def search_options(
     most = torch.where(declared_impossible(problem, site), 1, most)
     least = (restarts or max(len(known), _LEAST_STARTS)) * one
     starts = starts_from(space, logits, space.decode(logits))
-    return Options(*starts, one > 0, least, most, most, steps * one, _TOLERANCE * one, one, one > 0)
+    yes = one > 0
+    return Options(*starts, yes, least, most, most, steps * one, _TOLERANCE * one, one, yes, yes)
 
 
 def _middle(problem: Problem, space: Space) -> Tensor:
@@ -89,6 +90,7 @@ def going_on(options: Options, space: Space, start: Batch, starts: int) -> Optio
         values={name: first(start[name], values) for name, values in options.values.items()},
         relax=most < 0,
         steers=most < 0,
+        cold=most < 0,
         least=most,
         most=most,
     )

@@ -17,3 +17,6 @@ batch_size: auto
 epochs: auto
 fresh_steps: auto        # steps an epoch, each on a new draw: from the distribution, or from
                          # data.train_sites if the loss needs labels; null: one pass over those
+local_steps: auto        # of the local method, as the last stage of net; auto: as many as are found
+                         # to help a weak default network
+seconds: null            # a limit for training and measuring together, or null

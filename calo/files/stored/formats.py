@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,8 @@ Document = dict[str, Any]
 
 # What a recipe of version 1 meant by leaving out the keys that came later.
 _RECIPE_SINCE_1 = {"loss_unit": 1.0, "shared_weights": False}
+# And what one meant up to version 5 of a model, and 2 of a run.
+_RECIPE_SINCE_5 = {"local_steps": 0, "seconds": None}
 
 
 def _model_2(model: Document) -> Document:
@@ -37,9 +40,15 @@ def _model_5(model: Document) -> Document:
     return model | ({"plan": model["plan"] | plan} if "plan" in model else {})
 
 
-def _run_2(run: Document) -> Document:
-    config = run["config"] | {"model": _RECIPE_SINCE_1 | run["config"]["model"]}
-    return run | {"config": config, "added": [f"model.{key}" for key in _RECIPE_SINCE_1]}
+def _model_6(model: Document) -> Document:
+    """Up to version 5, no network was followed by local steps, and no fit had a time limit."""
+    return model | {"recipe": _RECIPE_SINCE_5 | model["recipe"], "local_steps": 0}
+
+
+def _run_with(keys: Document, run: Document) -> Document:
+    """The run with the recipe's later keys, and a list of all that were added."""
+    config = run["config"] | {"model": keys | run["config"]["model"]}
+    return run | {"config": config, "added": [*run.get("added", ()), *(f"model.{k}" for k in keys)]}
 
 
 def _checkpoint_2(checkpoint: Document) -> Document:
@@ -49,8 +58,8 @@ def _checkpoint_2(checkpoint: Document) -> Document:
 
 # For each format, the steps from version 1 up. Any new key needs a step, and a frozen sample.
 MIGRATIONS: dict[str, list[Callable[[Document], Document]]] = {
-    "model": [_model_2, _model_3, _model_4, _model_5],
-    "run": [_run_2],
+    "model": [_model_2, _model_3, _model_4, _model_5, _model_6],
+    "run": [partial(_run_with, _RECIPE_SINCE_1), partial(_run_with, _RECIPE_SINCE_5)],
     "checkpoint": [_checkpoint_2],
     "metrics": [],
     "sweep": [],

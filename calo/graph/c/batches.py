@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from calo.core.deadline import require_time
 from calo.graph.c.build import FAST, Command, build, require_compiler
 
 BRIEF_S = 0.005  # Work that takes less needs no threads, and no way to be interrupted.
@@ -102,6 +103,8 @@ class RowFunction:
                 workers, reported, waiting = [pool.submit(work, n) for n in range(threads)], 0, True
                 while waiting:
                     waiting = bool(wait(workers, _REPORT_S).not_done)
+                    if waiting:
+                        require_time()
                     if on_progress and (now := sum(done)) > reported:
                         on_progress(now - reported)
                         reported = now

@@ -17,6 +17,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from calo.core.cache import cache_folder
+from calo.core.deadline import TimeUp, is_limited, seconds_left, time_limit
 from calo.core.errors import CaloError
 
 Command = tuple[str, ...]
@@ -58,7 +59,7 @@ def why_unusable(compiler: Command) -> str:
 
 @functools.cache
 def _try(compiler: Command, path: str | None) -> None:
-    with _scratch() as folder:
+    with _scratch() as folder, time_limit(None):
         _loaded(_compiled(_TRIAL, compiler, (("-O0",),), folder), compiler)
 
 
@@ -133,8 +134,15 @@ def _compiled(
         command = [program, *compiler[1:], *flags, "-shared", "all.c", "-o", library.name, *linking]
         try:
             done = subprocess.run(
-                command, cwd=folder, capture_output=True, text=True, errors="replace"
+                command,
+                cwd=folder,
+                capture_output=True,
+                text=True,
+                errors="replace",
+                timeout=seconds_left() if is_limited() else None,
             )
+        except subprocess.TimeoutExpired:
+            raise TimeUp from None
         except OSError as error:
             raise CaloError(f"Cannot run {compiler[0]}: {error.strerror}.") from error
         if done.returncode == 0 and library.is_file():

@@ -1,0 +1,49 @@
+"""How far training has come: by its steps, or by the clock if that is further."""
+
+import math
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import TypeVar
+
+Item = TypeVar("Item")
+_WARM_UP = 0.05
+
+
+@dataclass
+class Schedule:
+    """Epochs of so many steps. Under a time limit, each also ends with its share of the time."""
+
+    epochs: int
+    steps_per_epoch: int
+    seconds: float = math.inf
+    began_s: float = 0.0
+
+    def begin(self, seconds: float, epoch: int) -> None:
+        """Start the clock. A resumed run has used up the shares of its earlier epochs."""
+        self.seconds, self.began_s = max(seconds, 1e-3), time.monotonic()
+        self.began_s -= epoch / self.epochs * self.seconds if seconds < math.inf else 0
+
+    @property
+    def steps(self) -> int:
+        return self.epochs * self.steps_per_epoch
+
+    @property
+    def time_used(self) -> float:
+        return (time.monotonic() - self.began_s) / self.seconds
+
+    def done(self, step: int) -> float:
+        """The share of training that lies before this step."""
+        return min(1.0, max(step / self.steps, self.time_used))
+
+    def one_cycle(self, step: int) -> float:
+        """The share of the peak learning rate: a short rise, and then half a cosine."""
+        rise = min(1.0, self.done(step + 1) / _WARM_UP)
+        return rise * (1 + math.cos(math.pi * self.done(step))) / 2
+
+    def within(self, epoch: int, batches: Iterable[Item]) -> Iterator[Item]:
+        """Those that there is time for in this epoch, and at least one."""
+        for batch in batches:
+            yield batch
+            if self.time_used >= (epoch + 1) / self.epochs:
+                return
