@@ -140,6 +140,9 @@ def computing_in_the_air(devices=12, antennas=4, elements=16):
     )
 
 
+PROBLEMS = mobile_relay, wireless_power, radar_and_users, federated_learning, computing_in_the_air
+
+
 def solved(problem, site, solver, **options):
     """Each site's score, which is NaN where it is not feasible; how many have notes; the time."""
     first = {name: values[:1] for name, values in site.items()}
@@ -153,13 +156,7 @@ def solved(problem, site, solver, **options):
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    for make in (
-        mobile_relay,
-        wireless_power,
-        radar_and_users,
-        federated_learning,
-        computing_in_the_air,
-    ):
+    for make in PROBLEMS:
         problem = make()
         site = problem.sample(SITES)
         ends = {

@@ -8,7 +8,7 @@ from typing import Any
 
 from calo.api.solver import LearnedSolver, resolve
 from calo.core.deadline import seconds_left, time_limit
-from calo.core.errors import CaloError
+from calo.core.errors import CaloError, require_number
 from calo.core.problem import Problem, named_scenario
 from calo.core.progress import Pulse, in_notebook
 from calo.core.state import own_state
@@ -74,6 +74,8 @@ def fit(
     """
     problem = get_problem(problem)
     check_effort(None, None, compiled)
+    if seconds is not None:
+        require_number("seconds", seconds, above=0)
     if compiled:
         require_compiler()  # Now, and not after training.
     if sites is not None and scenario is not None:

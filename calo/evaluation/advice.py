@@ -64,15 +64,16 @@ def summary(policy: Policy) -> tuple[str, pd.DataFrame, str]:
 
 
 def _network_pays(quality: dict[str, Any]) -> bool:
-    """Whether, at one of GAPS or at its own, a learned solver is clearly the fastest."""
+    """Whether a learned solver is clearly the fastest at one of GAPS, or no other reaches any."""
     rows = _solvers(quality)
 
     def quickest_us(gap: float, learned: bool) -> float:
         own = (row for name, row in rows.items() if (name in _LEARNED) == learned)
         return min((row["us_per_site"] for row in own if row["mean_gap"] <= gap), default=math.inf)
 
-    gaps = *GAPS, rows["auto"]["mean_gap"] + GAPS[-1]
-    return any(_CLEARLY * quickest_us(gap, True) < quickest_us(gap, False) for gap in gaps)
+    if quickest_us(GAPS[0], False) == math.inf:
+        return True
+    return any(_CLEARLY * quickest_us(gap, True) < quickest_us(gap, False) for gap in GAPS)
 
 
 def _advice(quality: dict[str, Any]) -> str:

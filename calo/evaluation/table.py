@@ -162,7 +162,7 @@ def in_rounds(problem: Problem, groups: list[Batch], run: Callable[[list[Batch]]
         else:
             table.extend(found)
         done += sites
-        affordable = _SAFELY * sites * seconds_left() / (left_s - seconds_left())
+        affordable = _SAFELY * sites * seconds_left() / max(left_s - seconds_left(), 1e-3)
         sites = int(min(_GROWTH * sites, affordable))
     assert table is not None
     return table

@@ -61,7 +61,17 @@ def export_onnx(policy: Policy, path: Path, sizes: Sizes | None = None) -> None:
 def to_onnx(policy: Policy, sizes: Sizes | None = None) -> bytes:
     """The serialised model, checked against torch. Other sizes stay open if they can."""
     import_extra("onnx", "onnx")
-    sizes, row_by_row = fixed_sizes(policy, sizes, all_needed=False), False
+    sizes = fixed_sizes(policy, sizes, all_needed=False)
+    if policy.local_steps:
+        try:
+            return _checked(policy, dict(sizes))
+        except CaloError as error:
+            log.warning("The file has the network alone, without net's local steps. %s", error)
+    return _checked(policy.alone(), sizes)
+
+
+def _checked(policy: Policy, sizes: dict[str, int]) -> bytes:
+    row_by_row = False
     while True:
         try:
             content, doubtful = _rendered(policy, sizes, row_by_row)

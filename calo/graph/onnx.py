@@ -123,6 +123,9 @@ def render(
         body.names |= {x: body.add("Unsqueeze", k, body.integers([0])) for k, x in rows.items()}
         found = [body.add("Squeeze", name, body.integers([0])) for name in body.run(schedule.main)]
         graph = body.graph({k: x.dtype for k, x in rows.items()}, found, [*outputs.values()])
+        for info, x in zip(graph.output, outputs.values(), strict=True):  # Loops hide the shapes.
+            shape = [n if isinstance(n, int) else None for n in x.shape[1:]]
+            info.type.CopyFrom(helper.make_tensor_type_proto(_type(x.dtype), shape))
         results = main.several(
             "Scan", [*inputs], len(outputs), body=graph, num_scan_inputs=len(rows)
         )

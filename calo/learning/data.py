@@ -211,12 +211,7 @@ class SiteData(LightningDataModule):
                 yield self.training.take(torch.from_numpy(rows))
 
     def train_dataloader(self) -> _Batches:
-        def current_epoch() -> Iterator[Examples]:
-            assert self.trainer is not None
-            number = self.trainer.current_epoch
-            yield from self.schedule.within(number, self.epoch(number))
-
-        return _Batches(current_epoch)
+        return _Batches(lambda: self.schedule.within(self.epoch(self.schedule.epoch)))
 
     def transfer_batch_to_device(
         self, batch: Examples, device: torch.device, dataloader_idx: int

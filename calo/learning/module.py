@@ -18,20 +18,21 @@ from calo.core.gradients import drop_singular_terms
 from calo.core.loops import REFUSALS
 from calo.core.ranking import sign
 from calo.core.scenario import stream
-from calo.files.stored.formats import stamped
+from calo.files.stored.formats import Document, stamped
 from calo.learning.data import SiteData
 from calo.learning.losses import Examples, Loss, losses
 from calo.learning.muon import Muon
 from calo.learning.validation import Record, has_diverged, rank, validated
 from calo.models.outline import behaviour
-from calo.models.storage import describe
+from calo.models.storage import checkpoint_weights, describe
 from calo.networks.policy import Policy
 
 log = logging.getLogger(__name__)
 FAULTS = "left_out_sites", "left_out_steps", "went_back"
 _TRIES = 3  # Of a step, each without the sites that the last one failed at.
 _PATIENCE = 4  # So many steps in a row must fail, for the weights to take the blame.
-_SLOWER = 0.25  # The factor on the learning rate, for each time that training went back.
+# Each time that training goes back, the learning rate falls by this factor, from at most this one.
+_SLOWER, _SAFE_RATE = 0.25, 0.04
 
 
 class Learner(LightningModule):
@@ -48,6 +49,11 @@ class Learner(LightningModule):
         policy.behaviour = behaviour(policy.problem, policy.ranges)
         self.model = stamped("model", describe(policy))  # With it, a checkpoint loads alone.
         self.weights = list(policy.parameters())
+        self.optimizer = (
+            Muon(self.weights, self.recipe.learning_rate)
+            if self.recipe.shared_weights and self.recipe.inputs == "problem"
+            else torch.optim.Adam(self.weights, self.recipe.learning_rate, fused=True)
+        )
         self.history: list[Record] = []
         self.first_weights = self.best_weights = self.copied_weights()
         self.first: Record | None = None  # The figures of the first weights.
@@ -61,9 +67,7 @@ class Learner(LightningModule):
         return copy.deepcopy(self.policy.state_dict())
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        if self.recipe.shared_weights and self.recipe.inputs == "problem":
-            return Muon(self.weights, self.recipe.learning_rate)
-        return torch.optim.Adam(self.policy.parameters(), self.recipe.learning_rate, fused=True)
+        return self.optimizer
 
     def validate(self) -> tuple[Record, Tensor] | None:
         self.policy.eval()
@@ -72,16 +76,18 @@ class Learner(LightningModule):
         return found
 
     def on_train_epoch_start(self) -> None:
-        self.rng = stream(self.seed, "estimates", self.current_epoch)
+        self.rng = stream(self.seed, "estimates", self.schedule.epoch)
         torch.manual_seed(int(self.rng.integers(2**62)))  # For a problem's network with dropout.
 
     def training_step(self, batch: Examples, batch_index: int) -> None:
-        step = self.current_epoch * self.schedule.steps_per_epoch + batch_index
+        step = self.schedule.epoch * self.schedule.steps_per_epoch + batch_index
         self.done, rate = self.schedule.done(step), self.recipe.learning_rate
+        if went_back := self.faults()["went_back"]:
+            rate = min(rate, _SAFE_RATE) * _SLOWER**went_back
         rate *= self.schedule.one_cycle(step) if self.recipe.schedule == "one_cycle" else 1
         optimizer: Any = self.optimizers()
         for group in optimizer.param_groups:
-            group["lr"] = rate * _SLOWER ** self.faults()["went_back"]
+            group["lr"] = rate
         some = batch
         for _ in range(_TRIES):
             if (sound := self._learn(some, optimizer)) is None:
@@ -126,12 +132,12 @@ class Learner(LightningModule):
 
     def _go_back(self) -> None:
         self.policy.load_state_dict(self.best_weights)
-        self.trainer.optimizers[0].state.clear()
+        self.optimizer.state.clear()
         self.sums["went_back"] += 1
 
     def on_train_epoch_end(self) -> None:
         found = self.validate()
-        if not found or (self.history and self._has_diverged(found[0])):
+        if not found or self._has_diverged(found[0]):
             self._go_back()
             found = self.validate()
         if not found or not (self.sums["sites"] or self.history):
@@ -147,6 +153,7 @@ class Learner(LightningModule):
             }
         self.history.append(own | record | {name: sums[name] for name in FAULTS if sums[name]})
         self.sums, epoch = Counter(), len(self.history)
+        self.schedule.epoch = epoch
         if self.best_epoch() == epoch:
             self.best_weights = self.copied_weights()
         self.trainer.should_stop = self.schedule.time_used >= 1
@@ -157,8 +164,12 @@ class Learner(LightningModule):
                 self.logger.experiment.add_histogram("val/gains", gains, epoch)
 
     def _has_diverged(self, record: Record) -> bool:
-        best = self.history[self.best_epoch() - 1]
-        return has_diverged(self.policy, self.first or best, best, record)
+        if self.history:
+            best = self.history[self.best_epoch() - 1]
+            return has_diverged(self.policy, self.first or best, best, record)
+        # At a safe rate, a first epoch may rightly end worse than it began, as it explores.
+        first = self.first if self.recipe.learning_rate > _SAFE_RATE else None
+        return first is not None and has_diverged(self.policy, first, first, record)
 
     def best_epoch(self) -> int:
         """The first epoch, counted from 1, with most feasible sites, then the best objective."""
@@ -173,8 +184,12 @@ class Learner(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["calo"] = stamped("checkpoint", {"model": self.model, "history": self.history})
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.history = checkpoint["calo"]["history"]
+    def resume(self, last: Document, best: Document) -> None:
+        """Go on after a checkpoint's epoch. Lightning can't, when epochs end by the clock."""
+        self.policy.load_state_dict(checkpoint_weights(last))
+        self.optimizer.load_state_dict(last["optimizer_states"][0])
+        self.history, self.best_weights = last["calo"]["history"], checkpoint_weights(best)
+        self.schedule.epoch = len(self.history)
 
 
 @torch.no_grad()

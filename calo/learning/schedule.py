@@ -18,11 +18,12 @@ class Schedule:
     steps_per_epoch: int
     seconds: float = math.inf
     began_s: float = 0.0
+    epoch: int = 0  # The one that is under way, counted from 0.
 
-    def begin(self, seconds: float, epoch: int) -> None:
+    def begin(self, seconds: float) -> None:
         """Start the clock. A resumed run has used up the shares of its earlier epochs."""
         self.seconds, self.began_s = max(seconds, 1e-3), time.monotonic()
-        self.began_s -= epoch / self.epochs * self.seconds if seconds < math.inf else 0
+        self.began_s -= self.epoch / self.epochs * self.seconds if seconds < math.inf else 0
 
     @property
     def steps(self) -> int:
@@ -41,9 +42,9 @@ class Schedule:
         rise = min(1.0, self.done(step + 1) / _WARM_UP)
         return rise * (1 + math.cos(math.pi * self.done(step))) / 2
 
-    def within(self, epoch: int, batches: Iterable[Item]) -> Iterator[Item]:
+    def within(self, batches: Iterable[Item]) -> Iterator[Item]:
         """Those that there is time for in this epoch, and at least one."""
         for batch in batches:
             yield batch
-            if self.time_used >= (epoch + 1) / self.epochs:
+            if self.time_used >= (self.epoch + 1) / self.epochs:
                 return

@@ -29,7 +29,6 @@ from calo.learning.callbacks import Keeper, Progress, SafeCheckpointIO
 from calo.learning.data import SiteData
 from calo.learning.module import Learner
 from calo.learning.validation import rank
-from calo.models.storage import checkpoint_weights
 from calo.networks.policy import Policy
 from calo.networks.scaling import fit_scaling
 
@@ -68,14 +67,14 @@ def train(
 
     Under a time limit, it leaves a share for measuring.
     """
-    data, io, last, epoch = learner.data, SafeCheckpointIO(), None, 0
+    data, schedule, io = learner.data, learner.schedule, SafeCheckpointIO()
     with share_of_time(_LABELLING_SHARE):
         data.setup()
+    with time_limit(None), torch.random.fork_rng(devices=[]):
+        learner.first = (learner.validate() or [None])[0]
     if checkpoints is not None and (checkpoints / "last.ckpt").exists():
-        last = checkpoints / "last.ckpt"
-        epoch = len(io.load_checkpoint(last)["calo"]["history"])
-        learner.best_weights = checkpoint_weights(io.load_checkpoint(checkpoints / "best.ckpt"))
-    learner.schedule.begin(_TRAINING_SHARE * seconds_left(), epoch)
+        learner.resume(*(io.load_checkpoint(checkpoints / f"{k}.ckpt") for k in ("last", "best")))
+    schedule.begin(_TRAINING_SHARE * seconds_left())
     keeper = Keeper(learner, checkpoints)
     with (
         alone(),
@@ -84,11 +83,10 @@ def train(
         torch.random.fork_rng(devices=[]),
         time_limit(None),  # The schedule keeps to it, and a repair that is cut short would mislead.
     ):
-        learner.first = (learner.validate() or [None])[0]
         trainer = Trainer(
             accelerator="cpu",
             devices=1,
-            max_epochs=learner.recipe.epochs,
+            max_epochs=schedule.epochs - schedule.epoch,
             logger=logger or False,
             callbacks=[keeper, Progress(learner, pulse)] if pulse else [keeper],
             plugins=[io, LightningEnvironment()],
@@ -97,7 +95,7 @@ def train(
             inference_mode=False,
         )
         try:
-            trainer.fit(learner, datamodule=data, ckpt_path=last)
+            trainer.fit(learner, datamodule=data)
         except SIGTERMException:
             raise SystemExit(128 + signal.SIGTERM) from None  # Lightning's own exit code is 0.
         except SystemExit:
@@ -136,8 +134,7 @@ def best_policy(learner: Learner, trained: bool = False, interrupted: bool = Fal
 def measure(learner: Learner, pulse: Pulse, compiled: bool | None = None) -> None:
     """Sets the effort and the `quality` of the learner's policy, with the counts of its faults."""
     policy, pulse.text = learner.policy, "Measuring the gaps"
-    steps = learner.steps if learner.recipe.seconds else learner.schedule.steps
-    quality.measure(policy, learner.data.unseen_sites(), steps, compiled)
+    quality.measure(policy, learner.data.unseen_sites(), learner.schedule.steps, compiled)
     if policy.quality:
         policy.quality |= learner.faults()
 

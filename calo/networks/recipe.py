@@ -4,14 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from calo.core.errors import (
-    CaloError,
-    require_choice,
-    require_count,
-    require_flag,
-    require_number,
-    setting,
-)
+from calo.core.errors import CaloError, require_choice, require_count, require_flag, require_number
 
 AUTO: Any = "auto"
 LOSSES = ("hinge", "direct", "imitation")
@@ -46,23 +39,23 @@ class Recipe:
     def __post_init__(self) -> None:
         for name in ("depth", "width", "candidates", "batch_size", "epochs", "fresh_steps"):
             if (value := getattr(self, name)) != AUTO and (name, value) != ("fresh_steps", None):
-                require_count(setting(name), value)
-        require_flag(setting("shared_weights"), self.shared_weights)
-        require_choice(setting("activation"), self.activation, ["relu", "silu"])
-        require_choice(setting("inputs"), self.inputs, ["raw", "problem"])
-        require_choice(setting("loss"), self.loss, LOSSES)
-        require_choice(setting("schedule"), self.schedule, ["constant", "one_cycle"])
-        require_flag(setting("straight_through"), self.straight_through)
-        require_number(setting("learning_rate"), self.learning_rate, above=0)
+                require_count(f"model.{name}", value)
+        require_flag("model.shared_weights", self.shared_weights)
+        require_choice("model.activation", self.activation, ["relu", "silu"])
+        require_choice("model.inputs", self.inputs, ["raw", "problem"])
+        require_choice("model.loss", self.loss, LOSSES)
+        require_choice("model.schedule", self.schedule, ["constant", "one_cycle"])
+        require_flag("model.straight_through", self.straight_through)
+        require_number("model.learning_rate", self.learning_rate, above=0)
         if self.local_steps != AUTO:
-            require_count(setting("local_steps"), self.local_steps, least=0)
+            require_count("model.local_steps", self.local_steps, least=0)
         for name in ("clip_norm", "loss_unit", "seconds"):
             if getattr(self, name) is not None:
-                require_number(setting(name), getattr(self, name), above=0)
+                require_number(f"model.{name}", getattr(self, name), above=0)
         if self.spread != AUTO:
-            require_number(setting("spread"), self.spread)
+            require_number("model.spread", self.spread)
         if self.spread != AUTO and not 0 <= self.spread <= 1:
-            raise CaloError(f"{setting('spread')} must be from 0 to 1, not {self.spread}.")
+            raise CaloError(f"model.spread must be from 0 to 1, not {self.spread}.")
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> "Recipe":

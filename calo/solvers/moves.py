@@ -20,6 +20,7 @@ MOST_TRIED = 32  # Of one allocation's neighbours.
 _MOST_PASSES = 1_000_000  # A loop needs a limit. The termination rule holds the real one.
 # A move must gain so many tolerances, or this share of a violation.
 _CLEAR_GAIN, _LESS_VIOLATION = 10, 0.01
+_ROUNDING = 1e-13
 _SAME = 3  # Tolerances between an optimum and a known one.
 
 
@@ -47,6 +48,8 @@ def walk(
     names = [v.name for v in local.subproblem.space.variables if v.discrete]
     most = MOST_TRIED if start.logits else 1
     lanes = min(lanes, most)
+    if not start.logits:  # No local solve blurs the merits.
+        rule = rule._replace(tolerance=torch.full_like(rule.tolerance, _ROUNDING))
 
     def step(
         given: tuple[Local, Termination, Goal, Approach, Tensor], now: _Walk

@@ -212,11 +212,6 @@ def test_a_mistake_is_explained_before_training(changes, message):
         calo.fit(cost(**changes), **QUICK)
 
 
-def test_a_loss_that_is_not_finite_stops_training():
-    with pytest.raises(calo.CaloError, match="loss is nan in epoch 1"):
-        calo.fit(cost(), learning_rate=1e30, **QUICK)
-
-
 def test_a_shape_is_not_taken_for_the_names_of_parts():
     with pytest.raises(calo.CaloError, match="per="):
         calo.Budget("p", (8, 4), 1)

@@ -77,7 +77,7 @@ def test_the_shipped_weights_are_small_and_come_from_the_tuned_config(problem):
         check_settings(config("experiment=tuned", problem=problem)),
     )
     saved = json.loads((folder / "model.json").read_text())
-    assert saved["recipe"] == settings.config["model"]
+    assert settings.config["model"] == saved["recipe"] | {"local_steps": "auto", "seconds": None}
     assert saved["ranges"] == {name: list(ends) for name, ends in settings.source.ranges().items()}
     assert sum(path.stat().st_size for path in folder.iterdir()) < 1e6
 
