@@ -13,7 +13,7 @@ FOCUS ?= model=8x256 model.batch_size=512
 SWEEP = $(BIN)/python -m calo.train -m launcher=$(LAUNCHER) hydra.sweep.dir=$(STUDY) seed=$(SEEDS) $(OPTIONS)
 PROBLEMS ?= double_ris double_ris_outage double_ris_multiuser miso_downlink multicell multicell_qos ris_downlink
 
-.PHONY: install run test test-slow test-manual test-install test-lowest test-slurm lint docs paper weights \
+.PHONY: install run fits test test-slow test-manual test-install test-lowest test-slurm lint docs paper weights \
   suite benchmarks comparison pictures
 
 install: $(READY)
@@ -88,6 +88,11 @@ suite: $(READY)
 SCRIPTS ?= one_start papers miso_downlink latency proofs unseen constraint_kinds surfaces growth iteration_growth training scale
 benchmarks: $(READY)
 	for name in $(SCRIPTS); do $(MEASURE) $(BIN)/python benchmarks/$$name.py || exit 1; done
+
+# The manual's figures of default fits. FITS chooses among the groups that benchmarks/fits.py lists.
+FITS ?= gallery limited link unseen seeds
+fits: $(READY)
+	for name in $(FITS); do $(MEASURE) $(BIN)/python benchmarks/fits.py $$name || exit 1; done
 
 comparison: $(READY)
 	$(MEASURE) $(BIN)/python benchmarks/dc3.py

@@ -8,7 +8,7 @@ Usage: fits.py GROUP [NAME ...], where GROUP is one of
     link      the paper's link and its variants, without their own features and networks
     unseen    five problems on which no default was chosen, with seconds=150
 
-Where a truth is a local optimum, the gaps that intervals are checked by count calo's own answers too.
+A share is of the truth. A true gap, which an interval must hold, counts calo's own answers too.
 """
 
 import logging

@@ -10,7 +10,8 @@ from calo.core.problem import Problem, space_at
 from calo.core.ranking import score
 from calo.core.state import seeded_logits
 
-_TRIES = 8  # Allocations at a site, before it counts as having no value.
+_TRIES = 4  # Allocations at a site, before it counts as having no value.
+_FIRST_SITES = 64  # If none of these has a value, a function has a mistake.
 _SHOWN = 3  # Entries of an array.
 
 
@@ -18,26 +19,30 @@ _SHOWN = 3  # Entries of an array.
 def has_values(problem: Problem, site: Batch) -> Tensor:
     """A mask of the sites at which some allocation has a finite score and no NaN constraint."""
     found, every = torch.zeros(count(site), dtype=torch.bool), torch.arange(count(site))
-    for seed in range(_TRIES):
-        for rows in (every[part][~found[part]] for part in chunks(site)):
-            if len(rows):
-                found[rows] = _tried(problem, take(site, rows), seed)
-        if not found.any() and seed:  # A mistake in a function would only repeat itself.
-            break
+    if len(found) > _FIRST_SITES and not has_values(problem, take(site, slice(_FIRST_SITES))).any():
+        return found
+    for rows in (every[part] for part in chunks(site)):
+        for seed in range(_TRIES):
+            finite, refused = _tried(problem, take(site, rows), seed)
+            found[rows] = finite
+            if len(rows := rows[~finite & ~refused]) == 0:
+                break
     return found
 
 
-def _tried(problem: Problem, site: Batch, seed: int) -> Tensor:
+def _tried(problem: Problem, site: Batch, seed: int) -> tuple[Tensor, Tensor]:
+    """Masks of the sites that have values at one allocation, and of those that raise an error."""
+
     def finite(rows: slice) -> Tensor:
         some = take(site, rows)
         space = space_at(problem, some)
         values = space.decode(seeded_logits(count(some), space.width, seed=seed))
         return ~torch.stack([*undefined(problem, some, values).values()]).any(0)
 
-    found = torch.zeros(count(site), dtype=torch.bool)
+    found, answered = torch.zeros(2, count(site), dtype=torch.bool)
     for rows, mask in where_defined(finite, count(site), halvings=count(site).bit_length()):
-        found[rows] = mask
-    return found
+        found[rows], answered[rows] = mask, True
+    return found, ~answered
 
 
 def undefined(problem: Problem, site: Batch, allocation: Batch) -> dict[str, Tensor]:

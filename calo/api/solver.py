@@ -76,7 +76,9 @@ class LearnedSolver:
         Each has `mean_gap` and `worst_gap`, as shares of the best objective, a 95%
         `mean_gap_interval`, and `us_per_site`.
         So have the other solvers that ran. "fastest" lists, for a mean `gap` of 1%, 0.1% and 0.01%,
-        the fastest `solver` that kept to it, or None.
+        the fastest `solver` that kept to it, or None. "local_steps" is how many steps of the local
+        method end "net". "left_out_sites", "left_out_steps" and "went_back" count the faults of
+        training, and "hurried" says that the time was too short for a sound reference.
 
         It is None for a model that was saved without this, taken from a checkpoint, or loaded for
         another objective or constraint than it was measured on.
@@ -93,7 +95,7 @@ class LearnedSolver:
 
     @own_state()
     def allocate(self, site: Batch) -> Batch:
-        """The network alone, unchecked, from parameters to variables as (sites, *shape)."""
+        """The solver `net`, unchecked, from parameters to variables as (sites, *shape)."""
         site = as_site(self.problem, site)
         check(self.problem, "net", site)
         return allocate(self.problem, "net", site, self._policy).allocation

@@ -62,7 +62,7 @@ def measure(policy: Policy, unseen: list[Batch], steps: int, compiled: bool | No
     tunes = is_limited() or affordable >= _FEWEST_SITES
     with time_limit(None):
         keep_paying_stages(policy, _first(spare, _STAGE_SITES))
-    if policy.recipe.local_steps == AUTO and tunes:
+    if policy.recipe.local_steps == AUTO and tunes and not policy.local_steps:
         with share_of_time(_STEPS_SHARE):
             policy.local_steps = enough_local_steps(policy, _first(spare, _STEP_SITES))
     engine = Engine(compiled, runs=_RUNS, room=policy.outputs)

@@ -20,7 +20,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from calo.analysis.structure import structure
 from calo.core.batch import take
-from calo.core.deadline import seconds_left, share_of_time, time_limit
+from calo.core.deadline import is_overdue, seconds_left, share_of_time, time_limit
 from calo.core.errors import CaloError
 from calo.core.progress import Pulse
 from calo.core.state import flushing_denormals
@@ -70,6 +70,8 @@ def train(
     data, schedule, io = learner.data, learner.schedule, SafeCheckpointIO()
     with share_of_time(_LABELLING_SHARE):
         data.setup()
+        if data.labelled and is_overdue():
+            log.warning("The time was too short to finish the reference's labels.")
     with time_limit(None), torch.random.fork_rng(devices=[]):
         learner.first = (learner.validate() or [None])[0]
     if checkpoints is not None and (checkpoints / "last.ckpt").exists():
