@@ -26,7 +26,7 @@ from calo.networks.scaling import is_default
 from calo.networks.structure import Structure
 from calo.numerics.termination import Goal
 from calo.solvers.local import Approach, Local
-from calo.solvers.multistart import ROUGH
+from calo.solvers.multistart import ROUGH, solves_at_once
 
 _DENSE = {
     "depth": 3,
@@ -41,8 +41,10 @@ _EPOCHS, _MOST_STEPS = 10, 3000
 _WORK_MS = 65_000  # Of training without a time limit, as `step_cost_ms` counts it.
 _ENDLESS_STEPS = 100_000  # Of an epoch that is to end by the clock.
 _PROBING_SHARE = 0.05  # Of a time limit.
+_PROBED = 16, 128  # Sites: of a large problem, and of a small one.
 _PROBING_STEPS = 60, 256  # Without and with ridges.
-_WORTH_ROUNDS = 0.04  # The share that a single local solve loses to the best of three.
+# The share that one local solve must lose to the best of three. Rounds make a candidate dearer.
+_WORTH_CANDIDATES = 0.004, 0.02
 _STAGES = 3  # Of rounds, after beams have been steered.
 
 
@@ -154,7 +156,9 @@ def _shape(problem: Problem, structure: Structure, site: Batch) -> dict[str, Any
 @torch.no_grad()
 def _several_optima(problem: Problem, site: Batch) -> bool:
     """Whether local solves end far enough apart for several candidates to pay."""
-    site, starts = take(site, slice(32)), 3
+    starts = 3
+    sites = min(max(solves_at_once(problem, site) // starts, _PROBED[0]), _PROBED[1])
+    site = take(site, slice(sites))
     local, space = Local.at(problem, repeat(site, starts), {}), space_at(problem, site)
     logits = space.split(seeded_logits(starts, count(site), space.width).flatten(0, 1))
     ridges = bool(problem.constraints) or local.coordinates.kinked
@@ -165,10 +169,5 @@ def _several_optima(problem: Problem, site: Batch) -> bool:
     with share_of_time(_PROBING_SHARE):
         merits = local.solve(logits, 0, rule, goal, approach, monotone=False).merit
     scores, solved = merits.view(starts, -1), is_solved(merits).view(starts, -1).all(0)
-    if not solved.any():
-        return False
-    if is_complex(problem):  # There each candidate takes rounds of its own.
-        losses = (scores.amax(0) - scores) / local.size(merits).view(starts, -1).amax(0)
-        return bool(losses[:, solved].mean() > _WORTH_ROUNDS)
-    spans = (scores.amax(0) - scores.amin(0)) / local.scale[: count(site)]
-    return bool(spans[solved].quantile(0.75) > 0.05)
+    losses = (scores.amax(0) - scores) / local.size(merits).view(starts, -1).amax(0)
+    return bool(solved.any() and losses[:, solved].mean() > _WORTH_CANDIDATES[is_complex(problem)])

@@ -22,9 +22,9 @@ from calo.networks.policy import Policy
 
 _NOISE = 4.0
 _SMOOTHING = 0.3
-# A saturated logit has no gradient to come back by. So one beyond the first size is pulled in, by a
-# force that fades with training. It grows no more beyond the second, where a true optimum may lie.
-_FREE_LOGITS, _FAR_LOGITS, _PULL = 2.0, 7.0, 1.0
+# A saturated logit has no gradient to come back by. So one outside a range is pulled in. The range
+# widens from the first size to the second, and the force grows only over so many logits.
+_FREE_LOGITS, _PULL, _RAMP = (2.0, 10.0), 0.5, 5.0
 # Under constraints: the smoothing of their edges, and the weights of the further losses.
 _EDGE_SMOOTHING = 0.03
 _PENALTY = 3.0
@@ -122,7 +122,7 @@ def losses(
             scaled = _mean(each, spread) + copying + _CENTRE * own.mean()
             sound = sound & own.isfinite() & shortfall.isfinite().all(0)
         if guided:
-            scaled = scaled + _PULL * left**3 * _saturation(space, logits)
+            scaled = scaled + _PULL * left * _saturation(space, logits, left)
         yield Loss(value, scaled, best, sound)
 
 
@@ -133,13 +133,12 @@ def _finite_or_worst(scores: Tensor) -> Tensor:
     return torch.where(finite, scores, torch.where(finite, scores.detach(), torch.inf).amin(0))
 
 
-def _saturation(space: Space, logits: Tensor) -> Tensor | float:
+def _saturation(space: Space, logits: Tensor, left: float) -> Tensor | float:
     """Switches and choices are left out, since noise keeps their options in play."""
-    groups = space.split(logits)
+    groups, (first, last) = space.split(logits), _FREE_LOGITS
     names = [v.name for v in space.variables if not v.complex and (v.counts or not v.discrete)]
-    excesses = [(groups[name].abs() - _FREE_LOGITS).relu() for name in names]
-    span = _FAR_LOGITS - _FREE_LOGITS
-    return sum(functional.smooth_l1_loss(one, torch.zeros_like(one), beta=span) for one in excesses)
+    excesses = [(groups[k].abs() - first - (last - first) * (1 - left) ** 2).relu() for k in names]
+    return sum(functional.smooth_l1_loss(one, 0 * one.detach(), beta=_RAMP) for one in excesses)
 
 
 def _copying(
