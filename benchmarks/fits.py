@@ -29,7 +29,7 @@ from calo.core.ranking import sign
 from calo.evaluation.advice import warning
 from calo.problems import built_in
 
-SLACK, SECONDS, UNSEEN_SITES = 5e-4, 150, 64
+SLACK, SECONDS, UNSEEN_SITES, LINK_SITES = 5e-4, 150, 64, 200
 FURTHER = dict.fromkeys(("wiretap", "sleeping_cells", "three_links", "max_min_beams"), 500)
 FURTHER |= {"rate_splitting": 200, "power_splitting": 200}  # Their truths are slow.
 GALLERY = [name for name in names() if name not in built_in()]
@@ -57,6 +57,8 @@ def with_truth(name):
         case = named(name)
         problem, site = case.problem(), case.sample(case.sites)
         problem = replace(problem, sizes={**problem.sizes, **case.sizes})
+        if name in GROUPS["link"]:  # The suite's sites are of another scenario than training's.
+            site = problem.sample(LINK_SITES, seed=TEST_SEED)
     problem = replace(problem, features=None, network=None, model=None)
     return problem, case, site, kept_truth(name, case, site)
 

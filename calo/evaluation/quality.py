@@ -21,6 +21,9 @@ from calo.evaluation.tuning import (
     enough_local_steps,
     enough_starts,
     keep_paying_stages,
+    network_gap,
+    searched,
+    with_local_steps,
 )
 from calo.graph.c.build import find_compiler
 from calo.networks.policy import Policy, is_complex
@@ -33,8 +36,9 @@ from calo.solvers.search import long_search, search, search_options
 LEAST_SITES, MOST_SITES = 128, 256
 _FEWEST_SITES = 8  # Without machine code, or to choose the starts on.
 _STAGE_SITES, _STEP_SITES = 128, 96
-# Of the time that is left: to choose local steps, to time the network, and to choose starts.
-_STEPS_SHARE, _TIMING_SHARE, _STARTS_SHARE = 0.25, 0.15, 0.4
+# Of the time that is left: to try local steps, to search at the sites that choose the effort, to
+# choose the starts, and to time the network.
+_STEPS_SHARE, _SEARCH_SHARE, _STARTS_SHARE, _TIMING_SHARE = 0.25, 0.15, 0.3, 0.15
 _REFERENCE = "the reference"
 _SIZES = 3
 _LONGER = 4  # The reference takes so many times the starts of any other solver,
@@ -59,24 +63,29 @@ def measure(policy: Policy, unseen: list[Batch], steps: int, compiled: bool | No
     sites = max(LEAST_SITES, affordable // 2) if quick or not searches else affordable // _RUNS
     sites = MOST_SITES if is_limited() else sites
     spare, groups = _split(unseen, min(max(sites, _FEWEST_SITES), MOST_SITES))
-    tunes = is_limited() or affordable >= _FEWEST_SITES
     with time_limit(None):
         keep_paying_stages(policy, _first(spare, _STAGE_SITES))
-    if policy.recipe.local_steps == AUTO and tunes and not policy.local_steps:
-        with share_of_time(_STEPS_SHARE):
-            policy.local_steps = enough_local_steps(policy, _first(spare, _STEP_SITES))
+    tunes, trials = is_limited() or affordable >= _FEWEST_SITES, None
+    if tunes and policy.recipe.local_steps == AUTO and not policy.local_steps:
+        with share_of_time(_STEPS_SHARE):  # Before a build, which may take all that is left.
+            some = _first(spare, _STEP_SITES)
+            trials = in_rounds(problem, some, partial(with_local_steps, policy))
     engine = Engine(compiled, runs=_RUNS, room=policy.outputs)
     for site in groups if searches else ():
         options = search_options(problem, site, space_at(problem, site), None, None)
         if engine.prepare(problem, site, options) and len(groups) == 1:
             compiled = True  # So that the times compare.
+    starts = policy.recipe.candidates if problem.polish else FEW_STARTS
+    if tunes and (trials or not problem.polish):
+        some = _first(spare, min(sites, MOST_SITES, MOST_SITES if is_limited() else affordable))
+        with share_of_time(_SEARCH_SHARE):
+            known = in_rounds(problem, some, partial(searched, policy, compiled))
+        if trials:
+            policy.local_steps = enough_local_steps(trials, network_gap(known))
+        with share_of_time(_STARTS_SHARE):
+            starts = starts if problem.polish else enough_starts(policy, known, compiled)
     with share_of_time(_TIMING_SHARE):
         network_us = _network_us(policy, groups)
-    starts = policy.recipe.candidates if problem.polish else FEW_STARTS
-    if tunes and not problem.polish:
-        some = _first(spare, min(sites, MOST_SITES, MOST_SITES if is_limited() else affordable))
-        with share_of_time(_STARTS_SHARE):
-            starts = enough_starts(policy, some, compiled)
     policy.quality = {"starts": starts}
     table = in_rounds(problem, groups, partial(_measured, policy, engine, compiled))
     with time_limit(None):

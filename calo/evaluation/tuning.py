@@ -5,11 +5,13 @@ import math
 import torch
 
 from calo.core.batch import Batch, count
-from calo.core.deadline import is_limited, is_overdue, share_of_time, time_limit
-from calo.evaluation.table import Table, in_rounds
+from calo.core.deadline import is_limited, is_overdue, time_limit
+from calo.core.solution import Solution
+from calo.evaluation.table import Table
 from calo.networks.policy import Policy
 from calo.solvers.dispatch import fallback
 from calo.solvers.multistart import most_starts
+from calo.solvers.net import candidates_of, finished
 
 # `auto` doubles its starts until its mean and its worst gap are below these, or it has this share
 # of the search's most, and at least a few.
@@ -18,8 +20,10 @@ ENOUGH_SITES = 32  # Fewer seldom include one at which a solver does badly.
 _PAYS = 0.0025  # The share of the objective that twice the work must bring.
 _PASSES = 0.25  # The work of a network that steers beams, in stages of rounds.
 _LOCAL_STEPS = 16, 32, 64, 128, 256
-# A network is weak if local steps gain the first share. It takes the fewest that leave the second.
-_WEAK, _LEFT = 0.01, 0.005
+_UNTRIED_STEPS = 64  # At least so many, if there was no time to try them.
+# A network is weak with a gap above the first share, if local steps gain at least the second.
+_WEAK, _GAIN = 0.0075, 0.002
+_LEFT, _LEFT_SHARE = 0.005, 1 / 3  # It takes the fewest that leave so much, and of their gain.
 
 
 def keep_paying_stages(policy: Policy, groups: list[Batch]) -> None:
@@ -36,26 +40,46 @@ def keep_paying_stages(policy: Policy, groups: list[Batch]) -> None:
     policy.kept_stages = 1 + costs.index(min(costs))
 
 
-def enough_local_steps(policy: Policy, groups: list[Batch]) -> int:
-    """The steps of the local method that are to follow the network. A good one needs none.
-
-    If time runs out while more steps still gain, it takes twice the most that were tried.
-    """
-    trial, tried = policy.alone(), [0]
-    table = Table(policy.problem, groups, trial)
+@torch.no_grad()
+def with_local_steps(policy: Policy, groups: list[Batch]) -> Table:
+    """The network's answers after each number of local steps, until any time limit."""
+    trial, table = policy.alone(), Table(policy.problem, groups)
     with time_limit(None):
-        table.run("0", "net")
-    for trial.local_steps in _LOCAL_STEPS:
-        table.run(str(trial.local_steps), "net")
-        if is_overdue():
+        proposed = [(site, *candidates_of(policy, site)) for site in groups]
+    for steps in (0, *_LOCAL_STEPS):
+        trial.local_steps = steps
+        table.add(str(steps), [Solution(finished(trial, *one)) for one in proposed])
+        if steps and is_overdue():
+            table.cut_short.add(str(steps))
             break
-        tried.append(trial.local_steps)
-    gaps = _mean_gaps(table)
-    if gaps[0] <= _WEAK:
+    return table
+
+
+def enough_local_steps(trials: Table, gap: float) -> int:
+    """The local steps that are to follow a network with this gap to the search.
+
+    If time ran out while more steps still gained, it takes more than were tried.
+    """
+    left = dict(zip(map(int, trials), _mean_gaps(trials), strict=True))
+    if max(gap, left[0]) <= _WEAK or (left[0] < _GAIN and not trials.cut_short):
         return 0
-    enough = (steps for steps, gap in zip(tried, gaps, strict=False) if gap <= _LEFT)
-    steps = next(enough, trial.local_steps)
-    return trial.local_steps if steps == tried[-1] else steps
+    whole = [steps for steps in left if str(steps) not in trials.cut_short]
+    whole = whole[1:-1] if trials.cut_short else whole[1:]
+    enough = (steps for steps in whole if left[steps] <= min(_LEFT, _LEFT_SHARE * left[0]))
+    return next(enough, max(*left, _UNTRIED_STEPS))
+
+
+def searched(policy: Policy, compiled: bool | None, groups: list[Batch]) -> Table:
+    """The answers of the network, and of the strongest solver that needs none."""
+    table = Table(policy.problem, groups, policy)
+    with time_limit(None):
+        table.run("net", policy=policy.alone())
+    table.run(fallback(policy.problem), compiled=compiled)
+    return table
+
+
+def network_gap(table: Table) -> float:
+    return _mean_gaps(table)[0]
 
 
 def _mean_gaps(table: Table) -> list[float]:
@@ -64,17 +88,9 @@ def _mean_gaps(table: Table) -> list[float]:
     return [gaps.mean().item() for gaps in table.relative_gaps(table, best).values()]
 
 
-def enough_starts(policy: Policy, groups: list[Batch], compiled: bool | None) -> int:
-    """The starts that `auto` needs. Without time to find out, it may take the search's."""
-    problem, starts, every = policy.problem, 1, most_starts(policy.problem, groups[0])
-
-    def searched(some: list[Batch]) -> Table:
-        table = Table(problem, some, policy)
-        table.run(fallback(problem), compiled=compiled)
-        return table
-
-    with share_of_time(1 / 3):
-        table = in_rounds(problem, groups, searched)
+def enough_starts(policy: Policy, table: Table, compiled: bool | None) -> int:
+    """The starts that `auto` needs at the `searched` sites. In a hurry, as many as the search."""
+    problem, starts, every = policy.problem, 1, most_starts(policy.problem, table.groups[0])
     if is_limited() and (table.cut_short or sum(map(count, table.groups)) < ENOUGH_SITES):
         return every
     while 2 * starts <= max(FEW_STARTS, _MOST_SHARE * every):

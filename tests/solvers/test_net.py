@@ -7,7 +7,8 @@ from conftest import ROOT
 
 import calo
 from benchmarks.suite.case import named
-from calo.evaluation.tuning import enough_local_steps
+from calo.core.deadline import time_limit
+from calo.evaluation.tuning import enough_local_steps, with_local_steps
 from calo.export.onnx import as_feed, open_session
 
 WEAK = {"epochs": 1, "fresh_steps": 1, "depth": 1, "progress": False}
@@ -35,18 +36,22 @@ def test_local_steps_bring_an_untrained_network_near_the_truth(name):
 def test_only_a_weak_network_gets_local_steps():
     problem = named("water_filling").problem()
     weak, good = (calo.fit(problem, **WEAK | {"fresh_steps": n, "depth": 2}) for n in (1, 400))
-    steps = [enough_local_steps(one._policy, [problem.sample(50)]) for one in (weak, good)]
-    assert steps == [16, 0]
+    weak, good = (with_local_steps(one._policy, [problem.sample(50)]) for one in (weak, good))
+    assert enough_local_steps(weak, gap=0) == 16 and enough_local_steps(good, gap=0) == 0
+    assert enough_local_steps(good, gap=0.1) == 0  # They cannot lead to another local optimum.
+    with time_limit(0):
+        untried = with_local_steps(calo.fit(problem, **WEAK)._policy, [problem.sample(5)])
+    assert enough_local_steps(untried, gap=0.1) == 64
 
 
 def test_local_steps_are_saved_and_exported(tmp_path):
     problem = named("water_filling").problem()
     calo.fit(problem, local_steps=32, **WEAK).save(tmp_path / "model")
-    solver, site = calo.load(tmp_path / "model", problem), problem.sample(20)
+    solver, site = calo.load(tmp_path / "model", problem), named("water_filling").sample(20)
     truth = named("water_filling").optimum(site)
     solver.export(tmp_path / "a.onnx")
     in_onnx = open_session(tmp_path / "a.onnx").run(["objective"], as_feed(site))[0]
-    in_c = solver.compile(sizes={"channels": 64})(
+    in_c = solver.compile(sizes={"channels": site["gain"].shape[1]})(
         {name: values.numpy() for name, values in site.items()}
     )["objective"]
     for found in (objectives(solver, site, solver="net"), in_onnx, in_c):
