@@ -61,7 +61,8 @@ def solve(arguments: Namespace) -> int:
         restarts=arguments.restarts,
         compiled=arguments.compiled,
     )
-    problem, results = job.resolved, job.results(path)
+    results = job.results(path)
+    problem = results.problem
     as_arrays = arguments.output and arguments.output.suffix.lower() in ARRAYS
     frame: Any = results.with_inputs() if as_arrays else results.frame()
     if arguments.output:

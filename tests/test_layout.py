@@ -20,6 +20,7 @@ LAYERS = [
     "proofs",
     "files",
     "channels",
+    "hidden",
     "problems",
     "networks",
     "solvers",

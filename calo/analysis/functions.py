@@ -22,7 +22,7 @@ from calo.core.gradients import gradients
 from calo.core.parameter import size_names
 from calo.core.problem import Problem, sizes_at, space_at
 from calo.core.ranking import score
-from calo.core.sizes import Sizes
+from calo.core.sizes import DRAWS, Sizes
 from calo.core.smoothing import Smoothing
 from calo.core.state import outside_any_trace, seeded_logits
 from calo.graph.growth import Growth, growths, of_sum
@@ -67,7 +67,8 @@ class FunctionGraph:
     ) -> list[Tensor]:
         """The tensors at these places. `sizes` are the sites' own, if the graph's are open."""
         if (name := (*places, smoothing is None)) not in self.rewritten:
-            graph = self.graph if smoothing is None else smoothed(self.graph, self.number)
+            draws = self.sizes.get(DRAWS, 1)
+            graph = self.graph if smoothing is None else smoothed(self.graph, self.number, draws)
             self.rewritten[name] = exposed(graph, places)
         inputs = _inputs(site, values) | {SMOOTHING: smoothing}
         return self.rewritten[name].run(inputs, {**(sizes or self.sizes), _SITES: count(site)})

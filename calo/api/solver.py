@@ -27,8 +27,9 @@ from calo.export.compiled import CompiledSolver
 from calo.export.method import Method
 from calo.files.paths import PathLike, as_path
 from calo.files.results import Arrays, Results
-from calo.files.sites.reader import Group, SitesLike, SiteTable, read_sites
-from calo.files.sites.valid_arrays import valid_sites
+from calo.files.sites.reader import Group, SitesLike
+from calo.hidden.reading import read_table
+from calo.hidden.reduction import as_declared, as_reported, reduction_of
 from calo.models.outline import behaviour, first_change, is_stale, outline
 from calo.models.storage import load_policy, save_policy
 from calo.networks.policy import Policy
@@ -44,6 +45,7 @@ from calo.solvers.dispatch import (
 )
 from calo.solvers.notes import gradient_notes, range_notes, unbounded_notes
 from calo.solvers.results import group_arrays
+from calo.solvers.uncertain import revealed_if_asked
 
 log = logging.getLogger(__name__)
 
@@ -67,7 +69,7 @@ class LearnedSolver:
     @property
     def problem(self) -> Problem:
         """The declaration that it solves."""
-        return self._policy.problem
+        return as_declared(self._policy.problem)
 
     @property
     def quality(self) -> dict[str, Any] | None:
@@ -97,8 +99,8 @@ class LearnedSolver:
     def allocate(self, site: Batch) -> Batch:
         """The solver `net`, unchecked, from parameters to variables as (sites, *shape)."""
         site = as_site(self.problem, site)
-        check(self.problem, "net", site)
-        return allocate(self.problem, "net", site, self._policy).allocation
+        check(self._policy.problem, "net", site)
+        return allocate(self._policy.problem, "net", site, self._policy).allocation
 
     @own_state()
     def save(self, folder: PathLike) -> None:
@@ -187,19 +189,26 @@ def load(folder: PathLike, problem: Problem | str | None = None) -> LearnedSolve
 def resolve(
     problem: Problem | str | None, model: LearnedSolver | PathLike | None, needed: bool = True
 ) -> tuple[Problem, Policy | None]:
-    """The problem and its network, from whichever of the two the user named."""
+    """The reported problem and its network, from whichever of the two the user named."""
+    problem, policy = _named(problem, model, needed)
+    return as_reported(policy.problem if policy else problem), policy
+
+
+def _named(
+    problem: Problem | str | None, model: LearnedSolver | PathLike | None, needed: bool
+) -> tuple[Problem, Policy | None]:
     if isinstance(model, LearnedSolver):
         given = model.problem if problem in (None, model.problem.name) else get_problem(problem)
         if given.name != model.problem.name:
             raise CaloError(f"The model is for {model.problem.name!r}, not {given.name!r}.")
-        ranges = model._policy.ranges
-        if given is not model.problem and (
-            change := first_change(outline(model.problem, ranges), given, ranges)
-        ):
-            log.warning("The model was trained with %s, so it may be far from optimal.", change)
-        elif given is not model.problem:
-            is_stale(behaviour(model.problem, ranges), given, ranges)
-        return given, model._policy.for_problem(given)
+        trained, ranges = model._policy.problem, model._policy.ranges
+        policy = model._policy.for_problem(given)
+        if policy is not model._policy:
+            if change := first_change(outline(trained, ranges), policy.problem, ranges):
+                log.warning("The model was trained with %s, so it may be far from optimal.", change)
+            else:
+                is_stale(behaviour(trained, ranges), policy.problem, ranges)
+        return given, policy
     if model is not None:
         policy = find_policy(as_path(model), problem)
         return policy.problem, policy
@@ -207,9 +216,12 @@ def resolve(
     if not isinstance(problem, Problem):
         name = str(problem)
         problem = get_problem(name) if problem_file(name) else _built_in(name)
-    if not needed:
+    reduction = reduction_of(problem)
+    if not (needed or (reduction and reduction.joint)):
         return problem, None
     if problem.model is None:
+        if reduction and reduction.joint:
+            reduction.required_posterior()
         raise CaloError(
             f"No model comes with this variant of {problem.name}. Choose a solver from: "
             f"{', '.join(solver_names(problem)[2:])}."
@@ -335,32 +347,35 @@ class Job:
         )
 
     def arrays(self, sites: SitesLike | None) -> Arrays:
-        table = valid_sites(self.resolved, sites) if self.plain else None
-        return (self._solved(table) if table else self.results(sites)).arrays()
+        return self.results(sites, self.plain).arrays()
 
-    def results(self, sites: SitesLike | None) -> Results:
-        options = self.set, self.keep, self.encoding, self.decimal, self.start, self.keep_going
-        return self._solved(read_sites(self.resolved, sites, *options, self.sites_last))
-
-    def _solved(self, table: SiteTable) -> Results:
+    def results(self, sites: SitesLike | None, plain: bool = False) -> Results:
+        options: dict[str, Any] = {"values": self.set, "keep": self.keep, "start": self.start}
+        for key in ("encoding", "decimal", "keep_going", "sites_last"):
+            options[key] = getattr(self, key)
+        given, table = read_table(self.resolved, sites, plain, **options)
+        problem = revealed_if_asked(self.resolved, table.groups[0], self.keep)
         total = len(table.table.rows)
         with progress_bar(desc="Solving", total=total, unit="site", delay=1) as bar:
             solutions = [
-                self._solution(group, bar.update) if group.solvable.any() else None
+                self._solution(problem, group, bar.update) if group.solvable.any() else None
                 for group in table.groups
             ]
         pairs = zip(table.groups, solutions, strict=True)
-        return Results(self.resolved, table, [group_arrays(self.resolved, *pair) for pair in pairs])
+        arrays = [group_arrays(problem, *pair, self.compiled) for pair in pairs]
+        return Results(given if problem is self.resolved else problem, table, arrays)
 
-    def _solution(self, group: Group, on_progress: Callable[[int], object]) -> Solution:
-        problem, (site, kept, earlier) = self.resolved, group.to_solve()
+    def _solution(
+        self, problem: Problem, group: Group, on_progress: Callable[[int], object]
+    ) -> Solution:
+        site, kept, earlier = group.to_solve()
         check(problem, self.solver, site, kept)
         options: Any = {"keep": kept, "steps": self.steps, "start": earlier}
         options |= {"restarts": self.restarts, "compiled": self.compiled}
         solution = allocate(problem, self.solver, site, self.policy, on_progress, **options)
         if self.solver == "auto" and NOT_CONVERGED not in solution.notes:
             solution.notes[NOT_CONVERGED] = improvable(problem, site, solution.allocation, kept)
-        if not is_built_in(problem):
+        if not (is_built_in(problem) or reduction_of(problem)):
             solution.notes |= unbounded_notes(problem, site, solution.allocation)
             if follows_gradients(problem, self.solver, kept):
                 solution.notes |= gradient_notes(problem, site, solution.allocation)

@@ -14,10 +14,11 @@ from calo.beams.layout import BeamLayout, Form
 from calo.core.analysis import analysis_of, sizes_name
 from calo.core.parameter import size_names
 from calo.core.problem import Problem
-from calo.core.sizes import Sizes
+from calo.core.sizes import DRAWS, Sizes
 from calo.core.state import outside_any_trace
 
 log = logging.getLogger(__name__)
+_MOST_DRAWS = 32  # Of hidden parameters. Each has a channel of its own to find.
 
 
 def layouts_at(
@@ -25,6 +26,8 @@ def layouts_at(
 ) -> list[BeamLayout]:
     """The layouts of the beams in `forms`, or of all whose channels depend on no other beam."""
     if not any(variable.complex for variable in problem.variables):
+        return []
+    if sizes.get(DRAWS, 1) > _MOST_DRAWS:
         return []
     name = sizes_name(sizes)
     return analysis_of(problem).fact(

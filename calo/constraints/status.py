@@ -35,12 +35,13 @@ def judge(problem: Problem, site: Batch, solution: Solution) -> tuple[np.ndarray
     notes[rows.numpy()] = [
         note
         for r in chunks(site)
-        for note in _violations(problem, take(site, r), take(allocation, r))
+        for note in violation_notes(problem, take(site, r), take(allocation, r))
     ]
     return status, notes
 
 
-def _violations(problem: Problem, site: Batch, allocation: Batch) -> list[str]:
+def violation_notes(problem: Problem, site: Batch, allocation: Batch) -> list[str]:
+    """For each site, a note on the entry that it breaks most."""
     margins = margins_at(problem, site)
     shortfall, worst = margins.shortfall(margins(allocation)).max(-1, keepdim=True)
     bounds = margins.bound.gather(1, worst)

@@ -1,13 +1,15 @@
 """A condition on an allocation, and the margins by which allocations meet a list of them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 from torch import Tensor
 
 from calo.core.amounts import Amount, evaluate
 from calo.core.batch import Batch, count
-from calo.core.errors import CaloError
+from calo.core.errors import CaloError, require_flag, require_number
+
+RAREST = 1e-3  # The least share of draws that sampling can resolve in a few seconds.
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +21,10 @@ class Constraint:
     function of the sites. `at_least` and `at_most` may be given together.
 
     Bounds are in the function's own unit.
+
+    Args:
+        outage: the share of the hidden parameters' draws in which each entry may fail.
+        mean: whether it need only hold for the mean over those draws.
 
     Examples:
         >>> def rates(site, x):  # (sites, users), in bit/s/Hz
@@ -32,6 +38,9 @@ class Constraint:
     at_least: Amount | None = None
     at_most: Amount | None = None
     equals: Amount | None = None
+    _: KW_ONLY
+    outage: float | None = None
+    mean: bool = False
 
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and self.name and callable(self.function)):
@@ -41,6 +50,33 @@ class Constraint:
             raise CaloError(
                 f"Constraint {self.name!r} needs either equals, or at_least, at_most or both."
             )
+        require_flag(f"mean of constraint {self.name!r}", self.mean)
+        if self.outage is not None:
+            require_share(f"The outage of constraint {self.name!r}", self.outage)
+            if self.mean:
+                raise CaloError(f"Constraint {self.name!r} takes outage or mean, not both.")
+        if is_statistical(self) and not limited:
+            raise CaloError(
+                f"Constraint {self.name!r} has equals, but sampling cannot confirm that a mean or "
+                "a quantile is exactly some value. Give at_least, at_most or both."
+            )
+
+
+def is_statistical(constraint: Constraint) -> bool:
+    """Whether it speaks of the hidden draws as a whole, and not of each."""
+    return constraint.mean or constraint.outage is not None
+
+
+def require_share(what: str, share: float) -> None:
+    """Refuse a share of the hidden draws that is none, or that sampling cannot resolve."""
+    require_number(what, share)
+    if not 0 < share < 1:
+        raise CaloError(f"{what} must lie between 0 and 1, as 0.05 does for 5%, not {share!r}.")
+    if min(share, 1 - share) < RAREST * (1 - 1e-9):
+        raise CaloError(
+            f"{what} is {share:g}, which is too rare to check by sampling. The limit is {RAREST:g} "
+            "from 0 or 1. State a closed form or a bound of it, with no hidden parameter."
+        )
 
 
 def lone_bound(constraint: Constraint, site: Batch, values: Tensor) -> Tensor:

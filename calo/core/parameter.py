@@ -33,6 +33,9 @@ class Parameter:
         default: makes the column optional.
         aliases: other column names.
         hint: the likely cause of a value outside the valid range.
+        hidden: whether no solver may see it. The objective is then the mean over its draws. With
+            a distribution of its own it is independent of the other parameters. If it comes from
+            the sampler or from a file, `calo.fit` learns what those tell of it.
 
     Examples:
         >>> gain = calo.Parameter("gain", calo.Exponential(1), shape="users", low=0)
@@ -53,6 +56,7 @@ class Parameter:
     default: float | None = None
     aliases: Sequence[str] = ()
     hint: str = ""
+    hidden: bool = False
 
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and self.name.isidentifier()):
@@ -60,6 +64,7 @@ class Parameter:
         if self.low > self.high:
             raise CaloError(f"Parameter {self.name}: low {self.low} is above high {self.high}.")
         require_flag(f"complex of parameter {self.name}", self.complex)
+        require_flag(f"hidden of parameter {self.name}", self.hidden)
         shape = as_shape(f"The shape of {self.name}", self.shape)
         if self.distribution is not None:
             source = as_source(f"Parameter {self.name}", self.distribution)

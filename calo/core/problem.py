@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from calo.core.analysis import analysis_of
 from calo.core.batch import Batch, as_double, as_tensor, chunks, take
-from calo.core.constraint import Constraint
+from calo.core.constraint import Constraint, is_statistical, require_share
 from calo.core.errors import CaloError, require_choice, require_count, require_flag
 from calo.core.margins import Margins
 from calo.core.parameter import Parameter, size_names
@@ -64,6 +64,8 @@ class Problem:
 
     Args:
         constraints: conditions beyond those that each variable's kind keeps.
+        quantile: with hidden parameters, the objective is the value that only this share of their
+            draws does worse than. By default it is their mean.
         anchor: site -> an allocation that should meet the constraints. It is checked, and used
             where nothing better is found.
         impossible: site -> a mask of the sites at which you can prove that no allocation does.
@@ -126,6 +128,7 @@ class Problem:
     impossible: Callable[[Batch], Tensor] | None = None
     # The objective
     maximize: bool = True
+    quantile: float | None = None
     broadcasts: bool = False
     estimate: Callable[[Batch, Batch, np.random.Generator], Tensor] | None = None
     # Where sites come from
@@ -166,10 +169,12 @@ class Problem:
             require_choice("solver in rivals", name, self.solvers)
         self._check_sizes()
         self._check_constraints()
+        self._check_hidden()
         sizes = dict.fromkeys(size_names(self.parameters), 1) | constant_sizes(self)
         columns = [column for variable in self.variables for column in variable.columns(sizes)]
         columns += [p.name for p in self.parameters] + [self.objective_name, "notes"]
         columns += ["status"] * bool(self.constraints)
+        columns += [error_name(self)] * any(p.hidden for p in self.parameters)
         variables = [variable.name for variable in self.variables]
         solvers = [*SHARED_SOLVERS, *self.solvers, *self.baselines]
         for names in filter(
@@ -187,6 +192,34 @@ class Problem:
         for name in ("anchor", "impossible"):
             if getattr(self, name) is not None and not callable(getattr(self, name)):
                 raise CaloError(f"{name} must be a function of the sites.")
+
+    def _check_hidden(self) -> None:
+        for variable in self.variables:
+            require_flag(f"adapts of {variable.name!r}", variable.adapts)
+        if self.quantile is not None:
+            require_share("The quantile", self.quantile)
+        hidden = [p.name for p in self.parameters if p.hidden]
+        uses = [f"{v.name!r} has adapts=True" for v in self.variables if v.adapts]
+        uses += [
+            f"Constraint {c.name!r} has {'mean=True' if c.mean else 'an outage'}"
+            for c in self.constraints
+            if is_statistical(c)
+        ]
+        uses += ["The problem has a quantile"] * (self.quantile is not None)
+        if uses and not hidden:
+            raise CaloError(
+                f"{uses[0]}, but no parameter is hidden. Give hidden=True to those that a solver "
+                f"cannot see, among: {', '.join(p.name for p in self.parameters)}."
+            )
+        if hidden and self.estimate is not None:
+            raise CaloError(
+                f"The parameter {hidden[0]!r} is hidden, so calo draws it. Leave out estimate=."
+            )
+        if len(hidden) == len(self.parameters):
+            raise CaloError(
+                f"Every parameter is hidden ({', '.join(hidden)}), so nothing describes a site. "
+                'Add one that is seen, such as calo.Parameter("power", 1.0).'
+            )
 
     def _check_sizes(self) -> None:
         if not isinstance(self.sizes, Mapping):
@@ -244,6 +277,11 @@ def declared(name: str) -> list[Problem]:
     return [
         problem for _, problem in sorted(_declared.items(), reverse=True) if problem.name == name
     ]
+
+
+def error_name(problem: Problem) -> str:
+    """The result column of the objective's standard error, where parameters are hidden."""
+    return f"{problem.objective_name}_standard_error"
 
 
 def as_site(problem: Problem, site: Batch) -> Batch:

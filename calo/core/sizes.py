@@ -10,6 +10,7 @@ from calo.core.errors import CaloError, require_count
 Size = int | str
 Shape = tuple[Size, ...]
 Sizes = Mapping[str, int]
+DRAWS = "draws of the hidden parameters"  # A size that calo adds. No user's has such a name.
 
 
 def as_shape(what: str, given: Any) -> Shape:

@@ -43,7 +43,7 @@ def join(solutions: Sequence[Solution]) -> Solution:
     texts = dict.fromkeys(text for part in solutions for text in part.notes)
     masks, statuses = [], []
     for part in solutions:
-        nowhere = torch.zeros(count(part.allocation), dtype=torch.bool)
+        nowhere = torch.zeros(count(part.allocation or part.notes), dtype=torch.bool)
         masks.append({text: part.notes.get(text, nowhere) for text in texts})
         statuses.append(np.full(len(nowhere), NOT_FOUND) if part.status is None else part.status)
     return Solution(

@@ -22,7 +22,7 @@ class Layout:
         self.width = sum(self.widths)
 
     def split(self, logits: Tensor) -> Batch:
-        groups = logits.split(self.widths, -1) if len(self.widths) > 1 else [logits]
+        groups = logits.split(self.widths, -1) if len(self.widths) > 1 else [logits][: len(self.widths)]
         shaped = {}
         for variable, group in zip(self.variables, groups, strict=True):
             shape = variable.logit_shape(self.sizes)
@@ -87,7 +87,8 @@ class Space(Layout):
                 yield variable, reason, self._by_site(mask)
 
     def feasible(self, allocation: Batch) -> Tensor:
-        return ~torch.stack([mask for _, _, mask in self.violations(allocation)]).any(0)
+        masks = [mask for _, _, mask in self.violations(allocation)]
+        return ~torch.stack(masks or [torch.zeros(self.sites, dtype=torch.bool)]).any(0)
 
     def _by_site(self, mask: Tensor) -> Tensor:
         return (mask.flatten(1).any(1) if mask.ndim > 1 else mask).expand(self.sites)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 _IMPORTED_IN = os.getpid()
+_PRIME = 2.0**26 - 5  # Below it, a square is exact as a double.
 
 
 @contextmanager
@@ -67,6 +68,16 @@ def seeded_logits(*shape: int, seed: int = 0) -> torch.Tensor:
     """Standard normal values that owe nothing to the global generator or dtype."""
     generator = torch.Generator().manual_seed(seed)
     return torch.randn(shape, generator=generator, dtype=torch.float32).double()
+
+
+def uniform_rows(number: torch.Tensor, width: int, stream: int) -> torch.Tensor:
+    """A row for each number, between 0 and 1. It is a formula, so torch and C draw the same."""
+    draws = number[:, None] * 40503 + torch.arange(width, dtype=torch.float64) * 2_654_435
+    draws = draws + (stream + 1) * 12_345_677
+    for _ in range(3):
+        draws = draws - _PRIME * (draws * (1 / _PRIME)).floor()
+        last, draws = draws, draws * draws + number[:, None]
+    return (last.abs() + 1) / (_PRIME + 2)
 
 
 @contextmanager

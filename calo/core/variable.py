@@ -38,6 +38,8 @@ class Variable(ABC):
     Args:
         name: its key in the objective's `allocation`.
         shape: of one site's value. A string names a size.
+        adapts: whether it is chosen anew for each draw, once the hidden parameters are known.
+            Every kind takes this.
 
     Examples:
         >>> class Direction(calo.Variable):
@@ -57,9 +59,13 @@ class Variable(ABC):
     discrete: bool = False
     # Whether discrete values lie on a scale, as counts do, so that constraints may shift them.
     counts: bool = False
+    adapts: bool = False
 
-    def __init__(self, name: str, shape: Size | Sequence[Size] = ()) -> None:
+    def __init__(
+        self, name: str, shape: Size | Sequence[Size] = (), *, adapts: bool = False
+    ) -> None:
         self.name, self.shape = name, as_shape(f"The shape of {name!r}", shape)
+        self.adapts = adapts
 
     @abstractmethod
     def decode(self, limits: Any, logits: Tensor, relaxed: bool = False) -> Tensor:

@@ -63,18 +63,18 @@ def kinks(graph: Recording) -> list[int]:
     return [n for n, rest in extremes if rest and not (isinstance(rest[0], list) and not rest[0])]
 
 
-def smoothed(graph: Recording, function: int) -> Recording:
+def smoothed(graph: Recording, function: int, rows_a_site: int = 1) -> Recording:
     """The graph with a soft min or max at each kink. It takes a `Smoothing` as a further input."""
     calls = list(graph.calls)
     for node in kinks(graph):
         call = calls[node]
-        soft = partial(_kink, call.function, _SIGNS[call.name], (function, node))
+        soft = partial(_kink, call.function, _SIGNS[call.name], (function, node), rows_a_site)
         calls[node] = call._replace(function=soft, kwargs=call.kwargs | {SMOOTHING: Ref(SMOOTHING)})
     return replace(graph, calls=tuple(calls))
 
 
 def _kink(
-    function: Any, way: int, name: Any, *args: Any, smoothing: Smoothing, **kwargs: Any
+    function: Any, way: int, name: Any, rows_a_site: int, *args: Any, smoothing: Smoothing, **kwargs: Any
 ) -> Any:
     """A node's min or max, which is smoothed if it has a gradient and an axis of sites."""
     exact, width = function(*args, **kwargs), torch.as_tensor(smoothing.width, dtype=torch.float64)
@@ -85,6 +85,8 @@ def _kink(
     else:
         axes = [args[1]] if isinstance(args[1], int) else list(args[1])
         pieces = args[0].movedim(axes, list(range(-len(axes), 0))).flatten(-len(axes))
+    if width.ndim and rows_a_site > 1 and pieces.shape[:-1][:1] == (len(width) * rows_a_site,):
+        pieces = pieces.unflatten(0, (-1, rows_a_site))
     if width.ndim and pieces.shape[:-1][:1] != width.shape:
         return exact
     soft = soft_extreme(pieces, way, smoothing, name)

@@ -25,6 +25,7 @@ from calo.core.scenario import Ranges, probe_sites
 from calo.core.sizes import Sizes
 from calo.core.space import Layout, Space
 from calo.core.state import float32_default, seeded_logits
+from calo.hidden.reduction import as_declared, as_learned, posterior_of
 from calo.networks.axes import AxisNetwork, Shake
 from calo.networks.perceptron import Perceptron
 from calo.networks.plan import Plan
@@ -59,6 +60,7 @@ class Policy(nn.Module):
         self.problem, self.recipe, self.inputs, self.ranges = problem, recipe, inputs, ranges
         self.quality: dict[str, Any] | None = None
         self.behaviour: dict[str, Any] | None = None  # Of the functions that it was trained on.
+        self.posterior = posterior_of(problem)  # Its weights are saved with the network's.
         self.rounds: Rounds | None = None
         self.steered: Steered | None = None
         self.kept_stages: int | None = None  # Later ones were found not to pay for their time.
@@ -120,10 +122,10 @@ class Policy(nn.Module):
 
     def for_problem(self, problem: Problem) -> "Policy":
         """The same weights, decoding and scoring for another variant of the problem."""
-        if problem is self.problem:
+        if as_declared(problem) is as_declared(self.problem):
             return self
         twin = copy.copy(self)
-        twin.problem = problem
+        twin.problem = as_learned(problem, posterior_of(self.problem))
         return twin
 
     def alone(self) -> "Policy":

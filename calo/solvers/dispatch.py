@@ -16,6 +16,7 @@ from calo.core.progress import Capped
 from calo.core.solution import Solution, join
 from calo.core.space import Layout
 from calo.core.state import reuse_freed_memory
+from calo.hidden.reduction import reduction_of
 from calo.networks.policy import Policy
 from calo.problems import is_built_in
 from calo.solvers.auto import auto
@@ -26,6 +27,7 @@ from calo.solvers.ipopt import ipopt
 from calo.solvers.net import net
 from calo.solvers.search import search
 from calo.solvers.slsqp import slsqp
+from calo.solvers.uncertain import check_hidden, hidden_solver
 
 # Iterations and networks for complex variables pay for many calls, so they get larger chunks.
 _ITERATIVE_SCALE, _COMPLEX_SCALE = 8, 5
@@ -57,7 +59,9 @@ def follows_gradients(problem: Problem, name: object, keep: object = None) -> bo
 
 def check(problem: Problem, solver: object, site: Batch, keep: object = None) -> None:
     """Look for changes and mistakes in a user's functions, before any call of `allocate`."""
-    if not is_built_in(problem):
+    if reduction := reduction_of(problem):
+        check_hidden(reduction, site, follows_gradients(problem, solver, keep))
+    elif not is_built_in(problem):
         refresh(problem, site)
         check_functions(problem, site, follows_gradients(problem, solver, keep))
 
@@ -88,6 +92,8 @@ def allocate(
     """Allocations from a named solver or a function. `keep` holds variables fixed."""
     check_effort(steps, restarts, compiled)
     reuse_freed_memory()
+    if reduction := reduction_of(problem):  # No solver gets any further than this with the rest.
+        problem, site = reduction.reported, {p.name: site[p.name] for p in reduction.seen}
     options: dict[str, Any] = {"keep": keep or None, "steps": steps, "restarts": restarts}
     options["start"] = space_at(problem, site).repaired(start) if start else None
     options = {key: value for key, value in options.items() if value is not None}
@@ -126,6 +132,8 @@ def _resolve(
     problem: Problem, name: str, policy: Policy | None, options: dict[str, Any], engine: Engine
 ) -> Solver:
     require_choice("solver", name, solver_names(problem))
+    if (reduction := reduction_of(problem)) and name not in problem.solvers:
+        return hidden_solver(reduction, name, policy, engine, classical_solver)
     if needs_model(name, options.get("keep")):
         assert policy is not None
         return (
@@ -140,6 +148,8 @@ def _resolve(
 
 
 def classical_solver(problem: Problem, name: str, engine: Engine | None = None) -> Solver:
+    if (reduction := reduction_of(problem)) and name not in problem.solvers:
+        return hidden_solver(reduction, name, None, engine or Engine(), classical_solver)
     if name == "search":
         return partial(search, problem, engine or Engine())
     if name in problem.solvers:

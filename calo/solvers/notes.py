@@ -12,6 +12,7 @@ from calo.core.gradients import raw_gradients
 from calo.core.problem import Problem, margins_at, sizes_at, space_at
 from calo.core.ranking import score
 from calo.core.state import seeded_logits
+from calo.hidden.reduction import as_reported
 from calo.networks.policy import Policy
 
 UNBOUNDED = "the problem looks unbounded"
@@ -25,7 +26,8 @@ _RAY_TOLERANCE = 1e-6  # Of a constraint's terms, far out along the ray.
 
 def range_notes(policy: Policy, site: Batch) -> dict[str, Tensor]:
     """A mask of the sites that training did not cover, for each parameter and size."""
-    sizes = {k: torch.full((count(site),), n) for k, n in sizes_at(policy.problem, site).items()}
+    problem = as_reported(policy.problem)
+    sizes = {k: torch.full((count(site),), n) for k, n in sizes_at(problem, site).items()}
     masks, relative = {}, [p.name for p in policy.problem.parameters if p.relative]
     for name, values in (site | sizes).items():
         if name in policy.ranges and name not in relative:

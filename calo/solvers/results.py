@@ -13,6 +13,8 @@ from calo.core.problem import Problem, space_at
 from calo.core.solution import FEASIBLE, INFEASIBLE, Solution
 from calo.files.results import OUTPUT, Arrays
 from calo.files.sites.reader import Group
+from calo.hidden.reduction import reduction_of
+from calo.solvers.uncertain import hidden_arrays
 
 
 def result_tensors(problem: Problem, site: Batch, allocation: Batch) -> tuple[Batch, Batch]:
@@ -25,13 +27,20 @@ def result_tensors(problem: Problem, site: Batch, allocation: Batch) -> tuple[Ba
     return results, _by_chunks(problem.notes, site, allocation)
 
 
-def result_arrays(problem: Problem, site: Batch, solution: Solution) -> Arrays:
-    results, notes = result_tensors(problem, site, solution.allocation)
-    arrays = {name: values.resolve_conj().numpy() for name, values in results.items()}
+def result_arrays(
+    problem: Problem, site: Batch, solution: Solution, compiled: bool | None = None
+) -> Arrays:
+    status = violations = None
+    if reduction := reduction_of(problem):
+        arrays, notes, status, violations = hidden_arrays(reduction, site, solution, compiled)
+    else:
+        results, notes = result_tensors(problem, site, solution.allocation)
+        arrays = {name: values.resolve_conj().numpy() for name, values in results.items()}
+        if problem.constraints:
+            status, violations = judge(problem, site, solution)
     texts = _note_texts(notes | solution.notes, count(site))
-    if problem.constraints:
-        arrays["status"], violations = judge(problem, site, solution)
-        texts = _joined(violations, texts)
+    if status is not None and violations is not None:
+        arrays["status"], texts = status, _joined(violations, texts)
     arrays["notes"] = texts
     if solution.bound is not None:
         arrays[problem.bound_name] = solution.bound.numpy()
@@ -43,7 +52,7 @@ def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def group_arrays(
-    problem: Problem, group: Group, solution: Solution | None
+    problem: Problem, group: Group, solution: Solution | None, compiled: bool | None
 ) -> tuple[Arrays, np.ndarray]:
     """The results of a group's sites, and which are sound. A refused site's are blank."""
     site, solved = group.site, group.solvable
@@ -55,7 +64,7 @@ def group_arrays(
     else:
         site = site if solved.all() else take(site, torch.from_numpy(solved))
         solution.notes |= {k: torch.from_numpy(v[solved]) for k, v in group.placing.gaps().items()}
-    arrays = result_arrays(problem, site, solution)
+    arrays = result_arrays(problem, site, solution, compiled)
     finite = np.ones(count(site), bool)
     bound = (
         solution.bound is not None and problem.bound_name

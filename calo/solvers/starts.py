@@ -8,10 +8,10 @@ from calo.core.margins import probe_logits
 from calo.core.problem import space_at
 from calo.core.ranking import score
 from calo.core.space import Space
+from calo.core.state import uniform_rows
 from calo.core.variable import Hull
 from calo.solvers.local import Local, Optimum
 
-_PRIME = 2.0**26 - 5  # Below it, a square is exact as a double.
 _SPREADS = 1, 4, 16  # Of random logits, in turn: from even within bounds to close beside them.
 _OPEN_SPREAD = 2  # The widest where there is no bound to come close to.
 _GREATEST_SHARE = 0.5  # Of the logits, that are drawn again.
@@ -71,7 +71,7 @@ def _corner(given: tuple[Local, Tensor, Tensor], logits: Tensor) -> Tensor:
     boxed = _boxed(space, local.subproblem.fixed)
     entries, place = boxed.sum().item(), (boxed.cumsum(0) - 1).double()
     share = ((best > 0) & boxed).sum(-1, keepdim=True) / entries
-    up = _uniform(number, space.width, 2) < share.double().clamp(1 / entries, 1 - 1 / entries)
+    up = uniform_rows(number, space.width, 2) < share.double().clamp(1 / entries, 1 - 1 / entries)
     corner = torch.where(boxed, _CORNER * (2 * up.double() - 1), logits)
 
     def switch(local: Local, state: tuple[Tensor, ...]) -> tuple[tuple, Tensor]:
@@ -91,18 +91,8 @@ def _corner(given: tuple[Local, Tensor, Tensor], logits: Tensor) -> Tensor:
     return iterate(switch, local, first, number >= 0, _MOST_SWITCHES)[0]
 
 
-def _uniform(number: Tensor, width: int, stream: int) -> Tensor:
-    """A row for each number, between 0 and 1. It is a formula, so torch and C draw the same."""
-    draws = number[:, None] * 40503 + torch.arange(width, dtype=torch.float64) * 2_654_435
-    draws = draws + (stream + 1) * 12_345_677
-    for _ in range(3):
-        draws = draws - _PRIME * (draws * (1 / _PRIME)).floor()
-        last, draws = draws, draws * draws + number[:, None]
-    return (last.abs() + 1) / (_PRIME + 2)
-
-
 def random_logits(number: Tensor, space: Space) -> Tensor:
-    shares = _uniform(number, space.width, 0)
+    shares = uniform_rows(number, space.width, 0)
     turn = (number // 2 % len(_SPREADS)).long()  # In pairs, as every second start may be a redraw.
     spread = torch.tensor(_SPREADS, dtype=torch.float64)[turn, None]
     widest = [
@@ -124,6 +114,6 @@ def _bounded(hull: Hull | None) -> bool:
 
 def to_redraw(number: Tensor, width: int) -> Tensor:
     """A mask of at least one logit. Its share of them is even in the logarithm."""
-    draws = _uniform(number, width + 1, 1)
+    draws = uniform_rows(number, width + 1, 1)
     share = _GREATEST_SHARE * (_GREATEST_SHARE * width) ** -draws[:, :1]
     return draws[:, 1:] <= torch.maximum(share, draws[:, 1:].amin(-1, keepdim=True))

@@ -41,6 +41,8 @@ class Beam(Variable):
         power: Amount,
         per: Size | Sequence[Size] = (),
         at_most: bool = False,
+        *,
+        adapts: bool = False,
     ) -> None:
         require_flag(f"at_most of beam {name!r}", at_most)
         self.power, self.per, self.at_most = (
@@ -48,7 +50,7 @@ class Beam(Variable):
             as_shape(f"The per of beam {name!r}", per),
             at_most,
         )
-        super().__init__(name, self.per + as_shape(f"The shape of {name!r}", shape))
+        super().__init__(name, self.per + as_shape(f"The shape of {name!r}", shape), adapts=adapts)
         self._axes = len(self.shape) - len(self.per)
 
     def limits(self, site: Batch, sizes: Sizes) -> Tensor:

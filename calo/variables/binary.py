@@ -1,7 +1,7 @@
 """Switches, such as whether each device offloads."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from torch import Tensor
@@ -26,6 +26,8 @@ class Binary(Variable):
 
     name: str
     shape: Any = ()
+    _: KW_ONLY
+    adapts: bool = False
 
     discrete = True
 

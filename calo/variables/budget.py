@@ -58,6 +58,7 @@ class Budget(Variable):
     integer: bool = False
     at_most: bool = False
     per: Size | Sequence[Size] = ()
+    adapts: bool = False
 
     def __post_init__(self) -> None:
         length = len(self.parts) if self._named else self.parts  # type: ignore[arg-type]

@@ -1,7 +1,7 @@
 """Picking some of several options, such as a station for each user."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import torch
@@ -40,6 +40,8 @@ class Choice(Variable):
     pick: Amount = 1
     per: Size | Sequence[Size] = ()
     at_most: bool = False
+    _: KW_ONLY
+    adapts: bool = False
 
     discrete = True
 

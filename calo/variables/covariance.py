@@ -42,12 +42,14 @@ class Covariance(Variable):
         power: Amount,
         per: Size | Sequence[Size] = (),
         at_most: bool = False,
+        *,
+        adapts: bool = False,
     ) -> None:
         require_flag(f"at_most of covariance {name!r}", at_most)
         self.power, self.at_most = power, at_most
         self.per = as_shape(f"The per of covariance {name!r}", per)
         square = square_shape(f"The size of {name!r}", size)
-        super().__init__(name, self.per + square)
+        super().__init__(name, self.per + square, adapts=adapts)
         self._factor = Beam(name, square, power, self.per, at_most)
 
     def limits(self, site: Batch, sizes: Sizes) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import torch
@@ -34,6 +34,8 @@ class Phase(Variable):
     name: str
     shape: Any = ()
     bits: int | None = None
+    _: KW_ONLY
+    adapts: bool = False
 
     complex = True
 

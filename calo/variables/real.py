@@ -1,7 +1,7 @@
 """Real numbers that share no total, such as powers with a limit each, or a position."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import torch
@@ -35,6 +35,8 @@ class Real(Variable):
     shape: Any = ()
     minimum: Amount | None = None
     maximum: Amount | None = None
+    _: KW_ONLY
+    adapts: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shape", as_shape(f"The shape of {self.name!r}", self.shape))

@@ -1,0 +1,1 @@
+"""Problems with hidden parameters, as ordinary problems on draws of them."""

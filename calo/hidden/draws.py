@@ -1,0 +1,147 @@
+"""Draws of the hidden parameters that have distributions of their own.
+
+They come in blocks: Sobol's points, shifted at random (Cranley and Patterson, 1976). Each block is
+unbiased and independent of the others, but lies more evenly than plain draws. A shift is a formula
+of its block's number, so torch and C draw the same, and nothing is stored.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from enum import IntEnum
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from calo.core.batch import Batch
+from calo.core.distributions import ComplexNormal, Exponential, Foreign, Normal, Source, Uniform
+from calo.core.errors import CaloError
+from calo.core.parameter import Parameter
+from calo.core.scenario import Scenario, stream
+from calo.core.sizes import Sizes
+from calo.core.state import outside_any_trace, uniform_rows
+from calo.graph.nodes import Untraceable
+
+BLOCK = 128
+_EDGE = 1e-12  # Shares stay so far from 0 and 1, where a quantile may be infinite.
+
+
+class Purpose(IntEnum):
+    """Draws for different purposes are independent. Those that score have chosen nothing."""
+
+    CHOOSING = 3
+    CALIBRATING = 4
+    SCORING = 5
+
+
+def independent_draws(
+    parameters: Sequence[Parameter],
+    sources: Mapping[str, Source],
+    sizes: Sizes,
+    purpose: Purpose,
+    number: Tensor,
+    draws: int,
+) -> Batch:
+    """Each parameter as (draws, *shape). Sets with another `number`, a scalar, are independent."""
+    tables = {len(one) for one in sources.values() if isinstance(one, np.ndarray)}
+    widths = {
+        p.name: math.prod(p.shape_for(sizes)) * (1 + isinstance(sources[p.name], ComplexNormal))
+        for p in parameters
+        if not isinstance(sources[p.name], np.ndarray)
+    }
+    # Tables of equal length are drawn together, so they share a column.
+    columns = {**dict.fromkeys(sorted(tables), 1), **widths}
+    shares = even_shares(sum(columns.values()), purpose, number, draws)
+    parts = dict(zip(columns, shares.split([*columns.values()], 1), strict=True))
+    found = {}
+    for p in parameters:
+        source, shape = sources[p.name], (draws, *p.shape_for(sizes))
+        if isinstance(source, np.ndarray):
+            values = rows_at(torch.tensor(source), parts[len(source)][:, 0])
+            values = values.reshape(draws, *[1] * (len(shape) - values.ndim), *values.shape[1:])
+        elif (values := _quantiles(source, parts[p.name], shape, p.integer)) is None:
+            values = _by_library(p, source, parts[p.name], sizes, purpose, number)
+        found[p.name] = as_valid(p, values.expand(shape))
+    return found
+
+
+def even_shares(width: int, purpose: Purpose, number: Tensor, draws: int) -> Tensor:
+    """Uniform numbers of shape (draws, width). The count is a power of two."""
+    blocks = max(1, draws // BLOCK)
+    numbers = number * blocks + torch.arange(blocks, dtype=torch.float64)
+    shifted = _sobol(width)[:draws] + uniform_rows(numbers, width, purpose)[:, None]
+    return (shifted - shifted.floor()).flatten(0, 1).clamp(_EDGE, 1 - _EDGE)
+
+
+@functools.lru_cache(8)
+@outside_any_trace()
+def _sobol(width: int) -> Tensor:
+    """One block. Its points are the middles of cells, whose digits are few in an export."""
+    most = torch.quasirandom.SobolEngine.MAXDIM
+    engines = (
+        torch.quasirandom.SobolEngine(min(most, width - first), scramble=True, seed=first)
+        for first in range(0, width, most)
+    )
+    points = torch.cat([engine.draw(BLOCK, dtype=torch.float64) for engine in engines], 1)
+    return ((points * BLOCK).floor() + 0.5) / BLOCK
+
+
+def rows_at(table: Tensor, shares: Tensor) -> Tensor:
+    """The rows of a table that lie at these shares of its length."""
+    return table.index_select(0, (shares * len(table)).floor().long())
+
+
+def as_valid(parameter: Parameter, values: Tensor) -> Tensor:
+    """The values, rounded and clipped as those of a sample are."""
+    if parameter.complex:
+        return values.to(torch.complex128)
+    values = values.double().round() if parameter.integer else values.double()
+    bounded = parameter.low > -math.inf or parameter.high < math.inf
+    return values.clamp(parameter.low, parameter.high) if bounded else values
+
+
+def _quantiles(source: Source, shares: Tensor, shape: tuple[int, ...], whole: bool) -> Tensor | None:
+    """The values of one of calo's own distributions at these shares, or else None."""
+    known: Callable[..., Tensor] = functools.partial(torch.tensor, dtype=torch.float64)
+    if isinstance(source, ComplexNormal):
+        parts = torch.special.ndtri(shares).reshape(*shape, 2).unbind(-1)
+        return torch.complex(*(part * known(source.variance / 2).sqrt() for part in parts))
+    shares = shares.reshape(shape)
+    if isinstance(source, Normal):
+        return known(source.mean) + known(source.std) * torch.special.ndtri(shares)
+    if isinstance(source, Exponential):
+        return -known(source.mean) * shares.log()
+    if not isinstance(source, Uniform):
+        return None
+    low, high = known(source.low), known(source.high)
+    if source.log:
+        return low * (shares * (high / low).log()).exp()
+    if whole:
+        return (low.round() + shares * (high.round() - low.round() + 1)).floor()
+    return low + shares * (high - low)
+
+
+def _by_library(
+    parameter: Parameter,
+    source: Source,
+    shares: Tensor,
+    sizes: Sizes,
+    purpose: Purpose,
+    number: Tensor,
+) -> Tensor:
+    """Another library's quantiles where it has them, and otherwise its plain draws."""
+    name, shape = parameter.name, (len(shares), *parameter.shape_for(sizes))
+    try:
+        count = int(number)
+    except Untraceable:
+        raise CaloError(
+            f"An export cannot draw the hidden parameter {name!r} from another library. Give it "
+            "one of calo's distributions, or a table of samples."
+        ) from None
+    own = source.distribution if isinstance(source, Foreign) else None
+    if hasattr(own, "ppf") and hasattr(own, "dist"):
+        return torch.from_numpy(own.ppf(shares.reshape(shape).numpy()))  # type: ignore[union-attr]
+    fixed = {size: sizes[size] for size in parameter.shape if isinstance(size, str)}
+    scenario = Scenario([parameter], "hidden", {name: source, **fixed})
+    return scenario.draw(len(shares), stream(0, f"hidden {name}", purpose, count))[name]

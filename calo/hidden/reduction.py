@@ -1,0 +1,319 @@
+"""A problem with hidden parameters, as the ordinary problems that the rest of calo takes."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from calo.core.batch import Batch, chunks, concat, count, take
+from calo.core.constraint import Constraint, is_statistical
+from calo.core.errors import CaloError, advice
+from calo.core.parameter import Parameter, size_names
+from calo.core.problem import Problem, named_scenario, sizes_at
+from calo.core.scenario import Sampler
+from calo.core.sizes import DRAWS
+from calo.core.state import outside_any_trace
+from calo.core.variable import Variable
+from calo.hidden.draws import BLOCK, Purpose, as_valid, independent_draws
+from calo.hidden.per_draw import per_draw
+from calo.hidden.posterior import Posterior, centre_name, spread_name
+from calo.hidden.roles import check_what_is_seen, hidden_lengths, own_sources
+from calo.hidden.sampled import Condition, OnDraws, conditions_of
+from calo.hidden.statistics import power_of_two
+
+FEW_DRAWS = 32  # Those of a network's training, and the first of variables that adapt.
+_GROWTH, _LEVELS = 8, 3
+_FIRST_FAILURES = 12  # The first level has about so many draws beyond the rarest quantile.
+_MOST_DRAWS, _MOST_VALUES = 2**16, 2**21  # Of a level, for one site.
+_MOST_NETWORK_DRAWS = 2048
+_CAUTION = 2.5  # The standard errors by which a network keeps inside a bound.
+
+
+@dataclass(frozen=True, eq=False)
+class Derived(Problem):
+    """A problem that calo has made from a declared one, which has been checked."""
+
+    reduction: Any = None
+
+    def __post_init__(self) -> None:
+        pass
+
+
+class Reduction:
+    """The views of one declared problem.
+
+    Args:
+        posterior: draws the `joint` parameters, which have no distribution of their own.
+    """
+
+    def __init__(self, declared: Problem, posterior: Posterior | None = None) -> None:
+        self.declared, self.posterior, self.on_draws = declared, posterior, OnDraws(declared)
+        self.sources, self.lengths = own_sources(declared), hidden_lengths(declared)
+        check_what_is_seen(declared)
+        self.seen = [p for p in declared.parameters if not p.hidden]
+        self.hidden = [self._with_lengths(p) for p in declared.parameters if p.hidden]
+        self.joint = [p for p in self.hidden if p.name not in self.sources]
+        self.slow = [v for v in declared.variables if not v.adapts]
+        self.adapting = [v for v in declared.variables if v.adapts]
+        statistical = filter(is_statistical, declared.constraints)
+        self.conditions: list[Condition] = [c for one in statistical for c in conditions_of(one)]
+
+    def _with_lengths(self, parameter: Parameter) -> Parameter:
+        shape = [self.lengths.get(size, size) for size in parameter.shape]
+        return replace(parameter, shape=shape, hidden=False)
+
+    def _derived(self, parameters: Sequence[Parameter], **changes: Any) -> Problem:
+        """The declared problem with these changes, and without what speaks of other parameters."""
+        declared, names = self.declared, [p.name for p in parameters] + size_names(parameters)
+        own = {field.name: getattr(declared, field.name) for field in fields(Problem)}
+        scenarios = {
+            name: {k: spec for k, spec in specs.items() if k in names}
+            for name, specs in declared.scenarios.items()
+        }
+        own |= {"parameters": parameters, "scenarios": scenarios, "broadcasts": False}
+        own |= {"sizes": {**declared.sizes, **self.lengths}, "sampler": self._sampler(names)}
+        return Derived(**own | changes)
+
+    def _sampler(self, names: Sequence[str]) -> Sampler | None:
+        def sampler(rng: np.random.Generator, sites: int, sizes: dict[str, int]) -> dict[str, Any]:
+            assert self.declared.sampler is not None
+            drawn = self.declared.sampler(rng, sites, sizes)
+            return {name: values for name, values in drawn.items() if name in names}
+
+        return self.declared.sampler and sampler
+
+    @cached_property
+    def reported(self) -> Problem:
+        """What files, results and exports hold: the seen parameters, and the variables that stay.
+
+        `calo.solvers.scoring` judges its answers. Nothing may call its functions.
+        """
+        return self._derived(self.seen, variables=self.slow, reduction=self)
+
+    @cached_property
+    def readable(self) -> Problem:
+        """The reported problem, with the hidden parameters as columns that may be left out."""
+        optional = [replace(p, default=math.nan) for p in self.hidden]
+        return self._derived([*self.seen, *optional], variables=self.slow, reduction=self)
+
+    @cached_property
+    def whole(self) -> Problem:
+        """The problem of one draw, in which everything is seen. It has all of the functions."""
+        return self._derived([*self.seen, *self.hidden], **_NO_HINTS)
+
+    @cached_property
+    def revealed(self) -> Problem:
+        """The same, with only the constraints that speak of one draw."""
+        constraints = [c for c in self.declared.constraints if not is_statistical(c)]
+        return replace(self.whole, constraints=constraints) if self.conditions else self.whole
+
+    def views(self) -> list[Problem]:
+        """The further problems that have been made so far, and may hold facts."""
+        return [view for name in ("coupled", "learned") if (view := vars(self).get(name))]
+
+    @cached_property
+    def sampled(self) -> Problem:
+        """The problem on given draws, which are parameters of the shape (sites, draws, ...)."""
+        drawn = [replace(p, shape=(DRAWS, *p.shape), distribution=None) for p in self.hidden]
+        return self._derived(
+            [*self.seen, *drawn],
+            variables=self._variables(self.on_draws.rows),
+            objective=self.on_draws.objective,
+            constraints=self.on_draws.constraints(),
+            **_NO_HINTS | {"impossible": self.declared.impossible, "outputs": None, "notes": None},
+        )
+
+    @cached_property
+    def coupled(self) -> Problem | None:
+        """The sampled problem with only the constraints that adapt, if a mean ties their draws."""
+        adapting = [c for c in self.declared.constraints if self.on_draws.is_adapting(c)]
+        if not any(one.mean for one in adapting):
+            return None
+        names = [one.name for one in adapting]
+        return replace(
+            self.sampled, constraints=[c for c in self.sampled.constraints if c.name.rstrip() in names]
+        )
+
+    @cached_property
+    def learned(self) -> Problem:
+        """The problem that a network learns: on a few draws, which training renews."""
+        if not self.slow:
+            raise CaloError(
+                f"Every variable of {self.declared.name} adapts, so there is nothing for a network "
+                "to choose. Use the solver search."
+            )
+        on_draws, parameters = self.on_draws, [*self.seen, *self._estimates()]
+
+        def bound(function: Any) -> Any:
+            return function and (lambda site, *rest: function(self._few(site), *rest))
+
+        def estimate(site: Batch, values: Batch, rng: np.random.Generator) -> Tensor:
+            return on_draws.objective(self._few(site, int(rng.integers(2**16))), values)
+
+        kinds = "function", "at_least", "at_most", "equals"
+        constraints = [
+            Constraint(one.name, **{kind: bound(getattr(one, kind)) for kind in kinds})
+            for one in on_draws.constraints(_CAUTION)
+        ]
+        changes = {"outputs": None, "notes": None, "polish": None, "rivals": ()}
+        changes |= {"estimate": estimate} if self.network_draws > 1 else {}  # type: ignore[dict-item]
+        if self.adapting:  # Their values belong to these very draws.
+            sizes = {**self.declared.sizes, **self.lengths, DRAWS: self.network_draws}
+            changes |= _NO_HINTS | {"estimate": None, "sizes": sizes}
+        if self.joint:
+            changes |= {"sampler": self.sampler_of(None), "scenarios": {}}  # type: ignore[dict-item]
+        return self._derived(
+            parameters,
+            variables=self._variables(lambda site: on_draws.rows(self._few(site))),
+            objective=bound(on_draws.objective),
+            constraints=constraints,
+            reduction=self,
+            **changes,
+        )
+
+    def _variables(self, rows: Callable[[Batch], Batch]) -> list[Variable]:
+        return [per_draw(v, rows) if v.adapts else v for v in self.declared.variables]
+
+    def _estimates(self) -> list[Parameter]:
+        """The posterior's results, which stand in for the joint parameters."""
+        found = []
+        for p in self.joint:
+            coding = self.required_posterior().hidden[p.name]
+            spread = [size if n == coding.place else 1 for n, size in enumerate(p.shape)]
+            found.append(Parameter(centre_name(p.name), shape=p.shape, complex=p.complex))
+            found.append(Parameter(spread_name(p.name), shape=spread, low=0))
+        return found
+
+    def required_posterior(self) -> Posterior:
+        if self.posterior is None:
+            raise CaloError(
+                f"The hidden parameter {self.joint[0].name!r} has no distribution of its own, so "
+                "it cannot be drawn for a given site. Only a fit can learn it from the seen ones: "
+                "train a model with calo.fit"
+                + (advice(", and name it with {}.", command="--model", python="model=") or ".")
+            )
+        return self.posterior
+
+    def sampler_of(self, scenario: str | None) -> Sampler:
+        """Draws the learned problem's sites from a scenario of the declared one."""
+        return lambda rng, sites, sizes: self.prepared(
+            named_scenario(self.declared, scenario).draw(sites, rng)
+        )
+
+    def prepared(self, site: Batch) -> Batch:
+        """All that a solver may know: the seen parameters, and what the posterior makes of them."""
+        seen = {p.name: site[p.name] for p in self.seen}
+        if not self.joint:
+            return seen
+        posterior = self.required_posterior()
+        for name, coding in posterior.seen.items():
+            if list(seen[name].shape[1:]) != coding.shape:
+                raise CaloError(
+                    f"This model has learnt its hidden parameters from {name!r} of the shape "
+                    f"{tuple(coding.shape)}, not {tuple(seen[name].shape[1:])}. Fit one for each."
+                )
+        with torch.no_grad():
+            return seen | concat([posterior(take(seen, rows)) for rows in chunks(seen)])
+
+    def with_draws(self, site: Batch, purpose: Purpose, number: Tensor, draws: int) -> Batch:
+        """Prepared sites as those of the sampled problem. All sites share their random numbers."""
+        own = [p for p in self.hidden if p.name in self.sources]
+        sizes = sizes_at(self.reported, site)
+        found = independent_draws(own, self.sources, sizes, purpose, number, draws) if own else {}
+        found = {name: one.expand(count(site), *one.shape) for name, one in found.items()}
+        if self.joint:
+            drawn = self.required_posterior().drawn(site, purpose, number, draws)
+            found |= {p.name: as_valid(p, drawn[p.name]) for p in self.joint}
+        return {p.name: site[p.name] for p in self.seen} | {p.name: found[p.name] for p in self.hidden}
+
+    def _few(self, site: Batch, number: int = 0) -> Batch:
+        """The sites with a network's draws, which are constants to a trace."""
+        with outside_any_trace():
+            which = torch.tensor(float(number), dtype=torch.float64)
+        return self.with_draws(site, Purpose.CHOOSING, which, self.network_draws)
+
+    @cached_property
+    def rarest(self) -> float:
+        """The least share of the draws that a quantile or an outage leaves on one side; or 1."""
+        shares = [self.declared.quantile, *(c.outage for c in self.declared.constraints)]
+        return min((min(one, 1 - one) for one in shares if one is not None), default=1.0)
+
+    @property
+    def _is_point(self) -> bool:
+        """Whether the posterior's centre alone stands for all that is hidden."""
+        return not self.sources and self.required_posterior().draws == 1
+
+    @property
+    def network_draws(self) -> int:
+        if self._is_point:
+            return 1
+        least = BLOCK if self.conditions and not self.adapting else FEW_DRAWS
+        failures = _FIRST_FAILURES * (1 + bool(self.conditions))
+        return min(_MOST_NETWORK_DRAWS, max(least, power_of_two(failures / self.rarest)))
+
+    def levels(self, site: Batch, more: int = 0) -> list[int]:
+        """The numbers of draws that the search may go through, with `more` beyond the usual."""
+        if not self.sources:
+            return [self.required_posterior().draws]
+        least = FEW_DRAWS if self.adapting else BLOCK
+        found = [max(least, power_of_two(_FIRST_FAILURES / self.rarest))]
+        most = min(_MOST_DRAWS, _MOST_VALUES // self.values_per_draw(site))
+        for _ in range(_LEVELS + more - 1):
+            if (draws := min(_GROWTH * found[-1], power_of_two(most + 1) // 2)) > found[-1]:
+                found.append(draws)
+        return found
+
+    def values_per_draw(self, site: Batch) -> int:
+        sizes = sizes_at(self.reported, site)
+        given = sum(math.prod(p.shape_for(sizes)) for p in (*self.seen, *self.hidden))
+        return given + sum(variable.logits(sizes) for variable in self.declared.variables)
+
+
+# These speak of allocations with one value for each variable.
+_NO_HINTS: Mapping[str, Any] = {
+    **dict.fromkeys(("features", "network", "anchor", "impossible", "polish", "model")),
+    "starts": (),
+    "rivals": (),
+}
+
+
+def reduction_of(problem: Problem) -> Reduction | None:
+    """The reduction that the problem is a view of, or its own; or None if nothing is hidden."""
+    if isinstance(problem, Derived):
+        return problem.reduction
+    if not any(parameter.hidden for parameter in problem.parameters):
+        return None
+    if "_reduction" not in vars(problem):
+        vars(problem)["_reduction"] = Reduction(problem)
+    return vars(problem)["_reduction"]
+
+
+def as_declared(problem: Problem) -> Problem:
+    """The user's own problem. One without hidden parameters is each of its own views."""
+    return reduction.declared if (reduction := reduction_of(problem)) else problem
+
+
+def as_reported(problem: Problem) -> Problem:
+    return reduction.reported if (reduction := reduction_of(problem)) else problem
+
+
+def as_learned(problem: Problem, posterior: Posterior | None = None) -> Problem:
+    if (reduction := reduction_of(problem)) is None:
+        return problem
+    if posterior and reduction.joint and posterior is not reduction.posterior:
+        reduction = Reduction(reduction.declared, posterior)
+    return reduction.learned
+
+
+def posterior_of(problem: Problem) -> Posterior | None:
+    return reduction.posterior if (reduction := reduction_of(problem)) else None
+
+
+def prepared(problem: Problem, site: Batch) -> Batch:
+    """The sites as the learned problem takes them."""
+    return site if (reduction := reduction_of(problem)) is None else reduction.prepared(site)

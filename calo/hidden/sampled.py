@@ -1,0 +1,191 @@
+"""A problem's functions over many draws at once, as functions of a site that holds those draws."""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from calo.core.amounts import Amount, evaluate
+from calo.core.batch import Batch, as_tensor
+from calo.core.constraint import Constraint, is_statistical, values_of
+from calo.core.problem import Problem
+from calo.core.ranking import sign
+from calo.hidden.roles import needs
+from calo.hidden.statistics import quantile
+
+
+@dataclass(frozen=True)
+class Condition:
+    """A constraint with an outage or a mean, as a statistic that has a bound on one side.
+
+    Args:
+        way: 1 for a lower bound, and -1 for an upper one.
+    """
+
+    name: str
+    constraint: Constraint
+    way: int
+
+    @property
+    def offset_name(self) -> str:
+        """The key of what a site may hold to move the bound by."""
+        return f"offset of {self.name}"
+
+    @property
+    def amount(self) -> Any:
+        return self.constraint.at_least if self.way > 0 else self.constraint.at_most
+
+
+def conditions_of(constraint: Constraint) -> list[Condition]:
+    """One for each side of a mean. An outage counts the failures on both sides together."""
+    ways = [1] * (constraint.at_least is not None) + [-1] * (constraint.at_most is not None)
+    if constraint.outage is not None or len(ways) == 1:
+        return [Condition(constraint.name, constraint, ways[0])]
+    return [Condition(f"{constraint.name}{' ' * (way < 0)}", constraint, way) for way in ways]
+
+
+@dataclass
+class OnDraws:
+    """The declared functions, at sites whose hidden parameters have the shape (sites, draws, ...).
+
+    So have the variables that adapt. The functions themselves see one draw a row.
+    """
+
+    problem: Problem
+    _adapts: dict[Constraint, bool] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.hidden = [p.name for p in self.problem.parameters if p.hidden]
+        self.adapting = [v.name for v in self.problem.variables if v.adapts]
+
+    def draws(self, site: Batch) -> int:
+        return site[self.hidden[0]].shape[1]
+
+    def rows(self, site: Batch) -> Batch:
+        """A row for each site and draw."""
+        own = {p.name: site[p.name] for p in self.problem.parameters if p.name in site}
+        return _folded(own, self.hidden, self.draws(site))
+
+    def value_rows(self, site: Batch, values: Batch) -> Batch:
+        return _folded(values, self.adapting, self.draws(site))
+
+    def first(self, site: Batch) -> Batch:
+        """The sites with their first draw alone."""
+        return {k: v[:, 0] if k in self.hidden else v for k, v in site.items()}
+
+    def each(self, function: Callable[[Batch, Batch], Tensor], site: Batch, values: Batch) -> Tensor:
+        """The function's values, of shape (sites, draws, ...)."""
+        found = function(self.rows(site), self.value_rows(site, values))
+        return found.unflatten(0, (-1, self.draws(site)))
+
+    def objective(self, site: Batch, values: Batch, smooth: bool = True) -> Tensor:
+        each, way = self.each(self.problem.objective, site, values), sign(self.problem)
+        if self.problem.quantile is None:
+            return each.mean(1)
+        return way * quantile(way * each, self.problem.quantile, smooth)
+
+    def adapts(self, constraint: Constraint, site: Batch, values: Batch) -> bool:
+        """Whether an adapting variable enters the constraint. The values must hold all."""
+        if self.adapting and constraint not in self._adapts:
+            first = {k: v[:, 0] if k in self.adapting else v for k, v in values.items()}
+            function = partial(constraint.function, self.first(site))
+            self._adapts[constraint] = bool(needs(function, first, self.adapting))
+        return self._adapts.get(constraint, False)
+
+    def is_adapting(self, constraint: Constraint) -> bool:
+        """The answer of `adapts`, once it has been asked."""
+        return bool(self.adapting) and self._adapts[constraint]
+
+    def margins(self, condition: Condition, site: Batch, values: Batch) -> tuple[Tensor, Tensor]:
+        """How far inside its bound each entry lies, of shape (sites, draws, ...); and the bound."""
+        one, rows = condition.constraint, self.rows(site)
+        found = values_of(one, rows, self.value_rows(site, values))
+        bound = _bound(one, condition.amount, rows, found)
+        margin = condition.way * (found - bound)
+        if one.outage is not None and condition.way > 0 and one.at_most is not None:
+            below = _bound(one, one.at_most, rows, found) - found
+            margin = torch.where(below < margin, below, margin)
+        margin, bound = (t.unflatten(0, (-1, self.draws(site))) for t in (margin, bound))
+        return margin, bound
+
+    def statistic(self, condition: Condition, margin: Tensor, caution: float = 0.0) -> Tensor:
+        """The margins' mean or smooth quantile, less so many of its standard errors."""
+        share, draws = condition.constraint.outage, margin.shape[1]
+        if share is not None:
+            error = math.sqrt(share * (1 - share) / draws)
+            return quantile(margin, max(share - caution * error, share / 4), smooth=True)
+        mean = margin.mean(1)
+        if not caution:
+            return mean
+        return mean - caution * ((margin - mean[:, None]).square().mean(1) / draws + 1e-300).sqrt()
+
+    def constraints(self, caution: float = 0.0) -> list[Constraint]:
+        """Ordinary constraints on the draws, each with the first draw's bound."""
+        found = []
+        for one in self.problem.constraints:
+            if is_statistical(one):
+                found += [self._on_statistic(each, caution) for each in conditions_of(one)]
+            else:
+                found += self._in_each_draw(one)
+        return found
+
+    def _on_statistic(self, condition: Condition, caution: float) -> Constraint:
+        def function(site: Batch, values: Batch) -> Tensor:
+            margin, bound = self.margins(condition, site, values)
+            own = 0 if self.adapts(condition.constraint, site, values) else caution
+            found = self.statistic(condition, margin.clamp(max=1e100), own)
+            return bound[:, 0].nan_to_num(0, 0, 0) + condition.way * found
+
+        def bound(site: Batch) -> Tensor:
+            amount = self._of_first_draw(condition.amount)
+            if (offset := site.get(condition.offset_name)) is None:
+                return amount(site)
+            return evaluate("bound", amount, site, offset.shape[1:]) + condition.way * offset
+
+        kind = "at_least" if condition.way > 0 else "at_most"
+        return Constraint(condition.name, function, **{kind: bound})  # type: ignore[arg-type]
+
+    def _in_each_draw(self, constraint: Constraint) -> list[Constraint]:
+        """One for each side. Unless a variable adapts in it, the first draw stands for all."""
+        kinds = [k for k in ("equals", "at_least", "at_most") if getattr(constraint, k) is not None]
+
+        def function(amount: Amount, site: Batch, values: Batch) -> Tensor:
+            if not self.adapts(constraint, site, values):
+                return values_of(constraint, self.first(site), values)
+            rows, draws = self.rows(site), self.draws(site)
+            found = values_of(constraint, rows, self.value_rows(site, values))
+            bound = _bound(constraint, amount, rows, found).unflatten(0, (-1, draws))
+            return found.unflatten(0, (-1, draws)) - (bound - bound[:, :1]).nan_to_num(0, 0, 0)
+
+        return [
+            Constraint(
+                constraint.name + " " * number,
+                partial(function, amount := getattr(constraint, kind)),
+                **{kind: self._of_first_draw(amount)},
+            )
+            for number, kind in enumerate(kinds)
+        ]
+
+    def _of_first_draw(self, amount: Amount) -> Callable[[Batch], Tensor]:
+        if callable(amount):
+            return lambda site: amount(self.first(site))
+        if isinstance(amount, str):
+            return lambda site: self.first(site)[amount]
+        return lambda site: as_tensor("A bound", amount)[None]
+
+
+def _bound(constraint: Constraint, amount: Amount, rows: Batch, values: Tensor) -> Tensor:
+    what = f"bound of constraint {constraint.name!r}"
+    return evaluate(what, amount, rows, values.shape[1:]).expand(values.shape)
+
+
+def _folded(batch: Batch, drawn: Collection[str], draws: int) -> Batch:
+    def rows(name: str, values: Tensor) -> Tensor:
+        values = values if name in drawn else values[:, None].expand(-1, draws, *values.shape[1:])
+        return values.flatten(0, 1)
+
+    return {name: rows(name, values) for name, values in batch.items()}

@@ -1,0 +1,75 @@
+"""Means and quantiles over draws, and their standard errors over independent sets of draws."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from calo.core.loops import iterate
+
+
+def quantile(values: Tensor, share: float, smooth: bool) -> Tensor:
+    """The value that this share lies below, of shape (sites, ...) from (sites, draws, ...).
+
+    If `smooth`, it is a weighted mean of the values around that rank, with kinks so slight that
+    gradient methods pass them.
+    """
+    if share > 0.5:
+        return -quantile(-values, 1 - share, smooth)
+    middle = max(0.0, share * values.shape[1] - 0.5)  # Ranks count from 0.
+    reach = max(1.0, middle / 2) if smooth else 1.0
+    ranks = torch.arange(min(values.shape[1], math.ceil(middle + reach)), dtype=torch.float64)
+    first = max(0, math.floor(middle - reach) + 1)
+    weights = 1 - (ranks[first:] - middle).abs() / reach
+    lowest = values.movedim(1, -1).topk(len(ranks), largest=False).values
+    return (lowest[..., first:] * (weights / weights.sum())).sum(-1)
+
+
+def power_of_two(least: float) -> int:
+    return 2 ** max(0, math.ceil(math.log2(least) - 1e-9))
+
+
+class Moments(NamedTuple):
+    """Statistics of shape (sites, entries) over so many sets of draws, by Welford's sums."""
+
+    sets: Tensor
+    mean: Tensor
+    squares: Tensor
+
+    @property
+    def error(self) -> Tensor:
+        """The standard error of the mean."""
+        return (self.squares / (self.sets * (self.sets - 1)).clamp(min=1)[:, None]).sqrt()
+
+    def after(self, values: Tensor) -> "Moments":
+        sets, change = self.sets + 1, values - self.mean
+        mean = self.mean + change / sets[:, None]
+        return Moments(sets, mean, self.squares + change * (values - mean))
+
+
+def replicated(
+    statistic: Callable[[Any, Tensor], Tensor],
+    given: Any,
+    like: Tensor,
+    sets: tuple[int, int],
+    enough: Callable[[Moments], Tensor],
+    rows_at_once: int,
+) -> Moments:
+    """The moments of a statistic over one set of draws after another, in bounded memory.
+
+    Args:
+        statistic: from some rows of `given` and the set's number to values (sites, entries).
+        like: a tensor of that shape.
+        sets: the least and the greatest number.
+        enough: a mask of the sites that need no more.
+    """
+
+    def step(some: Any, now: Moments) -> tuple[Moments, Tensor]:
+        now = now.after(statistic(some, now.sets[0]))
+        return now, ((now.sets < sets[0]) | ~enough(now)) & (now.sets < sets[1])
+
+    zeros = torch.zeros_like(like)
+    first = Moments(zeros[:, 0], zeros, zeros)
+    return iterate(step, given, first, first.sets == 0, sets[1], lambda: rows_at_once)

@@ -1,0 +1,195 @@
+"""Learning a posterior from pairs of seen and hidden parameters."""
+
+import copy
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from calo.core.batch import Batch, concat, count, take, values_per_site
+from calo.core.deadline import seconds_left
+from calo.core.errors import CaloError
+from calo.core.parameter import Parameter
+from calo.core.sizes import Size
+from calo.core.state import flushing_denormals
+from calo.hidden.posterior import RESIDUALS, Coding, Posterior
+from calo.learning.muon import Muon
+
+_STEPS, _BATCH, _CHECKS = 3000, 256, 20
+_FRESH = 64  # Sites of each batch that are new, if there is a sampler.
+_RATE, _WARMING = 0.01, 0.05
+_PAIRS, _MOST_VALUES = 16_384, 12_000_000  # Of the pairs that are held at once.
+_HELD_OUT, _MOST_HELD_OUT, _LEAST_PAIRS = 0.15, 2048, 32
+_RIDGES = 1e-9, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 1e6
+_DECADES_RATIO = 30.0
+_AS_GOOD = 1.02  # Weights are shared along an axis if the linear estimate's error grows no more.
+_PATIENCE, _GAIN = 4, 0.005  # A network that gains less in so many first checks is dropped.
+
+
+class _Pairs(NamedTuple):
+    """Standard inputs, and for each hidden parameter what the linear estimate misses."""
+
+    inputs: Tensor
+    misses: list[Tensor]
+
+    def take(self, rows: Tensor) -> "_Pairs":
+        return _Pairs(self.inputs[rows], [one[rows] for one in self.misses])
+
+
+def learn_posterior(
+    seen: Sequence[Parameter],
+    hidden: Sequence[Parameter],
+    source: Batch | Callable[[int, np.random.Generator], Batch],
+    rng: np.random.Generator,
+    share_of_steps: float = 1.0,
+) -> tuple[Posterior, Batch]:
+    """The posterior, and pairs that it has not trained on. It keeps to any time limit.
+
+    Args:
+        source: a table of pairs, or a function that draws them.
+    """
+    if callable(source):
+        pairs = min(_PAIRS, max(4 * _BATCH, _MOST_VALUES // values_per_site(source(1, rng))))
+        site = concat([source(_BATCH, rng) for _ in range(pairs // _BATCH)])
+    elif count(source) < _LEAST_PAIRS:
+        raise CaloError(
+            f"{count(source)} sites are too few to learn {hidden[0].name!r} from. Give at least "
+            f"{_LEAST_PAIRS}, and better thousands."
+        )
+    else:
+        site = take(source, torch.from_numpy(rng.permutation(count(source))))
+    apart = min(_MOST_HELD_OUT, round(_HELD_OUT * count(site)))
+    training, held_out = take(site, slice(apart, None)), take(site, slice(apart))
+    with torch.random.fork_rng(devices=[]), flushing_denormals():
+        torch.manual_seed(int(rng.integers(2**62)))
+        posterior = _best_linear(seen, hidden, training, held_out)
+        fresh = (lambda: source(_FRESH, rng)) if callable(source) else None
+        checking = _coded(posterior, held_out)
+        steps = max(_CHECKS, round(share_of_steps * _STEPS))
+        _train(posterior, _coded(posterior, training), checking, fresh, steps)
+    posterior.requires_grad_(False)
+    some = checking.take(torch.arange(RESIDUALS) * min(apart, RESIDUALS) // RESIDUALS)
+    for head, (errors, log_spread) in zip(posterior.heads, _errors(posterior, some), strict=True):
+        head.residuals.copy_(errors / log_spread.exp())
+        for half in head.residuals.chunk(2):  # Their mean is only noise.
+            half -= half.mean(0)
+    return posterior, held_out
+
+
+def _best_linear(
+    seen: Sequence[Parameter], hidden: Sequence[Parameter], training: Batch, held_out: Batch
+) -> Posterior:
+    """The untrained posterior, with weights shared along the longest axis that costs nothing."""
+    ours, theirs = ([size for p in some for size in p.shape] for some in (seen, hidden))
+    tried = []
+    for axis in (None, *dict.fromkeys(size for size in ours if size in theirs and size != 1)):
+        codings = ({p.name: _coding(p, training, axis) for p in some} for some in (seen, hidden))
+        posterior = Posterior(*codings)  # type: ignore[arg-type]
+        tried.append((_fit_linear(posterior, training, held_out), posterior))
+    least = min(error for error, _ in tried)
+    good = (posterior for error, posterior in tried if error <= least + math.log(_AS_GOOD))
+    return max(good, key=lambda posterior: posterior.length)
+
+
+def _coding(parameter: Parameter, site: Batch, axis: Size | None) -> Coding:
+    """Positive values that span decades count by their logarithms."""
+    values, shape = site[parameter.name], parameter.shape
+    place = shape.index(axis) if axis in shape else None
+    coding = Coding(list(values.shape[1:]), parameter.complex, place, None)
+    if parameter.complex or not 0 < _DECADES_RATIO * values.min() < values.max():
+        return coding
+    return replace(coding, floor=values.min().item() / 10)
+
+
+@torch.no_grad()
+def _fit_linear(posterior: Posterior, training: Batch, held_out: Batch) -> float:
+    """Sets the scalings and the linear estimates. Gives the mean logarithm of their errors."""
+    raw = posterior.raw_inputs(training)
+    posterior.mean.copy_(raw.mean(0))
+    posterior.std.copy_(_or_one((raw - posterior.mean).square().mean((0, 1)).sqrt(), raw))
+    given, errors = [posterior.inputs(site) for site in (training, held_out)], []
+    for (name, coding), head in zip(posterior.hidden.items(), posterior.heads, strict=True):
+        numbers = [coding.numbers(site[name]) for site in (training, held_out)]
+        head.mean.copy_(numbers[0].mean(0))
+        head.std.copy_(_or_one((numbers[0] - head.mean).square().mean().sqrt(), numbers[0]))
+        y, later_y = (((one - head.mean) / head.std).flatten(0, 1) for one in numbers)
+        x, later_x = (head.own(one).flatten(0, 1).double() for one in given)
+        powers, axes = torch.linalg.eigh(x.T @ x / len(x))
+        along, later = axes.T @ (x.T @ y / len(x)), later_x @ axes
+        each = [along / (powers.clamp(min=0) + ridge)[:, None] for ridge in _RIDGES]
+        misses = [(later_y - later @ one).square().mean().item() + 1e-12 for one in each]
+        head.linear.copy_(axes @ each[misses.index(min(misses))])
+        head.left.fill_(math.sqrt(min(misses)))
+        errors.append(math.log(min(misses)))
+    return sum(errors) / len(errors)
+
+
+def _or_one(std: Tensor, values: Tensor) -> Tensor:
+    """The deviation, or the size of values that never vary."""
+    size = values.abs().mean((0, 1) if std.ndim else None)
+    return torch.where(std > 1e-9 * size, std, size + (size == 0))
+
+
+@torch.no_grad()
+def _coded(posterior: Posterior, site: Batch) -> _Pairs:
+    inputs, misses = posterior.inputs(site), []
+    for (name, coding), head in zip(posterior.hidden.items(), posterior.heads, strict=True):
+        standard = ((coding.numbers(site[name]) - head.mean) / head.std).float()
+        misses.append((standard - head.linear_estimate(inputs)) / head.left)
+    return _Pairs(inputs, misses)
+
+
+def _errors(posterior: Posterior, pairs: _Pairs) -> list[tuple[Tensor, Tensor]]:
+    """For each hidden parameter, the centre's errors and the logarithm of their spread."""
+    states, _ = posterior.states(pairs.inputs)
+    found = (head(states) for head in posterior.heads)
+    return [(miss - own, spread) for miss, (own, spread) in zip(pairs.misses, found, strict=True)]
+
+
+def _loss(posterior: Posterior, pairs: _Pairs) -> Tensor:
+    """The Gaussian likelihood, in which each hidden parameter counts alike."""
+    parts = [
+        (errors.square().mean(-1, keepdim=True) * (-2 * log_spread).exp() / 2 + log_spread).mean()
+        for errors, log_spread in _errors(posterior, pairs)
+    ]
+    return torch.stack(parts).mean()
+
+
+@torch.enable_grad()
+def _train(
+    posterior: Posterior,
+    training: _Pairs,
+    checking: _Pairs,
+    fresh: Callable[[], Batch] | None,
+    steps: int,
+) -> None:
+    """Keeps the weights that do best on the held-out pairs. Under a limit it follows the clock."""
+    optimizer, pairs = Muon(posterior.parameters(), _RATE), len(training.inputs)
+    began_s, allowed_s = time.monotonic(), seconds_left()
+    losses = [_loss(posterior, checking).item()]
+    best = copy.deepcopy(posterior.state_dict())
+    for step in range(steps):
+        done = min(1.0, max((step + 1) / steps, (time.monotonic() - began_s) / allowed_s))
+        if fresh:
+            new, rows = _coded(posterior, fresh()), (step * _FRESH + torch.arange(_FRESH)) % pairs
+            for old, one in zip([training.inputs, *training.misses], [new[0], *new[1]], strict=True):
+                old[rows] = one
+        for group in optimizer.param_groups:
+            group["lr"] = _RATE * min(done / _WARMING, 1 - done)
+        optimizer.zero_grad()
+        _loss(posterior, training.take(torch.randint(pairs, (_BATCH,)))).backward()
+        if torch.nn.utils.clip_grad_norm_(posterior.parameters(), 1.0).isfinite():
+            optimizer.step()
+        if done * _CHECKS >= len(losses):
+            with torch.no_grad():
+                losses.append(_loss(posterior, checking).item())
+            if losses[-1] <= min(losses):
+                best = copy.deepcopy(posterior.state_dict())
+            if done == 1 or (len(losses) > _PATIENCE and min(losses) > losses[0] - _GAIN):
+                break
+    posterior.load_state_dict(best)
