@@ -40,6 +40,8 @@ class Case:
         source: a built-in problem, or an example's file without its ending.
         truth: each site's best objective by methods that owe nothing to calo, or else NaN.
         ratio: of an objective to the truth, where that is not their quotient.
+        score: under hidden parameters, each answer's objective on draws that owe nothing to calo,
+            or NaN where it is not feasible.
         trains: whether a network is fitted too. Some sites are too large for a default fit.
     """
 
@@ -51,6 +53,7 @@ class Case:
     scenario: str | None = None
     sizes: Mapping[str, int] = field(default_factory=dict)
     ratio: Callable[[Array, Array], Array] | None = None
+    score: Callable[[Arrays, Arrays], Array] | None = None
     trains: bool = True
 
     def problem(self) -> calo.Problem:

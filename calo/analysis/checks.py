@@ -161,7 +161,8 @@ def _check_independence(problem: Problem, what: str, function: Function, site: B
                 raise CaloError(
                     f"The {what} of a site changes from call to call, or with the other sites in "
                     "the batch. The first axis runs over sites: reduce over the last axes only, "
-                    "as in .amax(-1), and index as in [:, 0]. Put random draws in `estimate`."
+                    "as in .amax(-1), and index as in [:, 0]. Declare random draws as hidden "
+                    "parameters, or put them in `estimate`."
                 )
 
 

@@ -11,7 +11,9 @@ from calo.core.problem import Problem, Solver
 from calo.core.state import own_state
 from calo.evaluation.statistics import paired_statistics
 from calo.evaluation.table import Table
-from calo.files.sites.reader import SitesLike, read_sites
+from calo.files.sites.reader import SitesLike
+from calo.hidden.reading import read_groups
+from calo.hidden.reduction import reduction_of
 from calo.problems import get_problem
 from calo.solvers.dispatch import (
     check,
@@ -64,14 +66,16 @@ def compare(
     if isinstance(sites, int | np.integer):
         groups = [problem.sample(int(sites))]
     else:
-        groups = [group.site for group in read_sites(problem, sites, sites_last=sites_last).groups]
-    check(problem, fallback(problem), groups[0])
+        groups = read_groups(problem, sites, sites_last)
     entries, reference = _labelled(solvers), reference or reference_solver(problem)
     require_choice("reference", reference, solver_names(problem)[2:])
     to_bound = "exact" in (reference, *entries.values()) and "exact" not in problem.solvers
     trained = next((entry for entry in entries.values() if isinstance(entry, LearnedSolver)), None)
+    if reduction_of(problem):  # A model knows how to draw what has no distribution of its own.
+        problem = resolve(problem, trained, needed=False)[0]
+    check(problem, fallback(problem), groups[0])
 
-    table = Table(problem, groups)
+    table = Table(problem, groups, brief=False)
     for label, entry in entries.items():
         solver, model = ("net", entry) if isinstance(entry, LearnedSolver) else (entry, trained)
         policy = resolve(problem, model)[1] if needs_model(solver, None) else None

@@ -19,6 +19,7 @@ from calo.export.flat import flat_sites, output_layout
 from calo.export.method import Method
 from calo.export.onnx import allocation_in, as_feed, open_session, to_onnx
 from calo.files.conf import read_conf
+from calo.hidden.reduction import as_declared, as_reported
 from calo.networks.policy import Policy
 from calo.solvers.dispatch import allocate, classical_solver, takes
 from calo.solvers.slsqp import obstacle
@@ -32,7 +33,7 @@ def in_python(problem: Problem, policy: Policy, plan: dict[str, Any]) -> list[Co
     for name, options in plan["train"].items():
         from calo.api.fit import fit  # It imports Lightning.
 
-        rival = resolve(problem, fit(problem, **read_conf(f"model/{name}") | options))[1]
+        rival = resolve(problem, fit(as_declared(problem), **read_conf(f"model/{name}") | options))[1]
         assert rival is not None
         found.append(_learned(name, "net", rival))
     names = [*problem.solvers, *["search"] * plan["search"]]
@@ -84,11 +85,12 @@ def through_c(policy: Policy, sizes: Sizes) -> list[Contender]:
     except CaloError as error:
         log.warning("leaving out C. %s", error)
         return []
-    layout = output_layout(policy.problem, sizes)
+    problem = as_reported(policy.problem)
+    layout = output_layout(problem, sizes)
 
     def run(site: Batch) -> Solution:
         found = layout.split(torch.from_numpy(compiled(flat_sites(site).numpy())))
-        return Solution({v.name: found[v.name] for v in policy.problem.variables})
+        return Solution({v.name: found[v.name] for v in problem.variables})
 
     return [
         Contender("net, C", run, alone=lambda one: partial(compiled, flat_sites(one)[0].numpy()))

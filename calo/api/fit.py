@@ -15,8 +15,9 @@ from calo.core.state import own_state
 from calo.evaluation import advice
 from calo.files.conf import read_conf
 from calo.files.paths import PathLike
-from calo.files.sites.reader import SitesLike, read_sites
+from calo.files.sites.reader import SitesLike
 from calo.graph.c.build import require_compiler
+from calo.hidden.reading import read_groups
 from calo.learning.data import SiteData
 from calo.learning.module import Learner
 from calo.learning.trainer import best_policy, measure, new_learner, train
@@ -91,7 +92,7 @@ def fit(
             chosen,
             named_scenario(problem, scenario)
             if sites is None
-            else [g.site for g in read_sites(problem, sites, sites_last=sites_last).groups],
+            else read_groups(problem, sites, sites_last),
             sites=sizes["train_sites"],
             validation_fraction=sizes["validation_fraction"],
             seed=seed,

@@ -10,8 +10,9 @@ import torch
 from calo.analysis.structure import structure
 from calo.core.batch import Batch, count, repeat, take, values_per_site
 from calo.core.deadline import is_limited, is_overdue, share_of_time, time_limit
-from calo.core.problem import space_at
+from calo.core.problem import Problem, space_at
 from calo.core.ranking import is_solved
+from calo.core.solution import Solution
 from calo.evaluation.advice import ALONE, FEASIBILITY, ONE_START, fastest
 from calo.evaluation.statistics import mean_interval
 from calo.evaluation.table import Table, in_rounds
@@ -26,15 +27,20 @@ from calo.evaluation.tuning import (
     with_local_steps,
 )
 from calo.graph.c.build import find_compiler
+from calo.hidden.reduction import reduction_of
 from calo.networks.policy import Policy, is_complex
 from calo.networks.recipe import AUTO
+from calo.solvers.convergence import NOT_CONVERGED
 from calo.solvers.dispatch import fallback, reference_solver
 from calo.solvers.engine import Engine
-from calo.solvers.notes import unbounded_notes
-from calo.solvers.search import long_search, search, search_options
+from calo.solvers.multistart import most_starts
+from calo.solvers.notes import UNBOUNDED, unbounded_notes
+from calo.solvers.search import long_search, on_more_calls, search, search_options
+from calo.solvers.uncertain import search_hidden
 
 LEAST_SITES, MOST_SITES = 128, 256
 _FEWEST_SITES = 8  # Without machine code, or to choose the starts on.
+_DEAR_SITES, _STEPS_A_DEAR_SITE = 32, 8  # Where the search takes many draws of hidden parameters.
 _STAGE_SITES, _STEP_SITES = 128, 96
 # Of the time that is left: to try local steps, to search at the sites that choose the effort, to
 # choose the starts, and to time the network.
@@ -56,13 +62,16 @@ def measure(policy: Policy, unseen: list[Batch], steps: int, compiled: bool | No
     Args:
         unseen: groups of sites. Their first ones choose the effort, and their last are measured.
     """
-    problem, searches = policy.problem, fallback(policy.problem) == "search"
-    unseen = _typical(unseen)
+    problem, reduction = policy.problem, reduction_of(policy.problem)
+    unseen, searches = _typical(unseen), fallback(problem) == "search" and not reduction
     affordable = _affordable(policy, unseen[-1], steps)
     quick = compiled is not False and find_compiler() and structure(problem, unseen[0]).traced
     sites = max(LEAST_SITES, affordable // 2) if quick or not searches else affordable // _RUNS
     sites = MOST_SITES if is_limited() else sites
+    if dear := reduction is not None and not reduction.is_point:  # It takes many draws.
+        sites = affordable = min(_DEAR_SITES, max(_FEWEST_SITES, steps // _STEPS_A_DEAR_SITE))
     spare, groups = _split(unseen, min(max(sites, _FEWEST_SITES), MOST_SITES))
+    spare = _first(spare, sites) if dear else spare
     with time_limit(None):
         keep_paying_stages(policy, _first(spare, _STAGE_SITES))
     tunes, trials = is_limited() or affordable >= _FEWEST_SITES, None
@@ -76,14 +85,15 @@ def measure(policy: Policy, unseen: list[Batch], steps: int, compiled: bool | No
         if engine.prepare(problem, site, options) and len(groups) == 1:
             compiled = True  # So that the times compare.
     starts = policy.recipe.candidates if problem.polish else FEW_STARTS
-    if tunes and (trials or not problem.polish):
+    starts = most_starts(problem, groups[0]) if dear else starts
+    if tunes and (trials or not (problem.polish or dear)):
         some = _first(spare, min(sites, MOST_SITES, MOST_SITES if is_limited() else affordable))
         with share_of_time(_SEARCH_SHARE):
             known = in_rounds(problem, some, partial(searched, policy, compiled))
         if trials:
             policy.local_steps = enough_local_steps(trials, network_gap(known))
         with share_of_time(_STARTS_SHARE):
-            starts = starts if problem.polish else enough_starts(policy, known, compiled)
+            starts = starts if problem.polish or dear else enough_starts(policy, known, compiled)
     with share_of_time(_TIMING_SHARE):
         network_us = _network_us(policy, groups)
     policy.quality = {"starts": starts}
@@ -104,7 +114,8 @@ def _figures(table: Table, engine: Engine, enough_sites: int) -> dict[str, Any]:
 
 def _measured(policy: Policy, engine: Engine, compiled: bool | None, groups: list[Batch]) -> Table:
     """Every solver at these sites. The engine keeps the records of the reference, a long search."""
-    problem, searches = policy.problem, fallback(policy.problem) == "search"
+    problem, reduction = policy.problem, reduction_of(policy.problem)
+    searches = fallback(problem) == "search" and not reduction
     table, usual = Table(problem, groups, policy), replace(engine, records=[])
     with time_limit(None):
         table.run("net")
@@ -122,9 +133,12 @@ def _measured(policy: Policy, engine: Engine, compiled: bool | None, groups: lis
 
         def longer(site: Batch) -> Batch:
             own, left[:] = torch.stack(left[: count(site)]), left[count(site) :]
-            return long_search(problem, engine, site, own)
+            return on_more_calls(problem, engine, site, long_search(problem, engine, site, own), 2)
 
         table.run(_REFERENCE, longer)
+    elif reduction:
+        table.run(ONE_START, "search", compiled=compiled, restarts=1)
+        table.run(_REFERENCE, partial(search_hidden, reduction, None, engine, more=1))
     return table
 
 
@@ -151,7 +165,7 @@ def _gaps(table: Table, labels: list[str]) -> dict[str, Any]:
     found: dict[str, Any] = {"gap_to": gap_to}
     answers = zip(table.groups, table[fallback(problem)].solutions, strict=True)
     if texts := [
-        text for s, one in answers for text in unbounded_notes(problem, s, one.allocation)
+        text for s, one in answers for text in _unbounded(problem, s, one)
     ]:
         found["unbounded"] = texts[0]
     for label, gaps in table.relative_gaps(labels, best).items():
@@ -167,9 +181,18 @@ def _gaps(table: Table, labels: list[str]) -> dict[str, Any]:
     return found
 
 
+def _unbounded(problem: Problem, site: Batch, solution: Solution) -> list[str]:
+    if reduction_of(problem):
+        return [text for text in solution.notes if text.startswith(UNBOUNDED)]
+    return [*unbounded_notes(problem, site, solution.allocation)]
+
+
 def _doubts(table: Table, engine: Engine) -> dict[str, float]:
     """The shares of sites at which the reference was still gaining, and has not converged."""
     solved = is_solved(table[_REFERENCE].merit)
+    if not engine.records:  # Under hidden parameters, only its notes tell.
+        failed = torch.cat([one.notes[NOT_CONVERGED] for one in table[_REFERENCE].solutions])
+        return {"not_converged": (failed & solved).double().mean().item()}
     masks = {
         "still_finding": [record.last_gain > record.starts / 2 for record in engine.records],
         "not_converged": [~record.converged for record in engine.records],

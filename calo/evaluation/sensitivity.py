@@ -13,9 +13,10 @@ from calo.core.ranking import sign
 from calo.core.scenario import stream
 from calo.evaluation.table import BEST_KNOWN, Table
 from calo.files.sites.reader import read_sites
+from calo.hidden.reduction import as_reported
 from calo.networks.policy import Policy
 from calo.problems import extra
-from calo.solvers.dispatch import allocate, fallback, reference_solver
+from calo.solvers.dispatch import fallback, reference_solver
 
 _MOST_SITES = 200
 
@@ -48,7 +49,7 @@ def _objectives(problem: Problem, scores: Tensor) -> list[float | None]:
 
 
 def _at_default_site(policy: Policy, name: str, values: list[float]) -> dict[str, Any]:
-    problem = policy.problem
+    problem = as_reported(policy.problem)
     site = read_sites(problem, {**problem.default_site, name: values}).site
     scores, gap_to = _scores(policy, site, fallback(problem))
     curves = {key: _objectives(problem, found) for key, found in scores.items()}
@@ -57,7 +58,7 @@ def _at_default_site(policy: Policy, name: str, values: list[float]) -> dict[str
 
 def _on_average(policy: Policy, name: str, values: list[float], sites: int) -> dict[str, Any]:
     """A curve of means over the first test scenario's sites that network and reference solve."""
-    problem, points, others = policy.problem, [], []
+    problem, points, others = as_reported(policy.problem), [], []
     scenario = scenarios_to_test(problem)[0]
     for value in values:
         site = named_scenario(problem, scenario, {name: value}).draw(sites, stream(0, "curves"))
@@ -65,7 +66,7 @@ def _on_average(policy: Policy, name: str, values: list[float], sites: int) -> d
         both = torch.stack(list(scores.values())).isfinite().all(0)
         points.append({k: found[both].mean().nan_to_num(-math.inf) for k, found in scores.items()})
         found = {
-            label: problem.evaluate(site, allocate(problem, run, site).allocation)
+            label: sign(problem) * Table(problem, [site]).run(label, run).score
             for label, run in problem.baselines.items()
         }
         found |= {label: run(site) for label, run in extra(problem.name, "YARDSTICKS", {}).items()}

@@ -11,13 +11,15 @@ from torch import Tensor
 from calo.core.batch import Batch, count, take
 from calo.core.deadline import is_limited, is_overdue, seconds_left
 from calo.core.problem import Problem, Solver, violation
-from calo.core.ranking import is_solved, reported_score, sign
+from calo.core.ranking import is_solved, merit, reported_score, sign
 from calo.core.solution import Solution
 from calo.evaluation.timing import timed
+from calo.hidden.reduction import as_learned, as_reported, prepared, reduction_of
 from calo.networks.policy import Policy
 from calo.solvers.dispatch import allocate
 from calo.solvers.engine import is_built
 from calo.solvers.local import gap_unit
+from calo.solvers.uncertain import hidden_scores
 
 PROVEN, BOUND, BEST_KNOWN = "proven optimum", "proven bound", "best known"
 _PROOF_TOLERANCE = 1e-5
@@ -50,11 +52,19 @@ class Rows(NamedTuple):
 
 
 class Table(dict[str, Rows]):
-    """Methods by their labels, on the same sites. Those come in groups of equal sizes."""
+    """Methods by their labels, on the same sites. Those come in groups of equal sizes.
 
-    def __init__(self, problem: Problem, groups: list[Batch], policy: Policy | None = None) -> None:
+    Args:
+        brief: whether few draws of any hidden parameters will do. They are enough for gaps, since
+            all methods share them.
+    """
+
+    def __init__(
+        self, problem: Problem, groups: list[Batch], policy: Policy | None = None, brief: bool = True
+    ) -> None:
         super().__init__()
-        self.problem, self.groups, self.policy = problem, groups, policy
+        self.problem, self.groups, self.policy = as_reported(problem), groups, policy
+        self.brief = brief
         self.cut_short: set[str] = set()  # The methods that a time limit stopped.
 
     def run(
@@ -73,16 +83,26 @@ class Table(dict[str, Rows]):
         """Adds the rows of answers that were found elsewhere, with one solution for each group."""
         problem, way, parts = self.problem, sign(self.problem), []
         for site, solution in zip(self.groups, solutions, strict=True):
-            values, limited = solution.allocation, bool(problem.constraints)
-            score, feasible = way * problem.evaluate(site, values), problem.feasible(site, values)
-            broken = violation(problem, site, values) if limited else torch.zeros_like(score)
+            score, feasible, broken, merits = self._judged(site, solution.allocation)
+            limited = bool(problem.constraints)
             bound = (
                 torch.full_like(score, math.inf) if solution.bound is None else way * solution.bound
             )
-            merit = reported_score(problem, site, values)
-            parts.append((score, feasible, feasible | (not limited), broken, merit, bound))
+            parts.append((score, feasible, feasible | (not limited), broken, merits, bound))
         self[label] = Rows(solutions, seconds, *map(torch.cat, zip(*parts, strict=True)))
         return self[label]
+
+    def _judged(self, site: Batch, values: Batch) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The answers' scores, their feasibility, their violations and their merits."""
+        problem, way = self.problem, sign(self.problem)
+        if reduction := reduction_of(problem):
+            found = hidden_scores(reduction, site, values, None, self.brief)
+            score, broken = way * found.objective, found.violation
+            sound = score.isfinite() & (found.feasible | (broken > 0))
+            return score, found.feasible, broken, torch.where(sound, merit(score, broken), -math.inf)
+        score, feasible = way * problem.evaluate(site, values), problem.feasible(site, values)
+        broken = violation(problem, site, values) if problem.constraints else torch.zeros_like(score)
+        return score, feasible, broken, reported_score(problem, site, values)
 
     def extend(self, other: "Table") -> None:
         """Adds the rows of the same methods at further sites."""
@@ -128,7 +148,8 @@ class Table(dict[str, Rows]):
     def relative_gaps(self, labels: Collection[str], best: Tensor) -> dict[str, Tensor]:
         """Gaps as shares of the best, at the sites that were solved. To miss one is a gap of 1."""
         parts = zip(self.groups, best.split([count(site) for site in self.groups]), strict=True)
-        unit = torch.cat([gap_unit(self.problem, site, own) for site, own in parts])
+        learned = as_learned(self.problem)
+        unit = torch.cat([gap_unit(learned, prepared(learned, site), own) for site, own in parts])
         solved = is_solved(best) | ~is_solved(best).any()
         merits = {label: self[label].merit for label in labels}
         return {

@@ -20,6 +20,7 @@ from calo.core.scenario import stream
 from calo.core.sizes import Sizes
 from calo.core.state import seeded_logits
 from calo.export.answer import Answer, Ranged, answer, judged
+from calo.hidden.reduction import as_reported
 from calo.networks.policy import Policy
 
 SITES = 320
@@ -41,7 +42,7 @@ def require_agreement(
 
     Rounding may lead local steps anywhere, so with those it must be no worse than the network.
     """
-    problem, stepped, policy = policy.problem, policy.local_steps > 0, policy.alone()
+    problem, stepped, policy = as_reported(policy.problem), policy.local_steps > 0, policy.alone()
 
     def solved(site: Batch, shake: Callable[[Tensor], Tensor]) -> Answer:
         return answer(policy, site, shake)
@@ -110,9 +111,8 @@ def _compare(
     ).abs()
     size = expected.objective.abs().nan_to_num(0, 0, 0)
     # An objective that is about 0 at one site still has the rounding of its terms.
-    differs = (found.feasible != expected.feasible) | (
-        error > same * size + _ROUNDING_VALUE * size.median()
-    )
+    allowed = same * size + _ROUNDING_VALUE * size.median() + expected.error.nan_to_num()
+    differs = (found.feasible != expected.feasible) | (error > allowed)
     rows = differs.nonzero()[:, 0]
     generator = torch.Generator().manual_seed(0)
 
@@ -126,7 +126,7 @@ def _compare(
         copies = repeat(take(given, rows), shakes)
         for p in (p for p in problem.parameters if not p.integer):
             copies[p.name] = _valid(p, shake(copies[p.name]))
-        _, objective, feasible = again(copies, partial(shake, floor=rounding == _ROUNDING_ANSWER))
+        _, objective, feasible, _ = again(copies, partial(shake, floor=rounding == _ROUNDING_ANSWER))
         spread = (objective.view(shakes, -1) - expected.objective[rows]).abs().nan_to_num(torch.inf)
         near = (found.feasible == expected.feasible)[rows] & (
             error[rows] <= _FACTOR * spread.amax(0)

@@ -16,22 +16,28 @@ from calo.core.scenario import Ranges, probe_sites
 from calo.core.sizes import Sizes
 from calo.graph.nodes import Untraceable
 from calo.graph.trace import Trace, trace
+from calo.hidden.reduction import as_reported, prepared, reduction_of
 from calo.networks.policy import Policy
 from calo.solvers.dispatch import check
+from calo.solvers.multistart import Options, Record, multistart
 from calo.solvers.net import candidates_of, finished
+from calo.solvers.scoring import scored
+from calo.solvers.uncertain import analyse_levels
 
 
 class Answer(NamedTuple):
     allocation: Batch
     objective: Tensor
     feasible: Tensor
+    error: Tensor  # The objective's standard error, or 0.
 
 
 def answer(policy: Policy, site: Batch, shake: Callable[[Tensor], Tensor] = lambda z: z) -> Answer:
     """The solver `net`, with its objective and its status."""
-    problem, (logits, candidates, merits) = policy.problem, candidates_of(policy, site, shake)
-    allocation = finished(policy, site, logits, candidates, merits)
-    if problem.constraints or problem.estimate or policy.local_steps:
+    problem, own = policy.problem, prepared(policy.problem, site)
+    logits, candidates, merits = candidates_of(policy, own, shake)
+    allocation = finished(policy, own, logits, candidates, merits)
+    if problem.constraints or problem.estimate or policy.local_steps or reduction_of(problem):
         return judged(problem, site, allocation)
     return judged(problem, site, allocation, sign(problem) * pick(merits, winners(merits)))
 
@@ -40,13 +46,23 @@ def judged(
     problem: Problem, site: Batch, allocation: Batch, objective: Tensor | None = None
 ) -> Answer:
     """An allocation with its objective and status. What Python would refuse is not feasible."""
-    if objective is None:
-        objective = problem.objective(dict(site), dict(allocation))
-    space = space_at(problem, site)
-    feasible = is_feasible(problem, site, allocation, space) & objective.isfinite()
+    space = space_at(as_reported(problem), site)
+    if reduction := reduction_of(problem):
+        allocation = {variable.name: allocation[variable.name] for variable in reduction.slow}
+        objective, error, feasible, *_ = scored(reduction, one_lane, site, allocation)
+    else:
+        if objective is None:
+            objective = problem.objective(dict(site), dict(allocation))
+        feasible = is_feasible(problem, site, allocation, space)
+        error = torch.zeros_like(objective, dtype=torch.float64)
+    feasible = feasible & objective.isfinite()
     for _, _, conflict in space.conflicts():
         feasible = feasible & ~conflict
-    return Answer(allocation, objective.double(), feasible)
+    return Answer(allocation, objective.double(), feasible, error)
+
+
+def one_lane(problem: Problem, site: Batch, keep: Batch, options: Options) -> tuple[Batch, Record]:
+    return multistart(problem, site, keep, options, lanes=1)
 
 
 class Ranged(Protocol):
@@ -67,6 +83,8 @@ def prepare(policy: Policy, sizes: Sizes) -> None:
     check(problem, "search" if policy.local_steps else "net", site)
     if policy.local_steps:
         structure(problem, site)
+    if reduction := reduction_of(problem):
+        analyse_levels(reduction, site)
     if problem.constraints:
         with torch.no_grad():
             policy.repair(site, space_at(problem, site))  # It finds its projection, and keeps it.

@@ -12,7 +12,7 @@ import torch
 from calo.analysis.builds import Mismatch, require_same_functions
 from calo.core.batch import Batch
 from calo.core.sizes import Sizes
-from calo.export.agreement import require_agreement, require_true_reports, trial_sites
+from calo.export.agreement import SITES, require_agreement, require_true_reports, trial_sites
 from calo.export.answer import Answer
 from calo.export.c import CODES, MOST_STACK_BYTES, Source, to_c
 from calo.export.compiled import CompiledSolver, InTorch
@@ -29,12 +29,15 @@ from calo.graph.c.build import (
     require_compiler,
     why_unusable,
 )
+from calo.hidden.reduction import reduction_of
+from calo.solvers.uncertain import first_draws
 
 log = logging.getLogger(__name__)
 # With the export's folder on the include path, a header of such a name hides the system's.
 _SYSTEM_HEADERS = """assert complex ctype errno features fenv float limits link locale math memory
 search signal stddef stdint stdio stdlib string strings threads time unistd values"""
 _SITES_TO_ITERATE = 20
+_SITES_TO_SCORE = 5  # Under hidden parameters, where each takes thousands of draws.
 _SMALL_STACK_BYTES = 100_000  # A thread has 128 KiB under musl, and 512 KiB on macOS.
 
 
@@ -95,13 +98,20 @@ def checked(method: Method, source: Source, choices: tuple[Command, ...] = FAST)
             feasible = torch.tensor(failed) == 0
             feasible &= found["feasible"] == 1 if problem.constraints else True
             allocation = {variable.name: found[variable.name] for variable in problem.variables}
-            return Answer(allocation, found[problem.objective_name], feasible)
+            objective = found[problem.objective_name]
+            return Answer(allocation, objective, feasible, torch.zeros_like(objective))
 
+        reduction = reduction_of(problem)
         if method.policy and not iterates:
-            require_agreement(method.policy, trial_sites(method, source.sizes), run)
+            site = trial_sites(method, source.sizes, _SITES_TO_SCORE if reduction else SITES)
+            require_agreement(method.policy, site, run)
         else:
             site = trial_sites(method, source.sizes, _SITES_TO_ITERATE)
-            require_same_functions(problem, site, choices)
+            if reduction:
+                drawn = first_draws(reduction, reduction.prepared(site))
+                require_same_functions(reduction.sampled, drawn, choices)
+            else:
+                require_same_functions(problem, site, choices)
             require_true_reports(problem, site, run)
         built.result().row_s = statistics.fmean(times_s or [0])
         return built.result()

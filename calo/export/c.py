@@ -21,8 +21,10 @@ from calo.export.flat import FlatLayout, input_layout, output_layout
 from calo.export.method import Method
 from calo.export.samples import Sample
 from calo.graph.c.program import render
+from calo.hidden.reduction import reduction_of
 from calo.solvers.dispatch import check
 from calo.solvers.moves import MOST_TRIED
+from calo.solvers.uncertain import analyse_levels
 
 CODES = {"INVALID_INPUT": 1, "NOT_FEASIBLE": 2, "BAD_BUILD": 3, "NO_MEMORY": 4, "NOT_CONVERGED": 5}
 MOST_STACK_BYTES = 1 << 20  # A larger workspace comes from the heap, unless the caller gives it.
@@ -53,7 +55,10 @@ def to_c(method: Method, name: str, sizes: Sizes | None) -> Source:
     probe = probe_sites(problem.parameters, ranges, 3, sizes)
     if iterates:
         check(problem, "search", probe)
-        structure(problem, probe)  # It is a trace of its own, so it comes first.
+        if reduction := reduction_of(problem):  # These are traces of their own, so they come first.
+            analyse_levels(reduction, probe)
+        else:
+            structure(problem, probe)
     if method.policy:
         prepare(method.policy, sizes)
 

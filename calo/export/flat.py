@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from calo.core.batch import Batch, count
-from calo.core.problem import Problem, constant_sizes
+from calo.core.problem import Problem, constant_sizes, error_name
 from calo.core.sizes import Sizes, lengths
+from calo.hidden.reduction import reduction_of
 
 
 class FlatLayout:
@@ -54,7 +55,8 @@ def input_layout(problem: Problem, sizes: Sizes) -> FlatLayout:
 
 def output_layout(problem: Problem, sizes: Sizes) -> FlatLayout:
     sizes, variables = constant_sizes(problem) | dict(sizes), problem.variables
-    last = [problem.objective_name, *["feasible"] * bool(problem.constraints)]
+    last = [problem.objective_name, *[error_name(problem)] * bool(reduction_of(problem))]
+    last += ["feasible"] * bool(problem.constraints)
     return FlatLayout(
         {v.name: lengths(v.shape, sizes) for v in variables} | dict.fromkeys(last, ()),
         [variable.columns(sizes) for variable in variables] + [[name] for name in last],

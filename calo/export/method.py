@@ -1,6 +1,7 @@
 """Which solver is exported as C, and what `search` and `auto` compute there."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -8,16 +9,21 @@ from torch import Tensor
 
 from calo.core.batch import Batch
 from calo.core.errors import CaloError, require_choice
+from calo.core.loops import select
 from calo.core.parameter import size_names
-from calo.core.problem import SHARED_SOLVERS, Problem, named_scenario
+from calo.core.problem import SHARED_SOLVERS, Problem, named_scenario, space_at
 from calo.core.scenario import Ranges
 from calo.core.sizes import Sizes
 from calo.export.answer import answer, judged
 from calo.export.flat import flat_sites, input_layout, output_layout
+from calo.hidden.reduction import as_reported, reduction_of
 from calo.networks.policy import Policy
 from calo.solvers.auto import improved
 from calo.solvers.dispatch import check_effort
-from calo.solvers.multistart import Options, most_starts, multistart, usual_steps
+from calo.solvers.levels import Effort, search_levels
+from calo.solvers.multistart import Options, Record, most_starts, multistart, usual_steps
+from calo.solvers.net import net
+from calo.solvers.uncertain import first_draws
 
 _MADE_UP = 0.5, 2.0  # The range to check on, for a parameter that has no distribution.
 
@@ -48,12 +54,13 @@ class Method:
         restarts: int | None = None,
     ) -> "Method":
         network = None if solver == "search" else policy
-        return cls(policy.problem, policy.ranges, network, solver, steps, restarts)
+        return cls(as_reported(policy.problem), policy.ranges, network, solver, steps, restarts)
 
     @classmethod
     def search(
         cls, problem: Problem, sizes: Sizes | None, steps: int | None, restarts: int | None
     ) -> "Method":
+        problem = as_reported(problem)
         names = size_names(problem.parameters)
         given = {k: n for k, n in sizes.items() if k in names} if isinstance(sizes, dict) else {}
         try:
@@ -71,8 +78,11 @@ class Method:
 
     def limits(self, site: Batch) -> tuple[int, int]:
         """The most starts, and the most steps from each."""
-        steps = usual_steps(self.problem, site) if self.steps is None else self.steps
-        return self.restarts or most_starts(self.problem, site, self.steps), steps
+        problem = self.problem
+        if reduction := reduction_of(problem):
+            problem, site = reduction.sampled, first_draws(reduction, reduction.prepared(site))
+        steps = usual_steps(problem, site) if self.steps is None else self.steps
+        return self.restarts or most_starts(problem, site, self.steps), steps
 
     def on_flat(self, sizes: Sizes, flat: Tensor, lanes: int = 1) -> Tensor:
         """The rows of C's results, each followed by 1 if it is feasible, and 1 if it converged.
@@ -88,15 +98,37 @@ class Method:
         else:
             earlier = outputs.split(flat[:, inputs.length :])
             start = {variable.name: earlier[variable.name] for variable in variables}
-            options = site, self.steps, self.restarts, start, flat[:, -1] > 0
-
-            def run(site: Batch, keep: Batch, options: Options) -> Batch:
-                values, record = multistart(problem, site, keep, options, lanes)
-                flags.append(record.converged.double())
-                return values
-
-            values = improved(problem, self.policy, run, *options)
-            found = judged(problem, site, values)
+            iterated = self._on_levels if reduction_of(problem) else self._improved
+            values, converged = iterated(site, start, flat[:, -1] > 0, lanes)
+            found, flags = judged(problem, site, values), [converged.double()]
         values = {variable.name: found.allocation[variable.name] for variable in variables}
-        last = torch.stack([found.objective, found.feasible.double(), *flags], -1)
-        return torch.cat([flat_sites(values), last], -1)
+        errors = [found.error] * bool(reduction_of(problem))
+        last = torch.stack([found.objective, *errors, found.feasible.double(), *flags], -1)
+        return torch.cat([flat_sites(values), last], -1) if values else last
+
+    def _improved(self, site: Batch, start: Batch, warm: Tensor, lanes: int) -> tuple[Batch, Tensor]:
+        """The answers, and a mask of those that have converged."""
+        records: list[Record] = []
+
+        def run(site: Batch, keep: Batch, options: Options) -> Batch:
+            values, record = multistart(self.problem, site, keep, options, lanes)
+            records.append(record)
+            return values
+
+        options = site, self.steps, self.restarts, start, warm
+        return improved(self.problem, self.policy, run, *options), records[0].converged
+
+    def _on_levels(self, site: Batch, start: Batch, warm: Tensor, lanes: int) -> tuple[Batch, Tensor]:
+        """The same, under hidden parameters."""
+        reduction = reduction_of(self.problem)
+        assert reduction is not None
+        site, starts = reduction.prepared(site), warm.double()
+        if not start:
+            return {}, warm | True
+        start = space_at(self.problem, site).repaired(start)
+        if self.policy:
+            start = select(warm, start, net(self.policy, site))
+            starts = torch.where(warm, starts, self.restarts or self.policy.starts)
+        run, effort = partial(multistart, lanes=lanes), Effort(self.steps, self.restarts)
+        found = search_levels(reduction, run, site, {}, effort, start, starts)
+        return found.values, found.converged

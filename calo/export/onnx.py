@@ -28,6 +28,7 @@ from calo.files.atomic import replacing
 from calo.graph import onnx
 from calo.graph.nodes import Untraceable
 from calo.graph.sizes import Fixed
+from calo.hidden.reduction import reduction_of
 from calo.networks.policy import Policy
 
 log = logging.getLogger(__name__)
@@ -60,6 +61,8 @@ def export_onnx(policy: Policy, path: Path, sizes: Sizes | None = None) -> None:
 
 def to_onnx(policy: Policy, sizes: Sizes | None = None) -> bytes:
     """The serialised model, checked against torch. Other sizes stay open if they can."""
+    if reduction_of(policy.problem):
+        raise CaloError("ONNX takes no problem with hidden parameters. Export it as C.")
     import_extra("onnx", "onnx")
     sizes = fixed_sizes(policy, sizes, all_needed=False)
     if policy.local_steps:
@@ -158,9 +161,8 @@ def _verify(policy: Policy, content: bytes, sizes: Sizes, doubtful: list[dict[st
             raise Mismatch(f"ONNX Runtime cannot run the exported model: {error}") from error
         named = dict(zip(output_names(problem), map(torch.from_numpy, outputs), strict=True))
         allocation = allocation_in(outputs, problem, site)
-        return Answer(
-            allocation, named[problem.objective_name], named.get("feasible", torch.ones(0))
-        )
+        objective = named[problem.objective_name]
+        return Answer(allocation, objective, named.get("feasible", torch.ones(0)), 0 * objective)
 
     middle = {name: round(sum(policy.ranges[name]) / 2) for name in names} | dict(sizes)
     for lengths in _lengths_to_try(policy, middle, free, doubtful):

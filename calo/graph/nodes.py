@@ -20,6 +20,7 @@ from calo.graph.sizes import Size, hint
 BOOL, INT, F32, F64 = map(np.dtype, (bool, np.int64, np.float32, np.float64))
 Shape = tuple[Any, ...]  # Of ints and Sizes.
 _COMPARISONS = "lt", "le", "eq"
+_MOST_COPIED = 2**14  # Entries of a constant that only repeats a smaller one.
 
 
 class Untraceable(Exception):
@@ -275,7 +276,11 @@ def make(
         value = evaluate(op, attribute, shape, *(one.value for one in inputs))
         if op != "expand":
             with np.errstate(all="ignore"):
-                return nodes.setdefault(key, constant(value.astype(dtype, copy=False)))
+                folded = constant(value.astype(dtype, copy=False))
+            # Many copies of a constant are quicker to make at run time than to compile.
+            if op != "reshape" or folded.source.size <= max(_MOST_COPIED, inputs[0].source.size):
+                return nodes.setdefault(key, folded)
+            value = None
     else:
         value = None
     node = nodes[key] = Node(op, inputs, shape, dtype, attribute)

@@ -67,7 +67,12 @@ def independent_draws(
 
 
 def even_shares(width: int, purpose: Purpose, number: Tensor, draws: int) -> Tensor:
-    """Uniform numbers of shape (draws, width). The count is a power of two."""
+    """Uniform numbers of shape (draws, width). The count is a power of two.
+
+    A lone draw for choosing is the central one, at which each parameter has its median.
+    """
+    if (purpose, draws) == (Purpose.CHOOSING, 1):
+        return torch.full((1, width), 0.5, dtype=torch.float64)
     blocks = max(1, draws // BLOCK)
     numbers = number * blocks + torch.arange(blocks, dtype=torch.float64)
     shifted = _sobol(width)[:draws] + uniform_rows(numbers, width, purpose)[:, None]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from calo.core.batch import Batch
 from calo.core.problem import Problem
 from calo.files.sites.reader import SitesLike, SiteTable, read_sites
 from calo.files.sites.valid_arrays import valid_sites
@@ -29,3 +30,8 @@ def read_table(
             del named[name]
     given = [p for p in readable.parameters if p.name in table.parameters]
     return replace(readable, parameters=given), table
+
+
+def read_groups(problem: Problem, sites: SitesLike, sites_last: bool | None = None) -> list[Batch]:
+    """The sites in groups of equal sizes, with those hidden parameters that they hold."""
+    return [group.site for group in read_table(problem, sites, sites_last=sites_last)[1].groups]

@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from calo.core.analysis import sizes_name
 from calo.core.batch import Batch, chunks, concat, count, take
 from calo.core.constraint import Constraint, is_statistical
 from calo.core.errors import CaloError, advice
 from calo.core.parameter import Parameter, size_names
 from calo.core.problem import Problem, named_scenario, sizes_at
 from calo.core.scenario import Sampler
-from calo.core.sizes import DRAWS
+from calo.core.sizes import DRAWS, Sizes
 from calo.core.state import outside_any_trace
 from calo.core.variable import Variable
 from calo.hidden.draws import BLOCK, Purpose, as_valid, independent_draws
@@ -60,6 +61,7 @@ class Reduction:
         self.joint = [p for p in self.hidden if p.name not in self.sources]
         self.slow = [v for v in declared.variables if not v.adapts]
         self.adapting = [v for v in declared.variables if v.adapts]
+        self._last: tuple[Any, Batch] = None, {}
         statistical = filter(is_statistical, declared.constraints)
         self.conditions: list[Condition] = [c for one in statistical for c in conditions_of(one)]
 
@@ -153,7 +155,7 @@ class Reduction:
             return function and (lambda site, *rest: function(self._few(site), *rest))
 
         def estimate(site: Batch, values: Batch, rng: np.random.Generator) -> Tensor:
-            return on_draws.objective(self._few(site, int(rng.integers(2**16))), values)
+            return on_draws.objective(self._few(site, 1 + int(rng.integers(2**16))), values)
 
         kinds = "function", "at_least", "at_most", "equals"
         constraints = [
@@ -220,22 +222,34 @@ class Reduction:
         with torch.no_grad():
             return seen | concat([posterior(take(seen, rows)) for rows in chunks(seen)])
 
-    def with_draws(self, site: Batch, purpose: Purpose, number: Tensor, draws: int) -> Batch:
-        """Prepared sites as those of the sampled problem. All sites share their random numbers."""
-        own = [p for p in self.hidden if p.name in self.sources]
+    def with_draws(self, site: Batch, purpose: Purpose, number: Tensor | int, draws: int) -> Batch:
+        """Prepared sites as those of the sampled problem. All sites share their random numbers.
+
+        Args:
+            number: of the set of draws. With a plain one, they are constants to a trace.
+        """
         sizes = sizes_at(self.reported, site)
-        found = independent_draws(own, self.sources, sizes, purpose, number, draws) if own else {}
-        found = {name: one.expand(count(site), *one.shape) for name, one in found.items()}
+        if isinstance(number, Tensor):
+            own = self._independent(sizes, purpose, number, draws)
+        else:
+            with outside_any_trace():
+                key = sizes_name(sizes), purpose, number, draws
+                number = torch.tensor(float(number), dtype=torch.float64)
+                if self._last[0] != key:  # A network asks for the same ones many times in a row.
+                    self._last = key, self._independent(sizes, purpose, number, draws)
+                own = self._last[1]
+        found = {name: one.expand(count(site), *one.shape) for name, one in own.items()}
         if self.joint:
             drawn = self.required_posterior().drawn(site, purpose, number, draws)
             found |= {p.name: as_valid(p, drawn[p.name]) for p in self.joint}
-        return {p.name: site[p.name] for p in self.seen} | {p.name: found[p.name] for p in self.hidden}
+        return {p.name: (site | found)[p.name] for p in (*self.seen, *self.hidden)}
+
+    def _independent(self, sizes: Sizes, purpose: Purpose, number: Tensor, draws: int) -> Batch:
+        own = [p for p in self.hidden if p.name in self.sources]
+        return independent_draws(own, self.sources, sizes, purpose, number, draws) if own else {}
 
     def _few(self, site: Batch, number: int = 0) -> Batch:
-        """The sites with a network's draws, which are constants to a trace."""
-        with outside_any_trace():
-            which = torch.tensor(float(number), dtype=torch.float64)
-        return self.with_draws(site, Purpose.CHOOSING, which, self.network_draws)
+        return self.with_draws(site, Purpose.CHOOSING, number, self.network_draws)
 
     @cached_property
     def rarest(self) -> float:
@@ -244,13 +258,13 @@ class Reduction:
         return min((min(one, 1 - one) for one in shares if one is not None), default=1.0)
 
     @property
-    def _is_point(self) -> bool:
+    def is_point(self) -> bool:
         """Whether the posterior's centre alone stands for all that is hidden."""
         return not self.sources and self.required_posterior().draws == 1
 
     @property
     def network_draws(self) -> int:
-        if self._is_point:
+        if self.is_point:
             return 1
         least = BLOCK if self.conditions and not self.adapting else FEW_DRAWS
         failures = _FIRST_FAILURES * (1 + bool(self.conditions))
@@ -317,3 +331,15 @@ def posterior_of(problem: Problem) -> Posterior | None:
 def prepared(problem: Problem, site: Batch) -> Batch:
     """The sites as the learned problem takes them."""
     return site if (reduction := reduction_of(problem)) is None else reduction.prepared(site)
+
+
+def with_more_calls(problem: Problem, level: int) -> Problem:
+    """A problem that draws for itself, with the mean of several calls as its `estimate`."""
+    calls, own = _GROWTH * level, problem.estimate
+
+    def estimate(site: Batch, values: Batch, rng: np.random.Generator) -> Tensor:
+        assert own is not None
+        return torch.stack([own(dict(site), dict(values), rng) for _ in range(calls)]).mean(0)
+
+    given = {field.name: getattr(problem, field.name) for field in fields(Problem)}
+    return vars(problem).setdefault(f"_level_{level}", Derived(**given | {"estimate": estimate}))

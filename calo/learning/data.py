@@ -19,9 +19,11 @@ from calo.core.problem import Problem
 from calo.core.ranking import sign
 from calo.core.scenario import Ranges, Scenario, stream
 from calo.evaluation.quality import MOST_SITES
+from calo.hidden.posterior import Posterior
 from calo.learning.design import design
 from calo.learning.labels import solved
 from calo.learning.losses import Examples
+from calo.learning.reducing import reduced
 from calo.learning.schedule import Schedule
 from calo.networks.plan import Plan
 from calo.networks.recipe import Recipe
@@ -70,6 +72,7 @@ class SiteData(LightningDataModule):
     Args:
         source: a scenario to draw `sites` sites from, or the sites in groups of equal size.
         designed: the recipe and the plan of a network that exists.
+        posterior: that network's, if it has one.
     """
 
     def __init__(
@@ -83,10 +86,12 @@ class SiteData(LightningDataModule):
         seed: int,
         cache: Path | None = None,
         designed: tuple[Recipe, Plan | None] | None = None,
+        posterior: Posterior | None = None,
     ) -> None:
         super().__init__()
         require_count("data.train_sites", sites, least=2)
         require_number("data.validation_fraction", validation_fraction, above=0)
+        problem, source = reduced(problem, source, recipe, seed, posterior)
         self.problem, self.recipe, self.seed, self.cache = problem, recipe, seed, cache
         rng = stream(seed, "training sites")
         self.scenario: Scenario | _Tables

@@ -23,6 +23,7 @@ from calo.core.problem import Problem, margins_at, space_at
 from calo.core.solution import Solution
 from calo.core.state import seeded_logits
 from calo.files.atomic import replacing
+from calo.hidden.reduction import as_declared, as_learned, prepared
 from calo.solvers.dispatch import allocate
 
 log = logging.getLogger(__name__)
@@ -35,7 +36,7 @@ def solved(problem: Problem, solver: str, site: Batch, cache: Path | None) -> So
     if cache is None or is_limited():  # What may be cut short must not serve another job.
         return allocate(problem, solver, site)
     cache.mkdir(parents=True, exist_ok=True)
-    path = cache / f"{_key(problem, solver, site)}.labels"
+    path = cache / f"{_key(as_learned(problem), solver, prepared(problem, site))}.labels"
     with FileLock(path.with_suffix(".lock")):
         if path.exists():
             stored = path.read_bytes()
@@ -73,9 +74,9 @@ def _key(problem: Problem, solver: str, site: Batch) -> str:
     digest = hashlib.sha256(repr((_FORMAT, problem.name, settings, solver, versions)).encode())
     sources = sorted(Path(calo.__file__).parent.rglob("*.py"))
     functions = (
-        problem.objective,
+        as_declared(problem).objective,
         problem.solvers.get(solver),
-        *(c.function for c in problem.constraints),
+        *(c.function for c in as_declared(problem).constraints),
     )
     sources += [path for function in functions for path in _source(function)]
     for path in sources:

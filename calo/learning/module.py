@@ -48,7 +48,7 @@ class Learner(LightningModule):
         self.data, self.schedule, self.kinked = data, data.schedule, kinked
         policy.behaviour = behaviour(policy.problem, policy.ranges)
         self.model = stamped("model", describe(policy))  # With it, a checkpoint loads alone.
-        self.weights = list(policy.parameters())
+        self.weights = [one for one in policy.parameters() if one.requires_grad]
         self.optimizer = (
             Muon(self.weights, self.recipe.learning_rate)
             if self.recipe.shared_weights and self.recipe.inputs == "problem"

@@ -23,9 +23,10 @@ from calo.evaluation import advice
 from calo.evaluation.sensitivity import sensitivity
 from calo.files.stored.formats import migrated, read_document, write_document
 from calo.files.writers import write_table
+from calo.hidden.reduction import prepared
 from calo.learning.settings import Settings, check_settings, relocated, without_paths
 from calo.learning.testing import assess
-from calo.models.storage import describe, problem_for, read_checkpoint, save_policy
+from calo.models.storage import checkpoint_weights, describe, problem_for, read_checkpoint, save_policy, stored_posterior
 from calo.networks.plan import Plan
 from calo.networks.recipe import AUTO, Recipe
 from calo.problems import get_problem, problem_file
@@ -120,17 +121,19 @@ def describe_model(folder: Path, problem: Problem | str | None) -> dict[str, Any
     return describe(new_learner(_site_data(check_settings(config, problem)), 0).policy)
 
 
-def _designed(checkpoint: Path) -> tuple[Recipe, Plan | None] | None:
+def _designed(checkpoint: Path) -> dict[str, Any]:
     """A run goes on with the network that it began with, whatever calo would choose now."""
-    if not checkpoint.exists() or (model := read_checkpoint(checkpoint)["calo"]["model"]) is None:
-        return None
+    stored = read_checkpoint(checkpoint) if checkpoint.exists() else None
+    if stored is None or (model := stored["calo"]["model"]) is None:
+        return {}
     model = migrated(checkpoint, "model", model)
-    return Recipe.of(model["recipe"]), Plan.of(model["plan"]) if "plan" in model else None
+    return {
+        "designed": (Recipe.of(model["recipe"]), Plan.of(model["plan"]) if "plan" in model else None),
+        "posterior": stored_posterior(model, checkpoint_weights(stored)),
+    }
 
 
-def _site_data(
-    settings: Settings, designed: tuple[Recipe, Plan | None] | None = None
-) -> "SiteData":
+def _site_data(settings: Settings, **designed: Any) -> "SiteData":
     from calo.learning.data import SiteData
 
     options = settings.config["data"]
@@ -142,7 +145,7 @@ def _site_data(
         validation_fraction=options["validation_fraction"],
         seed=options["seed"],
         cache=Path(options["cache"]) if options["cache"] else None,
-        designed=designed,
+        **designed,
     )
 
 
@@ -155,10 +158,10 @@ def _train_and_test(settings: Settings, folder: Path) -> dict[str, Any]:
     with ExitStack() as whole:
         pulse = whole.enter_context(Pulse(log.info))
         with time_limit(settings.recipe.seconds):
-            data = _site_data(settings, _designed(folder / "checkpoints" / "last.ckpt"))
+            data = _site_data(settings, **_designed(folder / "checkpoints" / "last.ckpt"))
             learner = new_learner(data, settings.config["seed"])
-            for site in settings.tests.values():
-                learner.policy.logits(take(site, slice(1)))  # Refuses sizes that it cannot take.
+            for site in settings.tests.values():  # It refuses sizes that it cannot take.
+                learner.policy.logits(prepared(data.problem, take(site, slice(1))))
             board = open_board(folder / "tensorboard", settings, data.recipe)
             whole.callback(board.finalize, "success")
             train(learner, folder / "checkpoints", board, pulse)

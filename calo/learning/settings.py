@@ -17,8 +17,9 @@ from calo.core.problem import Problem, named_scenario, scenarios_to_test
 from calo.core.scenario import Scenario, stream
 from calo.files.conf import read_conf
 from calo.files.paths import as_path
-from calo.files.sites.reader import read_sites
 from calo.files.stored.formats import flatten
+from calo.hidden.reading import read_groups
+from calo.hidden.reduction import as_reported
 from calo.networks.recipe import Recipe
 from calo.problems import get_problem, problem_file
 
@@ -96,7 +97,7 @@ def _absolute(problem: Problem, entry: Any) -> Any:
 
 def _source(problem: Problem, entry: Any) -> Scenario | list[Batch]:
     if _is_file(problem, entry):
-        groups = [group.site for group in read_sites(problem, entry).groups]
+        groups = read_groups(problem, entry)
         log.info("Read %s sites from %s.", f"{sum(map(count, groups)):,}", entry)
         return groups
     return named_scenario(problem, entry)
@@ -119,7 +120,7 @@ def _test_sites(problem: Problem, data: dict[str, Any]) -> dict[str, Batch]:
             raise CaloError(
                 f"data.test: the sites of {entry} differ in size. Give a file for each."
             )
-        check_limits(problem, source[0])
+        check_limits(as_reported(problem), source[0])
         tests[label] = source[0]
     return tests
 

@@ -13,6 +13,7 @@ from calo.core.ranking import sign
 from calo.evaluation.statistics import paired_statistics
 from calo.evaluation.table import Table
 from calo.files.results import result_columns, site_columns
+from calo.hidden.reduction import as_reported
 from calo.learning.labels import solved
 from calo.networks.policy import Policy
 from calo.solvers.dispatch import fallback, reference_solver
@@ -21,8 +22,8 @@ from calo.solvers.results import result_arrays
 
 
 def assess(policy: Policy, site: Batch, cache: Path | None) -> tuple[pd.DataFrame, dict[str, Any]]:
-    problem, reference = policy.problem, reference_solver(policy.problem)
-    table = Table(problem, [site], policy)
+    problem, reference = as_reported(policy.problem), reference_solver(policy.problem)
+    table = Table(problem, [site], policy, brief=False)
     (ours,) = table.run("net", budget_s=0.2).solutions
     ours.notes |= range_notes(policy, site)
     for name in {reference, fallback(problem)}:

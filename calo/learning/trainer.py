@@ -48,7 +48,9 @@ def new_learner(data: SiteData, seed: int, start: Policy | None = None) -> Learn
         policy = Policy(data.problem, data.recipe, inputs, data.ranges)
         if start:
             try:
-                policy.load_state_dict(start.state_dict())
+                # A posterior has just been learnt again.
+                own = {k: v for k, v in policy.state_dict().items() if k.startswith("posterior.")}
+                policy.load_state_dict(start.state_dict() | own)
             except RuntimeError as error:
                 raise CaloError(
                     f"The model to start from takes other sizes: {start.size_limits}."

@@ -13,6 +13,8 @@ from calo.core.errors import CaloError, advice
 from calo.core.problem import Problem, declared
 from calo.files.atomic import replacing
 from calo.files.stored.formats import Document, migrated, read_document, write_document
+from calo.hidden.posterior import Posterior
+from calo.hidden.reduction import as_learned, posterior_of, reduction_of
 from calo.models.outline import first_change, is_stale, outline
 from calo.networks.plan import Plan
 from calo.networks.policy import Policy
@@ -36,6 +38,7 @@ def describe(policy: Policy) -> Document:
         "stages": policy.kept_stages,
         "local_steps": policy.local_steps,
         "quality": policy.quality,
+        "posterior": (posterior := posterior_of(problem)) and posterior.described(),
     }
     try:
         return json.loads(json.dumps(content, default=lambda value: value.tolist()))
@@ -94,10 +97,17 @@ def build_policy(
     saved = content["problem"]
     inputs = Plan.of(content["plan"]) if "plan" in content else Scaling(**content["scaling"])
     ranges = {name: (low, high) for name, (low, high) in content["ranges"].items()}
+    posterior = stored_posterior(content, weights)
+
+    def learned(problem: Problem) -> Problem:
+        reduction = reduction_of(problem)
+        unlearnt = reduction and {p.name for p in reduction.joint} != {*(posterior.hidden if posterior else ())}
+        return problem if unlearnt else as_learned(problem, posterior)
+
     if given is None and saved["name"] not in built_in():
-        fitting = (p for p in declared(saved["name"]) if not first_change(saved, p, ranges))
+        fitting = (p for p in declared(saved["name"]) if not first_change(saved, learned(p), ranges))
         given = next(fitting, None)
-    problem = problem_for(saved["name"], saved["settings"], given, source)
+    problem = learned(problem_for(saved["name"], saved["settings"], given, source))
     if change := first_change(saved, problem, ranges):
         raise CaloError(f"The model in {source} was trained with {change}. Train it again.")
     with torch.random.fork_rng(devices=[]):
@@ -113,6 +123,16 @@ def build_policy(
     if is_stale(policy.behaviour, problem, ranges):
         policy.quality = None
     return policy.eval()
+
+
+def stored_posterior(content: Document, weights: Batch) -> Posterior | None:
+    if not content.get("posterior"):
+        return None
+    posterior, prefix = Posterior.of(content["posterior"]), "posterior."
+    posterior.load_state_dict(
+        {k.removeprefix(prefix): v for k, v in weights.items() if k.startswith(prefix)}
+    )
+    return posterior
 
 
 def problem_for(

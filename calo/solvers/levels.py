@@ -96,26 +96,36 @@ def search_levels(
     space, yes = space_at(reduction.reported, site), torch.ones(count(site), dtype=torch.bool)
     known = start or space.decode(torch.zeros(count(site), space.width, dtype=torch.float64))
 
+    def from_centre(given: tuple[Batch, Batch], now: tuple[Batch, Tensor]) -> tuple[Batch, Tensor]:
+        """The answer for the central draw alone. It is cheap, and often in the best basin."""
+        problem, (site, keep) = reduction.whole, given
+        centre = reduction.on_draws.first(reduction.with_draws(site, Purpose.CHOOSING, 0, 1))
+        values, record = run(problem, centre, keep, _options(problem, centre, effort.steps, 1))
+        return {name: values[name] for name in now[0]}, torch.where(is_solved(record.merit), torch.inf, now[1])
+
     def searched(given: tuple[Batch, Batch, Tensor], now: Found) -> Found:
         site, keep, starts = given
         drawn = reduction.with_draws(site, Purpose.CHOOSING, first_set(site), first)
         options = _options(reduction.sampled, drawn, effort.steps, effort.restarts)
         if reduction.adapting and effort.restarts is None:
             options = options._replace(most=options.most.clamp(max=_MOST_STARTS))
-        if start:
-            values = with_adapting(reduction, run, drawn, now.values | keep)
+        if start or first > 1:
+            values = with_adapting(reduction, run, drawn, now.values)
             again = going_on(options, space_at(reduction.sampled, drawn), values, 1)
             most = starts.minimum(options.most)
-            again = again._replace(least=options.least.minimum(most), most=most)
+            again = again._replace(least=options.least.minimum(most), most=most, cold=starts > 1)
             options = select(starts > 0, again, options)
         values, record = run(reduction.sampled, drawn, keep, options)
         return _found(now, values, record, now.going)
 
+    starts = 0 * yes.double() if starts is None else starts
+    if first > 1:
+        known, starts = only_where(starts == 0, from_centre, (site, keep), (known | keep, starts))
     found = only_where(
         yes,
         searched,
-        (site, keep, yes if starts is None else starts),
-        Found(known, yes, yes, yes),
+        (site, keep, starts),
+        Found(known | keep, yes, yes, yes),
         partial(sites_at_once, reduction, site, first),
     )
     for draws in later or [first] * bool(reduction.conditions):

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from calo.core.batch import Batch, count
 from calo.core.constraint import is_statistical
+from calo.core.margins import VAST
 from calo.core.problem import margins_at, space_at
 from calo.core.variable import TOLERANCE
 from calo.hidden.draws import BLOCK, Purpose
@@ -68,6 +69,7 @@ def scored(reduction: Reduction, run: Run, given: Batch, values: Batch, brief: b
     if checked_conditions(reduction):
         estimates, shortfalls = _checked(reduction, site, slow)
     violation = shortfalls.amax(1).clamp(min=0) + unmet + _plain_violation(reduction, site, slow)
+    violation = torch.where(violation > 0, violation.clamp(2 * TOLERANCE, VAST), 0)
     feasible = (violation == 0) & space_at(reduction.reported, site).feasible(slow)
     error = moments.error[:, 0]
     if reduction.joint and not true_values(reduction, given):
@@ -82,7 +84,7 @@ def true_values(reduction: Reduction, site: Batch) -> Batch:
     return {name: site[name] for name in names} if site.keys() >= set(names) else {}
 
 
-def scoring_draws(reduction: Reduction, site: Batch, number: Tensor, draws: int) -> Batch:
+def scoring_draws(reduction: Reduction, site: Batch, number: Tensor | int, draws: int) -> Batch:
     drawn = reduction.with_draws(site, Purpose.SCORING, number, draws)
     known = true_values(reduction, site)
     return drawn | {name: values[:, None].expand_as(drawn[name]) for name, values in known.items()}

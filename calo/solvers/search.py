@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
+from calo.analysis.key import refresh
 from calo.beams.known import layouts_at
 from calo.constraints.proof import declared_impossible
 from calo.core.batch import Batch, count, stack
 from calo.core.problem import Problem, space_at, start_logits
 from calo.core.ranking import best_of
 from calo.core.space import Space
+from calo.hidden.reduction import with_more_calls
 from calo.solvers.engine import Engine
 from calo.solvers.multistart import Options, most_starts, usual_steps
 from calo.solvers.starts import near_the_middle
@@ -34,7 +36,8 @@ def search(
     keep, space = keep or {}, space_at(problem, site)
     options = search_options(problem, site, space, steps, restarts)
     if not start:
-        return engine(problem, site, keep, options, pilot=restarts is None)
+        found = engine(problem, site, keep, options, pilot=restarts is None)
+        return found if steps is not None else on_more_calls(problem, engine, site, found, 1, keep)
     found = engine(problem, site, keep, going_on(options, space, start | keep, restarts or 1))
     return best_of(problem, site, stack([found, start | keep]))
 
@@ -47,6 +50,19 @@ def long_search(problem: Problem, engine: Engine, site: Batch, starts: Tensor) -
     return engine(
         problem, site, {}, options._replace(least=starts, most=starts, most_unsolved=unsolved)
     )
+
+
+def on_more_calls(
+    problem: Problem, engine: Engine, site: Batch, found: Batch, level: int, keep: Batch | None = None
+) -> Batch:
+    """An answer to a problem's `estimate`, after a local solve on more of its draws."""
+    if problem.estimate is None:
+        return found
+    finer, space = with_more_calls(problem, level), space_at(problem, site)
+    refresh(finer, site)
+    options = going_on(search_options(finer, site, space, None, None), space, found, 1)
+    again = Engine(engine.compiled and None)(finer, site, keep or {}, options)
+    return best_of(finer, site, stack([again, found]))
 
 
 def search_options(

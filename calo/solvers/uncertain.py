@@ -51,14 +51,13 @@ from calo.solvers.scoring import (
 
 ESTIMATED = "the objective is the model's own estimate"
 _PROBES = 4  # Sites, each with a block of draws, at which the functions are tried.
-_ONCE = torch.zeros((), dtype=torch.float64)
 
 
-def runner(engine: Engine, sites: int) -> Run:
-    """Runs the search through the engine, in parts that add up to at least so many sites."""
+def runner(engine: Engine) -> Run:
+    """Runs the search as this engine would, but keeps no records and shows no progress."""
 
     def run(problem: Problem, site: Batch, keep: Batch, options: Options) -> tuple[Batch, Record]:
-        own = Engine(engine.compiled, runs=engine.runs * max(1, sites // count(site)))
+        own = Engine(engine.compiled, runs=engine.runs)
         return own(problem, site, keep, options), own.records[0]
 
     return run
@@ -66,7 +65,7 @@ def runner(engine: Engine, sites: int) -> Run:
 
 def first_draws(reduction: Reduction, site: Batch) -> Batch:
     """Prepared sites, with the draws on which the search begins."""
-    return reduction.with_draws(site, Purpose.CHOOSING, _ONCE, reduction.levels(site)[0])
+    return reduction.with_draws(site, Purpose.CHOOSING, 0, reduction.levels(site)[0])
 
 
 @torch.no_grad()
@@ -75,7 +74,7 @@ def check_hidden(reduction: Reduction, given: Batch, differentiable: bool) -> No
     site = reduction.prepared(take(given, torch.arange(_PROBES) % count(given)))
     on_draws, revealed = reduction.on_draws, reduction.revealed
     drawn, others = (
-        reduction.with_draws(site, purpose, _ONCE, BLOCK)
+        reduction.with_draws(site, purpose, 0, BLOCK)
         for purpose in (Purpose.CHOOSING, Purpose.CALIBRATING)
     )
     rows = on_draws.rows(drawn)
@@ -103,10 +102,11 @@ def analyse_levels(reduction: Reduction, given: Batch) -> None:
     """Find the structure of all that the search and the scores will run, as a trace cannot."""
     site = reduction.prepared(given)
     for draws in {*reduction.levels(site), BLOCK, 2 * BLOCK}:
-        drawn = reduction.with_draws(site, Purpose.CHOOSING, _ONCE, draws)
+        drawn = reduction.with_draws(site, Purpose.CHOOSING, 0, draws)
         for view in filter(None, [draws in reduction.levels(site) and reduction.sampled, reduction.coupled]):
             structure(view, drawn)
-    structure(reduction.revealed, with_one_draw(reduction, site))
+    for view in (reduction.whole, reduction.revealed):
+        structure(view, with_one_draw(reduction, site))
 
 
 def revealed_if_asked(problem: Problem, group: Group, keep: Sequence[str]) -> Problem:
@@ -168,12 +168,12 @@ def search_hidden(
     check_hidden(reduction, site, True)
     if len(keep) == len(reduction.slow):
         return Solution(keep, notes={NOT_CONVERGED: one < 0})
-    starts = (restarts or 1) * one
+    starts = (restarts or 1) * bool(start) * one
     if policy and not start and policy.fits(site):
         start, starts = _slow(reduction, net(policy, site)), (restarts or policy.starts) * one
     if start and steps == 0:
         return Solution(start | keep, notes={NOT_CONVERGED: one < 0})
-    effort, run = Effort(steps, restarts, more), runner(engine, count(site))
+    effort, run = Effort(steps, restarts, more), runner(engine)
     found = search_levels(reduction, run, site, keep, effort, start, starts)
     notes = [{NOT_CONVERGED: found.solved & ~found.converged}]
     if not reduction.adapting:
@@ -191,7 +191,7 @@ def hidden_scores(
 ) -> Scores:
     check_hidden(reduction, site, False)
     # A site takes at least so many sets of draws.
-    run = runner(Engine(compiled, runs=4 if brief else 16), count(site))
+    run = runner(Engine(compiled, runs=4 if brief else 16))
     return scored(reduction, run, site, values, brief)
 
 
@@ -226,9 +226,9 @@ def _means(
     if function is None:
         return {}
     on_draws, draws, parts = reduction.on_draws, 8 * BLOCK, []
-    run = runner(Engine(compiled), count(site))
+    run = runner(Engine(compiled))
     for rows in slices(count(site), sites_at_once(reduction, site, draws)):
-        drawn = scoring_draws(reduction, take(site, rows), _ONCE, draws)
+        drawn = scoring_draws(reduction, take(site, rows), 0, draws)
         every = with_adapting(reduction, run, drawn, take(values, rows))
         found = function(on_draws.rows(drawn), on_draws.value_rows(drawn, every))
         parts.append({k: (1.0 * v).unflatten(0, (-1, draws)).mean(1) for k, v in found.items()})
