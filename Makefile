@@ -85,7 +85,7 @@ suite: $(READY)
 	$(BIN)/python -m benchmarks.suite $(NAMES)
 
 # The manual's other figures. Needs gcc.
-SCRIPTS ?= one_start papers miso_downlink latency proofs unseen constraint_kinds surfaces growth iteration_growth training scale
+SCRIPTS ?= one_start papers miso_downlink latency proofs unseen constraint_kinds surfaces growth iteration_growth training scale pilots draws
 benchmarks: $(READY)
 	for name in $(SCRIPTS); do $(MEASURE) $(BIN)/python benchmarks/$$name.py || exit 1; done
 

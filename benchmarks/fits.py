@@ -32,7 +32,7 @@ from calo.problems import built_in
 SLACK, SECONDS, UNSEEN_SITES, LINK_SITES = 5e-4, 150, 64, 200
 FURTHER = dict.fromkeys(("wiretap", "sleeping_cells", "three_links", "max_min_beams"), 500)
 FURTHER |= {"rate_splitting": 200, "power_splitting": 200}  # Their truths are slow.
-GALLERY = [name for name in names() if name not in built_in()]
+GALLERY = [name for name in names() if name not in built_in() and not named(name).score]
 HARD = ["drone", "harvesting", "cell_free_large", "star_surface", "hybrid_beams"]
 GROUPS = {
     "gallery": [*GALLERY, *FURTHER],

@@ -17,7 +17,9 @@ def newsvendor(**options):
             Parameter("demand", calo.Exponential(), hidden=True),
         ],
         [calo.Real("capacity", minimum=0, maximum=10)],
-        lambda s, x: torch.minimum(x["capacity"], s["mean"] * s["demand"]) - s["cost"] * x["capacity"],
+        lambda s, x: (
+            torch.minimum(x["capacity"], s["mean"] * s["demand"]) - s["cost"] * x["capacity"]
+        ),
         **options,
     )
 
@@ -80,7 +82,10 @@ def sounding(**options):
 
     return Problem(
         "sounding",
-        [Parameter("pilot", shape=3, complex=True), Parameter("h", shape=3, complex=True, hidden=True)],
+        [
+            Parameter("pilot", shape=3, complex=True),
+            Parameter("h", shape=3, complex=True, hidden=True),
+        ],
         [calo.Beam("w", 3, power=1)],
         lambda s, x: (s["h"] * x["w"]).sum(-1).abs() ** 2,
         **{"sampler": sampler} | options,

@@ -12,8 +12,9 @@ from calo.core.batch import count
 from calo.core.parameter import size_names
 from calo.core.problem import sizes_at, space_at
 from calo.core.ranking import sign
-from calo.evaluation.table import Rows, Table
+from calo.evaluation.table import Table
 from calo.evaluation.timing import ROUNDS, timed, times_in_turns_us
+from calo.hidden.reduction import reduction_of
 from calo.solvers.dispatch import allocate
 
 _CONVERGED = 0.99999  # No further effort is tried beyond this share.
@@ -24,15 +25,21 @@ def calo_methods(
 ) -> Iterator[Method]:
     """Its solvers with no settings. Builds are no part of their times."""
     policy, lengths = learned and learned._policy, sizes_at(problem, site)
+    hidden, solved = reduction_of(problem), policy.problem if policy else problem
 
     def in_python(solver: str, site: Arrays, _: None) -> calo.Batch:
-        return allocate(problem, solver, as_tensors(site), policy, compiled=compiled).allocation
+        return allocate(solved, solver, as_tensors(site), policy, compiled=compiled).allocation
 
     for solver in ("net", "auto", "search") if learned else ("search",):
         if compiled and solver != "net":
-            in_python(solver, {name: values[:1] for name, values in site.items()}, None)
+            # Each number of draws has a build of its own, which only enough sites bring about.
+            in_python(
+                solver,
+                {name: values[: None if hidden else 1] for name, values in site.items()},
+                None,
+            )
         yield Method(solver, partial(in_python, solver))
-        if compiled and solver != "search":
+        if compiled and solver != "search" and not hidden:  # Its C would also score the answer.
             fast = learned.compile({k: lengths[k] for k in size_names(problem.parameters)}, solver)
             yield Method(f"{solver} in C", lambda site, _, fast=fast: fast(site))
 
@@ -47,18 +54,27 @@ def measure(
 ) -> list[dict[str, Any]]:
     """`methods` are by their side: calo, expert or yours."""
     table, points, calls = Table(problem, [site]), [], []
+    seen = {p.name: site[p.name] for p in table.problem.parameters}
     for side, method in ((side, one) for side, some in methods.items() for one in some):
         for effort in method.efforts:
             call = partial(_at_effort, method, effort)
             # With copies, since a method may write into what it is given.
-            found, first_s = timed(partial(call, {k: v.clone() for k, v in site.items()}), 0)
-            rows = table.add(method.label, [_solution(problem, site, method.label, found)])
+            found, first_s = timed(partial(call, {k: v.clone() for k, v in seen.items()}), 0)
+            solution = _solution(table.problem, seen, method.label, found)
+            if case.score:
+                objective = case.score(as_arrays(site), as_arrays(solution.allocation))
+                feasible = space_at(table.problem, seen).feasible(solution.allocation)
+            else:
+                rows = table.add(method.label, [solution])
+                objective, feasible = sign(problem) * rows.score, rows.feasible
             points.append({"side": side, "method": method.label, "effort": _plain(effort)})
-            points[-1] |= _quality(case, problem, rows, truth)
+            points[-1] |= _quality(
+                case.shares(objective, truth, problem.maximize), feasible.numpy(), truth
+            )
             calls.append((call, first_s))
             if side == "expert" and points[-1]["share"] >= _CONVERGED:
                 break
-    times_us = times_in_turns_us(calls, site, rounds)
+    times_us = times_in_turns_us(calls, seen, rounds)
     return [one | {"time_us": time_us} for one, time_us in zip(points, times_us, strict=True)]
 
 
@@ -78,13 +94,9 @@ def _solution(problem: calo.Problem, site: calo.Batch, label: str, found: Any) -
     return calo.Solution(as_tensors({name: found[name] for name in shapes}))
 
 
-def _quality(case: Case, problem: calo.Problem, rows: Rows, truth: Array) -> dict[str, float]:
+def _quality(shares: Array, feasible: Array, truth: Array) -> dict[str, float]:
     """Shares of the truth at the possible sites. An answer that is not feasible has 0."""
-    shares, possible = (
-        case.shares(sign(problem) * rows.score, truth, problem.maximize),
-        ~np.isnan(truth),
-    )
-    feasible = rows.feasible.numpy() & np.isfinite(shares)
+    possible, feasible = ~np.isnan(truth), feasible & np.isfinite(shares)
     shares = np.where(feasible, shares, 0)[possible]
     return {
         "share": float(shares.mean()),

@@ -18,6 +18,7 @@ from benchmarks.suite import report
 from benchmarks.suite.case import TEST_SEED, Array, Case, Method
 from benchmarks.suite.measure import calo_methods, measure
 from calo.files.atomic import replacing, write_json, write_text
+from calo.hidden.reduction import reduction_of
 
 FORMAT = {"format": "calo-suite", "format_version": 1}
 OUTPUT = Path("outputs/suite")
@@ -68,6 +69,9 @@ def _record(
     truth = kept_truth(name, case, site, output)
     learns = problem.model or (case.trains and not quick)
     learned, fit_s = fitted(name, problem, output) if learns else (None, None)
+    if not learned and (reduction := reduction_of(problem)) and reduction.joint:
+        with warnings.catch_warnings(action="ignore"):  # Only a fit can solve it, so a short one.
+            learned = calo.fit(problem, epochs=1, fresh_steps=20, progress=False, compiled=False)
     ours = list(calo_methods(problem, learned, site, compiled=not quick))
     sides = {"calo": ours, "expert": case.experts, "yours": yours}
     return {

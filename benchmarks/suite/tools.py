@@ -44,7 +44,9 @@ def water_filled(floors: Array, total: Any) -> Array:
     return np.maximum(level - floors, 0)
 
 
-def slsqp(cost: Callable, start: Array, tolerance: float = 1e-12, steps: int = 500, **options: Any) -> Array:
+def slsqp(
+    cost: Callable, start: Array, tolerance: float = 1e-12, steps: int = 500, **options: Any
+) -> Array:
     """`cost` also gives its gradient."""
     settings = {"maxiter": steps, "ftol": tolerance}
     found = scipy.optimize.minimize(

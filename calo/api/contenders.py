@@ -33,7 +33,9 @@ def in_python(problem: Problem, policy: Policy, plan: dict[str, Any]) -> list[Co
     for name, options in plan["train"].items():
         from calo.api.fit import fit  # It imports Lightning.
 
-        rival = resolve(problem, fit(as_declared(problem), **read_conf(f"model/{name}") | options))[1]
+        rival = resolve(problem, fit(as_declared(problem), **read_conf(f"model/{name}") | options))[
+            1
+        ]
         assert rival is not None
         found.append(_learned(name, "net", rival))
     names = [*problem.solvers, *["search"] * plan["search"]]

@@ -369,6 +369,7 @@ class Job:
         self, problem: Problem, group: Group, on_progress: Callable[[int], object]
     ) -> Solution:
         site, kept, earlier = group.to_solve()
+        earlier = earlier if len(earlier) == len(problem.variables) else {}  # None of what adapts.
         check(problem, self.solver, site, kept)
         options: Any = {"keep": kept, "steps": self.steps, "start": earlier}
         options |= {"restarts": self.restarts, "compiled": self.compiled}

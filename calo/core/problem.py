@@ -246,8 +246,11 @@ class Problem:
     @own_state()
     @torch.no_grad()
     def evaluate(self, site: Batch, allocation: Batch) -> Tensor:
-        """The objective, of shape (sites,), in bounded memory and without gradients."""
-        site, allocation = as_site(self, site), as_allocation(self, allocation)
+        """The objective, of shape (sites,), in bounded memory and without gradients.
+
+        Under hidden parameters, it is that of one draw a row, which the sites must hold.
+        """
+        site, allocation = _with_every_draw(self, site), as_allocation(self, allocation)
         parts = [self.objective(take(site, rows), take(allocation, rows)) for rows in chunks(site)]
         return as_tensor("The objective", torch.cat(parts))
 
@@ -255,10 +258,11 @@ class Problem:
     def feasible(self, site: Batch, allocation: Batch) -> Tensor:
         """A mask of shape (sites,): all kinds' limits hold, and all constraints to 1e-9.
 
-        That is a share of each entry's bound or of its terms at this allocation.
+        That is a share of each entry's bound or of its terms at this allocation. Under hidden
+        parameters, it says whether they hold in each row's own draw.
         """
+        site = _with_every_draw(self, site)
         allocation = as_allocation(self, {v.name: allocation[v.name] for v in self.variables})
-        site = as_site(self, site)
         parts = chunks(site) if self.constraints else [slice(None)]
         with torch.no_grad():
             return torch.cat([is_feasible(self, take(site, r), take(allocation, r)) for r in parts])
@@ -286,6 +290,15 @@ def error_name(problem: Problem) -> str:
 
 def as_site(problem: Problem, site: Batch) -> Batch:
     return as_double(site, [p.name for p in problem.parameters if p.complex])
+
+
+def _with_every_draw(problem: Problem, site: Batch) -> Batch:
+    for name in (p.name for p in problem.parameters if p.hidden and p.name not in site):
+        raise CaloError(
+            f"The sites lack the hidden parameter {name!r}. To judge an answer over its draws, add "
+            "the answer to the sites and give calo.solve all of its variables as keep=."
+        )
+    return as_site(problem, site)
 
 
 def as_allocation(problem: Problem, allocation: Batch) -> Batch:

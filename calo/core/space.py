@@ -22,7 +22,9 @@ class Layout:
         self.width = sum(self.widths)
 
     def split(self, logits: Tensor) -> Batch:
-        groups = logits.split(self.widths, -1) if len(self.widths) > 1 else [logits][: len(self.widths)]
+        groups = (
+            logits.split(self.widths, -1) if len(self.widths) > 1 else [logits][: len(self.widths)]
+        )
         shaped = {}
         for variable, group in zip(self.variables, groups, strict=True):
             shape = variable.logit_shape(self.sizes)

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from calo.core.errors import setting
+from calo.hidden.reduction import posterior_of
 from calo.networks.policy import Policy
 
 GAPS = 0.01, 0.001, 0.0001
@@ -56,6 +57,11 @@ def summary(policy: Policy) -> tuple[str, pd.DataFrame, str]:
     remark = f"On {quality['sites']} sites, with gaps to the {quality['gap_to']}"
     if (unsolved := 1 - quality.get("solvable_fraction", 1)) > 0:
         remark += f". No solver met the constraints at {unsolved:.1%} of them. Gaps leave those out"
+    if posterior := posterior_of(policy.problem):
+        remark += (
+            f". They are by the model's own estimate of {', '.join(posterior.hidden)}, with which "
+            f"the objective is typically {posterior.calibration[2]:.3g} off"
+        )
     if policy.steered is not None:
         remark = f"Steered by the channel: {', '.join(policy.steered.plan.beams)}. {remark}"
     if policy.local_steps:

@@ -68,8 +68,10 @@ def measure(policy: Policy, unseen: list[Batch], steps: int, compiled: bool | No
     quick = compiled is not False and find_compiler() and structure(problem, unseen[0]).traced
     sites = max(LEAST_SITES, affordable // 2) if quick or not searches else affordable // _RUNS
     sites = MOST_SITES if is_limited() else sites
-    if dear := reduction is not None and not reduction.is_point:  # It takes many draws.
-        sites = affordable = min(_DEAR_SITES, max(_FEWEST_SITES, steps // _STEPS_A_DEAR_SITE))
+    dear = reduction is not None and not reduction.is_point
+    if reduction and dear:
+        most = _DEAR_SITES // (4 if reduction.adapting else 2 if reduction.conditions else 1)
+        sites = affordable = max(_FEWEST_SITES, min(most, steps // _STEPS_A_DEAR_SITE))
     spare, groups = _split(unseen, min(max(sites, _FEWEST_SITES), MOST_SITES))
     spare = _first(spare, sites) if dear else spare
     with time_limit(None):
@@ -137,8 +139,10 @@ def _measured(policy: Policy, engine: Engine, compiled: bool | None, groups: lis
 
         table.run(_REFERENCE, longer)
     elif reduction:
-        table.run(ONE_START, "search", compiled=compiled, restarts=1)
-        table.run(_REFERENCE, partial(search_hidden, reduction, None, engine, more=1))
+        if not (reduction.adapting or reduction.conditions):  # There the starts cost little.
+            table.run(ONE_START, "search", compiled=compiled, restarts=1)
+        thorough = partial(search_hidden, restarts=2 * _LEAST_STARTS, thorough=True)
+        table.run(_REFERENCE, partial(thorough, reduction, None, engine))
     return table
 
 
@@ -164,9 +168,7 @@ def _gaps(table: Table, labels: list[str]) -> dict[str, Any]:
     (best, gap_to), problem = table.best(), table.problem
     found: dict[str, Any] = {"gap_to": gap_to}
     answers = zip(table.groups, table[fallback(problem)].solutions, strict=True)
-    if texts := [
-        text for s, one in answers for text in _unbounded(problem, s, one)
-    ]:
+    if texts := [text for s, one in answers for text in _unbounded(problem, s, one)]:
         found["unbounded"] = texts[0]
     for label, gaps in table.relative_gaps(labels, best).items():
         figures = table.figures(label, best) if problem.constraints else {}

@@ -60,7 +60,11 @@ class Table(dict[str, Rows]):
     """
 
     def __init__(
-        self, problem: Problem, groups: list[Batch], policy: Policy | None = None, brief: bool = True
+        self,
+        problem: Problem,
+        groups: list[Batch],
+        policy: Policy | None = None,
+        brief: bool = True,
     ) -> None:
         super().__init__()
         self.problem, self.groups, self.policy = as_reported(problem), groups, policy
@@ -99,9 +103,16 @@ class Table(dict[str, Rows]):
             found = hidden_scores(reduction, site, values, None, self.brief)
             score, broken = way * found.objective, found.violation
             sound = score.isfinite() & (found.feasible | (broken > 0))
-            return score, found.feasible, broken, torch.where(sound, merit(score, broken), -math.inf)
+            return (
+                score,
+                found.feasible,
+                broken,
+                torch.where(sound, merit(score, broken), -math.inf),
+            )
         score, feasible = way * problem.evaluate(site, values), problem.feasible(site, values)
-        broken = violation(problem, site, values) if problem.constraints else torch.zeros_like(score)
+        broken = (
+            violation(problem, site, values) if problem.constraints else torch.zeros_like(score)
+        )
         return score, feasible, broken, reported_score(problem, site, values)
 
     def extend(self, other: "Table") -> None:

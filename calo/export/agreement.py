@@ -126,7 +126,9 @@ def _compare(
         copies = repeat(take(given, rows), shakes)
         for p in (p for p in problem.parameters if not p.integer):
             copies[p.name] = _valid(p, shake(copies[p.name]))
-        _, objective, feasible, _ = again(copies, partial(shake, floor=rounding == _ROUNDING_ANSWER))
+        _, objective, feasible, _ = again(
+            copies, partial(shake, floor=rounding == _ROUNDING_ANSWER)
+        )
         spread = (objective.view(shakes, -1) - expected.objective[rows]).abs().nan_to_num(torch.inf)
         near = (found.feasible == expected.feasible)[rows] & (
             error[rows] <= _FACTOR * spread.amax(0)

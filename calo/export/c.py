@@ -62,11 +62,12 @@ def to_c(method: Method, name: str, sizes: Sizes | None) -> Source:
     if method.policy:
         prepare(method.policy, sizes)
 
-    given_length = inputs.length + iterates * (outputs.length + 1)
+    hidden = reduction_of(problem) is not None
+    given_length = inputs.length + (iterates or hidden) * (outputs.length + 1)
     example = {"flat": torch.zeros(1, given_length, dtype=torch.float64)}
     graph = traced(lambda given: [method.on_flat(sizes, given["flat"])], example)
     answer_length = outputs.length + (not problem.constraints) + iterates
-    spare = answer_length + iterates * given_length
+    spare = answer_length + (iterates or hidden) * given_length
     program = render("compute", graph.inputs["flat"], graph.outputs[0], spare)
     facts = {
         "name": name,
@@ -74,6 +75,7 @@ def to_c(method: Method, name: str, sizes: Sizes | None) -> Source:
         "version": __version__,
         "problem": problem,
         "solver": method.solver,
+        "hidden": hidden,
         "limits": iterates and method.limits(probe),
         "moves": MOST_TRIED * any(variable.discrete for variable in problem.variables),
         "inputs": inputs,

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from calo.core.batch import Batch
 from calo.core.errors import CaloError, require_choice
-from calo.core.loops import select
+from calo.core.loops import only_where, select
 from calo.core.parameter import size_names
 from calo.core.problem import SHARED_SOLVERS, Problem, named_scenario, space_at
 from calo.core.scenario import Ranges
 from calo.core.sizes import Sizes
-from calo.export.answer import answer, judged
+from calo.export.answer import Answer, answer, judged
 from calo.export.flat import flat_sites, input_layout, output_layout
 from calo.hidden.reduction import as_reported, reduction_of
 from calo.networks.policy import Policy
@@ -88,25 +88,33 @@ class Method:
         """The rows of C's results, each followed by 1 if it is feasible, and 1 if it converged.
 
         Under constraints, the first of those is the last output. Only an iterative solver has the
-        second. Its given rows also hold an earlier result, and then whether that is one.
+        second. The given rows of that, or under hidden parameters, also hold an earlier result.
+        They end in 1 if that is one, plus 2 if the answer is not to be scored.
         """
         problem, variables = self.problem, self.problem.variables
         inputs, outputs = input_layout(self.problem, sizes), output_layout(self.problem, sizes)
         site, flags = inputs.split(flat), list[Tensor]()
-        if self.policy and self.solver == "net":
+        if self.policy and self.solver == "net" and not reduction_of(problem):
             found = answer(self.policy, site)
         else:
             earlier = outputs.split(flat[:, inputs.length :])
             start = {variable.name: earlier[variable.name] for variable in variables}
             iterated = self._on_levels if reduction_of(problem) else self._improved
-            values, converged = iterated(site, start, flat[:, -1] > 0, lanes)
-            found, flags = judged(problem, site, values), [converged.double()]
+            values, converged = iterated(site, start, flat[:, -1] % 2 == 1, lanes)
+            flags, zero = [converged.double()] * (self.solver != "net"), 0 * flat[:, -1]
+            unscored = Answer(values, zero, zero > 0, zero)
+            scores = (flat[:, -1] < 2) | (not reduction_of(problem))
+            found = only_where(
+                scores, lambda own, now: judged(problem, own, now[0]), site, unscored
+            )
         values = {variable.name: found.allocation[variable.name] for variable in variables}
         errors = [found.error] * bool(reduction_of(problem))
         last = torch.stack([found.objective, *errors, found.feasible.double(), *flags], -1)
         return torch.cat([flat_sites(values), last], -1) if values else last
 
-    def _improved(self, site: Batch, start: Batch, warm: Tensor, lanes: int) -> tuple[Batch, Tensor]:
+    def _improved(
+        self, site: Batch, start: Batch, warm: Tensor, lanes: int
+    ) -> tuple[Batch, Tensor]:
         """The answers, and a mask of those that have converged."""
         records: list[Record] = []
 
@@ -118,17 +126,20 @@ class Method:
         options = site, self.steps, self.restarts, start, warm
         return improved(self.problem, self.policy, run, *options), records[0].converged
 
-    def _on_levels(self, site: Batch, start: Batch, warm: Tensor, lanes: int) -> tuple[Batch, Tensor]:
+    def _on_levels(
+        self, site: Batch, start: Batch, warm: Tensor, lanes: int
+    ) -> tuple[Batch, Tensor]:
         """The same, under hidden parameters."""
         reduction = reduction_of(self.problem)
         assert reduction is not None
         site, starts = reduction.prepared(site), warm.double()
-        if not start:
-            return {}, warm | True
+        if not start or self.solver == "net":
+            found = net(self.policy, site) if self.policy else {}
+            return {name: found[name] for name in start}, warm | True
         start = space_at(self.problem, site).repaired(start)
         if self.policy:
             start = select(warm, start, net(self.policy, site))
-            starts = torch.where(warm, starts, self.restarts or self.policy.starts)
+            starts = torch.where(warm, starts, float(self.restarts or self.policy.starts))
         run, effort = partial(multistart, lanes=lanes), Effort(self.steps, self.restarts)
         found = search_levels(reduction, run, site, {}, effort, start, starts)
         return found.values, found.converged

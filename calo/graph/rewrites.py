@@ -74,7 +74,13 @@ def smoothed(graph: Recording, function: int, rows_a_site: int = 1) -> Recording
 
 
 def _kink(
-    function: Any, way: int, name: Any, rows_a_site: int, *args: Any, smoothing: Smoothing, **kwargs: Any
+    function: Any,
+    way: int,
+    name: Any,
+    rows_a_site: int,
+    *args: Any,
+    smoothing: Smoothing,
+    **kwargs: Any,
 ) -> Any:
     """A node's min or max, which is smoothed if it has a gradient and an axis of sites."""
     exact, width = function(*args, **kwargs), torch.as_tensor(smoothing.width, dtype=torch.float64)

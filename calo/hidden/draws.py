@@ -106,7 +106,9 @@ def as_valid(parameter: Parameter, values: Tensor) -> Tensor:
     return values.clamp(parameter.low, parameter.high) if bounded else values
 
 
-def _quantiles(source: Source, shares: Tensor, shape: tuple[int, ...], whole: bool) -> Tensor | None:
+def _quantiles(
+    source: Source, shares: Tensor, shape: tuple[int, ...], whole: bool
+) -> Tensor | None:
     """The values of one of calo's own distributions at these shares, or else None."""
     known: Callable[..., Tensor] = functools.partial(torch.tensor, dtype=torch.float64)
     if isinstance(source, ComplexNormal):

@@ -1,7 +1,8 @@
 """A variable that adapts, as an ordinary one with a value for each draw."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +13,8 @@ from calo.core.sizes import DRAWS, Sizes
 from calo.core.variable import Hull, Variable, chart_of
 
 
-class _Limits(NamedTuple):
+@dataclass
+class _Limits:
     """The variable's own limits, with a row for each site and draw."""
 
     own: Any

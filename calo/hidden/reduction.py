@@ -138,7 +138,8 @@ class Reduction:
             return None
         names = [one.name for one in adapting]
         return replace(
-            self.sampled, constraints=[c for c in self.sampled.constraints if c.name.rstrip() in names]
+            self.sampled,
+            constraints=[c for c in self.sampled.constraints if c.name.rstrip() in names],
         )
 
     @cached_property
@@ -270,14 +271,14 @@ class Reduction:
         failures = _FIRST_FAILURES * (1 + bool(self.conditions))
         return min(_MOST_NETWORK_DRAWS, max(least, power_of_two(failures / self.rarest)))
 
-    def levels(self, site: Batch, more: int = 0) -> list[int]:
-        """The numbers of draws that the search may go through, with `more` beyond the usual."""
+    def levels(self, site: Batch) -> list[int]:
+        """The numbers of draws that the search may go through."""
         if not self.sources:
             return [self.required_posterior().draws]
         least = FEW_DRAWS if self.adapting else BLOCK
         found = [max(least, power_of_two(_FIRST_FAILURES / self.rarest))]
         most = min(_MOST_DRAWS, _MOST_VALUES // self.values_per_draw(site))
-        for _ in range(_LEVELS + more - 1):
+        for _ in range(_LEVELS - 1):
             if (draws := min(_GROWTH * found[-1], power_of_two(most + 1) // 2)) > found[-1]:
                 found.append(draws)
         return found

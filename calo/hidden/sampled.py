@@ -77,7 +77,9 @@ class OnDraws:
         """The sites with their first draw alone."""
         return {k: v[:, 0] if k in self.hidden else v for k, v in site.items()}
 
-    def each(self, function: Callable[[Batch, Batch], Tensor], site: Batch, values: Batch) -> Tensor:
+    def each(
+        self, function: Callable[[Batch, Batch], Tensor], site: Batch, values: Batch
+    ) -> Tensor:
         """The function's values, of shape (sites, draws, ...)."""
         found = function(self.rows(site), self.value_rows(site, values))
         return found.unflatten(0, (-1, self.draws(site)))

@@ -20,8 +20,8 @@ from calo.core.state import flushing_denormals
 from calo.hidden.posterior import RESIDUALS, Coding, Posterior
 from calo.learning.muon import Muon
 
-_STEPS, _BATCH, _CHECKS = 3000, 256, 20
-_FRESH = 64  # Sites of each batch that are new, if there is a sampler.
+_STEPS, _BATCH, _CHECKS = 1500, 192, 20
+_FRESH = 48  # Sites of each batch that are new, if there is a sampler.
 _RATE, _WARMING = 0.01, 0.05
 _PAIRS, _MOST_VALUES = 16_384, 12_000_000  # Of the pairs that are held at once.
 _HELD_OUT, _MOST_HELD_OUT, _LEAST_PAIRS = 0.15, 2048, 32
@@ -122,7 +122,9 @@ def _fit_linear(posterior: Posterior, training: Batch, held_out: Batch) -> float
         powers, axes = torch.linalg.eigh(x.T @ x / len(x))
         along, later = axes.T @ (x.T @ y / len(x)), later_x @ axes
         each = [along / (powers.clamp(min=0) + ridge)[:, None] for ridge in _RIDGES]
-        misses = [(later_y - later @ one).square().mean().item() + 1e-12 for one in each]
+        gram, shared, whole = later.T @ later, later.T @ later_y, later_y.square().sum()
+        misses = [whole + (one * (gram @ one - 2 * shared)).sum() for one in each]
+        misses = [max(float(one) / later_y.numel(), 1e-12) for one in misses]
         head.linear.copy_(axes @ each[misses.index(min(misses))])
         head.left.fill_(math.sqrt(min(misses)))
         errors.append(math.log(min(misses)))
@@ -177,7 +179,9 @@ def _train(
         done = min(1.0, max((step + 1) / steps, (time.monotonic() - began_s) / allowed_s))
         if fresh:
             new, rows = _coded(posterior, fresh()), (step * _FRESH + torch.arange(_FRESH)) % pairs
-            for old, one in zip([training.inputs, *training.misses], [new[0], *new[1]], strict=True):
+            for old, one in zip(
+                [training.inputs, *training.misses], [new[0], *new[1]], strict=True
+            ):
                 old[rows] = one
         for group in optimizer.param_groups:
             group["lr"] = _RATE * min(done / _WARMING, 1 - done)

@@ -4,7 +4,7 @@ import logging
 
 import torch
 
-from calo.core.batch import Batch, count, take
+from calo.core.batch import Batch, take
 from calo.core.deadline import is_limited, share_of_time
 from calo.core.errors import CaloError, setting
 from calo.core.problem import Problem, named_scenario
@@ -47,8 +47,12 @@ def reduced(
         return learned, [reduction.prepared(site) for site in source]
     if not reduction.joint:
         return learned, named_scenario(learned, source.name)
-    lengths = {name: size.low for name, size in source.sizes.items() if name not in reduction.lengths}
-    return learned, Scenario(learned.parameters, source.name, lengths, reduction.sampler_of(source.name))
+    lengths = {
+        name: size.low for name, size in source.sizes.items() if name not in reduction.lengths
+    }
+    return learned, Scenario(
+        learned.parameters, source.name, lengths, reduction.sampler_of(source.name)
+    )
 
 
 def _posterior(reduction: Reduction, source: Source, recipe: Recipe, seed: int) -> Posterior:
@@ -62,7 +66,13 @@ def _posterior(reduction: Reduction, source: Source, recipe: Recipe, seed: int) 
                 "that the fit can learn it from the seen ones, or give it a distribution."
             )
     steps = (recipe.fresh_steps, recipe.epochs)
-    share = 1.0 if None in steps else (200 if steps[0] == AUTO else steps[0]) * (10 if steps[1] == AUTO else steps[1]) / _USUAL_STEPS  # type: ignore[operator]
+    share = (
+        1.0
+        if None in steps
+        else (200 if steps[0] == AUTO else steps[0])
+        * (10 if steps[1] == AUTO else steps[1])
+        / _USUAL_STEPS
+    )  # type: ignore[operator]
     with share_of_time(_LEARNING_SHARE):
         pairs = source.draw if isinstance(source, Scenario) else source[0]
         posterior, held_out = learn_posterior(reduction.seen, reduction.joint, pairs, rng, share)

@@ -26,7 +26,14 @@ from calo.files.writers import write_table
 from calo.hidden.reduction import prepared
 from calo.learning.settings import Settings, check_settings, relocated, without_paths
 from calo.learning.testing import assess
-from calo.models.storage import checkpoint_weights, describe, problem_for, read_checkpoint, save_policy, stored_posterior
+from calo.models.storage import (
+    checkpoint_weights,
+    describe,
+    problem_for,
+    read_checkpoint,
+    save_policy,
+    stored_posterior,
+)
 from calo.networks.plan import Plan
 from calo.networks.recipe import AUTO, Recipe
 from calo.problems import get_problem, problem_file
@@ -128,7 +135,10 @@ def _designed(checkpoint: Path) -> dict[str, Any]:
         return {}
     model = migrated(checkpoint, "model", model)
     return {
-        "designed": (Recipe.of(model["recipe"]), Plan.of(model["plan"]) if "plan" in model else None),
+        "designed": (
+            Recipe.of(model["recipe"]),
+            Plan.of(model["plan"]) if "plan" in model else None,
+        ),
         "posterior": stored_posterior(model, checkpoint_weights(stored)),
     }
 

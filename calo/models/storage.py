@@ -101,11 +101,15 @@ def build_policy(
 
     def learned(problem: Problem) -> Problem:
         reduction = reduction_of(problem)
-        unlearnt = reduction and {p.name for p in reduction.joint} != {*(posterior.hidden if posterior else ())}
+        unlearnt = reduction and {p.name for p in reduction.joint} != {
+            *(posterior.hidden if posterior else ())
+        }
         return problem if unlearnt else as_learned(problem, posterior)
 
     if given is None and saved["name"] not in built_in():
-        fitting = (p for p in declared(saved["name"]) if not first_change(saved, learned(p), ranges))
+        fitting = (
+            p for p in declared(saved["name"]) if not first_change(saved, learned(p), ranges)
+        )
         given = next(fitting, None)
     problem = learned(problem_for(saved["name"], saved["settings"], given, source))
     if change := first_change(saved, problem, ranges):

@@ -20,6 +20,7 @@ from calo.hidden.draws import Purpose
 from calo.hidden.reduction import Reduction
 from calo.hidden.sampled import Condition
 from calo.hidden.statistics import Moments, power_of_two, quantile, replicated
+from calo.solvers.local import gap_unit
 from calo.solvers.multistart import Options, Record
 from calo.solvers.search import going_on, search_options
 
@@ -40,20 +41,20 @@ _VALUES_AT_ONCE = 4_000_000
 
 
 class Found(NamedTuple):
-    """The variables that stay, and masks of the sites."""
+    """The variables that stay, and the share by which the last level changed their objective."""
 
     values: Batch
     converged: Tensor
     solved: Tensor
-    going: Tensor
+    change: Tensor
 
 
 class Effort(NamedTuple):
-    """The limits of `solve`. `more` levels than usual are all taken, for a reference."""
+    """The limits of `solve`. A `thorough` search, as a reference is, takes every level."""
 
     steps: int | None = None
     restarts: int | None = None
-    more: int = 0
+    thorough: bool = False
 
 
 def sites_at_once(reduction: Reduction, site: Batch, draws: int) -> int:
@@ -63,7 +64,9 @@ def sites_at_once(reduction: Reduction, site: Batch, draws: int) -> int:
 
 def draws_a_set(share: float, failures: int = _FAILURES_A_SET) -> int:
     """The draws of a set, of which about so many lie beyond this quantile."""
-    return min(max(power_of_two(failures / min(share, 1 - share)), _DRAWS_A_SET[0]), _DRAWS_A_SET[1])
+    return min(
+        max(power_of_two(failures / min(share, 1 - share)), _DRAWS_A_SET[0]), _DRAWS_A_SET[1]
+    )
 
 
 def checked_conditions(reduction: Reduction) -> list[Condition]:
@@ -92,7 +95,7 @@ def search_levels(
     starts: Tensor | None = None,
 ) -> Found:
     """The answers at prepared sites. Where `starts` is not 0, the first of so many is `start`."""
-    first, *later = reduction.levels(site, effort.more)
+    first, *later = reduction.levels(site)
     space, yes = space_at(reduction.reported, site), torch.ones(count(site), dtype=torch.bool)
     known = start or space.decode(torch.zeros(count(site), space.width, dtype=torch.float64))
 
@@ -101,7 +104,9 @@ def search_levels(
         problem, (site, keep) = reduction.whole, given
         centre = reduction.on_draws.first(reduction.with_draws(site, Purpose.CHOOSING, 0, 1))
         values, record = run(problem, centre, keep, _options(problem, centre, effort.steps, 1))
-        return {name: values[name] for name in now[0]}, torch.where(is_solved(record.merit), torch.inf, now[1])
+        return {name: values[name] for name in now[0]}, torch.where(
+            is_solved(record.merit), torch.inf, now[1]
+        )
 
     def searched(given: tuple[Batch, Batch, Tensor], now: Found) -> Found:
         site, keep, starts = given
@@ -116,7 +121,7 @@ def search_levels(
             again = again._replace(least=options.least.minimum(most), most=most, cold=starts > 1)
             options = select(starts > 0, again, options)
         values, record = run(reduction.sampled, drawn, keep, options)
-        return _found(now, values, record, now.going)
+        return _found(now, values, record)
 
     starts = 0 * yes.double() if starts is None else starts
     if first > 1:
@@ -125,13 +130,15 @@ def search_levels(
         yes,
         searched,
         (site, keep, starts),
-        Found(known | keep, yes, yes, yes),
+        Found(known | keep, yes, yes, 0 * yes.double()),
         partial(sites_at_once, reduction, site, first),
     )
+    going = yes
     for draws in later or [first] * bool(reduction.conditions):
         refined = partial(_refined, reduction, run, draws, effort)
         at_once = partial(sites_at_once, reduction, site, draws)
-        found = only_where(found.going, refined, (site, keep), found, at_once)
+        found = only_where(going, refined, (site, keep), found, at_once)
+        going = going & found.solved & ((found.change > _WORTH_MORE) | effort.thorough)
     return found
 
 
@@ -140,9 +147,9 @@ def _options(problem: Problem, site: Batch, steps: int | None, restarts: int | N
     return options._replace(tolerance=options.tolerance.clamp(min=_TOLERANCE))
 
 
-def _found(before: Found, values: Batch, record: Record, going: Tensor) -> Found:
+def _found(before: Found, values: Batch, record: Record) -> Found:
     own = {name: values[name] for name in before.values}
-    return Found(own, record.converged, is_solved(record.merit), going)
+    return Found(own, record.converged, is_solved(record.merit), before.change)
 
 
 def adapted(reduction: Reduction, run: Run, drawn: Batch, slow: Batch) -> tuple[Batch, Tensor]:
@@ -153,7 +160,9 @@ def adapted(reduction: Reduction, run: Run, drawn: Batch, slow: Batch) -> tuple[
         return values, is_solved(record.merit)[:, None].expand(-1, draws)
     rows, problem = on_draws.rows(drawn), reduction.revealed
     options = _options(problem, rows, None, None)
-    options = options._replace(most=options.least, most_unsolved=options.most.clamp(max=_MOST_STARTS))
+    options = options._replace(
+        most=options.least, most_unsolved=options.most.clamp(max=_MOST_STARTS)
+    )
     values, record = run(problem, rows, on_draws.value_rows(drawn, slow), options)
     own = {v.name: values[v.name].unflatten(0, (-1, draws)) for v in reduction.adapting}
     return slow | own, is_solved(record.merit).unflatten(0, (-1, draws))
@@ -190,25 +199,32 @@ def _refined(
         options = going_on(options, space_at(problem, own), now.values, 1)
         values, record = run(problem, own, given[1], options)
         values = {name: values[name] for name in now.values}
-        return now._replace(values=values, found=_found(now.found, values, record, now.found.going))
+        return now._replace(values=values, found=_found(now.found, values, record))
 
     def calibrated(given: tuple[Batch, Batch, Batch], now: _Round) -> tuple[_Round, Tensor]:
         offsets, safety = _offsets(reduction, given[0], given[1], now.values)
         moves = [((offsets[k] - v).abs() > _SETTLED * safety[k]) for k, v in now.offsets.items()]
-        moved = torch.cat([one[..., None].flatten(1) for one in moves], 1).any(1) | (now.number == 0)
+        moved = torch.cat([one[..., None].flatten(1) for one in moves], 1).any(1) | (
+            now.number == 0
+        )
         now = only_where(moved, solved, given[1:], now._replace(offsets=offsets))
         return now._replace(number=now.number + 1), moved & now.found.solved
 
     now = _Round(start, before, {}, torch.zeros(count(site), dtype=torch.float64))
     if conditions := checked_conditions(reduction):
         margins = (reduction.on_draws.margins(one, drawn, start)[0] for one in conditions)
-        zeros = {c.offset_name: torch.zeros_like(m[:, 0]) for c, m in zip(conditions, margins, strict=True)}
-        now = iterate(calibrated, (site, drawn, keep), now._replace(offsets=zeros), now.number == 0, _ROUNDS)
+        zeros = {
+            c.offset_name: torch.zeros_like(m[:, 0])
+            for c, m in zip(conditions, margins, strict=True)
+        }
+        now = iterate(
+            calibrated, (site, drawn, keep), now._replace(offsets=zeros), now.number == 0, _ROUNDS
+        )
     else:
         now = solved((drawn, keep), now)
     first, last = (score(problem, drawn, values) for values in (start, now.values))
-    going = ((last - first).abs() > _WORTH_MORE * last.abs()) | (effort.more > 0)
-    return now.found._replace(going=going & now.found.solved)
+    size = gap_unit(problem, drawn, last)
+    return now.found._replace(change=((last - first).abs() / size).double())
 
 
 def _offsets(reduction: Reduction, site: Batch, drawn: Batch, values: Batch) -> tuple[Batch, Batch]:
@@ -216,7 +232,11 @@ def _offsets(reduction: Reduction, site: Batch, drawn: Batch, values: Batch) -> 
 
     That is the draws' own error, by many further ones, and a safety margin, which is given too.
     """
-    conditions, on_draws, draws = checked_conditions(reduction), reduction.on_draws, condition_draws(reduction)
+    conditions, on_draws, draws = (
+        checked_conditions(reduction),
+        reduction.on_draws,
+        condition_draws(reduction),
+    )
     slow = {variable.name: values[variable.name] for variable in reduction.slow}
     own = [on_draws.statistic(c, on_draws.margins(c, drawn, values)[0]) for c in conditions]
 
@@ -224,20 +244,29 @@ def _offsets(reduction: Reduction, site: Batch, drawn: Batch, values: Batch) -> 
         more, found = reduction.with_draws(given[0], Purpose.CALIBRATING, number, draws), []
         for one in conditions:
             margin, share = on_draws.margins(one, more, given[1])[0], one.constraint.outage
-            found.append(margin.mean(1) if share is None else quantile(margin, share - 0.5 / draws, False))
+            found.append(
+                margin.mean(1) if share is None else quantile(margin, share - 0.5 / draws, False)
+            )
         return side_by_side(found)
 
     like, sets = side_by_side(own), (_CALIBRATING_SETS, _CALIBRATING_SETS)
     at_once = sites_at_once(reduction, site, draws)
-    moments: Moments = replicated(statistics, (site, slow), like, sets, lambda m: m.sets > 0, at_once)
+    moments: Moments = replicated(
+        statistics, (site, slow), like, sets, lambda m: m.sets > 0, at_once
+    )
     fewer = _CALIBRATING_SETS / CHECKING_SETS
-    errors = CHECKING_ERRORS * math.sqrt(fewer) - ndtri(_FAILED_CHECKS / like.shape[1]) * math.sqrt(1 + fewer)
+    errors = CHECKING_ERRORS * math.sqrt(fewer) - ndtri(_FAILED_CHECKS / like.shape[1]) * math.sqrt(
+        1 + fewer
+    )
     safety = (float(errors) * moments.error).nan_to_num(0, 0, 0)
     offsets = (like - moments.mean).nan_to_num(0, 0, 0) + safety
 
     def named(flat: Tensor) -> Batch:
         parts = flat.split([math.prod(one.shape[1:]) for one in own], 1)
-        return {c.offset_name: p.reshape(o.shape) for c, p, o in zip(conditions, parts, own, strict=True)}
+        return {
+            c.offset_name: p.reshape(o.shape)
+            for c, p, o in zip(conditions, parts, own, strict=True)
+        }
 
     return named(offsets), named(safety)
 

@@ -32,7 +32,7 @@ from calo.solvers.levels import (
 
 _ERROR = 1e-3  # Of the objective. Draws go on until its standard error is below this share.
 _LEAST_SETS = 8
-_MOST_DRAWS, _MOST_SOLVED_DRAWS = 2**18, 2**12  # The second, if each needs a solve.
+_MOST_DRAWS, _MOST_SOLVED_DRAWS = 2**18, 2**14  # The second, if each needs a solve.
 _FAILURES_A_SET = 400  # Beyond a quantile. Fewer would bias it.
 _CLEARLY = 8  # Standard errors from its bound, at which a check may end early.
 
@@ -56,7 +56,9 @@ class Scores(NamedTuple):
     unmet: Tensor
 
 
-def scored(reduction: Reduction, run: Run, given: Batch, values: Batch, brief: bool = False) -> Scores:
+def scored(
+    reduction: Reduction, run: Run, given: Batch, values: Batch, brief: bool = False
+) -> Scores:
     """The scores at these sites. Hidden values that cannot be drawn count if the sites hold them.
 
     Args:
@@ -135,7 +137,12 @@ def _checked(reduction: Reduction, site: Batch, slow: Batch) -> tuple[Tensor, Te
 
     shapes = statistics((site, slow), first_set(site), 1)
     allowed, counts = (
-        torch.cat([torch.full((math.prod(one.shape[1:]),), n, dtype=torch.float64) for one, n in zip(shapes, numbers, strict=True)])
+        torch.cat(
+            [
+                torch.full((math.prod(one.shape[1:]),), n, dtype=torch.float64)
+                for one, n in zip(shapes, numbers, strict=True)
+            ]
+        )
         for numbers in (
             [one.constraint.outage or 0.0 for one in conditions],
             [float(one.constraint.outage is not None) for one in conditions],

@@ -53,7 +53,12 @@ def long_search(problem: Problem, engine: Engine, site: Batch, starts: Tensor) -
 
 
 def on_more_calls(
-    problem: Problem, engine: Engine, site: Batch, found: Batch, level: int, keep: Batch | None = None
+    problem: Problem,
+    engine: Engine,
+    site: Batch,
+    found: Batch,
+    level: int,
+    keep: Batch | None = None,
 ) -> Batch:
     """An answer to a problem's `estimate`, after a local solve on more of its draws."""
     if problem.estimate is None:

@@ -50,6 +50,8 @@ from calo.solvers.scoring import (
 )
 
 ESTIMATED = "the objective is the model's own estimate"
+FEW_DRAWS = "more draws than calo takes may improve this answer"
+_UNSETTLED = 0.04  # Of the objective. After such a change by the last level, about 0.5% is left.
 _PROBES = 4  # Sites, each with a block of draws, at which the functions are tried.
 
 
@@ -86,7 +88,9 @@ def check_hidden(reduction: Reduction, given: Batch, differentiable: bool) -> No
     check_functions(whole, some, differentiable)
     space, others = space_at(revealed, rows), on_draws.rows(others)
     values = space.decode(seeded_logits(count(rows), space.width))
-    stacked = {k: v[:_PROBES, None] if k in on_draws.adapting else v[:_PROBES] for k, v in values.items()}
+    stacked = {
+        k: v[:_PROBES, None] if k in on_draws.adapting else v[:_PROBES] for k, v in values.items()
+    }
 
     def check_constraints() -> None:
         tried = [rows, *(rows | {name: others[name]} for name in on_draws.hidden)]
@@ -103,7 +107,9 @@ def analyse_levels(reduction: Reduction, given: Batch) -> None:
     site = reduction.prepared(given)
     for draws in {*reduction.levels(site), BLOCK, 2 * BLOCK}:
         drawn = reduction.with_draws(site, Purpose.CHOOSING, 0, draws)
-        for view in filter(None, [draws in reduction.levels(site) and reduction.sampled, reduction.coupled]):
+        for view in filter(
+            None, [draws in reduction.levels(site) and reduction.sampled, reduction.coupled]
+        ):
             structure(view, drawn)
     for view in (reduction.whole, reduction.revealed):
         structure(view, with_one_draw(reduction, site))
@@ -161,7 +167,7 @@ def search_hidden(
     steps: int | None = None,
     start: Batch | None = None,
     restarts: int | None = None,
-    more: int = 0,
+    thorough: bool = False,
 ) -> Solution:
     """The search; or with a network `auto`, whose first start is the network's answer."""
     site, keep, one = reduction.prepared(site), keep or {}, torch.ones(count(site)).double()
@@ -173,16 +179,21 @@ def search_hidden(
         start, starts = _slow(reduction, net(policy, site)), (restarts or policy.starts) * one
     if start and steps == 0:
         return Solution(start | keep, notes={NOT_CONVERGED: one < 0})
-    effort, run = Effort(steps, restarts, more), runner(engine)
+    effort, run = Effort(steps, restarts, thorough), runner(engine)
     found = search_levels(reduction, run, site, keep, effort, start, starts)
-    notes = [{NOT_CONVERGED: found.solved & ~found.converged}]
+    notes = {NOT_CONVERGED: found.solved & ~found.converged}
+    notes[FEW_DRAWS] = found.solved & (found.change > _UNSETTLED)
     if not reduction.adapting:
         parts = slices(count(site), sites_at_once(reduction, site, reduction.levels(site)[0]))
         for rows in parts:
-            given = reduction.sampled, first_draws(reduction, take(site, rows)), take(found.values, rows)
+            given = (
+                reduction.sampled,
+                first_draws(reduction, take(site, rows)),
+                take(found.values, rows),
+            )
             for text, mask in (unbounded_notes(*given) | gradient_notes(*given)).items():
-                notes[0].setdefault(text, one < 0)[rows] = mask
-    return Solution(found.values, notes=notes[0])
+                notes.setdefault(text, one < 0)[rows] = mask
+    return Solution(found.values, notes=notes)
 
 
 @torch.no_grad()
@@ -220,7 +231,11 @@ def hidden_arrays(
 
 
 def _means(
-    reduction: Reduction, site: Batch, values: Batch, compiled: bool | None, function: Callable | None
+    reduction: Reduction,
+    site: Batch,
+    values: Batch,
+    compiled: bool | None,
+    function: Callable | None,
 ) -> Batch:
     """The means of a function's named results, over one set of draws."""
     if function is None:
@@ -241,7 +256,9 @@ def _broken(reduction: Reduction, site: Batch, values: Batch, scores: Scores) ->
     if plain:
         rows, space = with_one_draw(reduction, site), space_at(reduction.reported, site)
         problem = replace(reduction.revealed, constraints=plain, variables=space.variables)
-        notes = zip(violation_notes(problem, rows, values), problem.feasible(rows, values), strict=True)
+        notes = zip(
+            violation_notes(problem, rows, values), problem.feasible(rows, values), strict=True
+        )
         texts = ["" if holds else text for text, holds in notes]
     drawn = reduction.with_draws(take(site, slice(1)), Purpose.SCORING, first_set(site), 1)
     labels = [
@@ -262,5 +279,7 @@ def _broken(reduction: Reduction, site: Batch, values: Batch, scores: Scores) ->
                 f"the mean of {label} is {abs(found):.3g} {side[found * condition.way > 0]} its bound"
                 if allowed is None
                 else f"{label} fails in {found:.2%} of the fresh draws, where {100 * allowed:g}% may"
-            ) + ", which is too near to confirm" * (found > 0 if allowed is None else found < allowed)
+            ) + ", which is too near to confirm" * (
+                found > 0 if allowed is None else found < allowed
+            )
     return texts

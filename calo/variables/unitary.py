@@ -35,11 +35,19 @@ class Unitary(Variable):
     complex = True
 
     def __init__(
-        self, name: str, size: Size, per: Size | Sequence[Size] = (), symmetric: bool = False, *, adapts: bool = False
+        self,
+        name: str,
+        size: Size,
+        per: Size | Sequence[Size] = (),
+        symmetric: bool = False,
+        *,
+        adapts: bool = False,
     ) -> None:
         require_flag(f"symmetric of {name!r}", symmetric)
         self.per, self.symmetric = as_shape(f"The per of {name!r}", per), symmetric
-        super().__init__(name, self.per + square_shape(f"The size of {name!r}", size), adapts=adapts)
+        super().__init__(
+            name, self.per + square_shape(f"The size of {name!r}", size), adapts=adapts
+        )
 
     def logit_shape(self, sizes: Sizes) -> tuple[int, ...]:
         """The logits' shape. Their symmetric part is X's real part, and the rest the imaginary."""

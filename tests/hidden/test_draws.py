@@ -12,7 +12,9 @@ ZERO = torch.zeros((), dtype=torch.float64)
 
 def drawn(distribution, draws=4096, purpose=Purpose.SCORING, number=ZERO, **options):
     one = calo.Parameter("x", distribution, **options)
-    return independent_draws([one], {"x": one.distribution}, {}, purpose, number, draws)["x"].numpy()
+    return independent_draws([one], {"x": one.distribution}, {}, purpose, number, draws)[
+        "x"
+    ].numpy()
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,9 @@ WRONG = {
     "outage or mean, not both": lambda: fading_link(outage=0.1, mean=True),
     "has equals, but sampling": lambda: fading_link(at_least=None, equals=1, mean=True),
     "The quantile is 1e-05, which is too rare": lambda: tracking(quantile=1e-5),
-    "'snr' has an outage, but no parameter is hidden.*fading": lambda: seen(fading_link(outage=0.1)),
+    "'snr' has an outage, but no parameter is hidden.*fading": lambda: seen(
+        fading_link(outage=0.1)
+    ),
     "'served' has adapts=True, but no parameter is hidden": lambda: seen(two_stages()),
     "has a quantile, but no parameter is hidden": lambda: seen(tracking(quantile=0.1)),
     "'error' is hidden.*Leave out estimate=": lambda: tracking(estimate=lambda s, x, rng: 0),
@@ -38,7 +40,9 @@ WRONG = {
     "limit of 'capacity' depends on the hidden parameter 'demand'.*adapts=True": lambda: replace(
         newsvendor(), variables=[calo.Real("capacity", minimum=0, maximum="demand")]
     ),
-    "`features` reads the hidden parameter 'error'": lambda: tracking(features=lambda s: s["error"]),
+    "`features` reads the hidden parameter 'error'": lambda: tracking(
+        features=lambda s: s["error"]
+    ),
     "'error' has another distribution in the scenario 'b'": lambda: tracking(
         scenarios={"a": {}, "b": {"error": calo.Normal(0, 2)}}
     ),
@@ -77,4 +81,6 @@ def test_a_table_beside_a_seen_one_counts_as_pairs():
 
 @pytest.mark.parametrize("kind", ["Real", "Binary", "Phase", "Complex", "Choice", "Unitary"])
 def test_every_kind_can_adapt(kind):
-    assert getattr(calo, kind)("x", 2, adapts=True).adapts and not getattr(calo, kind)("x", 2).adapts
+    assert (
+        getattr(calo, kind)("x", 2, adapts=True).adapts and not getattr(calo, kind)("x", 2).adapts
+    )

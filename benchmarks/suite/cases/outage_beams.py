@@ -60,7 +60,13 @@ def truth(site: Arrays) -> Array:
         both = lru_cache(1)(lambda x: quantiles(np.array(x), h, width))
         limit = {"fun": lambda x: both((*x,))[0], "jac": lambda x: both((*x,))[1]}
         unit = start @ start
-        x = slsqp(lambda x: (x @ x / unit, 2 * x / unit), start, 1e-5, 60, constraints=limit | {"type": "ineq"})
+        x = slsqp(
+            lambda x: (x @ x / unit, 2 * x / unit),
+            start,
+            1e-5,
+            60,
+            constraints=limit | {"type": "ineq"},
+        )
         return x @ x if both((*x,))[0].min() > -1e-3 else np.nan
 
     starts = moments(site, 3)["w"].reshape(len(site["guess"]), -1).view(float)

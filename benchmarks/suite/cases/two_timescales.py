@@ -15,7 +15,9 @@ def wmmse(h: Array, steps: int) -> Array:
     for _ in range(steps + 1):
         own = weight * squared(gain)
         ridge = own.sum(-1)[..., None, None] / POWER
-        mixes = np.linalg.solve(own[..., None] * gram + ridge * eye, eye * (weight * gain)[..., None])
+        mixes = np.linalg.solve(
+            own[..., None] * gram + ridge * eye, eye * (weight * gain)[..., None]
+        )
         field = gram @ mixes
         scale = np.sqrt(POWER / (mixes.conj() * field).real.sum((-2, -1), keepdims=True))
         signal, total = (field * scale).diagonal(0, -2, -1), squared(field * scale).sum(-1) + 1
@@ -31,12 +33,14 @@ def faded(site: Arrays, rng: np.random.Generator, draws: int) -> tuple[Array, Ar
     return 0.3 * normal(rng, draws, 1, users, antennas), out, into
 
 
-def mean_rate(site: Arrays, answer: Arrays, sets: int = 16, seed: int = 1) -> Array:
+def mean_rate(
+    site: Arrays, answer: Arrays, sets: int = 48, seed: int = 1, steps: int = 80
+) -> Array:
     rng, rates = np.random.default_rng(seed), []
     for _ in range(sets):
         direct, out, into = faded(site, rng, 128)
         h = direct + (out * answer["phase"][:, None]) @ into
-        rates.append(np.log2(1 + sinr(h, wmmse(h, 20))).sum(-1).mean(0))
+        rates.append(np.log2(1 + sinr(h, wmmse(h, steps))).sum(-1).mean(0))
     return np.mean(rates, 0)
 
 
@@ -64,16 +68,18 @@ def toward(site: Arrays, user: int) -> Array:
 def truth(site: Arrays) -> Array:
     """From the line of sight of each user. Other draws choose among the three."""
     ends = np.exp(1j * np.stack([ascended(site, toward(site, user), 300, 16) for user in range(3)]))
-    best = np.argmax([mean_rate(site, {"phase": one}, 4, seed=2) for one in ends], 0)
+    best = np.argmax([mean_rate(site, {"phase": one}, 32, seed=2, steps=8) for one in ends], 0)
     return mean_rate(site, {"phase": ends[best, np.arange(len(best))]})
 
 
 def ascent(site: Arrays, effort: tuple[int, int]) -> Arrays:
     starts, steps = effort
-    ends = np.exp(1j * np.stack([ascended(site, toward(site, k), steps, 16) for k in range(starts)]))
+    ends = np.exp(
+        1j * np.stack([ascended(site, toward(site, k), steps, 16) for k in range(starts)])
+    )
     if starts == 1:
         return {"phase": ends[0]}
-    best = np.argmax([mean_rate(site, {"phase": one}, 2, seed=2) for one in ends], 0)
+    best = np.argmax([mean_rate(site, {"phase": one}, 4, seed=2, steps=4) for one in ends], 0)
     return {"phase": ends[best, np.arange(len(best))]}
 
 
