@@ -71,7 +71,9 @@ def learned(pilots):
         began_s, found = time.perf_counter(), solver.solve_arrays(seen, solver=name)
         shown(name, site, found, PUBLISHED.get(pilots), time.perf_counter() - began_s)
         print(f"  Its own estimate: {found['objective'].mean():.3f}")
-    began_s, found = time.perf_counter(), located(seen, (3, 10))
+    began_s = time.perf_counter()
+    parts = [located({"received": part}, (3, 10)) for part in np.split(site["received"], 20)]
+    found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     shown("Bayes on a grid", site, found, PUBLISHED.get(pilots), time.perf_counter() - began_s)
 
 

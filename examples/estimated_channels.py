@@ -1,4 +1,4 @@
-"""The mean sum rate of a downlink whose channels are estimates, each with an error of known size."""
+"""The mean sum rate of a downlink on estimated channels, whose errors have known variances."""
 
 import torch
 

@@ -75,7 +75,7 @@ def compare(
         problem = resolve(problem, trained, needed=False)[0]
     check(problem, fallback(problem), groups[0])
 
-    table = Table(problem, groups, brief=False)
+    table = Table(problem, groups)
     for label, entry in entries.items():
         solver, model = ("net", entry) if isinstance(entry, LearnedSolver) else (entry, trained)
         policy = resolve(problem, model)[1] if needs_model(solver, None) else None

@@ -16,6 +16,7 @@ from calo.core.solution import Solution
 from calo.evaluation.advice import ALONE, FEASIBILITY, ONE_START, fastest
 from calo.evaluation.statistics import mean_interval
 from calo.evaluation.table import Table, in_rounds
+from calo.evaluation.timing import timed
 from calo.evaluation.tuning import (
     ENOUGH_SITES,
     FEW_STARTS,
@@ -31,7 +32,7 @@ from calo.hidden.reduction import reduction_of
 from calo.networks.policy import Policy, is_complex
 from calo.networks.recipe import AUTO
 from calo.solvers.convergence import NOT_CONVERGED
-from calo.solvers.dispatch import fallback, reference_solver
+from calo.solvers.dispatch import allocate, fallback, reference_solver
 from calo.solvers.engine import Engine
 from calo.solvers.multistart import most_starts
 from calo.solvers.notes import UNBOUNDED, unbounded_notes
@@ -118,7 +119,7 @@ def _measured(policy: Policy, engine: Engine, compiled: bool | None, groups: lis
     """Every solver at these sites. The engine keeps the records of the reference, a long search."""
     problem, reduction = policy.problem, reduction_of(policy.problem)
     searches = fallback(problem) == "search" and not reduction
-    table, usual = Table(problem, groups, policy), replace(engine, records=[])
+    table, usual = Table(problem, groups, policy, brief=True), replace(engine, records=[])
     with time_limit(None):
         table.run("net")
         if policy.local_steps:
@@ -206,12 +207,15 @@ def _doubts(table: Table, engine: Engine) -> dict[str, float]:
 
 
 def _network_us(policy: Policy, groups: list[Batch]) -> float:
+    draws = reduction.network_draws if (reduction := reduction_of(policy.problem)) else 1
+
     def enlarged(site: Batch) -> Batch:
-        values = count(site) * (values_per_site(site) + _LEAST_VALUES)
+        values = count(site) * (values_per_site(site) + _LEAST_VALUES) * draws
         return repeat(site, max(1, _TIMED_VALUES // values))
 
-    us_per_site = Table(policy.problem, [*map(enlarged, groups)], policy).run("net").us_per_site
-    return math.inf if is_overdue() else us_per_site
+    groups = [*map(enlarged, groups)]
+    _, seconds = timed(lambda: [allocate(policy.problem, "net", one, policy) for one in groups], 0)
+    return math.inf if is_overdue() else 1e6 * seconds / sum(map(count, groups))
 
 
 def _affordable(policy: Policy, site: Batch, steps: int) -> int:

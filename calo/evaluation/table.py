@@ -64,7 +64,7 @@ class Table(dict[str, Rows]):
         problem: Problem,
         groups: list[Batch],
         policy: Policy | None = None,
-        brief: bool = True,
+        brief: bool = False,
     ) -> None:
         super().__init__()
         self.problem, self.groups, self.policy = as_reported(problem), groups, policy

@@ -31,7 +31,7 @@ def keep_paying_stages(policy: Policy, groups: list[Batch]) -> None:
     if policy.stage_count == 1:
         return
     alone = policy.alone()
-    table = Table(policy.problem, groups, alone)
+    table = Table(policy.problem, groups, alone, brief=True)
     for stages in range(1, policy.stage_count + 1):
         alone.kept_stages = stages
         table.run(str(stages), "net")
@@ -43,7 +43,7 @@ def keep_paying_stages(policy: Policy, groups: list[Batch]) -> None:
 @torch.no_grad()
 def with_local_steps(policy: Policy, groups: list[Batch]) -> Table:
     """The network's answers after each number of local steps, until any time limit."""
-    trial, table = policy.alone(), Table(policy.problem, groups)
+    trial, table = policy.alone(), Table(policy.problem, groups, brief=True)
     with time_limit(None):
         proposed = [(site, *candidates_of(policy, site)) for site in groups]
     for steps in (0, *_LOCAL_STEPS):
@@ -71,7 +71,7 @@ def enough_local_steps(trials: Table, gap: float) -> int:
 
 def searched(policy: Policy, compiled: bool | None, groups: list[Batch]) -> Table:
     """The answers of the network, and of the strongest solver that needs none."""
-    table = Table(policy.problem, groups, policy)
+    table = Table(policy.problem, groups, policy, brief=True)
     with time_limit(None):
         table.run("net", policy=policy.alone())
     table.run(fallback(policy.problem), compiled=compiled)

@@ -76,7 +76,7 @@ class Posterior(nn.Module):
         super().__init__()
         self.seen, self.hidden = seen, hidden
         self.draws = 1  # On so many the solvers optimise. One stands for the centre alone.
-        # The true objective as an offset plus a multiple of the estimated one, and that fit's error.
+        # The true objective as an offset plus a multiple of the estimated one, and its error.
         self.calibration = [0.0, 1.0, 0.0]
         shared = [one.shape[one.place] for one in seen.values() if one.place is not None]
         self.length, inputs = max(shared, default=1), sum(one.width for one in seen.values())

@@ -23,7 +23,7 @@ from calo.solvers.results import result_arrays
 
 def assess(policy: Policy, site: Batch, cache: Path | None) -> tuple[pd.DataFrame, dict[str, Any]]:
     problem, reference = as_reported(policy.problem), reference_solver(policy.problem)
-    table = Table(problem, [site], policy, brief=False)
+    table = Table(problem, [site], policy)
     (ours,) = table.run("net", budget_s=0.2).solutions
     ours.notes |= range_notes(policy, site)
     for name in {reference, fallback(problem)}:

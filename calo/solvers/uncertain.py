@@ -16,6 +16,7 @@ from calo.constraints.proof import declared_impossible
 from calo.constraints.status import violation_notes
 from calo.core.analysis import analysis_of
 from calo.core.batch import Batch, concat, count, slices, take
+from calo.core.deadline import time_limit
 from calo.core.errors import CaloError
 from calo.core.problem import Problem, Solver, error_name, space_at
 from calo.core.solution import FEASIBLE, INFEASIBLE, NOT_FOUND, Solution
@@ -25,6 +26,7 @@ from calo.files.sites.reader import Group
 from calo.hidden.draws import BLOCK, Purpose
 from calo.hidden.reduction import Reduction, reduction_of
 from calo.hidden.roles import check_constraint
+from calo.hidden.sampled import Condition
 from calo.networks.policy import Policy
 from calo.solvers.convergence import NOT_CONVERGED
 from calo.solvers.engine import Engine
@@ -197,6 +199,7 @@ def search_hidden(
 
 
 @torch.no_grad()
+@time_limit(None)
 def hidden_scores(
     reduction: Reduction, site: Batch, values: Batch, compiled: bool | None, brief: bool = False
 ) -> Scores:
@@ -273,13 +276,15 @@ def _broken(reduction: Reduction, site: Batch, values: Batch, scores: Scores) ->
         if not text and scores.unmet[row] > 0:
             texts[row] = f"nothing feasible was found in {scores.unmet[row]:.2%} of the fresh draws"
         elif not text and shortfall > 0:
-            (label, condition), found = labels[int(entry)], scores.estimates[row, entry].item()
-            allowed, side = condition.constraint.outage, ("below", "above")
-            texts[row] = (
-                f"the mean of {label} is {abs(found):.3g} {side[found * condition.way > 0]} its bound"
-                if allowed is None
-                else f"{label} fails in {found:.2%} of the fresh draws, where {100 * allowed:g}% may"
-            ) + ", which is too near to confirm" * (
-                found > 0 if allowed is None else found < allowed
-            )
+            texts[row] = _worded(*labels[int(entry)], scores.estimates[row, entry].item())
     return texts
+
+
+def _worded(label: str, condition: Condition, estimate: float) -> str:
+    if (allowed := condition.constraint.outage) is None:
+        side = "above" if estimate * condition.way > 0 else "below"
+        text, holds = f"the mean of {label} is {abs(estimate):.3g} {side} its bound", estimate > 0
+    else:
+        text = f"{label} fails in {estimate:.2%} of the fresh draws, where {100 * allowed:g}% may"
+        holds = estimate < allowed
+    return text + ", which is too near to confirm" * holds

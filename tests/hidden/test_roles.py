@@ -68,7 +68,7 @@ def test_a_wrong_declaration_names_its_cause_and_the_remedy(message):
 
 
 def test_no_bound_is_claimed_for_draws():
-    with pytest.raises(calo.CaloError, match="'error' is hidden.*proves nothing"):
+    with pytest.raises(calo.CaloError, match=r"'error' is hidden.*proves nothing"):
         solved(tracking(), solver="exact")
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks.suite.case import Array, Arrays, Case, Method
 from benchmarks.suite.tools import adjoint, normal, sinr, squared
 
-POWER, SCORING_DRAWS = 300.0, 8192
+POWER, SCORING_DRAWS = 300.0, 16_384
 
 
 def mean_rate(site: Arrays, answer: Arrays) -> Array:

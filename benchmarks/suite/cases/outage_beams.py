@@ -1,4 +1,4 @@
-"""An answer counts as feasible if no user fails in over 5.1% of 400,000 draws of the suite's own."""
+"""An answer is feasible if no user fails in over 5.1% of 400,000 draws of the suite's own."""
 
 from functools import lru_cache
 
@@ -99,4 +99,4 @@ def moments(site: Arrays, steps: int) -> Arrays:
 
 
 EXPERTS = [Method("powers by three moments", moments, [3, 6, 12, 40])]
-CASE = Case("outage_beams", "SLSQP on 40,000 draws", truth, EXPERTS, 50, score=power)
+CASE = Case("outage_beams", "SLSQP on 40,000 draws", truth, EXPERTS, 32, score=power)

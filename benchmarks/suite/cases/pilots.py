@@ -30,12 +30,10 @@ def truth(site: Arrays) -> Array:
 
 
 def located(site: Arrays, effort: tuple[int, int]) -> Arrays:
-    """The mean channels over a grid of places, each weighted by its likelihood. It knows the model."""
+    """The mean channels over a grid of places, by their likelihoods. It knows the geometry."""
     received, rounds = site["received"], site["received"].shape[2]
     phases = np.exp(2j * np.pi * np.random.default_rng(0).random((rounds, 100)))
-    places = np.stack(np.meshgrid(np.arange(6, 35, 2), np.arange(-34, 35, 2), -20), -1).reshape(
-        -1, 3
-    )
+    places = np.stack(np.meshgrid(np.arange(5.5, 35), np.arange(-34.5, 35), -20), -1).reshape(-1, 3)
     near_m, station_m = np.linalg.norm(places, axis=1, keepdims=True), np.linalg.norm(STATION_M)
     gain, first_gain, toward = 100 * near_m**-2.2, 100 * station_m**-2.2, STATION_M / station_m
     surface, station = (
@@ -52,7 +50,11 @@ def located(site: Arrays, effort: tuple[int, int]) -> Arrays:
     whitening = np.linalg.inv(np.linalg.cholesky(covariance))
     means = (whitening @ (outs @ mixing.T)[..., None]).ravel()
     misses = (along @ whitening.reshape(-1, rounds).T - means).reshape(*along.shape[:2], -1, rounds)
-    out = softmax(-squared(misses).sum(-1) - np.linalg.slogdet(covariance)[1], -1) @ outs
+    weights = softmax(-squared(misses).sum(-1) - np.linalg.slogdet(covariance)[1], -1)
+    # What is missed at each place also tells of the fading, by a linear estimate.
+    back = ((1 - SIGHT) * gain[..., None] * whitening.conj()).reshape(-1, rounds)
+    missed = (weights[..., None] * misses).reshape(*along.shape[:2], -1)
+    out = weights @ outs + missed @ back @ mixing.conj()
     direct = (received - (out[:, :, None] * phases) @ into).mean(2)
     guess = {"direct": direct, "out": out, "into": np.repeat(into[None], len(out), 0)}
     return alternation(guess, effort)
