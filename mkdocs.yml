@@ -50,6 +50,7 @@ nav:
   - Use:
       - problems.md
       - solvers.md
+      - hidden.md
       - channels.md
       - beams.md
       - deployment.md

@@ -40,10 +40,9 @@ def reported_errors(name, draws):
         answer = {v.name: found[v.name][row] for v in problem.variables if not v.adapts}
         site = {key: values[row] for key, values in sites.items()}
         errors.append(reported / fresh_mean(problem, site, answer, draws) - 1)
+    worst = max(map(abs, errors))
     stated = (found["objective_standard_error"] / found["objective"]).mean()
-    print(
-        f"{name}: {np.mean(errors):+.2%} off, at worst {max(map(abs, errors)):.2%}; stated {stated:.2%}"
-    )
+    print(f"{name}: {np.mean(errors):+.2%} off, at worst {worst:.2%}; stated {stated:.2%}")
 
 
 if __name__ == "__main__":

@@ -124,7 +124,7 @@ def test_the_list_of_slow_tests_names_tests_that_exist():
 def test_numerics_and_graphs_know_nothing_of_problems():
     allowed = [
         f"calo.core.{name}"
-        for name in ("loops", "batch", "errors", "gradients", "cache", "smoothing")
+        for name in ("loops", "batch", "errors", "gradients", "cache", "smoothing", "deadline")
     ]
     for source in (source for source in SOURCES if source.parts[0] in ("numerics", "graph")):
         own = (*allowed, f"calo.{source.parts[0]}")

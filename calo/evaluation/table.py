@@ -19,7 +19,7 @@ from calo.networks.policy import Policy
 from calo.solvers.dispatch import allocate
 from calo.solvers.engine import is_built
 from calo.solvers.local import gap_unit
-from calo.solvers.uncertain import hidden_scores
+from calo.solvers.reports import hidden_scores
 
 PROVEN, BOUND, BEST_KNOWN = "proven optimum", "proven bound", "best known"
 _PROOF_TOLERANCE = 1e-5

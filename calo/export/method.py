@@ -134,8 +134,8 @@ class Method:
         assert reduction is not None
         site, starts = reduction.prepared(site), warm.double()
         if not start or self.solver == "net":
-            found = net(self.policy, site) if self.policy else {}
-            return {name: found[name] for name in start}, warm | True
+            values = net(self.policy, site) if self.policy else {}
+            return {name: values[name] for name in start}, warm | True
         start = space_at(self.problem, site).repaired(start)
         if self.policy:
             start = select(warm, start, net(self.policy, site))

@@ -272,6 +272,7 @@ def make(
         and all(one.value is not None for one in inputs)
     )
     lengths = *shape, *(attribute if op == "slice" else ())
+    value = None
     if known and all(isinstance(n, int) for n in lengths):
         value = evaluate(op, attribute, shape, *(one.value for one in inputs))
         if op != "expand":
@@ -281,8 +282,6 @@ def make(
             if op != "reshape" or folded.source.size <= max(_MOST_COPIED, inputs[0].source.size):
                 return nodes.setdefault(key, folded)
             value = None
-    else:
-        value = None
     node = nodes[key] = Node(op, inputs, shape, dtype, attribute)
     node.value = value
     return node

@@ -9,6 +9,7 @@ import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 import torch
@@ -51,7 +52,8 @@ def independent_draws(
         if not isinstance(sources[p.name], np.ndarray)
     }
     # Tables of equal length are drawn together, so they share a column.
-    columns = {**dict.fromkeys(sorted(tables), 1), **widths}
+    columns: dict[Any, int] = dict.fromkeys(sorted(tables), 1)
+    columns |= widths
     shares = even_shares(sum(columns.values()), purpose, number, draws)
     parts = dict(zip(columns, shares.split([*columns.values()], 1), strict=True))
     found = {}
@@ -60,7 +62,9 @@ def independent_draws(
         if isinstance(source, np.ndarray):
             values = rows_at(torch.tensor(source), parts[len(source)][:, 0])
             values = values.reshape(draws, *[1] * (len(shape) - values.ndim), *values.shape[1:])
-        elif (values := _quantiles(source, parts[p.name], shape, p.integer)) is None:
+        elif (own := _quantiles(source, parts[p.name], shape, p.integer)) is not None:
+            values = own
+        else:
             values = _by_library(p, source, parts[p.name], sizes, purpose, number)
         found[p.name] = as_valid(p, values.expand(shape))
     return found

@@ -72,6 +72,9 @@ class Posterior(nn.Module):
         seen, hidden: each parameter's coding.
     """
 
+    mean: Tensor
+    std: Tensor
+
     def __init__(self, seen: dict[str, Coding], hidden: dict[str, Coding]) -> None:
         super().__init__()
         self.seen, self.hidden = seen, hidden

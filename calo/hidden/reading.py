@@ -26,8 +26,9 @@ def read_table(
     if reduction is None:
         return problem, table
     for name in (p.name for p in reduction.hidden if np.isnan(table.parameters[p.name]).all()):
-        for named in (table.parameters, *(group.site for group in table.groups)):
-            del named[name]
+        del table.parameters[name]
+        for group in table.groups:
+            del group.site[name]
     given = [p for p in readable.parameters if p.name in table.parameters]
     return replace(readable, parameters=given), table
 

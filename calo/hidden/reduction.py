@@ -1,7 +1,7 @@
 """A problem with hidden parameters, as the ordinary problems that the rest of calo takes."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from calo.core.analysis import sizes_name
 from calo.core.batch import Batch, chunks, concat, count, take
-from calo.core.constraint import Constraint, is_statistical
+from calo.core.constraint import is_statistical
 from calo.core.errors import CaloError, advice
 from calo.core.parameter import Parameter, size_names
 from calo.core.problem import Problem, named_scenario, sizes_at
@@ -21,18 +21,18 @@ from calo.core.sizes import DRAWS, Sizes
 from calo.core.state import outside_any_trace
 from calo.core.variable import Variable
 from calo.hidden.draws import BLOCK, Purpose, as_valid, independent_draws
+from calo.hidden.learned import NO_HINTS, learned_problem
 from calo.hidden.per_draw import per_draw
-from calo.hidden.posterior import Posterior, centre_name, spread_name
+from calo.hidden.posterior import Posterior
 from calo.hidden.roles import check_what_is_seen, hidden_lengths, own_sources
 from calo.hidden.sampled import Condition, OnDraws, conditions_of
 from calo.hidden.statistics import power_of_two
 
-FEW_DRAWS = 32  # Those of a network's training, and the first of variables that adapt.
+_FEW_DRAWS = 32  # Those of a network's training, and the first of variables that adapt.
 _GROWTH, _LEVELS = 8, 3
 _FIRST_FAILURES = 12  # The first level has about so many draws beyond the rarest quantile.
 _MOST_DRAWS, _MOST_VALUES = 2**16, 2**21  # Of a level, for one site.
 _MOST_NETWORK_DRAWS = 2048
-_CAUTION = 2.5  # The standard errors by which a network keeps inside a bound.
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ class Reduction:
         shape = [self.lengths.get(size, size) for size in parameter.shape]
         return replace(parameter, shape=shape, hidden=False)
 
-    def _derived(self, parameters: Sequence[Parameter], **changes: Any) -> Problem:
+    def derived(self, parameters: Sequence[Parameter], **changes: Any) -> Problem:
         """The declared problem with these changes, and without what speaks of other parameters."""
         declared, names = self.declared, [p.name for p in parameters] + size_names(parameters)
         own = {field.name: getattr(declared, field.name) for field in fields(Problem)}
@@ -95,18 +95,18 @@ class Reduction:
 
         `calo.solvers.scoring` judges its answers. Nothing may call its functions.
         """
-        return self._derived(self.seen, variables=self.slow, reduction=self)
+        return self.derived(self.seen, variables=self.slow, reduction=self)
 
     @cached_property
     def readable(self) -> Problem:
         """The reported problem, with the hidden parameters as columns that may be left out."""
         optional = [replace(p, default=math.nan) for p in self.hidden]
-        return self._derived([*self.seen, *optional], variables=self.slow, reduction=self)
+        return self.derived([*self.seen, *optional], variables=self.slow, reduction=self)
 
     @cached_property
     def whole(self) -> Problem:
         """The problem of one draw, in which everything is seen. It has all of the functions."""
-        return self._derived([*self.seen, *self.hidden], **_NO_HINTS)
+        return self.derived([*self.seen, *self.hidden], **NO_HINTS)
 
     @cached_property
     def revealed(self) -> Problem:
@@ -115,19 +115,19 @@ class Reduction:
         return replace(self.whole, constraints=constraints) if self.conditions else self.whole
 
     def views(self) -> list[Problem]:
-        """The further problems that have been made so far, and may hold facts."""
-        return [view for name in ("coupled", "learned") if (view := vars(self).get(name))]
+        """The problems that have been made so far. Each may hold facts."""
+        return [view for view in vars(self).values() if isinstance(view, Derived)]
 
     @cached_property
     def sampled(self) -> Problem:
         """The problem on given draws, which are parameters of the shape (sites, draws, ...)."""
         drawn = [replace(p, shape=(DRAWS, *p.shape), distribution=None) for p in self.hidden]
-        return self._derived(
+        return self.derived(
             [*self.seen, *drawn],
-            variables=self._variables(self.on_draws.rows),
+            variables=self.variables(self.on_draws.rows),
             objective=self.on_draws.objective,
             constraints=self.on_draws.constraints(),
-            **_NO_HINTS | {"impossible": self.declared.impossible, "outputs": None, "notes": None},
+            **NO_HINTS | {"impossible": self.declared.impossible, "outputs": None, "notes": None},
         )
 
     @cached_property
@@ -145,52 +145,11 @@ class Reduction:
     @cached_property
     def learned(self) -> Problem:
         """The problem that a network learns: on a few draws, which training renews."""
-        if not self.slow:
-            raise CaloError(
-                f"Every variable of {self.declared.name} adapts, so there is nothing for a network "
-                "to choose. Use the solver search."
-            )
-        on_draws, parameters = self.on_draws, [*self.seen, *self._estimates()]
+        return learned_problem(self)
 
-        def bound(function: Any) -> Any:
-            return function and (lambda site, *rest: function(self._few(site), *rest))
-
-        def estimate(site: Batch, values: Batch, rng: np.random.Generator) -> Tensor:
-            return on_draws.objective(self._few(site, 1 + int(rng.integers(2**16))), values)
-
-        kinds = "function", "at_least", "at_most", "equals"
-        constraints = [
-            Constraint(one.name, **{kind: bound(getattr(one, kind)) for kind in kinds})
-            for one in on_draws.constraints(_CAUTION)
-        ]
-        changes = {"outputs": None, "notes": None, "polish": None, "rivals": ()}
-        changes |= {"estimate": estimate} if self.network_draws > 1 else {}  # type: ignore[dict-item]
-        if self.adapting:  # Their values belong to these very draws.
-            sizes = {**self.declared.sizes, **self.lengths, DRAWS: self.network_draws}
-            changes |= _NO_HINTS | {"estimate": None, "sizes": sizes}
-        if self.joint:
-            changes |= {"sampler": self.sampler_of(None), "scenarios": {}}  # type: ignore[dict-item]
-        return self._derived(
-            parameters,
-            variables=self._variables(lambda site: on_draws.rows(self._few(site))),
-            objective=bound(on_draws.objective),
-            constraints=constraints,
-            reduction=self,
-            **changes,
-        )
-
-    def _variables(self, rows: Callable[[Batch], Batch]) -> list[Variable]:
+    def variables(self, rows: Callable[[Batch], Batch]) -> list[Variable]:
+        """The variables, with a value for each draw in those that adapt."""
         return [per_draw(v, rows) if v.adapts else v for v in self.declared.variables]
-
-    def _estimates(self) -> list[Parameter]:
-        """The posterior's results, which stand in for the joint parameters."""
-        found = []
-        for p in self.joint:
-            coding = self.required_posterior().hidden[p.name]
-            spread = [size if n == coding.place else 1 for n, size in enumerate(p.shape)]
-            found.append(Parameter(centre_name(p.name), shape=p.shape, complex=p.complex))
-            found.append(Parameter(spread_name(p.name), shape=spread, low=0))
-        return found
 
     def required_posterior(self) -> Posterior:
         if self.posterior is None:
@@ -249,9 +208,6 @@ class Reduction:
         own = [p for p in self.hidden if p.name in self.sources]
         return independent_draws(own, self.sources, sizes, purpose, number, draws) if own else {}
 
-    def _few(self, site: Batch, number: int = 0) -> Batch:
-        return self.with_draws(site, Purpose.CHOOSING, number, self.network_draws)
-
     @cached_property
     def rarest(self) -> float:
         """The least share of the draws that a quantile or an outage leaves on one side; or 1."""
@@ -267,7 +223,7 @@ class Reduction:
     def network_draws(self) -> int:
         if self.is_point:
             return 1
-        least = BLOCK if self.conditions and not self.adapting else FEW_DRAWS
+        least = BLOCK if self.conditions and not self.adapting else _FEW_DRAWS
         failures = _FIRST_FAILURES * (1 + bool(self.conditions))
         return min(_MOST_NETWORK_DRAWS, max(least, power_of_two(failures / self.rarest)))
 
@@ -275,7 +231,7 @@ class Reduction:
         """The numbers of draws that the search may go through."""
         if not self.sources:
             return [self.required_posterior().draws]
-        least = FEW_DRAWS if self.adapting else BLOCK
+        least = _FEW_DRAWS if self.adapting else BLOCK
         found = [max(least, power_of_two(_FIRST_FAILURES / self.rarest))]
         most = min(_MOST_DRAWS, _MOST_VALUES // self.values_per_draw(site))
         for _ in range(_LEVELS - 1):
@@ -287,14 +243,6 @@ class Reduction:
         sizes = sizes_at(self.reported, site)
         given = sum(math.prod(p.shape_for(sizes)) for p in (*self.seen, *self.hidden))
         return given + sum(variable.logits(sizes) for variable in self.declared.variables)
-
-
-# These speak of allocations with one value for each variable.
-_NO_HINTS: Mapping[str, Any] = {
-    **dict.fromkeys(("features", "network", "anchor", "impossible", "polish", "model")),
-    "starts": (),
-    "rivals": (),
-}
 
 
 def reduction_of(problem: Problem) -> Reduction | None:
@@ -343,4 +291,5 @@ def with_more_calls(problem: Problem, level: int) -> Problem:
         return torch.stack([own(dict(site), dict(values), rng) for _ in range(calls)]).mean(0)
 
     given = {field.name: getattr(problem, field.name) for field in fields(Problem)}
-    return vars(problem).setdefault(f"_level_{level}", Derived(**given | {"estimate": estimate}))
+    given["estimate"] = estimate
+    return vars(problem).setdefault(f"_level_{level}", Derived(**given))

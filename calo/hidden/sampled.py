@@ -90,17 +90,21 @@ class OnDraws:
             return each.mean(1)
         return way * quantile(way * each, self.problem.quantile, smooth)
 
-    def adapts(self, constraint: Constraint, site: Batch, values: Batch) -> bool:
-        """Whether an adapting variable enters the constraint. The values must hold all."""
-        if self.adapting and constraint not in self._adapts:
-            first = {k: v[:, 0] if k in self.adapting else v for k, v in values.items()}
-            function = partial(constraint.function, self.first(site))
-            self._adapts[constraint] = bool(needs(function, first, self.adapting))
-        return self._adapts.get(constraint, False)
+    def find_adapting(self, constraint: Constraint, rows: Batch, values: Batch) -> bool:
+        """Whether an adapting variable enters the constraint, by trying it on these rows."""
+        if constraint not in self._adapts:
+            function = partial(constraint.function, rows)
+            self._adapts[constraint] = bool(needs(function, values, self.adapting))
+        return self._adapts[constraint]
 
-    def is_adapting(self, constraint: Constraint) -> bool:
-        """The answer of `adapts`, once it has been asked."""
-        return bool(self.adapting) and self._adapts[constraint]
+    def is_adapting(
+        self, constraint: Constraint, site: Batch | None = None, values: Any = None
+    ) -> bool:
+        """The same. Once a check has found it, no sites are needed."""
+        if self.adapting and constraint not in self._adapts:
+            assert site is not None
+            self.find_adapting(constraint, self.rows(site), self.value_rows(site, values))
+        return self._adapts.get(constraint, False)
 
     def margins(self, condition: Condition, site: Batch, values: Batch) -> tuple[Tensor, Tensor]:
         """How far inside its bound each entry lies, of shape (sites, draws, ...); and the bound."""
@@ -138,7 +142,7 @@ class OnDraws:
     def _on_statistic(self, condition: Condition, caution: float) -> Constraint:
         def function(site: Batch, values: Batch) -> Tensor:
             margin, bound = self.margins(condition, site, values)
-            own = 0 if self.adapts(condition.constraint, site, values) else caution
+            own = 0 if self.is_adapting(condition.constraint, site, values) else caution
             found = self.statistic(condition, margin.clamp(max=1e100), own)
             return bound[:, 0].nan_to_num(0, 0, 0) + condition.way * found
 
@@ -156,21 +160,22 @@ class OnDraws:
         kinds = [k for k in ("equals", "at_least", "at_most") if getattr(constraint, k) is not None]
 
         def function(amount: Amount, site: Batch, values: Batch) -> Tensor:
-            if not self.adapts(constraint, site, values):
+            if not self.is_adapting(constraint, site, values):
                 return values_of(constraint, self.first(site), values)
             rows, draws = self.rows(site), self.draws(site)
             found = values_of(constraint, rows, self.value_rows(site, values))
             bound = _bound(constraint, amount, rows, found).unflatten(0, (-1, draws))
             return found.unflatten(0, (-1, draws)) - (bound - bound[:, :1]).nan_to_num(0, 0, 0)
 
-        return [
-            Constraint(
-                constraint.name + " " * number,
-                partial(function, amount := getattr(constraint, kind)),
-                **{kind: self._of_first_draw(amount)},
+        found = []
+        for number, kind in enumerate(kinds):
+            amount = getattr(constraint, kind)
+            bound: Any = {kind: self._of_first_draw(amount)}
+            # Spaces tell the sides apart.
+            found.append(
+                Constraint(constraint.name + " " * number, partial(function, amount), **bound)
             )
-            for number, kind in enumerate(kinds)
-        ]
+        return found
 
     def _of_first_draw(self, amount: Amount) -> Callable[[Batch], Tensor]:
         if callable(amount):

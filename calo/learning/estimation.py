@@ -89,7 +89,7 @@ def _best_linear(
     tried = []
     for axis in (None, *dict.fromkeys(size for size in ours if size in theirs and size != 1)):
         codings = ({p.name: _coding(p, training, axis) for p in some} for some in (seen, hidden))
-        posterior = Posterior(*codings)  # type: ignore[arg-type]
+        posterior = Posterior(*codings)
         tried.append((_fit_linear(posterior, training, held_out), posterior))
     least = min(error for error, _ in tried)
     good = (posterior for error, posterior in tried if error <= least + math.log(_AS_GOOD))

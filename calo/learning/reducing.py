@@ -16,12 +16,13 @@ from calo.hidden.reduction import Reduction, reduction_of
 from calo.learning.estimation import learn_posterior
 from calo.networks.recipe import AUTO, Recipe
 from calo.solvers.dispatch import allocate
-from calo.solvers.uncertain import check_hidden, hidden_scores
+from calo.solvers.reports import hidden_scores
+from calo.solvers.uncertain import check_hidden
 
 log = logging.getLogger(__name__)
 Source = Scenario | list[Batch]
 _LEARNING_SHARE, _TRYING_SHARE = 0.4, 0.1  # Of a time limit.
-_USUAL_STEPS = 2000  # A recipe with fewer shortens the posterior's training alike.
+_USUAL_EPOCHS, _USUAL_STEPS = 10, 200  # A recipe with others scales the posterior's training.
 _TRIED_SITES, _CALIBRATING_SITES, _STARTS = 24, 256, 2
 _WORTH_DRAWS = 0.01  # The share of the objective for which a block of draws is worth its time.
 
@@ -65,14 +66,9 @@ def _posterior(reduction: Reduction, source: Source, recipe: Recipe, seed: int) 
                 f"The training sites lack the hidden parameter {missing!r}. Add its columns, so "
                 "that the fit can learn it from the seen ones, or give it a distribution."
             )
-    steps = (recipe.fresh_steps, recipe.epochs)
-    share = (
-        1.0
-        if None in steps
-        else (200 if steps[0] == AUTO else steps[0])
-        * (10 if steps[1] == AUTO else steps[1])
-        / _USUAL_STEPS
-    )  # type: ignore[operator]
+    steps = recipe.fresh_steps if isinstance(recipe.fresh_steps, int) else _USUAL_STEPS
+    epochs = _USUAL_EPOCHS if recipe.epochs == AUTO else recipe.epochs
+    share = steps * epochs / (_USUAL_STEPS * _USUAL_EPOCHS)
     with share_of_time(_LEARNING_SHARE):
         pairs = source.draw if isinstance(source, Scenario) else source[0]
         posterior, held_out = learn_posterior(reduction.seen, reduction.joint, pairs, rng, share)

@@ -130,7 +130,7 @@ def build_policy(
 
 
 def stored_posterior(content: Document, weights: Batch) -> Posterior | None:
-    if not content.get("posterior"):
+    if not content["posterior"]:
         return None
     posterior, prefix = Posterior.of(content["posterior"]), "posterior."
     posterior.load_state_dict(

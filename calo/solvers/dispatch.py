@@ -9,7 +9,7 @@ from torch import Tensor
 
 from calo.analysis.checks import check_functions
 from calo.analysis.key import refresh
-from calo.core.batch import Batch, chunks, count, take
+from calo.core.batch import Batch, chunks, count, slices, take
 from calo.core.errors import CaloError, require_choice, require_count, require_flag
 from calo.core.problem import SHARED_SOLVERS, Problem, Solver, as_allocation, sizes_at, space_at
 from calo.core.progress import Capped
@@ -31,6 +31,7 @@ from calo.solvers.uncertain import check_hidden, hidden_solver
 
 # Iterations and networks for complex variables pay for many calls, so they get larger chunks.
 _ITERATIVE_SCALE, _COMPLEX_SCALE = 8, 5
+_SITES_WITH_DRAWS = 128
 _CANNOT = {
     "keep": "keep variables fixed",
     "steps": "take a number of steps",
@@ -109,7 +110,8 @@ def allocate(
     scale = _ITERATIVE_SCALE
     if needs_model(solver, keep):
         scale = _COMPLEX_SCALE if policy and (policy.rounds or policy.steered) else 1
-    for rows in chunks(site, scale):
+    many_draws = reduction and not (reduction.posterior and reduction.is_point)
+    for rows in slices(count(site), _SITES_WITH_DRAWS) if many_draws else chunks(site, scale):
         some, progress.left = take(site, rows), rows.stop - rows.start
         own = {k: take(v, rows) if isinstance(v, dict) else v for k, v in options.items()}
         solutions.append(_checked(problem, solver, some, function(dict(some), **own)))

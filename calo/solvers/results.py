@@ -14,7 +14,7 @@ from calo.core.solution import FEASIBLE, INFEASIBLE, Solution
 from calo.files.results import OUTPUT, Arrays
 from calo.files.sites.reader import Group
 from calo.hidden.reduction import reduction_of
-from calo.solvers.uncertain import hidden_arrays
+from calo.solvers.reports import hidden_arrays
 
 
 def result_tensors(problem: Problem, site: Batch, allocation: Batch) -> tuple[Batch, Batch]:

@@ -3,14 +3,13 @@
 Python and the exported C both run this.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from calo.core.batch import Batch, count
-from calo.core.constraint import is_statistical
+from calo.core.constraint import Constraint, is_statistical
 from calo.core.margins import VAST
 from calo.core.problem import margins_at, space_at
 from calo.core.variable import TOLERANCE
@@ -31,7 +30,7 @@ from calo.solvers.levels import (
 )
 
 _ERROR = 1e-3  # Of the objective. Draws go on until its standard error is below this share.
-_LEAST_SETS = 8
+_LEAST_SETS, _BRIEF_SETS = 8, 4
 _MOST_DRAWS, _MOST_SOLVED_DRAWS = 2**18, 2**14  # The second, if each needs a solve.
 _FAILURES_A_SET = 400  # Beyond a quantile. Fewer would bias it.
 _CLEARLY = 8  # Standard errors from its bound, at which a check may end early.
@@ -92,18 +91,21 @@ def scoring_draws(reduction: Reduction, site: Batch, number: Tensor | int, draws
     return drawn | {name: values[:, None].expand_as(drawn[name]) for name, values in known.items()}
 
 
+def objective_draws(reduction: Reduction, site: Batch) -> int:
+    """The draws of each set that scores the objective."""
+    if not reduction.sources:
+        return 1 if true_values(reduction, site) else BLOCK
+    if (share := reduction.declared.quantile) is not None:
+        return draws_a_set(share, _FAILURES_A_SET // (4 if reduction.adapting else 1))
+    return BLOCK * (1 if reduction.adapting and not reduction.coupled else 2)
+
+
 def _objective(reduction: Reduction, run: Run, site: Batch, slow: Batch, brief: bool) -> Moments:
     """The moments of the objective, and of the share of the draws that are not met."""
-    share, sets = reduction.declared.quantile, _LEAST_SETS
-    if share is not None:
-        draws = draws_a_set(share, _FAILURES_A_SET // (4 if reduction.adapting else 1))
-    else:
-        draws = BLOCK * (1 if reduction.adapting and not reduction.coupled else 2)
+    draws, sets = objective_draws(reduction, site), (1, 1)  # There are no further residuals.
     if reduction.sources:
-        most = _MOST_SOLVED_DRAWS if reduction.adapting else _MOST_DRAWS
-        sets, most = (4, 4) if brief else (sets, max(sets, most // draws))
-    else:  # There are no more residuals than these, or no other value.
-        draws, sets, most = 1 if true_values(reduction, site) else BLOCK, 1, 1
+        most = (_MOST_SOLVED_DRAWS if reduction.adapting else _MOST_DRAWS) // draws
+        sets = (_BRIEF_SETS, _BRIEF_SETS) if brief else (_LEAST_SETS, max(_LEAST_SETS, most))
 
     def statistic(given: tuple[Batch, Batch], number: Tensor) -> Tensor:
         drawn, values = scoring_draws(reduction, given[0], number, draws), given[1]
@@ -118,7 +120,7 @@ def _objective(reduction: Reduction, run: Run, site: Batch, slow: Batch, brief: 
 
     like = torch.zeros(count(site), 2, dtype=torch.float64)
     at_once = sites_at_once(reduction, site, draws)
-    return replicated(statistic, (site, slow), like, (sets, most), enough, at_once)
+    return replicated(statistic, (site, slow), like, sets, enough, at_once)
 
 
 def _checked(reduction: Reduction, site: Batch, slow: Batch) -> tuple[Tensor, Tensor]:
@@ -132,27 +134,18 @@ def _checked(reduction: Reduction, site: Batch, slow: Batch) -> tuple[Tensor, Te
             margin, bound = on_draws.margins(one, drawn, given[1])
             margin = (margin + TOLERANCE * bound.abs()).clamp(max=1e100)
             fails = one.constraint.outage is not None
-            found.append((~(margin >= 0)).double().mean(1) if fails else margin.mean(1))
+            found.append((~(margin >= 0)).double().mean(1) if fails else margin.double().mean(1))
         return found
 
     shapes = statistics((site, slow), first_set(site), 1)
-    allowed, counts = (
-        torch.cat(
-            [
-                torch.full((math.prod(one.shape[1:]),), n, dtype=torch.float64)
-                for one, n in zip(shapes, numbers, strict=True)
-            ]
-        )
-        for numbers in (
-            [one.constraint.outage or 0.0 for one in conditions],
-            [float(one.constraint.outage is not None) for one in conditions],
-        )
-    )
+    # For each entry, the outage that it may have; or 0 for a mean.
+    shares = zip(shapes, (one.constraint.outage or 0.0 for one in conditions), strict=True)
+    allowed = side_by_side([torch.full_like(one[:1], share) for one, share in shares])
 
     def errors_inside(moments: Moments) -> Tensor:
         # Even draws may all give one count, though the share lies between two.
-        least = counts * (0.5 / draws) * moments.sets.rsqrt()[:, None] + 1e-300
-        inside = torch.where(counts > 0, allowed - moments.mean, moments.mean)
+        least = (allowed > 0).double() * (0.5 / draws) * moments.sets.rsqrt()[:, None] + 1e-300
+        inside = torch.where(allowed > 0, allowed - moments.mean, moments.mean)
         return (inside / moments.error.maximum(least)).nan_to_num(-1e30, 1e30, -1e30)
 
     def enough(moments: Moments) -> Tensor:
@@ -169,7 +162,7 @@ def _checked(reduction: Reduction, site: Batch, slow: Batch) -> tuple[Tensor, Te
     return moments.mean, CHECKING_ERRORS - errors_inside(moments)
 
 
-def plain_constraints(reduction: Reduction) -> list:
+def plain_constraints(reduction: Reduction) -> list[Constraint]:
     """Those in which nothing is hidden or adapts."""
     others = (one for one in reduction.declared.constraints if not is_statistical(one))
     return [one for one in others if not reduction.on_draws.is_adapting(one)]

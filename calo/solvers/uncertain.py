@@ -1,60 +1,44 @@
-"""The solvers of a problem with hidden parameters, as Python runs them, and their reports."""
+"""The solvers of a problem with hidden parameters, as Python runs them."""
 
-import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from calo.analysis.checks import check_functions
 from calo.analysis.key import refresh
+from calo.analysis.probes import varied_sites
 from calo.analysis.structure import structure
-from calo.constraints.proof import declared_impossible
-from calo.constraints.status import violation_notes
 from calo.core.analysis import analysis_of
-from calo.core.batch import Batch, concat, count, slices, take
-from calo.core.deadline import time_limit
+from calo.core.batch import Batch, count, slices, take
 from calo.core.errors import CaloError
-from calo.core.problem import Problem, Solver, error_name, space_at
-from calo.core.solution import FEASIBLE, INFEASIBLE, NOT_FOUND, Solution
+from calo.core.problem import Problem, Solver, space_at
+from calo.core.solution import Solution
 from calo.core.state import outside_any_trace, seeded_logits
-from calo.files.results import OUTPUT, Arrays
 from calo.files.sites.reader import Group
 from calo.hidden.draws import BLOCK, Purpose
 from calo.hidden.reduction import Reduction, reduction_of
 from calo.hidden.roles import check_constraint
-from calo.hidden.sampled import Condition
 from calo.networks.policy import Policy
 from calo.solvers.convergence import NOT_CONVERGED
 from calo.solvers.engine import Engine
 from calo.solvers.levels import (
     Effort,
     Run,
-    checked_conditions,
-    first_set,
     search_levels,
     sites_at_once,
-    with_adapting,
 )
 from calo.solvers.multistart import Options, Record
 from calo.solvers.net import net
 from calo.solvers.notes import gradient_notes, unbounded_notes
 from calo.solvers.scoring import (
-    Scores,
-    plain_constraints,
-    scored,
-    scoring_draws,
-    true_values,
+    objective_draws,
     with_one_draw,
 )
 
-ESTIMATED = "the objective is the model's own estimate"
 FEW_DRAWS = "more draws than calo takes may improve this answer"
 _UNSETTLED = 0.04  # Of the objective. After such a change by the last level, about 0.5% is left.
-_PROBES = 4  # Sites, each with a block of draws, at which the functions are tried.
+_PROBES = 4  # Sites at which the functions are tried.
 
 
 def runner(engine: Engine) -> Run:
@@ -75,44 +59,52 @@ def first_draws(reduction: Reduction, site: Batch) -> Batch:
 @torch.no_grad()
 def check_hidden(reduction: Reduction, given: Batch, differentiable: bool) -> None:
     """Look for changes and mistakes in the functions, and find which constraints adapt."""
-    site = reduction.prepared(take(given, torch.arange(_PROBES) % count(given)))
-    on_draws, revealed = reduction.on_draws, reduction.revealed
-    drawn, others = (
-        reduction.with_draws(site, purpose, 0, BLOCK)
-        for purpose in (Purpose.CHOOSING, Purpose.CALIBRATING)
-    )
-    rows = on_draws.rows(drawn)
-    whole, some = reduction.whole, take(rows, torch.arange(count(rows)) * (BLOCK + 1) % count(rows))
-    refresh(whole, some)
+    site = reduction.prepared(take(given, torch.linspace(0, count(given) - 1, _PROBES).long()))
+    whole, drawn = reduction.whole, reduction.with_draws(site, Purpose.CHOOSING, 0, _PROBES)
+    rows = reduction.on_draws.rows(drawn)
+    refresh(whole, rows)
     if "checked" not in analysis_of(whole).facts:
-        for view in (revealed, reduction.sampled, *reduction.views()):
+        for view in reduction.views():
             analysis_of(view).facts.clear()
-    check_functions(whole, some, differentiable)
-    space, others = space_at(revealed, rows), on_draws.rows(others)
-    values = space.decode(seeded_logits(count(rows), space.width))
-    stacked = {
-        k: v[:_PROBES, None] if k in on_draws.adapting else v[:_PROBES] for k, v in values.items()
-    }
+    check_functions(whole, rows, differentiable)
+    analysis_of(whole).fact("constraints", partial(_check_constraints, reduction, site))
 
-    def check_constraints() -> None:
+
+def _check_constraints(reduction: Reduction, site: Batch) -> None:
+    """At these sites and at others like them, since a variance of 0 here would hide its error."""
+    on_draws, joint = reduction.on_draws, [p.name for p in reduction.joint]
+    for made_up in (False, True):
+        own = varied_sites(reduction.reported, site) if made_up else site
+        drawn, others = (
+            reduction.with_draws(own, purpose, 0, BLOCK)
+            for purpose in (Purpose.CHOOSING, Purpose.CALIBRATING)
+        )
+        rows, others = on_draws.rows(drawn), on_draws.rows(others)
+        space = space_at(reduction.whole, rows)
+        values = space.decode(seeded_logits(count(rows), space.width))
         tried = [rows, *(rows | {name: others[name]} for name in on_draws.hidden)]
         for one in reduction.declared.constraints:
-            adapts = on_draws.adapts(one, drawn, stacked)
-            check_constraint(one, adapts, [p.name for p in reduction.joint], tried, values)
-
-    analysis_of(whole).fact("roles", check_constraints)
+            try:
+                check_constraint(
+                    one, on_draws.find_adapting(one, rows, values), joint, tried, values
+                )
+            except CaloError as error:
+                if not (made_up and error.__cause__):  # A function may refuse made-up sites.
+                    raise
 
 
 @outside_any_trace()
 def analyse_levels(reduction: Reduction, given: Batch) -> None:
     """Find the structure of all that the search and the scores will run, as a trace cannot."""
     site = reduction.prepared(given)
-    for draws in {*reduction.levels(site), BLOCK, 2 * BLOCK}:
-        drawn = reduction.with_draws(site, Purpose.CHOOSING, 0, draws)
-        for view in filter(
-            None, [draws in reduction.levels(site) and reduction.sampled, reduction.coupled]
-        ):
-            structure(view, drawn)
+    levels = reduction.levels(site)
+    views = [(reduction.sampled, draws) for draws in levels]
+    if reduction.coupled:
+        views += [
+            (reduction.coupled, draws) for draws in (*levels, objective_draws(reduction, site))
+        ]
+    for view, draws in views:
+        structure(view, reduction.with_draws(site, Purpose.CHOOSING, 0, draws))
     for view in (reduction.whole, reduction.revealed):
         structure(view, with_one_draw(reduction, site))
 
@@ -196,95 +188,3 @@ def search_hidden(
             for text, mask in (unbounded_notes(*given) | gradient_notes(*given)).items():
                 notes.setdefault(text, one < 0)[rows] = mask
     return Solution(found.values, notes=notes)
-
-
-@torch.no_grad()
-@time_limit(None)
-def hidden_scores(
-    reduction: Reduction, site: Batch, values: Batch, compiled: bool | None, brief: bool = False
-) -> Scores:
-    check_hidden(reduction, site, False)
-    # A site takes at least so many sets of draws.
-    run = runner(Engine(compiled, runs=4 if brief else 16))
-    return scored(reduction, run, site, values, brief)
-
-
-@torch.no_grad()
-def hidden_arrays(
-    reduction: Reduction, given: Batch, solution: Solution, compiled: bool | None
-) -> tuple[Arrays, dict[str, Tensor], np.ndarray | None, np.ndarray]:
-    """The results; the masks of the notes; and each site's status with a note on what it breaks."""
-    problem, values = reduction.reported, solution.allocation
-    scores, site = hidden_scores(reduction, given, values, compiled), reduction.prepared(given)
-    results = values | {problem.objective_name: scores.objective, error_name(problem): scores.error}
-    means = partial(_means, reduction, site | true_values(reduction, given), values, compiled)
-    results |= {k + OUTPUT * (k in values): v for k, v in means(problem.outputs).items()}
-    notes = {text: share > 0.5 for text, share in means(problem.notes).items()}
-    if reduction.joint and not true_values(reduction, given):
-        notes[ESTIMATED] = torch.ones_like(scores.feasible)
-    arrays = {name: one.resolve_conj().numpy() for name, one in results.items()}
-    texts = np.full(count(site), "", object)
-    if not problem.constraints:
-        return arrays, notes, None, texts
-    missed = np.where(declared_impossible(problem, site), INFEASIBLE, NOT_FOUND)
-    if len(rows := (~scores.feasible).nonzero()[:, 0]):
-        own = Scores(*(one[rows] for one in scores))
-        texts[rows.numpy()] = _broken(reduction, take(site, rows), take(values, rows), own)
-    return arrays, notes, np.where(scores.feasible, FEASIBLE, missed).astype(object), texts
-
-
-def _means(
-    reduction: Reduction,
-    site: Batch,
-    values: Batch,
-    compiled: bool | None,
-    function: Callable | None,
-) -> Batch:
-    """The means of a function's named results, over one set of draws."""
-    if function is None:
-        return {}
-    on_draws, draws, parts = reduction.on_draws, 8 * BLOCK, []
-    run = runner(Engine(compiled))
-    for rows in slices(count(site), sites_at_once(reduction, site, draws)):
-        drawn = scoring_draws(reduction, take(site, rows), 0, draws)
-        every = with_adapting(reduction, run, drawn, take(values, rows))
-        found = function(on_draws.rows(drawn), on_draws.value_rows(drawn, every))
-        parts.append({k: (1.0 * v).unflatten(0, (-1, draws)).mean(1) for k, v in found.items()})
-    return concat(parts)
-
-
-def _broken(reduction: Reduction, site: Batch, values: Batch, scores: Scores) -> list[str]:
-    """For each of these sites, a note on a constraint that it does not meet."""
-    plain, texts = plain_constraints(reduction), [""] * count(site)
-    if plain:
-        rows, space = with_one_draw(reduction, site), space_at(reduction.reported, site)
-        problem = replace(reduction.revealed, constraints=plain, variables=space.variables)
-        notes = zip(
-            violation_notes(problem, rows, values), problem.feasible(rows, values), strict=True
-        )
-        texts = ["" if holds else text for text, holds in notes]
-    drawn = reduction.with_draws(take(site, slice(1)), Purpose.SCORING, first_set(site), 1)
-    labels = [
-        (one.constraint.name + (str([i + 1 for i in index]) if index else ""), one)
-        for one in checked_conditions(reduction)
-        for index in itertools.product(
-            *map(range, reduction.on_draws.margins(one, drawn, take(values, slice(1)))[0].shape[2:])
-        )
-    ]
-    for row, text in enumerate(texts):
-        shortfall, entry = scores.shortfalls[row].max(0)
-        if not text and scores.unmet[row] > 0:
-            texts[row] = f"nothing feasible was found in {scores.unmet[row]:.2%} of the fresh draws"
-        elif not text and shortfall > 0:
-            texts[row] = _worded(*labels[int(entry)], scores.estimates[row, entry].item())
-    return texts
-
-
-def _worded(label: str, condition: Condition, estimate: float) -> str:
-    if (allowed := condition.constraint.outage) is None:
-        side = "above" if estimate * condition.way > 0 else "below"
-        text, holds = f"the mean of {label} is {abs(estimate):.3g} {side} its bound", estimate > 0
-    else:
-        text = f"{label} fails in {estimate:.2%} of the fresh draws, where {100 * allowed:g}% may"
-        holds = estimate < allowed
-    return text + ", which is too near to confirm" * holds

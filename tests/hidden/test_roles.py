@@ -84,3 +84,16 @@ def test_every_kind_can_adapt(kind):
     assert (
         getattr(calo, kind)("x", 2, adapts=True).adapts and not getattr(calo, kind)("x", 2).adapts
     )
+
+
+def test_an_error_of_no_size_at_these_sites_still_needs_its_outage():
+    problem = with_constraint(
+        tracking(), lambda s, x: x["x"] + s["target"] * s["error"], at_least=0
+    )
+    with pytest.raises(calo.CaloError, match="depends on the hidden parameter 'error'"):
+        calo.solve({"target": [[0.0, 0.0]]}, problem=problem, solver="search")
+
+
+def test_a_single_draw_needs_its_hidden_values():
+    with pytest.raises(calo.CaloError, match=r"lack the hidden parameter 'error'.*keep="):
+        tracking().evaluate({"target": torch.zeros(1, 2)}, {"x": torch.zeros(1, 2)})

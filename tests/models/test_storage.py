@@ -6,6 +6,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+import uncertain
 from conftest import DATA, ROOT, train
 
 import calo
@@ -30,6 +31,14 @@ def test_a_frozen_default_network_gives_the_results_that_it_stored(folder):
     )
     assert found[solver.problem.objective_name] == pytest.approx(stored["objective"], rel=1e-4)
     assert solver.quality["net"]["mean_gap"] > 0
+
+
+def test_a_frozen_posterior_gives_the_results_that_it_stored():
+    stored = np.load(DATA / "posterior_v7" / "results.npz")
+    solver = calo.load(DATA / "posterior_v7", uncertain.sounding())
+    found = solver.solve_arrays({"pilot": stored["pilot"]}, solver="net")
+    for name in ("objective", "objective_standard_error"):
+        assert found[name] == pytest.approx(stored[name], rel=1e-4)
 
 
 def test_a_further_migration_leaves_old_models_whole(monkeypatch):

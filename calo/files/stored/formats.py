@@ -45,6 +45,11 @@ def _model_6(model: Document) -> Document:
     return model | {"recipe": _RECIPE_SINCE_5 | model["recipe"], "local_steps": 0}
 
 
+def _model_7(model: Document) -> Document:
+    """Up to version 6, no parameter was hidden."""
+    return model | {"posterior": None}
+
+
 def _run_with(keys: Document, run: Document) -> Document:
     """The run with the recipe's later keys, and a list of all that were added."""
     config = run["config"] | {"model": keys | run["config"]["model"]}
@@ -58,7 +63,7 @@ def _checkpoint_2(checkpoint: Document) -> Document:
 
 # For each format, the steps from version 1 up. Any new key needs a step, and a frozen sample.
 MIGRATIONS: dict[str, list[Callable[[Document], Document]]] = {
-    "model": [_model_2, _model_3, _model_4, _model_5, _model_6],
+    "model": [_model_2, _model_3, _model_4, _model_5, _model_6, _model_7],
     "run": [partial(_run_with, _RECIPE_SINCE_1), partial(_run_with, _RECIPE_SINCE_5)],
     "checkpoint": [_checkpoint_2],
     "metrics": [],
