@@ -42,6 +42,7 @@ from calo.solvers.uncertain import search_hidden
 LEAST_SITES, MOST_SITES = 128, 256
 _FEWEST_SITES = 8  # Without machine code, or to choose the starts on.
 _DEAR_SITES, _STEPS_A_DEAR_SITE = 32, 8  # Where the search takes many draws of hidden parameters.
+_FULL_STEPS = 150  # Of a training that was not cut down to a trial.
 _STAGE_SITES, _STEP_SITES = 128, 96
 # Of the time that is left: to try local steps, to search at the sites that choose the effort, to
 # choose the starts, and to time the network.
@@ -66,6 +67,8 @@ def measure(policy: Policy, unseen: list[Batch], steps: int, compiled: bool | No
     problem, reduction = policy.problem, reduction_of(policy.problem)
     unseen, searches = _typical(unseen), fallback(problem) == "search" and not reduction
     affordable = _affordable(policy, unseen[-1], steps)
+    if steps >= _FULL_STEPS:  # Dear steps are few, and such a network needs its local steps most.
+        affordable = max(affordable, ENOUGH_SITES)
     quick = compiled is not False and find_compiler() and structure(problem, unseen[0]).traced
     sites = max(LEAST_SITES, affordable // 2) if quick or not searches else affordable // _RUNS
     sites = MOST_SITES if is_limited() else sites
