@@ -13,6 +13,7 @@ import torch
 import calo
 from benchmarks.suite.case import EXAMPLES, TEST_SEED, as_arrays
 from benchmarks.suite.cases.pilots import POWER, alternation, located, rate
+from benchmarks.suite.runner import fitted
 from benchmarks.suite.tools import adjoint, normal, squared
 
 SITES, ROUNDS = 2000, 100
@@ -63,9 +64,10 @@ def baselines():
 
 
 def learned(pilots):
-    problem, began_s = declared(pilots), time.perf_counter()
-    solver, site = calo.fit(problem), as_arrays(problem.sample(SITES, seed=TEST_SEED))
-    print(f"{pilots} pilots: the fit took {time.perf_counter() - began_s:.0f} s.")
+    problem = declared(pilots)
+    solver, fit_s = fitted("pilots" if pilots == 15 else f"pilots_{pilots}", problem)
+    site = as_arrays(problem.sample(SITES, seed=TEST_SEED))
+    print(f"{pilots} pilots: the fit took {fit_s:.0f} s.")
     seen = {"received": site["received"]}
     for name in ("net", "auto"):
         began_s, found = time.perf_counter(), solver.solve_arrays(seen, solver=name)

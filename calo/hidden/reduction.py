@@ -28,7 +28,7 @@ from calo.hidden.roles import check_what_is_seen, hidden_lengths, own_sources
 from calo.hidden.sampled import Condition, OnDraws, conditions_of
 from calo.hidden.statistics import power_of_two
 
-_FEW_DRAWS = 32  # Those of a network's training, and the first of variables that adapt.
+_FEW_DRAWS = 32  # Those of a network's training.
 _GROWTH, _LEVELS = 8, 3
 _FIRST_FAILURES = 12  # The first level has about so many draws beyond the rarest quantile.
 _MOST_DRAWS, _MOST_VALUES = 2**16, 2**21  # Of a level, for one site.
@@ -204,6 +204,10 @@ class Reduction:
             found |= {p.name: as_valid(p, drawn[p.name]) for p in self.joint}
         return {p.name: (site | found)[p.name] for p in (*self.seen, *self.hidden)}
 
+    def centre(self, site: Batch) -> Batch:
+        """Prepared sites as those of the whole problem, with each hidden parameter's median."""
+        return self.on_draws.first(self.with_draws(site, Purpose.CHOOSING, 0, 1))
+
     def _independent(self, sizes: Sizes, purpose: Purpose, number: Tensor, draws: int) -> Batch:
         own = [p for p in self.hidden if p.name in self.sources]
         return independent_draws(own, self.sources, sizes, purpose, number, draws) if own else {}
@@ -231,8 +235,7 @@ class Reduction:
         """The numbers of draws that the search may go through."""
         if not self.sources:
             return [self.required_posterior().draws]
-        least = _FEW_DRAWS if self.adapting else BLOCK
-        found = [max(least, power_of_two(_FIRST_FAILURES / self.rarest))]
+        found = [max(BLOCK, power_of_two(_FIRST_FAILURES / self.rarest))]
         most = min(_MOST_DRAWS, _MOST_VALUES // self.values_per_draw(site))
         for _ in range(_LEVELS - 1):
             if (draws := min(_GROWTH * found[-1], power_of_two(most + 1) // 2)) > found[-1]:

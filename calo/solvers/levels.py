@@ -21,8 +21,9 @@ from calo.hidden.reduction import Reduction
 from calo.hidden.sampled import Condition
 from calo.hidden.statistics import Moments, power_of_two, quantile, replicated
 from calo.solvers.local import gap_unit
-from calo.solvers.multistart import Options, Record
+from calo.solvers.multistart import ROUGH, Options, Record
 from calo.solvers.search import going_on, search_options
+from calo.solvers.starts import random_logits
 
 # `multistart` for a problem, in torch or as machine code: from sites, kept variables and options.
 Run = Callable[[Problem, Batch, Batch, Options], tuple[Batch, Record]]
@@ -36,7 +37,7 @@ _FAILURES_A_SET, _DRAWS_A_SET = 100, (256, 2**15)
 # leave about an eighth of that.
 _WORTH_MORE = 0.004
 _TOLERANCE = 1e-6  # Of a local solve. The draws' own error is far greater.
-_MOST_STARTS = 8  # With variables that adapt. Among so many, no two starts end alike.
+_STARTS = 16  # With variables that adapt. No two of them end quite alike, so none shows enough.
 _VALUES_AT_ONCE = 4_000_000
 
 
@@ -102,7 +103,7 @@ def search_levels(
     def from_centre(given: tuple[Batch, Batch], now: tuple[Batch, Tensor]) -> tuple[Batch, Tensor]:
         """The answer for the central draw alone. It is cheap, and often in the best basin."""
         problem, (site, keep) = reduction.whole, given
-        centre = reduction.on_draws.first(reduction.with_draws(site, Purpose.CHOOSING, 0, 1))
+        centre = reduction.centre(site)
         values, record = run(problem, centre, keep, _options(problem, centre, effort.steps, 1))
         return {name: values[name] for name in now[0]}, torch.where(
             is_solved(record.merit), torch.inf, now[1]
@@ -111,12 +112,13 @@ def search_levels(
     def searched(given: tuple[Batch, Batch, Tensor], now: Found) -> Found:
         site, keep, starts = given
         drawn = reduction.with_draws(site, Purpose.CHOOSING, first_set(site), first)
+        if reduction.adapting:
+            most = torch.full_like(starts, effort.restarts or _STARTS if reduction.slow else 1)
+            most = torch.where(starts > 0, starts.minimum(most), most)
+            return _in_turn(reduction, run, effort, (site, drawn, keep, most), now)
         options = _options(reduction.sampled, drawn, effort.steps, effort.restarts)
-        if reduction.adapting and effort.restarts is None:
-            options = options._replace(most=options.most.clamp(max=_MOST_STARTS))
         if start or first > 1:
-            values = with_adapting(reduction, run, drawn, now.values)
-            again = going_on(options, space_at(reduction.sampled, drawn), values, 1)
+            again = going_on(options, space_at(reduction.sampled, drawn), now.values, 1)
             most = starts.minimum(options.most)
             again = again._replace(least=options.least.minimum(most), most=most, cold=starts > 1)
             options = select(starts > 0, again, options)
@@ -142,6 +144,59 @@ def search_levels(
     return found
 
 
+class _Turn(NamedTuple):
+    """The best answer and its merit, and the starts so far."""
+
+    found: Found
+    merit: Tensor
+    starts: Tensor
+
+
+def _in_turn(reduction: Reduction, run: Run, effort: Effort, given: tuple, first: Found) -> Found:
+    """The best of so many starts, in each of which the variables that adapt begin at their best.
+
+    Random values of those would end at poor optima in many draws, and hide a better basin.
+    """
+    problem = reduction.sampled
+
+    def step(given: tuple, now: _Turn) -> tuple[_Turn, Tensor]:
+        (site, drawn, keep, most), slow = given, now.found.values
+        if slow:
+            scattered = partial(_scattered, reduction, run)
+            slow = only_where(now.starts > 0, scattered, (site, keep, now.starts), slow)
+        start = with_adapting(reduction, run, drawn, slow | keep)
+        options = _options(problem, drawn, effort.steps, 1)
+        options = going_on(options, space_at(problem, drawn), start, 1)
+        values, record = run(problem, drawn, keep, options._replace(tolerance=ROUGH + 0 * most))
+        better = (record.merit > now.merit) | (now.starts == 0)
+        found, merit = select(better, (_found(now.found, values, record), record.merit), now[:2])
+        return _Turn(found, merit, now.starts + 1), now.starts + 1 < most
+
+    zero = torch.zeros_like(first.change)
+    begun = _Turn(first, zero - torch.inf, zero)
+    return iterate(step, given, begun, zero == 0, effort.restarts or _STARTS).found
+
+
+def _scattered(
+    reduction: Reduction, run: Run, given: tuple[Batch, Batch, Tensor], slow: Batch
+) -> Batch:
+    """The start of this number: at random, and two times in three then solved for the central draw.
+
+    Over many draws, most random starts would end in the widest basin, which need not be the best.
+    """
+    (site, keep, number), problem = given, reduction.whole
+    site = reduction.centre(site)
+    space = space_at(problem, site)
+    values = space.decode(random_logits(number, space)) | keep
+    found, record = run(
+        problem, site, keep, going_on(_options(problem, site, None, 1), space, values, 1)
+    )
+    values = select(
+        is_solved(record.merit) & (number % 3 > 0), {k: found[k] for k in values}, values
+    )
+    return {name: values[name] for name in slow}
+
+
 def _options(problem: Problem, site: Batch, steps: int | None, restarts: int | None) -> Options:
     options = search_options(problem, site, space_at(problem, site), steps, restarts)
     return options._replace(tolerance=options.tolerance.clamp(min=_TOLERANCE))
@@ -160,9 +215,7 @@ def adapted(reduction: Reduction, run: Run, drawn: Batch, slow: Batch) -> tuple[
         return values, is_solved(record.merit)[:, None].expand(-1, draws)
     rows, problem = on_draws.rows(drawn), reduction.revealed
     options = _options(problem, rows, None, None)
-    options = options._replace(
-        most=options.least, most_unsolved=options.most.clamp(max=_MOST_STARTS)
-    )
+    options = options._replace(most=options.least, most_unsolved=options.most.clamp(max=_STARTS))
     values, record = run(problem, rows, on_draws.value_rows(drawn, slow), options)
     own = {v.name: values[v.name].unflatten(0, (-1, draws)) for v in reduction.adapting}
     return slow | own, is_solved(record.merit).unflatten(0, (-1, draws))
