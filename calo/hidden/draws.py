@@ -70,6 +70,12 @@ def independent_draws(
     return found
 
 
+def first_set(site: Batch) -> Tensor:
+    """The number 0, which a trace cannot foresee. Its draws would otherwise fill the C file."""
+    one = next(iter(site.values())).flatten()[0]
+    return (one != one).double()
+
+
 def even_shares(width: int, purpose: Purpose, number: Tensor, draws: int) -> Tensor:
     """Uniform numbers of shape (draws, width). The count is a power of two.
 

@@ -33,6 +33,7 @@ _GROWTH, _LEVELS = 8, 3
 _FIRST_FAILURES = 12  # The first level has about so many draws beyond the rarest quantile.
 _MOST_DRAWS, _MOST_VALUES = 2**16, 2**21  # Of a level, for one site.
 _MOST_NETWORK_DRAWS = 2048
+_VALUES_AT_ONCE = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -241,6 +242,15 @@ class Reduction:
             if (draws := min(_GROWTH * found[-1], power_of_two(most + 1) // 2)) > found[-1]:
                 found.append(draws)
         return found
+
+    @property
+    def checked(self) -> list[Condition]:
+        """The conditions that no adapting variable enters. Those meet the others on any draws."""
+        return [one for one in self.conditions if not self.on_draws.is_adapting(one.constraint)]
+
+    def sites_at_once(self, site: Batch, draws: int) -> int:
+        """So many that the memory stays the same, however many sites and draws there are."""
+        return max(1, _VALUES_AT_ONCE // (draws * self.values_per_draw(site)))
 
     def values_per_draw(self, site: Batch) -> int:
         sizes = sizes_at(self.reported, site)

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from calo.core.loops import iterate
 
+_DRAWS_A_SET = 256, 2**15
+
 
 def quantile(values: Tensor, share: float, smooth: bool) -> Tensor:
     """The value that this share lies below, of shape (sites, ...) from (sites, draws, ...).
@@ -29,6 +31,17 @@ def quantile(values: Tensor, share: float, smooth: bool) -> Tensor:
 
 def power_of_two(least: float) -> int:
     return 2 ** max(0, math.ceil(math.log2(least) - 1e-9))
+
+
+def draws_a_set(share: float, failures: int) -> int:
+    """The draws of a set, of which about so many lie beyond this quantile."""
+    draws = power_of_two(failures / min(share, 1 - share))
+    return min(max(draws, _DRAWS_A_SET[0]), _DRAWS_A_SET[1])
+
+
+def side_by_side(parts: list[Tensor]) -> Tensor:
+    """Each site's entries of all parts, of shape (sites, entries)."""
+    return torch.cat([part[..., None].flatten(1) for part in parts], 1)
 
 
 class Moments(NamedTuple):

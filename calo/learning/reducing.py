@@ -76,7 +76,8 @@ def _posterior(reduction: Reduction, source: Source, recipe: Recipe, seed: int) 
     check_hidden(reduction, held_out, differentiable=True)
     with share_of_time(_TRYING_SHARE):
         _choose_draws(reduction, take(held_out, slice(-_TRIED_SITES, None)))
-    sites = _CALIBRATING_SITES // (4 if is_limited() or share < 0.5 else 1)
+    cheap = posterior.draws == 1 and share >= 1 and not is_limited()
+    sites = count(held_out) if cheap else _CALIBRATING_SITES // (1 if share >= 1 else 4)
     with share_of_time(_TRYING_SHARE):
         _calibrate(reduction, take(held_out, slice(-sites, None)))
     return posterior

@@ -3,23 +3,21 @@
 Python and the exported C both run this. The ordinary search does all of the solving.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import torch
-from scipy.special import ndtri
 from torch import Tensor
 
 from calo.core.batch import Batch, count
 from calo.core.loops import iterate, only_where, select
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import is_solved, score
-from calo.hidden.draws import Purpose
+from calo.hidden.conditions import calibrated_offsets, no_offsets
+from calo.hidden.draws import Purpose, first_set
 from calo.hidden.reduction import Reduction
-from calo.hidden.sampled import Condition
-from calo.hidden.statistics import Moments, power_of_two, quantile, replicated
+from calo.hidden.statistics import side_by_side
 from calo.solvers.local import gap_unit
 from calo.solvers.multistart import ROUGH, Options, Record
 from calo.solvers.search import going_on, search_options
@@ -28,17 +26,13 @@ from calo.solvers.starts import random_logits
 # `multistart` for a problem, in torch or as machine code: from sites, kept variables and options.
 Run = Callable[[Problem, Batch, Batch, Options], tuple[Batch, Record]]
 
-CHECKING_SETS, CHECKING_ERRORS = 64, 2.39  # Student's t for 99%, on one side.
-_CALIBRATING_SETS, _ROUNDS = 32, 3
+_ROUNDS = 3  # Of calibrating and solving.
 _SETTLED = 0.15  # Of its safety margin. If no offset moves more, the answer stays.
-_FAILED_CHECKS = 0.002  # The share of sites at which chance may still fail the check.
-_FAILURES_A_SET, _DRAWS_A_SET = 100, (256, 2**15)
 # More draws follow while the last ones changed the objective by this share. Eight times as many
 # leave about an eighth of that.
 _WORTH_MORE = 0.004
 _TOLERANCE = 1e-6  # Of a local solve. The draws' own error is far greater.
 _STARTS = 16  # With variables that adapt. No two of them end quite alike, so none shows enough.
-_VALUES_AT_ONCE = 4_000_000
 
 
 class Found(NamedTuple):
@@ -56,34 +50,6 @@ class Effort(NamedTuple):
     steps: int | None = None
     restarts: int | None = None
     thorough: bool = False
-
-
-def sites_at_once(reduction: Reduction, site: Batch, draws: int) -> int:
-    """So many that the memory stays the same, however many sites and draws there are."""
-    return max(1, _VALUES_AT_ONCE // (draws * reduction.values_per_draw(site)))
-
-
-def draws_a_set(share: float, failures: int = _FAILURES_A_SET) -> int:
-    """The draws of a set, of which about so many lie beyond this quantile."""
-    return min(
-        max(power_of_two(failures / min(share, 1 - share)), _DRAWS_A_SET[0]), _DRAWS_A_SET[1]
-    )
-
-
-def checked_conditions(reduction: Reduction) -> list[Condition]:
-    """Those that no adapting variable enters. Such variables meet the others on any draws."""
-    return [c for c in reduction.conditions if not reduction.on_draws.is_adapting(c.constraint)]
-
-
-def condition_draws(reduction: Reduction) -> int:
-    shares = (one.constraint.outage for one in checked_conditions(reduction))
-    return max(4 * _DRAWS_A_SET[0] if one is None else draws_a_set(one) for one in shares)
-
-
-def first_set(site: Batch) -> Tensor:
-    """The number 0, which a trace cannot foresee. Its draws would otherwise fill the C file."""
-    one = next(iter(site.values())).flatten()[0]
-    return (one != one).double()
 
 
 def search_levels(
@@ -105,9 +71,8 @@ def search_levels(
         problem, (site, keep) = reduction.whole, given
         centre = reduction.centre(site)
         values, record = run(problem, centre, keep, _options(problem, centre, effort.steps, 1))
-        return {name: values[name] for name in now[0]}, torch.where(
-            is_solved(record.merit), torch.inf, now[1]
-        )
+        starts = torch.where(is_solved(record.merit), torch.inf, now[1])
+        return {name: values[name] for name in now[0]}, starts
 
     def searched(given: tuple[Batch, Batch, Tensor], now: Found) -> Found:
         site, keep, starts = given
@@ -133,12 +98,12 @@ def search_levels(
         searched,
         (site, keep, starts),
         Found(known | keep, yes, yes, 0 * yes.double()),
-        partial(sites_at_once, reduction, site, first),
+        partial(reduction.sites_at_once, site, first),
     )
     going = yes
     for draws in later or [first] * bool(reduction.conditions):
         refined = partial(_refined, reduction, run, draws, effort)
-        at_once = partial(sites_at_once, reduction, site, draws)
+        at_once = partial(reduction.sites_at_once, site, draws)
         found = only_where(going, refined, (site, keep), found, at_once)
         going = going & found.solved & ((found.change > _WORTH_MORE) | effort.thorough)
     return found
@@ -255,75 +220,18 @@ def _refined(
         return now._replace(values=values, found=_found(now.found, values, record))
 
     def calibrated(given: tuple[Batch, Batch, Batch], now: _Round) -> tuple[_Round, Tensor]:
-        offsets, safety = _offsets(reduction, given[0], given[1], now.values)
-        moves = [((offsets[k] - v).abs() > _SETTLED * safety[k]) for k, v in now.offsets.items()]
-        moved = torch.cat([one[..., None].flatten(1) for one in moves], 1).any(1) | (
-            now.number == 0
-        )
+        offsets, safety = calibrated_offsets(reduction, given[0], given[1], now.values)
+        moves = [(offsets[k] - v).abs() > _SETTLED * safety[k] for k, v in now.offsets.items()]
+        moved = side_by_side(moves).any(1) | (now.number == 0)
         now = only_where(moved, solved, given[1:], now._replace(offsets=offsets))
         return now._replace(number=now.number + 1), moved & now.found.solved
 
-    now = _Round(start, before, {}, torch.zeros(count(site), dtype=torch.float64))
-    if conditions := checked_conditions(reduction):
-        margins = (reduction.on_draws.margins(one, drawn, start)[0] for one in conditions)
-        zeros = {
-            c.offset_name: torch.zeros_like(m[:, 0])
-            for c, m in zip(conditions, margins, strict=True)
-        }
-        now = iterate(
-            calibrated, (site, drawn, keep), now._replace(offsets=zeros), now.number == 0, _ROUNDS
-        )
+    zero = torch.zeros_like(before.change)
+    now = _Round(start, before, no_offsets(reduction, drawn, start), zero)
+    if reduction.checked:
+        now = iterate(calibrated, (site, drawn, keep), now, zero == 0, _ROUNDS)
     else:
         now = solved((drawn, keep), now)
     first, last = (score(problem, drawn, values) for values in (start, now.values))
     size = gap_unit(problem, drawn, last)
     return now.found._replace(change=((last - first).abs() / size).double())
-
-
-def _offsets(reduction: Reduction, site: Batch, drawn: Batch, values: Batch) -> tuple[Batch, Batch]:
-    """How far to move each bound on these draws, so that the check on others will pass.
-
-    That is the draws' own error, by many further ones, and a safety margin, which is given too.
-    """
-    conditions, on_draws, draws = (
-        checked_conditions(reduction),
-        reduction.on_draws,
-        condition_draws(reduction),
-    )
-    slow = {variable.name: values[variable.name] for variable in reduction.slow}
-    own = [on_draws.statistic(c, on_draws.margins(c, drawn, values)[0]) for c in conditions]
-
-    def statistics(given: tuple[Batch, Batch], number: Tensor) -> Tensor:
-        more, found = reduction.with_draws(given[0], Purpose.CALIBRATING, number, draws), []
-        for one in conditions:
-            margin, share = on_draws.margins(one, more, given[1])[0], one.constraint.outage
-            found.append(
-                margin.mean(1) if share is None else quantile(margin, share - 0.5 / draws, False)
-            )
-        return side_by_side(found)
-
-    like, sets = side_by_side(own), (_CALIBRATING_SETS, _CALIBRATING_SETS)
-    at_once = sites_at_once(reduction, site, draws)
-    moments: Moments = replicated(
-        statistics, (site, slow), like, sets, lambda m: m.sets > 0, at_once
-    )
-    fewer = _CALIBRATING_SETS / CHECKING_SETS
-    errors = CHECKING_ERRORS * math.sqrt(fewer) - ndtri(_FAILED_CHECKS / like.shape[1]) * math.sqrt(
-        1 + fewer
-    )
-    safety = (float(errors) * moments.error).nan_to_num(0, 0, 0)
-    offsets = (like - moments.mean).nan_to_num(0, 0, 0) + safety
-
-    def named(flat: Tensor) -> Batch:
-        parts = flat.split([math.prod(one.shape[1:]) for one in own], 1)
-        return {
-            c.offset_name: p.reshape(o.shape)
-            for c, p, o in zip(conditions, parts, own, strict=True)
-        }
-
-    return named(offsets), named(safety)
-
-
-def side_by_side(parts: list[Tensor]) -> Tensor:
-    """Each site's entries of all parts, of shape (sites, entries)."""
-    return torch.cat([part[..., None].flatten(1) for part in parts], 1)

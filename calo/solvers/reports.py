@@ -20,12 +20,7 @@ from calo.hidden.draws import BLOCK, Purpose
 from calo.hidden.reduction import Reduction
 from calo.hidden.sampled import Condition
 from calo.solvers.engine import Engine
-from calo.solvers.levels import (
-    checked_conditions,
-    first_set,
-    sites_at_once,
-    with_adapting,
-)
+from calo.solvers.levels import with_adapting
 from calo.solvers.scoring import (
     Scores,
     plain_constraints,
@@ -86,7 +81,7 @@ def _means(
         return {}
     on_draws, draws, parts = reduction.on_draws, 8 * BLOCK, []
     run = runner(Engine(compiled))
-    for rows in slices(count(site), sites_at_once(reduction, site, draws)):
+    for rows in slices(count(site), reduction.sites_at_once(site, draws)):
         drawn = scoring_draws(reduction, take(site, rows), 0, draws)
         every = with_adapting(reduction, run, drawn, take(values, rows))
         found = function(on_draws.rows(drawn), on_draws.value_rows(drawn, every))
@@ -104,10 +99,10 @@ def _broken(reduction: Reduction, site: Batch, values: Batch, scores: Scores) ->
             violation_notes(problem, rows, values), problem.feasible(rows, values), strict=True
         )
         texts = ["" if holds else text for text, holds in notes]
-    drawn = reduction.with_draws(take(site, slice(1)), Purpose.SCORING, first_set(site), 1)
+    drawn = reduction.with_draws(take(site, slice(1)), Purpose.SCORING, 0, 1)
     labels = [
         (one.constraint.name + (str([i + 1 for i in index]) if index else ""), one)
-        for one in checked_conditions(reduction)
+        for one in reduction.checked
         for index in itertools.product(
             *map(range, reduction.on_draws.margins(one, drawn, take(values, slice(1)))[0].shape[2:])
         )

@@ -13,27 +13,16 @@ from calo.core.constraint import Constraint, is_statistical
 from calo.core.margins import VAST
 from calo.core.problem import margins_at, space_at
 from calo.core.variable import TOLERANCE
-from calo.hidden.draws import BLOCK, Purpose
+from calo.hidden.conditions import checked_on_fresh_draws
+from calo.hidden.draws import BLOCK, Purpose, first_set
 from calo.hidden.reduction import Reduction
-from calo.hidden.statistics import Moments, replicated
-from calo.solvers.levels import (
-    CHECKING_ERRORS,
-    CHECKING_SETS,
-    Run,
-    adapted,
-    checked_conditions,
-    condition_draws,
-    draws_a_set,
-    first_set,
-    side_by_side,
-    sites_at_once,
-)
+from calo.hidden.statistics import Moments, draws_a_set, replicated
+from calo.solvers.levels import Run, adapted
 
 _ERROR = 1e-3  # Of the objective. Draws go on until its standard error is below this share.
 _LEAST_SETS, _BRIEF_SETS = 8, 4
 _MOST_DRAWS, _MOST_SOLVED_DRAWS = 2**18, 2**14  # The second, if each needs a solve.
 _FAILURES_A_SET = 400  # Beyond a quantile. Fewer would bias it.
-_CLEARLY = 8  # Standard errors from its bound, at which a check may end early.
 
 
 class Scores(NamedTuple):
@@ -67,8 +56,8 @@ def scored(
     moments = _objective(reduction, run, site | true_values(reduction, given), slow, brief)
     objective, unmet = moments.mean.unbind(1)
     estimates = shortfalls = torch.zeros_like(moments.mean[:, :1])
-    if checked_conditions(reduction):
-        estimates, shortfalls = _checked(reduction, site, slow)
+    if reduction.checked:
+        estimates, shortfalls = checked_on_fresh_draws(reduction, site, slow)
     violation = shortfalls.amax(1).clamp(min=0) + unmet + _plain_violation(reduction, site, slow)
     violation = torch.where(violation > 0, violation.clamp(2 * TOLERANCE, VAST), 0)
     feasible = (violation == 0) & space_at(reduction.reported, site).feasible(slow)
@@ -119,47 +108,8 @@ def _objective(reduction: Reduction, run: Run, site: Batch, slow: Batch, brief: 
         return ~(moments.error[:, 0] > _ERROR * moments.mean[:, 0].abs())
 
     like = torch.zeros(count(site), 2, dtype=torch.float64)
-    at_once = sites_at_once(reduction, site, draws)
+    at_once = reduction.sites_at_once(site, draws)
     return replicated(statistic, (site, slow), like, sets, enough, at_once)
-
-
-def _checked(reduction: Reduction, site: Batch, slow: Batch) -> tuple[Tensor, Tensor]:
-    """The `estimates` and the `shortfalls`."""
-    conditions, on_draws = checked_conditions(reduction), reduction.on_draws
-    draws = condition_draws(reduction)
-
-    def statistics(given: tuple[Batch, Batch], number: Tensor, draws: int = draws) -> list[Tensor]:
-        drawn, found = reduction.with_draws(given[0], Purpose.SCORING, number, draws), []
-        for one in conditions:
-            margin, bound = on_draws.margins(one, drawn, given[1])
-            margin = (margin + TOLERANCE * bound.abs()).clamp(max=1e100)
-            fails = one.constraint.outage is not None
-            found.append((~(margin >= 0)).double().mean(1) if fails else margin.double().mean(1))
-        return found
-
-    shapes = statistics((site, slow), first_set(site), 1)
-    # For each entry, the outage that it may have; or 0 for a mean.
-    shares = zip(shapes, (one.constraint.outage or 0.0 for one in conditions), strict=True)
-    allowed = side_by_side([torch.full_like(one[:1], share) for one, share in shares])
-
-    def errors_inside(moments: Moments) -> Tensor:
-        # Even draws may all give one count, though the share lies between two.
-        least = (allowed > 0).double() * (0.5 / draws) * moments.sets.rsqrt()[:, None] + 1e-300
-        inside = torch.where(allowed > 0, allowed - moments.mean, moments.mean)
-        return (inside / moments.error.maximum(least)).nan_to_num(-1e30, 1e30, -1e30)
-
-    def enough(moments: Moments) -> Tensor:
-        return errors_inside(moments).amin(1).abs() > _CLEARLY
-
-    moments = replicated(
-        lambda given, number: side_by_side(statistics(given, number)),
-        (site, slow),
-        side_by_side(shapes),
-        (2 * _LEAST_SETS, CHECKING_SETS),
-        enough,
-        sites_at_once(reduction, site, draws),
-    )
-    return moments.mean, CHECKING_ERRORS - errors_inside(moments)
 
 
 def plain_constraints(reduction: Reduction) -> list[Constraint]:

@@ -22,12 +22,7 @@ from calo.hidden.roles import check_constraint
 from calo.networks.policy import Policy
 from calo.solvers.convergence import NOT_CONVERGED
 from calo.solvers.engine import Engine
-from calo.solvers.levels import (
-    Effort,
-    Run,
-    search_levels,
-    sites_at_once,
-)
+from calo.solvers.levels import Effort, Run, search_levels
 from calo.solvers.multistart import Options, Record
 from calo.solvers.net import net
 from calo.solvers.notes import gradient_notes, unbounded_notes
@@ -178,7 +173,7 @@ def search_hidden(
     notes = {NOT_CONVERGED: found.solved & ~found.converged}
     notes[FEW_DRAWS] = found.solved & (found.change > _UNSETTLED)
     if not reduction.adapting:
-        parts = slices(count(site), sites_at_once(reduction, site, reduction.levels(site)[0]))
+        parts = slices(count(site), reduction.sites_at_once(site, reduction.levels(site)[0]))
         for rows in parts:
             given = (
                 reduction.sampled,

@@ -139,7 +139,7 @@ def test_gaps_rest_on_fresh_sites_and_come_with_an_interval(monkeypatch):
     monkeypatch.setattr(quality, "LEAST_SITES", 128)
     entry = named("water_filling")
     problem = replace(entry.problem(), sizes={"channels": 6})
-    solver, site = calo.fit(problem, epochs=1, fresh_steps=20), problem.sample(4000)
+    solver, site = calo.fit(problem, epochs=1, fresh_steps=20, local_steps=0), problem.sample(4000)
     true = 1 - (solver.solve_arrays(site, solver="net")["objective"] / entry.optimum(site)).mean()
     low, high = solver.quality["net"]["mean_gap_interval"]
     assert solver.quality["sites"] >= 128 and true / 2 < low < true < high < 2 * true
@@ -177,11 +177,12 @@ def test_the_advice_follows_from_the_measurements():
     assert text.endswith("1%: net\n  0.1%: auto\n  0.01%: none of these")
     fastest, text, warning = advised(net=(0.05, 1), auto=(0.03, 10), search=(0, 100))
     assert fastest == ["search"] * 3 and "Use search" in warning and "buys nothing" in text
+    assert "more of: epochs" in advised(net=(0.05, 1), auto=(0, 10), search=(0, 100))[2]
     assert "buys nothing" in advised(net=(0, 50), auto=(0, 60), search=(0, 40))[1]
 
 
 def test_a_poor_network_is_announced(capsys):
-    with pytest.warns(UserWarning, match=r"network alone is \d+\.\d% from the best known.*epochs"):
+    with pytest.warns(UserWarning, match=r"network alone is \d+\.\d% from the best known\. Use"):
         calo.fit(named("water_filling").problem(), epochs=1, fresh_steps=1)
     assert "worst gap" in capsys.readouterr().err
 

@@ -12,7 +12,7 @@ from uncertain import fading_link, newsvendor, tracking, two_stages
 import calo
 from calo import Constraint, Parameter, Uniform
 from calo.cli import main
-from calo.solvers import levels
+from calo.hidden import reduction
 
 
 def solved(problem, sites=4, **options):
@@ -210,7 +210,7 @@ def test_choices_and_budgets_adapt():
 
 
 def test_the_rows_of_a_call_do_not_grow_with_the_sites(monkeypatch):
-    monkeypatch.setattr(levels, "_VALUES_AT_ONCE", 20_000)
+    monkeypatch.setattr(reduction, "_VALUES_AT_ONCE", 20_000)
     problem, rows = tracking(), []
 
     def most_rows(sites):

@@ -49,7 +49,7 @@ def test_local_steps_are_saved_and_exported(tmp_path):
     calo.fit(problem, local_steps=32, **WEAK).save(tmp_path / "model")
     solver, site = calo.load(tmp_path / "model", problem), named("water_filling").sample(20)
     truth = named("water_filling").optimum(site)
-    solver.export(tmp_path / "a.onnx")
+    solver.export(tmp_path / "a.onnx", sizes={"channels": site["gain"].shape[1]})
     in_onnx = open_session(tmp_path / "a.onnx").run(["objective"], as_feed(site))[0]
     in_c = solver.compile(sizes={"channels": site["gain"].shape[1]})(
         {name: values.numpy() for name, values in site.items()}

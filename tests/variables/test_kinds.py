@@ -235,4 +235,6 @@ def test_every_loss_trains_a_model_that_saves(case, tmp_path, loss):
     check(value := calo.load(tmp_path, problem).allocate(site)["x"])
     assert torch.equal(value, solver.allocate(site)["x"])
     net, auto = (solver.solve_arrays(site, solver=name)["objective"] for name in ("net", "auto"))
-    assert (auto <= net).all()
+    # Local steps end `net` within the tolerance of a local solve, on either side of `auto`.
+    assert (auto <= net + 1e-7 * abs(net).max() * bool(solver.quality["local_steps"])).all()
+    assert (auto <= solver.solve_arrays(site, steps=0)["objective"]).all()
