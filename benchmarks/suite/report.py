@@ -92,6 +92,17 @@ def draw(records: list[Record], path: Path) -> None:
         figure.savefig(draft, dpi=110)
 
 
+def _short(value: float) -> str:
+    """Few enough letters for neighbouring decades."""
+    return (
+        f"{value / 1e6:g}M"
+        if value >= 1e6
+        else f"{value / 1e3:g}k"
+        if value >= 1e3
+        else f"{value:g}"
+    )
+
+
 def _panel(axes: Axes, record: Record) -> None:
     colours = itertools.cycle(COLOURS)
     for (side, label), some in itertools.groupby(
@@ -109,6 +120,6 @@ def _panel(axes: Axes, record: Record) -> None:
         title=record["problem"], xscale="log", yscale="log", ylim=(_LEAST_GAP_PERCENT / 2, 3000)
     )
     axes.set_yticks([1e-3, 0.1, 10], ["≤ 0.001", "0.1", "10"])
-    axes.xaxis.set_major_formatter(lambda value, _: f"{value:g}")
+    axes.xaxis.set_major_formatter(lambda value, _: _short(value))
     axes.minorticks_off()
     axes.legend(loc="upper right", frameon=False, fontsize=6, borderaxespad=0)
