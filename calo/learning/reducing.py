@@ -4,7 +4,7 @@ import logging
 
 import torch
 
-from calo.core.batch import Batch, take
+from calo.core.batch import Batch, count, take
 from calo.core.deadline import is_limited, share_of_time
 from calo.core.errors import CaloError, setting
 from calo.core.problem import Problem, named_scenario

@@ -134,3 +134,12 @@ def test_hydra_trains_tests_and_resumes_from_pairs(tmp_path):
     (tmp_path / "run" / "metrics.json").unlink()
     python("-m", "calo.train", "resume=run", cwd=tmp_path)
     assert pd.read_csv(tmp_path / "run" / "test_default.csv").equals(first)
+
+
+@pytest.mark.slow
+def test_a_plain_fit_estimates_its_own_objective():
+    solver = calo.fit(sounding(), progress=False)
+    site = solver.problem.sample(4000)
+    found = solver.solve_arrays({"pilot": site["pilot"]})
+    assert found["objective"].mean() == pytest.approx(gains(site, found).mean(), rel=0.05)
+    assert gains(site, found).mean() == pytest.approx(2, rel=0.05)
