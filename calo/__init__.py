@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from calo import channels as channels
     from calo.api.compare import compare as compare
     from calo.api.compiling import compile as compile
     from calo.api.fit import fit as fit
@@ -23,6 +24,9 @@ if TYPE_CHECKING:
     from calo.core.solution import Solution as Solution
     from calo.core.variable import Variable as Variable
     from calo.problems import get_problem as get_problem
+    from calo.studies.result import Study as Study
+    from calo.studies.running import study as study
+    from calo.studies.scheme import Scheme as Scheme
     from calo.variables.beam import Beam as Beam
     from calo.variables.binary import Binary as Binary
     from calo.variables.budget import Budget as Budget
@@ -52,7 +56,9 @@ _HOMES = {
     "Phase": "variables.phase",
     "Problem": "core.problem",
     "Real": "variables.real",
+    "Scheme": "studies.scheme",
     "Solution": "core.solution",
+    "Study": "studies.result",
     "Uniform": "core.distributions",
     "Unitary": "variables.unitary",
     "Variable": "core.variable",
@@ -63,16 +69,19 @@ _HOMES = {
     "load": "api.solver",
     "solve": "api.solver",
     "solve_arrays": "api.solver",
+    "study": "studies.running",
 }
 __all__ = list(_HOMES)
 __version__ = "0.3.0"
 
 
 def __getattr__(name: str) -> Any:
+    if name == "channels":
+        return import_module("calo.channels")
     if name not in _HOMES:
         raise AttributeError(f"module 'calo' has no attribute {name!r}")
     return getattr(import_module(f"calo.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "channels"]

@@ -127,6 +127,23 @@ def _parser() -> argparse.ArgumentParser:
         help="for the picture of gap against time; by default beside the figures, or in outputs/",
     )
 
+    study = command("study", "Set solvers side by side while a parameter or a size varies.")
+    for flag, metavar, meaning in (
+        ("--vary", "NAME=VALUES", "a parameter, size, setting or steps, as 2,4,8 or 0:5:30"),
+        ("--solvers", "SOLVER", "their names, of which the first is the one to compare with"),
+    ):
+        study.add_argument(
+            flag, nargs="+", action="extend", required=True, metavar=metavar, help=meaning
+        )
+    effort(study)
+    study.add_argument("--sites", default="200", help="how many to draw (200), or a file of sites")
+    study.add_argument("--scenario", help="the one to draw sites from")
+    study.add_argument("--seed", type=int, default=0, help="of the sites")
+    study.add_argument("--folder", type=as_path, help="keeps each finished point, to go on from")
+    study.add_argument("--workers", type=int, default=1, help="how many processes solve")
+    study.add_argument("-o", "--output", type=as_path, help="for the table: .csv, .tex, .mat, ...")
+    study.add_argument("--plot", type=as_path, metavar="FILE", help="a .pdf, .svg or .png figure")
+
     report = command("report", "Make a page of tables and figures from a run or a sweep.", False)
     report.add_argument("folder", type=as_path, help="gets report/index.html")
     return parser

@@ -160,6 +160,12 @@ def bench(arguments: Namespace) -> None:
     print(f"Wrote {plot}.", file=sys.stderr)
 
 
+def study(arguments: Namespace) -> None:
+    from calo.studies import command
+
+    command.run(arguments)
+
+
 def report(arguments: Namespace) -> None:
     from calo.report.page import write_report
 

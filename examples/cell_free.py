@@ -16,7 +16,7 @@ def draw_gains(rng, sites, sizes):
     apart = abs(rng.random((sites, points, 1, 2)) - rng.random((sites, 1, users, 2)))
     km = np.linalg.norm(np.minimum(apart, 1 - apart), axis=-1)
     loss_db = 140.7 + 15 * np.log10(km.clip(0.05)) + 20 * np.log10(km.clip(0.01))
-    return {"beta": 10 ** ((8 * rng.normal(size=km.shape) * (km > 0.05) - loss_db) / 10)}
+    return {"beta": calo.channels.from_db(8 * rng.normal(size=km.shape) * (km > 0.05) - loss_db)}
 
 
 def least_rate(site, x):

@@ -1,16 +1,13 @@
 """Hybrid beams: phase shifters connect a few radio chains to a linear array of many antennas."""
 
-import numpy as np
 import torch
 
 import calo
 
 
-def draw_channels(rng, sites, sizes, paths=5):
-    shape = sites, sizes["users"], paths, 1
-    gain = (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2 * paths)
-    turns = np.arange(sizes["antennas"]) * np.sin(rng.uniform(-np.pi / 2, np.pi / 2, shape)) / 2
-    return {"h": (gain * np.exp(2j * np.pi * turns)).sum(2)}
+def draw_channels(rng, sites, sizes):
+    shape = sites, sizes["users"], sizes["antennas"]
+    return {"h": calo.channels.clustered(rng, shape, clusters=5)}
 
 
 def sum_rate(site, x):

@@ -3,14 +3,16 @@
 import numpy as np
 
 import calo
+from calo.channels import dbm_to_w, from_db, path_loss_db
 
-NOISE_W = 10**-12.4  # -94 dBm
+NOISE_W = float(dbm_to_w(-94))
 
 
 def draw_channels(rng, sites, sizes):
-    km = rng.uniform(0.05, 0.25, (sites, sizes["users"], 1))
+    distance_m = rng.uniform(50, 250, (sites, sizes["users"], 1))
     real, imaginary = rng.normal(size=(2, sites, sizes["users"], sizes["antennas"])) / np.sqrt(2)
-    return {"h": 10 ** (-(128.1 + 37.6 * np.log10(km)) / 20) * (real + 1j * imaginary)}
+    loss_db = path_loss_db(distance_m, 128.1, 3.76, reference_m=1000)
+    return {"h": from_db(-loss_db) ** 0.5 * (real + 1j * imaginary)}
 
 
 def sinr(site, x):

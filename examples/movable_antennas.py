@@ -8,8 +8,9 @@ import calo
 
 
 def channel(site, position):
-    turns = position[..., None] * site["angle"].cos()[:, None]
-    return (site["g"][:, None] * torch.exp(2j * math.pi * turns)).sum(-1)
+    from_broadside = math.pi / 2 - site["angle"]
+    paths = calo.channels.linear_array(position[:, None], from_broadside, spacing=1)
+    return (site["g"][..., None] * paths).sum(1)
 
 
 def rate(site, x):

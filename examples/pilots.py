@@ -8,32 +8,33 @@ import numpy as np
 import torch
 
 import calo
+from calo.channels import from_db, linear_array, path_loss_db, planar_array, rayleigh, rician
 
 STATION_M, USERS, ANTENNAS, SIDE = np.array([100.0, -100, 0]), 3, 8, 10
 POWER, PILOT_NOISE = 10**0.5, 10**-1.5 / USERS
 
 
-def normal(rng, *shape):
-    return rng.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
+def amplitude(path_m, at_1_m_db, exponent):
+    distance_m = np.linalg.norm(path_m, axis=-1, keepdims=True)
+    return from_db(-path_loss_db(distance_m, at_1_m_db, exponent)) ** 0.5
 
 
-def hop(rng, sight, distance_m):
-    loss_db = 30 + 22 * np.log10(distance_m) - 50
-    return 10 ** (-loss_db / 20) * (10**0.5 * sight + normal(rng, *sight.shape)) / 11**0.5
+def surface_response(place_m):
+    """The surface's rows count along y, and its columns along z."""
+    x, y, z = np.moveaxis(place_m, -1, 0)
+    return planar_array(SIDE, SIDE, np.arctan2(z, x), np.arctan2(y, np.hypot(x, z)))
 
 
 def channels(rng, sites):
     place_m = rng.uniform([5, -35, -20], [35, 35, -20], (sites, USERS, 3))
-    far_m = np.linalg.norm(place_m - STATION_M, axis=-1, keepdims=True)
-    near_m, station_m = np.linalg.norm(place_m, axis=-1, keepdims=True), np.linalg.norm(STATION_M)
-    grid = np.stack([np.zeros(SIDE**2), *np.divmod(np.arange(SIDE**2), SIDE)])
-    toward = STATION_M / station_m
-    sight = np.exp(1j * np.pi * ((toward @ grid)[:, None] + toward[0] * np.arange(ANTENNAS)))
-    loss_db = 32.6 + 36.7 * np.log10(far_m) - 100
+    sight = np.outer(surface_response(STATION_M), linear_array(ANTENNAS, np.pi / 4))
+    direct = rayleigh(rng, (sites, USERS, ANTENNAS))
+    into = rician(rng, np.broadcast_to(sight, (sites, *sight.shape)), k_factor_db=10)
+    out = rician(rng, surface_response(place_m), k_factor_db=10)
     return {
-        "direct": 10 ** (-loss_db / 20) * normal(rng, sites, USERS, ANTENNAS),
-        "into": hop(rng, np.broadcast_to(sight, (sites, *sight.shape)), station_m),
-        "out": hop(rng, np.exp(1j * np.pi * (place_m / near_m) @ grid), near_m),
+        "direct": amplitude(place_m - STATION_M, 32.6 - 100, 3.67) * direct,
+        "into": amplitude(STATION_M, 30 - 50, 2.2) * into,
+        "out": amplitude(place_m, 30 - 50, 2.2) * out,
     }
 
 
@@ -51,7 +52,7 @@ def problem(pilots=15):
     def sampler(rng, sites, sizes):
         site = channels(rng, sites)
         reflected = (site["out"][:, :, None] * phases) @ site["into"][:, None]
-        noise = PILOT_NOISE**0.5 * normal(rng, *reflected.shape)
+        noise = PILOT_NOISE**0.5 * rayleigh(rng, reflected.shape)
         return site | {"received": site["direct"][:, :, None] + reflected + noise}
 
     shapes = {"direct": (USERS, ANTENNAS), "into": (SIDE**2, ANTENNAS), "out": (USERS, SIDE**2)}

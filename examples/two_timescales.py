@@ -13,8 +13,8 @@ ELEMENTS, ANTENNAS, USERS = 32, 4, 3
 
 def lines_of_sight(rng, sites, sizes):
     def response(length, *shape):
-        angle_rad = rng.uniform(-np.pi / 2, np.pi / 2, (sites, *shape, 1))
-        return np.exp(1j * np.pi * np.arange(length) * np.sin(angle_rad))
+        angle_rad = rng.uniform(-np.pi / 2, np.pi / 2, (sites, *shape))
+        return calo.channels.linear_array(length, angle_rad)
 
     into = response(ELEMENTS)[:, :, None] * response(ANTENNAS)[:, None]
     return {"into": into, "out": response(ELEMENTS, USERS)}

@@ -30,6 +30,7 @@ LAYERS = [
     "learning",
     "report",
     "api",
+    "studies",
 ]
 SOURCES = [path.relative_to(ROOT / "calo") for path in sorted((ROOT / "calo").rglob("*.py"))]
 
@@ -76,7 +77,8 @@ def test_built_in_problems_use_nothing_private():
 
 def test_the_reference_has_every_public_name():
     listed = re.findall(r"(?m)^::: (.+)", (ROOT / "docs" / "api.md").read_text())
-    public = [f"{home.__name__}.{name}" for home in (calo, double_ris) for name in home.__all__]
+    homes = calo, calo.channels, double_ris
+    public = [f"{home.__name__}.{name}" for home in homes for name in home.__all__]
     assert sorted(listed) == sorted(public)
 
 
@@ -140,7 +142,7 @@ def test_no_function_asks_whether_it_is_exported():
 def test_the_tests_mirror_the_package():
     folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
     assert folders - {"installed"} <= set(LAYERS)
-    assert set(LAYERS) - folders <= {"channels", "report"}  # Tested through a problem and a sweep.
+    assert set(LAYERS) - folders <= {"report"}  # It is tested through a sweep.
 
 
 def test_only_the_analysis_keeps_facts_of_a_problem():

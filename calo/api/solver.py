@@ -34,16 +34,7 @@ from calo.models.outline import behaviour, first_change, is_stale, outline
 from calo.models.storage import load_policy, save_policy
 from calo.networks.policy import Policy
 from calo.problems import DEFAULT, get_problem, is_built_in, problem_file
-from calo.solvers.convergence import NOT_CONVERGED, improvable
-from calo.solvers.dispatch import (
-    allocate,
-    check,
-    check_effort,
-    follows_gradients,
-    needs_model,
-    solver_names,
-)
-from calo.solvers.notes import gradient_notes, range_notes, unbounded_notes
+from calo.solvers.dispatch import allocate, check, check_effort, needs_model, noted, solver_names
 from calo.solvers.results import group_arrays
 from calo.solvers.uncertain import revealed_if_asked
 
@@ -370,16 +361,6 @@ class Job:
     ) -> Solution:
         site, kept, earlier = group.to_solve()
         earlier = earlier if len(earlier) == len(problem.variables) else {}  # None of what adapts.
-        check(problem, self.solver, site, kept)
-        options: Any = {"keep": kept, "steps": self.steps, "start": earlier}
+        options: Any = {"steps": self.steps, "start": earlier}
         options |= {"restarts": self.restarts, "compiled": self.compiled}
-        solution = allocate(problem, self.solver, site, self.policy, on_progress, **options)
-        if self.solver == "auto" and NOT_CONVERGED not in solution.notes:
-            solution.notes[NOT_CONVERGED] = improvable(problem, site, solution.allocation, kept)
-        if not (is_built_in(problem) or reduction_of(problem)):
-            solution.notes |= unbounded_notes(problem, site, solution.allocation)
-            if follows_gradients(problem, self.solver, kept):
-                solution.notes |= gradient_notes(problem, site, solution.allocation)
-        if self.policy is not None:
-            solution.notes |= range_notes(self.policy, site)
-        return solution
+        return noted(problem, self.solver, site, self.policy, on_progress, kept, **options)

@@ -67,7 +67,8 @@ def only_where(
 
 def surely(condition: Tensor) -> bool:
     """Whether all of it is known to hold, for a shortcut that does not change the result."""
-    return not hasattr(condition, "record_loop") and bool(condition.all())
+    unknown = hasattr(condition, "record_loop") or hasattr(condition, "is_recorded")
+    return not unknown and bool(condition.all())
 
 
 def each_leaf(function: Callable[..., Any], tree: Any, *others: Any) -> Any:

@@ -268,9 +268,16 @@ class Problem:
             return torch.cat([is_feasible(self, take(site, r), take(allocation, r)) for r in parts])
 
     @own_state()
-    def sample(self, sites: int, scenario: str | None = None, seed: int = 0) -> Batch:
-        """Each parameter as (sites, *shape), drawn from a scenario or else as in training."""
-        return named_scenario(self, scenario).draw(sites, stream(seed, f"sample {scenario}"))
+    def sample(
+        self, sites: int, scenario: str | None = None, seed: int = 0, sizes: Sizes | None = None
+    ) -> Batch:
+        """Each parameter as (sites, *shape), drawn from a scenario or else as in training.
+
+        Args:
+            sizes: lengths for named sizes, in place of the scenario's.
+        """
+        rng = stream(seed, f"sample {scenario}")
+        return sized_scenario(self, scenario, {} if sizes is None else sizes).draw(sites, rng)
 
 
 Problem.__init__ = _taking_budgets(Problem.__init__)  # type: ignore[method-assign]
@@ -385,6 +392,31 @@ def named_scenario(
     return Scenario(
         problem.parameters, name, specs | dict(changes or {}), problem.sampler, constants
     )
+
+
+def sized_scenario(
+    problem: Problem, name: str | None, sizes: Sizes, specs: Mapping[str, Any] | None = None
+) -> Scenario:
+    """A scenario at these sizes, and with these other sources for some of its parameters."""
+    if not isinstance(sizes, Mapping):
+        raise CaloError('sizes must be a dict, such as {"users": 8}.')
+    constants, known = constant_sizes(problem), size_names(problem.parameters)
+    for size, length in sizes.items():
+        require_choice("size", size, [*known, *constants])
+        require_count(f"The size {size!r}", length)
+        if constants.get(size, length) != length:
+            raise CaloError(
+                f"No parameter has the size {size!r} in its shape, so sites cannot change it. "
+                f"Declare the problem with sizes={{{size!r}: {length}}}."
+            )
+    own = {size: length for size, length in sizes.items() if size in known}
+    scenario = named_scenario(problem, name, own | dict(specs or {}))
+    for size in (size for size, length in own.items() if scenario.sizes[size].low != length):
+        raise CaloError(
+            f"The size {size!r} cannot be {own[size]}: a table of samples, or a distribution with "
+            f"a value for each entry, fixes it at {scenario.sizes[size].low:g}."
+        )
+    return scenario
 
 
 def scenarios_to_test(problem: Problem) -> list[str]:

@@ -27,6 +27,8 @@ from calo.core.sizes import Sizes
 
 Ranges = dict[str, tuple[float, float]]
 Sampler = Callable[[np.random.Generator, int, dict[str, int]], Mapping[str, Any]]
+Streams = Callable[[str], np.random.Generator]
+SAMPLER = "the sampler"  # No parameter can have this name.
 
 
 def stream(seed: int, purpose: str, *counters: int) -> np.random.Generator:
@@ -164,20 +166,27 @@ class Scenario:
             found[name] = values.detach().numpy()
         return found
 
-    def draw(self, sites: int, rng: np.random.Generator) -> Batch:
-        """Sites that share one draw of the sizes. Real values are clipped to their valid range."""
+    def draw(self, sites: int, rng: np.random.Generator | Streams) -> Batch:
+        """Sites that share one draw of the sizes. Real values are clipped to their valid range.
+
+        Args:
+            rng: one generator for all; or a function from a source's name to one of its own.
+        """
         require_count("The number of sites", sites)
-        sizes = self._draw_sizes(rng)
-        sampled = self._sample(rng, sites, sizes) if self.sampled else {}
+        own = (lambda _: rng) if isinstance(rng, np.random.Generator) else rng
+        sizes = self._draw_sizes(own("the sizes"))
+        sampled = self._sample(own(SAMPLER), sites, sizes) if self.sampled else {}
         rows: dict[int, np.ndarray] = {}
         site = {}
         for parameter in self.parameters:
             if parameter.name in self.sampled:
                 values = sampled[parameter.name]
             elif isinstance(source := self.sources[parameter.name], np.ndarray):
-                values = source[rows.setdefault(len(source), rng.integers(len(source), size=sites))]
+                drawn = own(f"tables of {len(source)}").integers(len(source), size=sites)
+                values = source[rows.setdefault(len(source), drawn)]
             else:
-                values = source._draw(rng, (sites, *parameter.shape_for(sizes)), parameter.integer)
+                shape = sites, *parameter.shape_for(sizes)
+                values = source._draw(own(parameter.name), shape, parameter.integer)
             if parameter.complex:
                 values = values.astype(complex)
             else:

@@ -34,6 +34,7 @@ class Rows(NamedTuple):
         score: the objective, signed so that higher is better.
         counts: whether it enters means. Under constraints, only feasible answers do.
         merit: the score by which answers rank, with the feasible ones first.
+        error: the score's standard error, where it is a mean over hidden parameters.
         bound: on the score, or inf where the method proves none.
     """
 
@@ -44,6 +45,7 @@ class Rows(NamedTuple):
     counts: Tensor
     violation: Tensor
     merit: Tensor
+    error: Tensor
     bound: Tensor
 
     @property
@@ -87,33 +89,28 @@ class Table(dict[str, Rows]):
         """Adds the rows of answers that were found elsewhere, with one solution for each group."""
         problem, way, parts = self.problem, sign(self.problem), []
         for site, solution in zip(self.groups, solutions, strict=True):
-            score, feasible, broken, merits = self._judged(site, solution.allocation)
+            score, feasible, *others = self._judged(site, solution.allocation)
             limited = bool(problem.constraints)
             bound = (
                 torch.full_like(score, math.inf) if solution.bound is None else way * solution.bound
             )
-            parts.append((score, feasible, feasible | (not limited), broken, merits, bound))
+            parts.append((score, feasible, feasible | (not limited), *others, bound))
         self[label] = Rows(solutions, seconds, *map(torch.cat, zip(*parts, strict=True)))
         return self[label]
 
-    def _judged(self, site: Batch, values: Batch) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The answers' scores, their feasibility, their violations and their merits."""
+    def _judged(self, site: Batch, values: Batch) -> tuple[Tensor, ...]:
+        """The answers' scores, feasibility, violations, merits and standard errors."""
         problem, way = self.problem, sign(self.problem)
         if reduction := reduction_of(problem):
             found = hidden_scores(reduction, site, values, None, self.brief)
             score, broken = way * found.objective, found.violation
             sound = score.isfinite() & (found.feasible | (broken > 0))
-            return (
-                score,
-                found.feasible,
-                broken,
-                torch.where(sound, merit(score, broken), -math.inf),
-            )
+            merits = torch.where(sound, merit(score, broken), -math.inf)
+            return score, found.feasible, broken, merits, found.error
         score, feasible = way * problem.evaluate(site, values), problem.feasible(site, values)
-        broken = (
-            violation(problem, site, values) if problem.constraints else torch.zeros_like(score)
-        )
-        return score, feasible, broken, reported_score(problem, site, values)
+        zero = torch.zeros_like(score)
+        broken = violation(problem, site, values) if problem.constraints else zero
+        return score, feasible, broken, reported_score(problem, site, values), zero
 
     def extend(self, other: "Table") -> None:
         """Adds the rows of the same methods at further sites."""

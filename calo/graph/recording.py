@@ -249,4 +249,6 @@ class _Recorder(TorchDispatchMode):
         for piece, one in enumerate(result if several else [result]):
             if isinstance(one, Tensor):
                 self.known[id(one)] = Ref(number, piece if several else None), one
+                if self.to_run and number in self.varying:
+                    one.is_recorded = True  # type: ignore[attr-defined]  # `surely` reads it.
         return result

@@ -42,15 +42,29 @@ def get_problem(name: str | Problem = DEFAULT, **settings: Any) -> Problem:
         >>> [variable.name for variable in calo.get_problem("ris_downlink", bits=2).variables]
         ['beam', 'phase']
     """
-    found = name if isinstance(name, Problem) else _find(str(name))
-    accepted = [] if isinstance(found, Problem) else list(inspect.signature(found).parameters)
+    accepted, make = maker(name)
     for key in settings:
         require_choice("problem setting", key, accepted)
-    problem = found if isinstance(found, Problem) else found(**settings)
-    if not isinstance(problem, Problem):
-        raise CaloError(f"{name} must give a calo.Problem, not {type(problem).__name__}.")
-    if found is not problem and problem_file(str(name)) is None:
-        _as_shipped.add(problem)
+    return make(**settings)
+
+
+def maker(name: str | Problem) -> tuple[list[str], Callable[..., Problem]]:
+    """The settings that a named problem takes, and the function that makes it from them."""
+    found = name if isinstance(name, Problem) else _find(str(name))
+    if isinstance(found, Problem):
+        return [], lambda: found
+
+    def make(**settings: Any) -> Problem:
+        if not isinstance(problem := found(**settings), Problem):
+            raise CaloError(f"{name} must give a calo.Problem, not {type(problem).__name__}.")
+        return problem if problem_file(str(name)) else as_built_in(problem)
+
+    return list(inspect.signature(found).parameters), make
+
+
+def as_built_in(problem: Problem) -> Problem:
+    """The problem, which from now on counts as one that comes with calo."""
+    _as_shipped.add(problem)
     return problem
 
 

@@ -26,7 +26,9 @@ STYLE: Any = {
     "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
     "text.parse_math": False,  # A $ in a user's name is a dollar sign.
 }
-_UNITS = {"_bps_hz": "bit/s/Hz", "_dbm": "dBm", "_db": "dB", "_m": "m", "_w": "W"}
+_UNITS = {"_bps_hz": "bit/s/Hz", "_bps": "bit/s", "_bit_j": "bit/J", "_dbm": "dBm", "_dbw": "dBW"}
+_UNITS |= {f"_{unit.lower()}": unit for unit in ("dB", "W", "mW", "J", "Hz", "kHz", "MHz", "GHz")}
+_UNITS |= {f"_{unit}": unit for unit in ("m", "km", "s", "ms", "rad", "deg")}
 COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"]  # Okabe and Ito's.
 MARKERS = "osD^vP"
 
@@ -38,11 +40,16 @@ class Plot:
     figure: Figure
 
 
-def axis_label(column: str, word: str | None = None) -> str:
-    """ris_power_dbm becomes "ris power (dBm)"; `word` takes the place of its name."""
+def axis_label(column: str, word: str | None = None, unit: str = "") -> str:
+    """ris_power_dbm becomes "ris power (dBm)"; `word` and `unit` take the place of its own."""
     suffix = next((suffix for suffix in _UNITS if column.endswith(suffix)), "")
-    word = word or column.removesuffix(suffix).replace("_", " ")
-    return f"{word} ({_UNITS[suffix]})" if suffix else word
+    if unit and _UNITS.get(suffix, "").casefold() != unit.casefold():
+        suffix = ""
+    word, unit = (
+        word or column.removesuffix(suffix).replace("_", " "),
+        unit or _UNITS.get(suffix, ""),
+    )
+    return f"{word} ({unit})" if unit else word
 
 
 def _new(x_label: str, y_label: str) -> tuple[Figure, Axes]:

@@ -21,6 +21,12 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "√": r"$\surd$",
     "−": "$-$",
     "–": "--",
+    "±": r"$\pm$",
+    "†": r"$\dagger$",
+    "|": r"\textbar{}",
+    "[": "{[}",  # After a line break, it would begin an option, as would a star.
+    "*": "{*}",
+    "\n": " ",
 }
 _STATISTICS = {
     "feasible_fraction": ("Feasible fraction", ".4f"),
@@ -63,7 +69,7 @@ class Table:
         def line(cells: Sequence[str], bold: bool = False) -> str:
             escaped = ["".join(_LATEX.get(c, c) for c in cell) for cell in cells]
             escaped = [
-                re.sub(r"(?<=\d)e([-+])0?(\d+)$", r"$\\times10^{\1\2}$", cell) for cell in escaped
+                re.sub(r"(?<=\d)e([-+])0?(\d+)\b", r"$\\times10^{\1\2}$", cell) for cell in escaped
             ]
             return " & ".join(rf"\textbf{{{cell}}}" if bold else cell for cell in escaped) + r" \\"
 

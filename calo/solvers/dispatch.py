@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from calo.analysis.checks import check_functions
@@ -20,11 +21,12 @@ from calo.hidden.reduction import reduction_of
 from calo.networks.policy import Policy
 from calo.problems import is_built_in
 from calo.solvers.auto import auto
-from calo.solvers.convergence import convergence_notes
+from calo.solvers.convergence import NOT_CONVERGED, convergence_notes, improvable
 from calo.solvers.engine import Engine
 from calo.solvers.exact import exact
 from calo.solvers.ipopt import ipopt
 from calo.solvers.net import net
+from calo.solvers.notes import gradient_notes, range_notes, unbounded_notes
 from calo.solvers.search import search
 from calo.solvers.slsqp import slsqp
 from calo.solvers.uncertain import check_hidden, hidden_solver
@@ -121,6 +123,29 @@ def allocate(
     return join(solutions)
 
 
+def noted(
+    problem: Problem,
+    solver: str | Solver,
+    site: Batch,
+    policy: Policy | None,
+    on_progress: Callable[[int], object],
+    keep: Batch,
+    **options: Any,
+) -> Solution:
+    """`allocate` as users get it: after the checks, and with notes on all that they must know."""
+    check(problem, solver, site, keep)
+    solution = allocate(problem, solver, site, policy, on_progress, keep=keep, **options)
+    if solver == "auto" and NOT_CONVERGED not in solution.notes:
+        solution.notes[NOT_CONVERGED] = improvable(problem, site, solution.allocation, keep)
+    if isinstance(solver, str) and not (is_built_in(problem) or reduction_of(problem)):
+        solution.notes |= unbounded_notes(problem, site, solution.allocation)
+        if follows_gradients(problem, solver, keep):
+            solution.notes |= gradient_notes(problem, site, solution.allocation)
+    if policy is not None:
+        solution.notes |= range_notes(policy, site)
+    return solution
+
+
 def check_effort(steps: int | None, restarts: int | None, compiled: bool | None = None) -> None:
     if steps is not None:
         require_count("steps", steps, least=0)
@@ -173,7 +198,9 @@ def _checked(problem: Problem, solver: object, site: Batch, answer: Batch | Solu
     solution = answer if isinstance(answer, Solution) else Solution(answer)
     wanted = Layout(problem.variables, sizes_at(problem, site)).shapes(count(site))
     values = solution.allocation if isinstance(solution.allocation, dict) else {}
-    if {k: tuple(v.shape) for k, v in values.items() if isinstance(v, Tensor)} != wanted:
+    values = {k: v for k, v in values.items() if isinstance(v, Tensor | np.ndarray)}
+    if {name: tuple(value.shape) for name, value in values.items()} != wanted:
         raise CaloError(f"The solver {solver!r} must return a dict of tensors of shapes {wanted}.")
-    solution.allocation = as_allocation(problem, {name: values[name].detach() for name in wanted})
+    values = as_allocation(problem, values)
+    solution.allocation = {name: values[name].detach() for name in wanted}
     return solution

@@ -2,8 +2,9 @@
 
 import logging
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -17,6 +18,7 @@ from calo.core.deadline import TimeUp, seconds_left, share_of_time
 from calo.core.errors import CaloError
 from calo.core.loops import each_leaf, rows_of
 from calo.core.problem import Problem
+from calo.graph.c.batches import torch_on_one_thread
 from calo.graph.c.build import find_compiler, require_compiler
 from calo.graph.c.machine import Machine, shapes
 from calo.graph.nodes import Untraceable
@@ -49,6 +51,21 @@ class _Build:
 
 Key = tuple[str, int]  # The shapes of a site, and the room for first starts.
 _build_times_s: list[float] = []
+_foreseen: ContextVar[int | None] = ContextVar("foreseen", default=None)
+
+
+@contextmanager
+def repeatable(runs: int) -> Iterator[None]:
+    """A context whose answers depend on neither earlier calls nor the number of threads.
+
+    Machine code then runs exactly where so many calls like this one would repay its build.
+    """
+    token = _foreseen.set(runs)
+    try:
+        with torch_on_one_thread():
+            yield
+    finally:
+        _foreseen.reset(token)
 
 
 def _builds(problem: Problem) -> dict[Key, _Build]:
@@ -120,7 +137,7 @@ class Engine:
         rooms = [
             n for (own, n), one in builds.items() if own == sizes and n >= needed and one.machine
         ]
-        key = sizes, min(rooms, default=max(needed, self.room))
+        key = sizes, min([] if _foreseen.get() else rooms, default=max(needed, self.room))
         roomy = with_room(options, key[1])
         machine = self._built(problem, builds, key, (site, keep, roomy))
         return machine, roomy if machine else options
@@ -131,10 +148,13 @@ class Engine:
         site, _, options = arguments
         build, work = builds.setdefault(key, _Build()), _work(problem, site, options)
         build.work += work
+        runs = _foreseen.get()
+        if runs and not self.compiled and runs * self.runs * work <= _BUILD:
+            return None
         if build.machine:
             return build.machine
         cost = _BUILD * _DEARER ** max(0, sum(b.machine is not None for b in builds.values()) - 1)
-        pays = max(self.runs * work, build.work / _MANY) > cost and not build.failed
+        pays = (runs or max(self.runs * work, build.work / _MANY) > cost) and not build.failed
         pays = pays and structure(problem, site).traced  # If not, the user has been told.
         if self.compiled and not build.differs:
             require_compiler()

@@ -15,7 +15,7 @@ from calo.core.state import seeded_logits
 from calo.hidden.reduction import as_reported
 from calo.networks.policy import Policy
 
-UNBOUNDED = "the problem looks unbounded"
+UNBOUNDED, OUTSIDE = "the problem looks unbounded", "outside the trained range"
 # Values beyond these may be running away, and are moved on by _LEAP, twice.
 _LARGE, _TINY, _LEAP = 10.0, 1e-9, 1e10
 _LEADING = 1e-3  # Of the greatest entry: those that run away with it.
@@ -34,7 +34,7 @@ def range_notes(policy: Policy, site: Batch) -> dict[str, Tensor]:
             low, high = policy.ranges[name]
             values = values.abs() if values.is_complex() else values
             outside = ((values < low) | (values > high)).reshape(count(site), -1).any(-1)
-            masks[f"{name} outside the trained range"] = outside
+            masks[f"{name} {OUTSIDE}"] = outside
     return masks
 
 

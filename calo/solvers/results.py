@@ -21,10 +21,10 @@ def result_tensors(problem: Problem, site: Batch, allocation: Batch) -> tuple[Ba
     """The variables, the objective and further outputs; and the masks of the problem's notes."""
     results = {variable.name: allocation[variable.name] for variable in problem.variables}
     results[problem.objective_name] = problem.evaluate(site, allocation)
-    for name, values in _by_chunks(problem.outputs, site, allocation).items():
+    for name, values in by_chunks(problem.outputs, site, allocation).items():
         # Tables tell an output from a variable of the same name by their columns.
         results[f"{name}{OUTPUT}" if name in allocation else name] = values
-    return results, _by_chunks(problem.notes, site, allocation)
+    return results, by_chunks(problem.notes, site, allocation)
 
 
 def result_arrays(
@@ -38,7 +38,7 @@ def result_arrays(
         arrays = {name: values.resolve_conj().numpy() for name, values in results.items()}
         if problem.constraints:
             status, violations = judge(problem, site, solution)
-    texts = _note_texts(notes | solution.notes, count(site))
+    texts = note_texts(notes | solution.notes, count(site))
     if status is not None and violations is not None:
         arrays["status"], texts = status, _joined(violations, texts)
     arrays["notes"] = texts
@@ -96,13 +96,13 @@ def group_arrays(
 
 
 @torch.no_grad()
-def _by_chunks(function: Any, site: Batch, allocation: Batch) -> Batch:
+def by_chunks(function: Any, site: Batch, allocation: Batch) -> Batch:
     if function is None:
         return {}
     return concat([function(take(site, rows), take(allocation, rows)) for rows in chunks(site)])
 
 
-def _note_texts(notes: dict[str, Tensor], sites: int) -> np.ndarray:
+def note_texts(notes: dict[str, Tensor], sites: int) -> np.ndarray:
     """Each site's notes as one text. Sites with the same notes share the string."""
     texts, codes = [""], np.zeros(sites, dtype=np.int64)
     for note, mask in notes.items():

@@ -12,7 +12,6 @@ from conftest import DATA, ROOT, train
 import calo
 from benchmarks.suite.case import named
 from calo.cli import main
-from calo.problems.ris_downlink.scene import fading
 from calo.report.page import write_report
 
 MULTIUSER, DOWNLINK = "double_ris_multiuser", "ris_downlink"
@@ -34,7 +33,7 @@ def drawn_powers(row, rng, draws):
     # With beam and phases that follow the line of sight, its entries are all 1.
     first, middle, last = (
         np.sqrt(10 ** (row.ref_gain_db / 10) * length_m**-row.exponent / (1 + factor))
-        * (np.sqrt(factor) + fading(rng, draws, *shape))
+        * (np.sqrt(factor) + calo.channels.rayleigh(rng, (draws, *shape)))
         for length_m, factor, shape in zip(
             lengths_m,
             [10 ** (row[f"rician{hop}_db"] / 10) for hop in (1, 2, 3)],

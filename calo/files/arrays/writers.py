@@ -18,7 +18,7 @@ _EXACT_INTEGERS = 2**53
 def _plain_array(values: Any) -> np.ndarray:
     """Numbers if they hold every cell unchanged, and otherwise text."""
     array = np.asarray(values)
-    if array.dtype.kind in "biufc":
+    if array.dtype.kind in "biufc" or (array.dtype.kind == "U" and array.ndim > 1):
         return array
     cells = [None if np.ndim(gone := pd.isna(cell)) == 0 and gone else cell for cell in array]
     try:

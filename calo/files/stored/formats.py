@@ -68,6 +68,8 @@ MIGRATIONS: dict[str, list[Callable[[Document], Document]]] = {
     "checkpoint": [_checkpoint_2],
     "metrics": [],
     "sweep": [],
+    "study": [],
+    "study-point": [],
 }
 
 

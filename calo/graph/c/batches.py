@@ -3,8 +3,10 @@
 import ctypes
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,8 @@ _REPORT_S = 0.1
 _FEW_ROWS = 2  # So many calls for each thread are left to even out the end.
 GO_ON = b"\0"
 pointer: Any = (ctypes.c_char * 0).from_buffer  # Several times quicker than array.ctypes.
+
+_threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 # The workspace is on the heap here, since a Python thread's stack may be small.
 _LOOP = """#define STOPPABLE
@@ -40,6 +44,19 @@ long run_rows(const double *in, double *out, long rows, long inputs, const volat
     return failed;
 }}
 """
+
+
+@contextmanager
+def torch_on_one_thread() -> Iterator[None]:
+    """A context in which only machine code uses the threads. torch's last digits depend on them."""
+    before = torch.get_num_threads()
+    token = _threads.set(_threads.get() or before)
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+        _threads.reset(token)
 
 
 class RowFunction:
@@ -80,7 +97,7 @@ class RowFunction:
     def _in_threads(
         self, rows: np.ndarray, results: np.ndarray, on_progress: Callable[[int], object] | None
     ) -> int:
-        threads, stop = min(torch.get_num_threads(), len(rows)), bytearray(1)
+        threads, stop = min(_threads.get() or torch.get_num_threads(), len(rows)), bytearray(1)
         lock, taken, done = threading.Lock(), 0, [0] * threads
 
         def work(thread: int) -> int:

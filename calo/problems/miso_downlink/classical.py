@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from calo import Batch
+from calo.channels import dbm_to_w
 
 _TINY = 1e-150
 
 
 def power_w(site: Batch) -> Tensor:
-    return 10 ** (site["bs_power_dbm"] / 10 - 3)
+    return dbm_to_w(site["bs_power_dbm"])
 
 
 def whitened(site: Batch) -> Tensor:

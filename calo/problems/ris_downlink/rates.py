@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from calo import Batch
+from calo.channels import dbm_to_w
 
 
 def power_w(site: Batch) -> Tensor:
-    return 10 ** (site["bs_power_dbm"] / 10 - 3)
+    return dbm_to_w(site["bs_power_dbm"])
 
 
 def squared(values: Tensor) -> Tensor:
@@ -20,7 +21,7 @@ def squared(values: Tensor) -> Tensor:
 def user_rates(site: Batch, allocation: Batch) -> Tensor:
     """The users' rates in bit/s/Hz, of shape (sites, users)."""
     channel = site["direct"] + (site["ris_user"] * allocation["phase"][:, None]) @ site["bs_ris"]
-    noise_w = 10 ** (site["noise_user_dbm"][:, None] / 10 - 3)
+    noise_w = dbm_to_w(site["noise_user_dbm"][:, None])
     received_w = squared(channel @ allocation["beam"])
     own = torch.eye(received_w.shape[-1], dtype=torch.float64)
     sinr = (received_w * own).sum(-1) / ((received_w * (1 - own)).sum(-1) + noise_w)

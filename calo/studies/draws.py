@@ -1,0 +1,136 @@
+"""A study's sites, with common random numbers: what two points share is drawn alike."""
+
+import sys
+import traceback
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from calo.core.batch import Batch, as_tensor, count
+from calo.core.distributions import Distribution
+from calo.core.errors import CaloError
+from calo.core.parameter import Parameter, size_names
+from calo.core.problem import Problem, sized_scenario, sizes_at
+from calo.core.scenario import SAMPLER, Scenario, stream
+from calo.core.sizes import Sizes
+from calo.files.sites.reader import SitesLike
+from calo.hidden.reading import read_table
+from calo.hidden.reduction import as_reported, reduction_of
+
+_DRAWING = frozenset(dir(np.random.Generator)) - {*dir(object), "bit_generator", "spawn"}
+
+
+class Sites(NamedTuple):
+    """Sites of equal sizes, with their numbers among all of a point's."""
+
+    site: Batch
+    numbers: Tensor
+
+
+class _ByCall(np.random.Generator):
+    """A generator that gives each call a stream of its own, by where in the sampler it is made.
+
+    So a channel keeps its draws when one that is drawn before it changes its size.
+    """
+
+    def __init__(self, seed: int) -> None:
+        super().__init__(stream(seed, "study").bit_generator)
+        self.root, self.places, self.calls = seed, dict[tuple, int](), Counter[int]()
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in _DRAWING and not name.startswith("_"):
+            frames = traceback.walk_stack(sys._getframe(1))
+            where = tuple((id(frame.f_code), frame.f_lasti) for frame, _ in frames)
+            self.calls[place := self.places.setdefault(where, len(self.places))] += 1
+            own = stream(self.root, "study", place, self.calls[place])
+            self.bit_generator.state = own.bit_generator.state
+        return super().__getattribute__(name)
+
+
+def _drawn(scenario: Scenario, sites: int, seed: int, group: int = 0) -> Batch:
+    def own(name: str) -> np.random.Generator:
+        return _ByCall(seed) if name == SAMPLER else stream(seed, f"study {name}", group)
+
+    return scenario.draw(sites, own)
+
+
+def any_value(parameter: Parameter) -> float:
+    """A valid value, to stand for one that the study sets later."""
+    return float(np.clip(1, parameter.low, parameter.high))
+
+
+def draw_sites(
+    problem: Problem, scenario: str | None, sizes: Sizes, varied: list[str], sites: int, seed: int
+) -> tuple[Sites, dict[str, int]]:
+    """The sites, and the lengths of those sizes that were left to a range: its middle."""
+    specs = {p.name: any_value(p) for p in problem.parameters if p.name in varied and not p.hidden}
+    own = sized_scenario(problem, scenario, sizes, specs)
+    middle = {k: round((n.low + n.high) / 2) for k, n in own.sizes.items() if n.low != n.high}
+    own = sized_scenario(problem, scenario, {**sizes, **middle}, specs) if middle else own
+    return Sites(_drawn(own, sites, seed), torch.arange(sites)), middle
+
+
+def read_sites(problem: Problem, sites: SitesLike, varied: list[str], seed: int) -> list[Sites]:
+    """The user's own sites, with a draw of each independent hidden parameter that they lack."""
+    optional = [
+        replace(p, default=any_value(p)) if p.name in varied and not p.hidden else p
+        for p in problem.parameters
+    ]
+    readable = replace(problem, parameters=optional) if varied else problem
+    groups, found = read_table(readable, sites, keep_going=True)[1].groups, []
+    for number, group in enumerate(groups):
+        site, rows = group.site, group.placing.rows
+        if reduction := reduction_of(problem):
+            lacking = [p for p in reduction.hidden if p.name in reduction.sources.keys() - site]
+            specs = {p.name: reduction.sources[p.name] for p in lacking}
+            site = site | _like(problem, site, lacking, specs, seed, number)
+        found.append(Sites(site, torch.arange(count(site)) if rows is None else torch.tensor(rows)))
+    return found
+
+
+def _like(
+    problem: Problem, site: Batch, some: list[Parameter], specs: dict, seed: int, group: int
+) -> Batch:
+    """Draws of some parameters, for as many sites as these, and of their sizes."""
+    sizes = sizes_at(as_reported(problem), site)
+    own = {size: sizes[size] for size in size_names(some)}
+    return _drawn(Scenario(some, "study", specs | own), count(site), seed, group)
+
+
+def is_distribution(value: Any) -> bool:
+    return isinstance(value, Distribution) or hasattr(value, "rvs") or hasattr(value, "icdf")
+
+
+def with_values(
+    problem: Problem, site: Batch, values: Mapping[str, Any], seed: int, group: int
+) -> Batch:
+    """The sites with one value for all in these parameters, or with draws of a distribution."""
+    site = dict(site)
+    for p in (p for p in problem.parameters if p.name in values and p.name in site):
+        if is_distribution(value := values[p.name]):
+            site |= _like(problem, site, [p], {p.name: value}, seed, group)
+            continue
+        given = as_tensor(f"The value of {p.name}", value, p.complex)
+        if not np.all(p.is_valid((given.abs() if p.complex else given).numpy())):
+            raise CaloError(
+                f"{p.name} cannot be {value}: it must be a finite{' whole' * p.integer} number "
+                f"from {p.low:g} to {p.high:g}."
+            )
+        site[p.name] = for_all_sites(f"The value of {p.name}", given, site[p.name].shape)
+    return site
+
+
+def for_all_sites(what: str, value: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """One site's value at all of them, by NumPy's broadcasting."""
+    try:
+        return value.expand(shape[1:]).expand(shape).clone()
+    except RuntimeError:
+        raise CaloError(
+            f"{what} has shape {tuple(value.shape)}. Give one number, or an array of shape "
+            f"{tuple(shape[1:])}."
+        ) from None

@@ -1,0 +1,241 @@
+"""A study's figures. Each curve has a marker and a dash of its own, so they read in grey."""
+
+from collections.abc import Mapping
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from calo.core.errors import CaloError, require_choice
+from calo.core.progress import in_notebook
+from calo.files.atomic import replacing
+from calo.solvers.notes import OUTSIDE
+from calo.studies.canvas import JOURNAL, new_axes, plain_legend
+from calo.studies.labels import label_of, percent, text_of
+from calo.studies.points import STEPS
+from calo.studies.summary import Outline
+
+if TYPE_CHECKING:
+    from calo.studies.result import Study
+
+ENDINGS = ".pdf", ".svg", ".png"
+# Okabe and Ito's, with the darkest first.
+_COLOURS = "#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9"
+_MARKERS = "os^Dv<>pPX"
+_DASHES = (
+    "-",
+    (0, (4, 1.5)),
+    (0, (5, 1.2, 1, 1.2)),
+    (0, (1, 1.2)),
+    (0, (8, 2)),
+    (0, (3, 1, 1, 1, 1, 1)),
+)
+_MOST_MARKERS = 12  # On one curve.
+_DECADES = 15, 1000  # Values that span more than these factors get a logarithmic x or y axis.
+_RING: Any = {"marker": "o", "markersize": 8, "fillstyle": "none", "color": "black", "ls": "none"}
+
+
+def plot(
+    study: "Study",
+    outline: Outline,
+    path: Path | None,
+    kind: str,
+    at: Mapping[str, Any] | None,
+    axes: Axes | None,
+    settings: Mapping[str, Any],
+) -> Axes:
+    require_choice("kind of plot", kind, ["mean", "difference", "cdf"])
+    if path is not None:
+        require_choice("ending of the plot", path.suffix.lower(), ENDINGS)
+    own = axes is None
+    with matplotlib.rc_context(JOURNAL) if own else nullcontext():
+        table = _rows_at(study.table, outline, at or {})
+        axes = axes or new_axes(shown=path is None or in_notebook())
+        _draw(axes, study, outline, table, kind)
+        axes.set(**settings)
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend() if own else plain_legend(axes)
+    if path is not None:
+        with replacing(path) as draft, matplotlib.rc_context({"pdf.fonttype": 42}):
+            axes.figure.figure.savefig(draft)
+    return axes
+
+
+def preview(study: "Study", outline: Outline) -> Figure:
+    """The means, at the last values of all but two varied names."""
+    further = _changing(study.table, outline)[2:]
+    table = _rows_at(study.table, outline, {k: study.table[k].iloc[-1] for k in further})
+    with matplotlib.rc_context(JOURNAL):
+        _draw(axes := new_axes(shown=False), study, outline, table, "mean")
+        axes.legend() if axes.get_legend_handles_labels()[0] else None
+    return axes.figure.figure
+
+
+def _draw(axes: Axes, study: "Study", outline: Outline, table: pd.DataFrame, kind: str) -> None:
+    if kind == "cdf":
+        _distributions(axes, outline, table, study.sites)
+    else:
+        _curves(axes, outline, table, kind)
+
+
+def _rows_at(table: pd.DataFrame, outline: Outline, at: Mapping[str, Any]) -> pd.DataFrame:
+    if table.empty:
+        raise CaloError("The study has no finished point to draw.")
+    for name, value in at.items():
+        require_choice("varied name in at:", name, outline.varied)
+        same = table[name] == value
+        if isinstance(value, float) and table[name].dtype.kind == "f":
+            same = np.isclose(table[name], value, 1e-9, 0)
+        if not same.any():
+            known = ", ".join(map(text_of, table[name].unique()))
+            raise CaloError(f"The study has no point at {name} = {value!r}. Choose from: {known}.")
+        table = table[same]
+    return table
+
+
+def _changing(table: pd.DataFrame, outline: Outline) -> list[str]:
+    """The names with several values in these rows. The iterations come first."""
+    names = [name for name in outline.varied if table[name].nunique() > 1]
+    return sorted(names, key=lambda name: name != STEPS)
+
+
+def _style(scheme: int, dash: int | None = None) -> dict[str, Any]:
+    return {
+        "color": _COLOURS[scheme % len(_COLOURS)],
+        "marker": _MARKERS[scheme % len(_MARKERS)],
+        "linestyle": _DASHES[(scheme if dash is None else dash) % len(_DASHES)],
+        "markersize": 4,
+        "markerfacecolor": "none" if scheme else _COLOURS[0],
+        "markeredgewidth": 0.8,
+        "linewidth": 1.0,
+    }
+
+
+def _in_legend(label: str) -> str:
+    return f" {label}" if label.startswith("_") or not label else label  # Matplotlib hides those.
+
+
+def _label(axes: Axes, x_label: str, y_label: str) -> None:
+    axes.set_xlabel(x_label, parse_math=False)
+    axes.set_ylabel(y_label, parse_math=False)
+
+
+def _curves(axes: Axes, outline: Outline, table: pd.DataFrame, kind: str) -> None:
+    names, y_label = _changing(table, outline), label_of(outline, outline.objective)
+    if len(names) > 2:
+        raise CaloError(
+            f"A figure shows two varied names. Choose a value of {names[2]!r} with "
+            f"at={{{names[2]!r}: {table[names[2]].iloc[0]}}}."
+        )
+    if kind == "difference":
+        y_label = f"{y_label}, less that of {outline.schemes[0]}"
+        table = table.assign(
+            mean=table["difference"], low=table["difference_low"], high=table["difference_high"]
+        )
+    across = names[0] if names else "scheme"
+    table = table.assign(place=_places(axes, table[across], across == STEPS))
+    values = list(table[names[1]].unique()) if names[1:] else [None]
+    for scheme, label in enumerate(outline.schemes):
+        own = table[table["scheme"] == label]
+        for dash, value in enumerate(values):
+            rows = (own[own[names[1]] == value] if names[1:] else own).sort_values("place")
+            style = _style(scheme, dash if names[1:] else None)
+            _curve(axes, rows, style, _in_legend(label) if names and not dash else None, scheme)
+    for dash, value in enumerate(values if names[1:] else ()):
+        label = f"{label_of(outline, names[1])}: {text_of(value)}"
+        axes.plot([], [], label=label, color="grey", lw=1, linestyle=_style(0, dash)["linestyle"])
+    _explain_marks(axes, table)
+    ends = table[["mean", "low"]].min(axis=None), table["mean"].max()
+    if ends[0] > 0 and ends[1] > _DECADES[1] * ends[0]:
+        axes.set_yscale("log")
+    _label(axes, label_of(outline, across) if names else "", y_label)
+
+
+def _places(axes: Axes, values: pd.Series, counts_steps: bool) -> pd.Series:
+    """Where the values lie on the x axis, whose scale and ticks this sets."""
+    distinct = values.unique()
+    if values.dtype.kind not in "iuf" or not np.isfinite(distinct).all():
+        axes.set_xticks(range(len(distinct)), map(text_of, distinct), parse_math=False)
+        axes.set_xlim(-0.4, len(distinct) - 0.6)
+        if sum(len(text_of(one)) for one in distinct) > 45:
+            axes.tick_params(axis="x", labelrotation=30)
+        return values.map({value: place for place, value in enumerate(distinct)})
+    distinct = np.sort(distinct)
+    positive = distinct[distinct > 0]
+    geometric = len(positive) > 2 and positive[-1] > _DECADES[0] * positive[0]
+    geometric = geometric and np.median(positive) < positive[-1] / 4
+    if geometric and (len(positive) == len(distinct) or counts_steps):
+        options = {"linthresh": positive[0], "linscale": 0.3} if distinct[0] == 0 else {}
+        axes.set_xscale("symlog" if options else "log", **options)
+    if len(distinct) <= 9 and (axes.get_xscale() != "linear" or np.ptp(np.diff(distinct)) == 0):
+        axes.set_xticks(distinct, [text_of(float(one)) for one in distinct])
+        axes.set_xticks([], minor=True)
+    elif values.dtype.kind != "f" and axes.get_xscale() == "linear":
+        axes.locator_params(axis="x", integer=True)
+    axes.set_xmargin(0.04)
+    return values
+
+
+def _curve(axes: Axes, rows: pd.DataFrame, style: dict, label: str | None, scheme: int) -> None:
+    x, mean, low, high = (rows[k].to_numpy(float) for k in ("place", "mean", "low", "high"))
+    every = -(-len(x) // _MOST_MARKERS) or 1
+    axes.plot(x, mean, label=label, markevery=every, zorder=3 - scheme / 100, **style)
+    axes.fill_between(x, low, high, color=style["color"], alpha=0.18, linewidth=0)
+    known = np.pad(np.isfinite(low), 1)
+    lone = known[1:-1] & ~known[:-2] & ~known[2:]  # No band can show such a point's interval.
+    axes.vlines(x[lone], low[lone], high[lone], style["color"], linewidth=0.8)
+    if (outside := rows["outside_trained_range"].to_numpy(bool)).any():
+        axes.plot(x[outside], mean[outside], markeredgewidth=0.5, **_RING)
+    text: Any = {"fontsize": 6.5, "color": style["color"], "textcoords": "offset points"}
+    for place, height, share in zip(x, mean, rows["feasible_fraction"], strict=True):
+        if share < 1 and np.isfinite(height):
+            rise = (4, -9)[scheme % 2]
+            axes.annotate(percent(share), (place, height), (0, rise), ha="center", **text)
+        elif share < 1:  # With no mean to stand by, it stands at the foot of the axes.
+            foot = axes.get_xaxis_transform()
+            axes.annotate(
+                percent(share), (place, 0), (0, 4 + 7 * scheme), foot, ha="center", **text
+            )
+            axes.update_datalim([(place, 0)], updatey=False)
+    if (rows["feasible_fraction"] < 1).any():
+        axes.set_ymargin(0.1)
+        axes.set_xmargin(0.06)
+
+
+def _explain_marks(axes: Axes, table: pd.DataFrame) -> None:
+    if table["outside_trained_range"].any():
+        axes.plot([], [], label=OUTSIDE.capitalize(), markeredgewidth=0.5, **_RING)
+    if (table["feasible_fraction"] < 1).any():
+        sign: Any = {"marker": r"$\%$", "markersize": 5, "markeredgewidth": 0, "color": "black"}
+        axes.plot([], [], label="Feasible sites", linestyle="none", **sign)
+
+
+def _distributions(axes: Axes, outline: Outline, table: pd.DataFrame, sites: pd.DataFrame) -> None:
+    """A site without a feasible answer counts as the worst of all."""
+    point = table.iloc[-1][outline.varied].to_dict()
+    sites, table = (_rows_at(one, outline, point) for one in (sites, table))
+    for row in table.to_dict("records"):
+        scheme, own = outline.schemes.index(row["scheme"]), sites[sites["scheme"] == row["scheme"]]
+        values = np.sort(own[outline.objective].dropna().to_numpy())
+        below = (len(own) - len(values)) * outline.maximize
+        shares = (below + np.arange(len(values) + bool(len(values)))) / len(own)
+        remarks = [f"{percent(row['feasible_fraction'])} feasible"] * (len(values) < len(own))
+        remarks += [OUTSIDE] * row["outside_trained_range"]
+        label = _in_legend(row["scheme"]) + f" ({', '.join(remarks)})" * bool(remarks)
+        step = max(1, len(values) // 6)
+        marks = (step * (1 + scheme % 3) // 4, step)
+        x = np.concatenate([values[:1], values])
+        axes.step(x, shares, where="post", label=label, markevery=marks, **_style(scheme))
+    finite = sites[outline.objective].dropna()
+    if len(finite) and finite.min() > 0 and finite.quantile(0.95) > 100 * finite.quantile(0.05):
+        axes.set_xscale("log")
+    axes.set_ylim(0, 1.02)
+    _label(axes, label_of(outline, outline.objective), "Cumulative share of the sites")
+    if len(outline.points) > 1:
+        title = ", ".join(f"{label_of(outline, k)}: {text_of(v)}" for k, v in point.items())
+        axes.set_xlabel(f"{axes.get_xlabel()}\n{title}")

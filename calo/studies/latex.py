@@ -1,0 +1,50 @@
+"""A study's table for a paper, with a row for each point and a column for each scheme."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from calo.report.tables import Table
+from calo.solvers.notes import OUTSIDE
+from calo.studies.labels import label_of, percent, text_of
+from calo.studies.summary import Outline
+
+_PLAIN = 1e-3, 1e6  # Means outside these sizes get a power of ten.
+
+
+def latex(outline: Outline, table: pd.DataFrame) -> str:
+    """A tabular for the booktabs package, under comments that say how to read it."""
+    cells = iter(table.to_dict("records"))
+    rows = [
+        {f"{label_of(outline, name)} ": (text_of(value), "") for name, value in point.items()}
+        | {label: (_cell(next(cells)), "") for label in outline.schemes}
+        for point in outline.points
+    ]
+    remarks = [f"{label_of(outline, outline.objective)}: means with their 95% intervals."]
+    if (table["feasible_fraction"] < 1).any():
+        remarks.append(
+            "In brackets: the share of the sites that are feasible. The mean covers those."
+        )
+    if table["outside_trained_range"].any():
+        remarks.append(f"A dagger marks a point {OUTSIDE}.")
+    comments = "".join(f"% {' '.join(text.split())}\n" for text in remarks)
+    return comments + Table(outline.name, "", rows).latex()
+
+
+def _cell(row: dict[Any, Any]) -> str:
+    """The mean to the digits that its interval supports."""
+    mean, half, share = row["mean"], row["high"] - row["mean"], row["feasible_fraction"]
+    if math.isnan(mean):
+        text = "–"
+    elif not half > 1e-6 * abs(mean):
+        text = f"{mean:.6g}"
+    else:
+        digits = 1 - math.floor(math.log10(half))
+        if _PLAIN[0] <= (size := max(abs(mean), half)) < _PLAIN[1]:
+            text = f"{mean:.{max(digits, 0)}f} ± {half:.{max(digits, 0)}f}"
+        else:
+            power = math.floor(math.log10(size))
+            text = f"{mean / 10**power:.{digits + power}f}e{power:+d} ± {half:.1e}"
+    text = "−" + text[1:] if text.startswith("-") else text
+    return text + f" ({percent(share)})" * (share < 1) + "†" * row["outside_trained_range"]

@@ -1,0 +1,175 @@
+"""Solving one scheme at one point, and scoring its answers on the table that all figures use."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from calo.core.analysis import sizes_name
+from calo.core.batch import Batch, count, take
+from calo.core.errors import CaloError
+from calo.core.problem import Problem, sizes_at, space_at
+from calo.core.ranking import sign
+from calo.core.solution import Solution
+from calo.core.state import own_state
+from calo.evaluation.table import Rows, Table
+from calo.hidden.draws import Purpose
+from calo.hidden.reduction import Reduction, reduction_of
+from calo.hidden.statistics import draws_a_set, quantile
+from calo.solvers.dispatch import allocate, check, noted
+from calo.solvers.engine import repeatable, solving_clock_s
+from calo.solvers.reports import ESTIMATED
+from calo.solvers.results import by_chunks, note_texts
+from calo.solvers.scoring import true_values
+from calo.studies.holding import Holding
+from calo.studies.points import Cell
+
+NOT_FINITE = "the objective is not finite"
+_FAILURES = 25  # Revealed draws beyond a quantile. Each of a site's draws takes a solve.
+Progress = Callable[[int], object]
+
+
+class Outcome(NamedTuple):
+    """What a cell found, with an entry for each site.
+
+    Args:
+        objective: NaN where no answer is feasible.
+        error: its standard error, where it is a mean over hidden parameters.
+        seconds: of the solve at all sites, without any build.
+    """
+
+    objective: np.ndarray
+    error: np.ndarray
+    notes: np.ndarray
+    seconds: float
+
+
+class _Found(NamedTuple):
+    objective: Tensor
+    error: Tensor
+    notes: dict[str, Tensor]
+    seconds: float
+
+
+@own_state()
+def measure(cell: Cell, on_progress: Progress = lambda sites: None) -> Outcome:
+    """The cell's outcome. It is the same in any process, and after any other work."""
+    groups, seconds = cell.groups(), 0.0
+    sites = sum(len(numbers) for _, numbers in groups)
+    objective, error, notes = np.full(sites, np.nan), np.zeros(sites), np.full(sites, "", object)
+    for site, numbers in groups:
+        refusals = _refusals(cell.subject.problem, site)
+        notes[numbers.numpy()] = texts = note_texts(refusals, len(numbers))
+        if not (solvable := torch.from_numpy(texts == "")).any():
+            continue
+        site, numbers = take(site, solvable), numbers[solvable]  # A function may change this copy.
+        try:
+            with repeatable(cell.runs):
+                found = _measured(cell, site, numbers, on_progress)
+        except CaloError as fault:
+            raise CaloError(f"The scheme {cell.where}: {fault}") from fault
+        except Exception as fault:
+            fault.add_note(f"It was raised by the scheme {cell.where}.")
+            raise
+        rows, seconds = numbers.numpy(), seconds + found.seconds
+        objective[rows], error[rows] = found.objective.numpy(), found.error.numpy()
+        notes[rows] = note_texts(found.notes, len(rows))
+    return Outcome(objective, np.where(np.isnan(objective), 0, error), notes, seconds)
+
+
+def _refusals(problem: Problem, site: Batch) -> dict[str, Tensor]:
+    """Why some sites have no allocation at all."""
+    return {f"{v.name} {reason}": mask for v, reason, mask in space_at(problem, site).conflicts()}
+
+
+def _measured(cell: Cell, site: Batch, numbers: Tensor, on_progress: Progress) -> _Found:
+    problem = cell.subject.problem
+    if (reduction := reduction_of(problem)) is None:
+        return _solved(cell, problem, site, numbers, on_progress)
+    lacking = [p.name for p in reduction.joint if p.name not in site]
+    if cell.scheme.reveal and lacking:
+        raise CaloError(
+            f"The sites lack the hidden parameter {lacking[0]!r}, so none can be shown."
+        )
+    if not cell.scheme.reveal:
+        return _solved(cell, problem, site, numbers, on_progress)
+    if reduction.declared.quantile is not None and not reduction.joint:
+        return _revealed_quantile(cell, reduction, site, numbers)
+    return _solved(cell, reduction.whole, site, numbers, on_progress)
+
+
+def _revealed_quantile(cell: Cell, reduction: Reduction, site: Batch, numbers: Tensor) -> _Found:
+    """One draw a site would give the mean, so each site is solved on many."""
+    share, way = reduction.declared.quantile, sign(reduction.declared)
+    assert share is not None
+    draws = draws_a_set(share, _FAILURES)
+    rows = reduction.on_draws.rows(reduction.with_draws(site, Purpose.SCORING, 0, draws))
+    each = _solved(cell, reduction.whole, rows, numbers.repeat_interleave(draws), lambda _: None)
+    values = each.objective.reshape(-1, draws)
+    ranks = np.sqrt(share * (1 - share) / draws)  # The standard error of the share below it.
+    low, middle, high = (
+        way * quantile(way * values, share + side * ranks, smooth=False) for side in (-1, 0, 1)
+    )
+    notes = {text: mask.reshape(-1, draws).any(1) for text, mask in each.notes.items()}
+    middle = torch.where(values.isnan().any(1), torch.nan, middle)
+    return _Found(middle, (high - low).abs() / 2, notes, each.seconds)
+
+
+def _solved(
+    cell: Cell, problem: Problem, site: Batch, numbers: Tensor, on_progress: Progress
+) -> _Found:
+    scheme, solver, holding, keep = cell.scheme, cell.solver, None, {}
+    reduction, began_s = reduction_of(problem), solving_clock_s()
+    # Without a model nothing can draw what a sampler hides, as the checks would.
+    unchecked = reduction and reduction.joint and reduction.posterior is None
+    if scheme.fixed:
+        if not unchecked:
+            check(problem, None, site)
+        key = scheme, problem, sizes_name(sizes_at(problem, site))
+        if (holding := cell.subject.holdings.get(key)) is None:
+            holding = cell.subject.holdings[key] = Holding(problem, scheme.fixed, site)
+        problem, began_s = holding.problem, solving_clock_s()
+        keep, solver = holding.keep(site, numbers, cell.seed), _able(holding, solver)
+    given = site if isinstance(solver, str) else {k: v.clone() for k, v in site.items()}
+    reduction = reduction_of(problem)
+    options: Any = {"steps": cell.steps, "restarts": scheme.restarts}
+    if len(keep) == len(problem.variables):
+        solution = Solution(keep)
+    elif unchecked:
+        solution = allocate(problem, solver, given, None, on_progress, keep=keep, **options)
+    else:
+        solution = noted(problem, solver, given, cell.subject.policy, on_progress, keep, **options)
+    seconds, values = solving_clock_s() - began_s, solution.allocation
+    if holding:
+        holding.check(site, values)
+    rows = _scored(problem, site, solution)
+    finite = rows.score.isfinite()
+    notes = solution.notes | {NOT_FINITE: rows.feasible & ~finite}
+    if reduction is None:
+        notes = by_chunks(problem.notes, site, values) | notes
+    elif reduction.joint and not true_values(reduction, site):
+        notes[ESTIMATED] = torch.ones(count(site), dtype=torch.bool)
+    objective = torch.where(rows.feasible & finite, sign(problem) * rows.score, torch.nan)
+    return _Found(objective, rows.error, notes, seconds)
+
+
+def _able(holding: Holding, solver: Any) -> Any:
+    """The solver for what the rules leave. No model or solver of the problem's own fits that."""
+    if not holding.tied:
+        return solver
+    if solver not in ("auto", "search", "slsqp", "ipopt", "exact"):
+        raise CaloError(
+            f"{next(iter(holding.tied))!r} follows the other variables by its rule, which only "
+            "calo's own solvers can allow for. Use the solver search."
+        )
+    return "search" if solver == "auto" else solver
+
+
+def _scored(problem: Problem, site: Batch, solution: Solution) -> Rows:
+    """The answers' rows. Sites that hold all that is hidden need no model to score them."""
+    reduction = reduction_of(problem)
+    if reduction and true_values(reduction, site) and not (reduction.sources or reduction.adapting):
+        problem = reduction.whole
+    return Table(problem, [site]).add("scheme", [solution])

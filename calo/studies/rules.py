@@ -1,0 +1,195 @@
+"""The rules that hold a variable, each as a function of the sites and the other variables."""
+
+import inspect
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from calo.beams.linear import RULES, LinearBeam, linear_beam
+from calo.core.batch import Batch, as_tensor, count
+from calo.core.errors import CaloError, require_choice
+from calo.core.problem import Problem, sizes_at
+from calo.core.scenario import stream
+from calo.core.sizes import Sizes, lengths
+from calo.core.variable import Variable, squared
+from calo.studies.draws import for_all_sites
+
+NAMED = "random", "equal", *RULES
+_SURE = 700.0  # A logit that leaves no share to its rivals.
+_TOO_LARGE = 1e6  # A factor that takes a value beyond its power, to which encoding then brings it.
+
+
+@dataclass
+class Rule:
+    """How a variable gets its value.
+
+    Args:
+        value: from the sites and the other variables.
+        follows: those of the other variables that it may depend on.
+        level: a variable for what the rule leaves to the solver.
+    """
+
+    value: Callable[[Batch, Batch], Tensor]
+    follows: Collection[str] = ()
+    level: Variable | None = None
+
+
+class _Level(Variable):
+    """One number without bounds."""
+
+    def decode(self, limits: None, logits: Tensor, relaxed: bool = False) -> Tensor:
+        return logits
+
+    def encode(self, limits: None, value: Tensor) -> Tensor:
+        return value
+
+    def violations(self, limits: None, value: Tensor) -> dict[str, Tensor]:
+        return {}
+
+
+def check_rule(variable: Variable, given: Any) -> None:
+    if isinstance(given, str):
+        require_choice(f"rule for {variable.name!r}:", given, NAMED)
+
+
+def rule_of(problem: Problem, variable: Variable, given: Any, sizes: Sizes, site: Batch) -> Rule:
+    """Any rule but "random", at sites of these sizes. The problem's functions see one draw."""
+    shape, what = lengths(variable.shape, sizes), f"The fixed value of {variable.name!r}"
+    if isinstance(given, str) and given in RULES:
+        return _beam_rule(problem, variable, given, site)
+    if isinstance(given, str):
+        return Rule(lambda site, _: _equal(variable, site, sizes))
+    if not callable(given):
+        value = for_all_sites(what, as_tensor(what, given, variable.complex), (1, *shape))
+        return Rule(lambda site, _: value.expand(count(site), *shape))
+    required = (p for p in inspect.signature(given).parameters.values() if p.default is p.empty)
+    follows = sum(p.kind <= p.POSITIONAL_OR_KEYWORD for p in required) > 1
+
+    def value_of(site: Batch, values: Batch) -> Tensor:
+        found = given(dict(site), dict(values)) if follows else given(dict(site))
+        found = as_tensor(what, found, variable.complex)
+        if found.shape != (count(site), *shape):
+            raise CaloError(
+                f"The rule for {variable.name!r} returned the shape {tuple(found.shape)}, but must "
+                f"return {(count(site), *shape)}: the sites, then {variable.shape}."
+            )
+        return found
+
+    others = [v.name for v in problem.variables if v is not variable and follows]
+    return Rule(value_of, others)
+
+
+def random_value(
+    variable: Variable, site: Batch, sizes: Sizes, numbers: Tensor, seed: int
+) -> Tensor:
+    """Values that depend on the sites' numbers alone. They are uniform within linear bounds."""
+    rng, limits = stream(seed, f"random {variable.name}"), variable.limits(site, sizes)
+    shape = int(numbers.max()) + 1, *variable.logit_shape(sizes)
+    _require_bounds(variable, "random", limits, sizes)
+    if (hull := variable.hull(limits)) is None:
+        logits = rng.standard_normal(shape)
+    elif hull.total is None:
+        logits = rng.logistic(size=shape)
+    else:
+        logits = np.log(rng.exponential(size=shape))
+    return _at_full_power(variable, limits, torch.from_numpy(logits)[numbers])
+
+
+def _equal(variable: Variable, site: Batch, sizes: Sizes) -> Tensor:
+    """Even shares of a whole total; else the greatest value; else the kind's neutral one."""
+    limits, shape = variable.limits(site, sizes), variable.logit_shape(sizes)
+    _require_bounds(variable, "equal", limits, sizes)
+    logits, hull = torch.zeros(shape, dtype=torch.float64), variable.hull(limits)
+    if variable.even_power(limits, sizes) is not None:
+        logits[..., 0] = 1
+    elif hull is not None and hull.total is None:
+        logits += _SURE
+    elif hull is not None and variable.discrete and not variable.counts:
+        raise CaloError(f"{variable.name!r} picks some options, so they cannot all be equal.")
+    elif hull is not None:
+        logits[..., lengths(variable.shape, sizes)[-1] :] = -_SURE  # What would stay unspent.
+    return _at_full_power(variable, limits, logits.expand(count(site), *shape).contiguous())
+
+
+def _has_power(variable: Variable, limits: Any, sizes: Sizes) -> bool:
+    even = variable.even_power(limits, sizes)
+    return even is None or limits is not None or bool(even.isfinite().all())
+
+
+def _require_bounds(variable: Variable, rule: str, limits: Any, sizes: Sizes) -> None:
+    hull = variable.hull(limits)
+    open_ = hull is not None and hull.total is None and (hull.low is None or hull.high is None)
+    if open_ or not _has_power(variable, limits, sizes):
+        raise CaloError(
+            f"{variable.name!r} has no bounds, so the rule {rule!r} has no scale. Give it a value "
+            "or a function."
+        )
+
+
+def _may_spend_less(variable: Variable) -> bool:
+    return variable.complex and getattr(variable, "at_most", False)
+
+
+def _at_full_power(variable: Variable, limits: Any, logits: Tensor) -> Tensor:
+    value = variable.decode(limits, logits)
+    return _within(variable, limits, _TOO_LARGE * value) if _may_spend_less(variable) else value
+
+
+def _within(variable: Variable, limits: Any, value: Tensor) -> Tensor:
+    """A like value that keeps the kind's limits."""
+    logits = variable.encode(limits, value)
+    return value if logits is None else variable.decode(limits, logits)
+
+
+def _beam_rule(problem: Problem, variable: Variable, rule: str, site: Batch) -> Rule:
+    """The beam takes all of its power. Where it has none, or constraints, the solver sets that."""
+    name, sizes = variable.name, sizes_at(problem, site)
+    limits = variable.limits(site, sizes)
+    if variable.even_power(limits, sizes) is None:
+        raise CaloError(
+            f"The rule {rule!r} is for a calo.Beam or calo.Complex; {name!r} is neither."
+        )
+    bounded = _has_power(variable, limits, sizes)
+    found = linear_beam(problem, name, sizes, rule, bounded)
+    free = not bounded or (_may_spend_less(variable) and bool(problem.constraints))
+    level = _Level(f"level of {name}", adapts=variable.adapts) if free else None
+    beam = partial(_beam, problem, variable, found, bounded, level)
+    return Rule(beam, found.moving, level)
+
+
+def _beam(
+    problem: Problem,
+    variable: Variable,
+    found: LinearBeam,
+    bounded: bool,
+    level: Variable | None,
+    site: Batch,
+    values: Batch,
+) -> Tensor:
+    sizes, every = sizes_at(problem, site), {}
+    for v in problem.variables:  # What the channel does not depend on may have any value.
+        shape, kind = lengths(v.shape, sizes), torch.complex128 if v.complex else torch.float64
+        known = v.name in found.moving
+        every[v.name] = values[v.name] if known else torch.ones(count(site), *shape, dtype=kind)
+    beam = found.value(site, every)
+    factor = values[level.name].reshape(-1, *[1] * len(variable.shape)) if level else None
+    if not bounded:
+        assert factor is not None
+        return beam * factor.exp()
+    limits = variable.limits(site, sizes)
+    even = variable.even_power(limits, sizes)
+    assert even is not None
+    # One factor for all entries keeps the nulls, where antennas have limits of their own.
+    shared = [axis for axis in range(1, even.ndim) if even.shape[axis] == 1]
+    used = squared(beam).mean(shared, keepdim=True) if shared else squared(beam)
+    room = (even + 1e-300) / (used + 1e-300)
+    if math.prod(room.shape[1:]) > found.groups:
+        room = room.amin(list(range(1, room.ndim)), keepdim=True)
+    beam = _within(variable, limits, beam * room.sqrt())
+    return beam if factor is None else beam * (factor + 1).sin()

@@ -1,0 +1,73 @@
+"""One curve of a study, as the user describes it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from calo.api.solver import LearnedSolver
+from calo.core.errors import CaloError, require_flag
+from calo.core.problem import Solver
+from calo.solvers.dispatch import check_effort
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """One curve of a study: a solver, and what it may choose and know.
+
+    Args:
+        solver: a solver's name; a function from sites to an allocation; or a trained solver,
+            which stands for its network alone.
+        fixed: a rule for each variable that the solver may not choose. It optimises the others.
+            A rule is a value; a function of the sites, or of the sites and the other variables;
+            "random"; "equal"; or for a beam "mrt", "zf" or "rzf", with equal powers.
+        set: values that hold for this curve alone, both to solve and to score. The names are
+            those that a study can vary.
+        reveal: whether the solver sees the hidden parameters, as with perfect channel knowledge.
+        steps: the most iterations of an iterative solver.
+        restarts: how many starts "search" or "auto" takes.
+
+    Examples:
+        >>> schemes = {
+        ...     "Random phases": calo.Scheme(fixed={"phase": "random"}),
+        ...     "Zero-forcing": calo.Scheme(fixed={"beam": "zf"}),
+        ...     "No surface": calo.Scheme(set={"bs_ris": 0}),
+        ... }
+        >>> schemes["No surface"].solver
+        'search'
+    """
+
+    solver: str | Solver | LearnedSolver = "search"
+    _: KW_ONLY
+    fixed: Mapping[str, Any] | None = None
+    set: Mapping[str, Any] | None = None
+    reveal: bool = False
+    steps: int | None = None
+    restarts: int | None = None
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.solver, str | LearnedSolver) or callable(self.solver)):
+            raise CaloError(
+                "A scheme's solver must be a solver's name, a function or a trained solver, "
+                f"not {type(self.solver).__name__}."
+            )
+        for name, example in (("fixed", '{"phase": "random"}'), ("set", '{"gain": 0}')):
+            if not isinstance(getattr(self, name), Mapping | None):
+                raise CaloError(f"{name} must be a dict, such as {example}.")
+        require_flag("reveal", self.reveal)
+        check_effort(self.steps, self.restarts)
+
+
+def labelled(schemes: Mapping[Any, Any] | Sequence[Any]) -> dict[str, Scheme]:
+    """The schemes by their labels. In a list, a solver's or a function's name is its label."""
+    if not (isinstance(schemes, Mapping | list | tuple) and schemes):
+        raise CaloError('schemes must be a dict by label, such as {"Proposed": "search"}.')
+    if isinstance(schemes, Mapping):
+        labels, entries = [str(label) for label in schemes], list(schemes.values())
+    else:
+        entries = list(schemes)
+        solvers = (one.solver if isinstance(one, Scheme) else one for one in entries)
+        labels = [s if isinstance(s, str) else getattr(s, "__name__", "net") for s in solvers]
+    if len(set(labels)) < len(labels):
+        raise CaloError(f"Two schemes share a label in {labels}. Pass a dict of labelled schemes.")
+    pairs = zip(labels, entries, strict=True)
+    return {label: one if isinstance(one, Scheme) else Scheme(one) for label, one in pairs}
