@@ -14,7 +14,7 @@ SWEEP = $(BIN)/python -m calo.train -m launcher=$(LAUNCHER) hydra.sweep.dir=$(ST
 PROBLEMS ?= double_ris double_ris_outage double_ris_multiuser miso_downlink multicell multicell_qos ris_downlink
 
 .PHONY: install run fits test test-slow test-manual test-install test-lowest test-slurm lint docs paper weights \
-  suite benchmarks comparison pictures
+  suite benchmarks comparison pictures studies
 
 install: $(READY)
 
@@ -85,7 +85,7 @@ suite: $(READY)
 	$(BIN)/python -m benchmarks.suite $(NAMES)
 
 # The manual's other figures. Needs gcc.
-SCRIPTS ?= one_start papers miso_downlink latency proofs unseen constraint_kinds surfaces growth iteration_growth training scale pilots draws
+SCRIPTS ?= one_start papers miso_downlink latency proofs unseen constraint_kinds surfaces growth iteration_growth training scale pilots draws studies
 benchmarks: $(READY)
 	for name in $(SCRIPTS); do $(MEASURE) $(BIN)/python benchmarks/$$name.py || exit 1; done
 
@@ -105,3 +105,7 @@ comparison: $(READY)
 
 pictures: $(READY)
 	$(BIN)/python docs/pictures.py
+
+# The manual's studies. The last trains six models, once.
+studies: $(READY)
+	$(BIN)/python docs/study_pictures.py

@@ -6,6 +6,7 @@ hooks: [docs/hooks.py]
 exclude_docs: |
   hooks.py
   pictures.py
+  study_pictures.py
   __pycache__/
 not_in_nav: /source/
 validation:
@@ -45,11 +46,13 @@ nav:
   - Home: index.md
   - Learn:
       - Tutorial: tutorial.md
+      - figure-tutorial.md
       - concepts.md
       - gallery.md
   - Use:
       - problems.md
       - solvers.md
+      - studies.md
       - hidden.md
       - channels.md
       - beams.md

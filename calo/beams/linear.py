@@ -11,7 +11,7 @@ from torch import Tensor
 
 from calo.analysis.functions import function_of
 from calo.analysis.probes import made_up
-from calo.beams.channel import FAINT, TINY, read_channel
+from calo.beams.channel import FAINT, TINY, by_gradients, read_channel, read_filters
 from calo.beams.known import layouts_at
 from calo.beams.layout import BeamLayout
 from calo.core.batch import Batch
@@ -29,7 +29,7 @@ _PARALLEL = 1e-9  # The squared sine of an angle that is 0.
 
 
 class LinearBeam(NamedTuple):
-    """A beam whose columns have equal powers.
+    """A beam whose columns have equal powers. Its kind, if that has a power, must scale it.
 
     With the channel H, they point along those of Hᴴ for "mrt", of Hᴴ (H Hᴴ)⁻¹ for "zf", and of
     Hᴴ (H Hᴴ + noise / power · I)⁻¹ for "rzf", where the power is that of one column.
@@ -49,9 +49,11 @@ def linear_beam(problem: Problem, name: str, sizes: Sizes, rule: str, bounded: b
     """The rule's beam at these sizes. `bounded` says whether its kind limits its power."""
     layouts = layouts_at(problem, sizes, {name: None})  # type: ignore[dict-item]
     if layouts and not (layout := layouts[0]).form.combined:
+        _, groups, _, rows = read_filters(problem, layout, *made_up(problem, sizes)).shape
+        rule = rule if rows > 1 else "mrt"  # With one receiver, all three are the same.
         if rule != "rzf" or ((layout.noises or layout.noise) and (bounded or layout.caps)):
-            groups = layout.form.lengths(made_up(problem, sizes)[1][name].shape[1:])[0]
-            return LinearBeam(partial(_on_layout, problem, layout, rule), layout.moving, groups)
+            value = partial(_on_layout, problem, layout, rule, bounded)
+            return LinearBeam(value, layout.moving, groups)
         cause = "no noise, or no limit on its power, was found"
     elif (found := _without_products(problem, name, sizes, rule)) is None:
         cause = "no channel was found in which each of its columns serves one receiver"
@@ -78,11 +80,20 @@ def _directions(rule: str, filters: Tensor, loading: Tensor | float = 0.0) -> Te
 
 
 def _on_layout(
-    problem: Problem, layout: BeamLayout, rule: str, site: Batch, values: Batch
+    problem: Problem, layout: BeamLayout, rule: str, bounded: bool, site: Batch, values: Batch
 ) -> Tensor:
     shape = values[layout.name].shape[1:]
     _, antennas, columns = layout.form.lengths(shape)
-    filters, noise, room = read_channel(problem, layout, site, values)
+    filters = read_filters(problem, layout, site, values)
+    if bounded and rule != "rzf":
+        return layout.form.as_value(_directions(rule, filters)[..., :columns], shape)
+    # What stands in for an unknown power jumps with the channel, so it must not follow a variable.
+    still = {name: torch.ones(one.shape, dtype=one.dtype) for name, one in values.items()}
+    _, noise, room = read_channel(problem, layout, site, still)
+    if rule == "rzf" and layout.noises and layout.moving:
+        own = by_gradients(problem, layout, site, values, FAINT)[1]
+        assert own is not None
+        noise = torch.where(own.isfinite(), own, noise)
     power = room.mean((2, 3), keepdim=True) * antennas + TINY
     beams = _directions(rule, filters, noise[:, :, None] / power)[..., :columns]
     return layout.form.as_value(beams * power.sqrt(), shape)
@@ -121,7 +132,13 @@ class _Gradients(NamedTuple):
         return self.at(site, values, probe.expand(sites, -1, -1).contiguous()) / FAINT
 
     def beam(self, rule: str, site: Batch, values: Batch) -> Tensor:
-        return self.as_value(_directions(rule, self.filters(site, values)), values[self.name])
+        filters = self.filters(site, values)
+        return self.as_value(_directions(rule, filters) * _audible(filters), values[self.name])
+
+
+def _audible(filters: Tensor) -> Tensor:
+    """The amplitude for an SNR of about 1. Such filters grow with the gain over the noise."""
+    return (squared(filters).mean((1, 2), keepdim=True) + TINY) ** -0.25
 
 
 @torch.no_grad()
@@ -131,7 +148,7 @@ def _without_products(problem: Problem, name: str, sizes: Sizes, rule: str) -> L
     for tried in _readings(problem, name, values[name].shape[1:]):
         with suppress(Exception):  # The sites are made up, and a function may refuse them.
             filters = tried.filters(site, values)
-            loud = _directions("zf", filters) / filters.abs().mean((1, 2), keepdim=True).sqrt()
+            loud = _directions("zf", filters) * _audible(filters)
             others = [tried.filters(site, values, 2.0)]
             others += [tried.at(site, values, loud)] * (rule != "mrt")
             if all(_are_parallel(filters, other) for other in others):

@@ -36,6 +36,7 @@ JOURNAL: Any = STYLE | {
     "savefig.bbox": "standard",
     "ps.fonttype": 42,
 }
+STRIP = 0, 1.04, 1, 0.27  # Where further axes lie above the main ones, in units of those.
 _ROOM_PT = 3  # Between a legend and a curve.
 
 
@@ -53,7 +54,8 @@ class JournalAxes(Axes):
             legend = plain_legend(self, *args, **options)
             if {"loc", "bbox_to_anchor"} & options.keys() or not self._is_hidden_by(legend):
                 return legend
-            above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
+            top = STRIP[1] + STRIP[3] if self.child_axes else 1
+            above = {"loc": "lower center", "bbox_to_anchor": (0.5, top), "frameon": False}
             for columns in (3, 2, 1):
                 own = above | {"borderaxespad": 0.1, "ncols": columns} | options
                 legend = plain_legend(self, *args, **own)

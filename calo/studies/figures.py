@@ -1,5 +1,6 @@
 """A study's figures. Each curve has a marker and a dash of its own, so they read in grey."""
 
+import re
 from collections.abc import Mapping
 from contextlib import nullcontext
 from pathlib import Path
@@ -15,7 +16,7 @@ from calo.core.errors import CaloError, require_choice
 from calo.core.progress import in_notebook
 from calo.files.atomic import replacing
 from calo.solvers.notes import OUTSIDE
-from calo.studies.canvas import JOURNAL, new_axes, plain_legend
+from calo.studies.canvas import JOURNAL, STRIP, new_axes, plain_legend
 from calo.studies.labels import label_of, percent, text_of
 from calo.studies.points import STEPS
 from calo.studies.summary import Outline
@@ -133,26 +134,29 @@ def _curves(axes: Axes, outline: Outline, table: pd.DataFrame, kind: str) -> Non
             f"at={{{names[2]!r}: {table[names[2]].iloc[0]}}}."
         )
     if kind == "difference":
-        y_label = f"{y_label}, less that of {outline.schemes[0]}"
+        y_label = re.sub(r"( \(.*\))?$", r" difference\1", y_label, count=1)
         table = table.assign(
             mean=table["difference"], low=table["difference_low"], high=table["difference_high"]
         )
     across = names[0] if names else "scheme"
     table = table.assign(place=_places(axes, table[across], across == STEPS))
     values = list(table[names[1]].unique()) if names[1:] else [None]
+    strip = _feasibility_strip(axes) if (table["feasible_fraction"] < 1).any() else None
     for scheme, label in enumerate(outline.schemes):
         own = table[table["scheme"] == label]
         for dash, value in enumerate(values):
             rows = (own[own[names[1]] == value] if names[1:] else own).sort_values("place")
             style = _style(scheme, dash if names[1:] else None)
             _curve(axes, rows, style, _in_legend(label) if names and not dash else None, scheme)
+            if strip:
+                small = style | {"markersize": 3, "linewidth": 0.8}
+                strip.plot(rows["place"], 100 * rows["feasible_fraction"], **small)
     for dash, value in enumerate(values if names[1:] else ()):
         label = f"{label_of(outline, names[1])}: {text_of(value)}"
         axes.plot([], [], label=label, color="grey", lw=1, linestyle=_style(0, dash)["linestyle"])
-    _explain_marks(axes, table)
-    ends = table[["mean", "low"]].min(axis=None), table["mean"].max()
-    if ends[0] > 0 and ends[1] > _DECADES[1] * ends[0]:
-        axes.set_yscale("log")
+    if table["outside_trained_range"].any():
+        axes.plot([], [], label=OUTSIDE.capitalize(), markeredgewidth=0.5, **_RING)
+    _fit_y_axis(axes, table)
     _label(axes, label_of(outline, across) if names else "", y_label)
 
 
@@ -178,6 +182,7 @@ def _places(axes: Axes, values: pd.Series, counts_steps: bool) -> pd.Series:
     elif values.dtype.kind != "f" and axes.get_xscale() == "linear":
         axes.locator_params(axis="x", integer=True)
     axes.set_xmargin(0.04)
+    axes.update_datalim([(one, 0) for one in distinct], updatey=False)  # Some may have no mean.
     return values
 
 
@@ -191,28 +196,26 @@ def _curve(axes: Axes, rows: pd.DataFrame, style: dict, label: str | None, schem
     axes.vlines(x[lone], low[lone], high[lone], style["color"], linewidth=0.8)
     if (outside := rows["outside_trained_range"].to_numpy(bool)).any():
         axes.plot(x[outside], mean[outside], markeredgewidth=0.5, **_RING)
-    text: Any = {"fontsize": 6.5, "color": style["color"], "textcoords": "offset points"}
-    for place, height, share in zip(x, mean, rows["feasible_fraction"], strict=True):
-        if share < 1 and np.isfinite(height):
-            rise = (4, -9)[scheme % 2]
-            axes.annotate(percent(share), (place, height), (0, rise), ha="center", **text)
-        elif share < 1:  # With no mean to stand by, it stands at the foot of the axes.
-            foot = axes.get_xaxis_transform()
-            axes.annotate(
-                percent(share), (place, 0), (0, 4 + 7 * scheme), foot, ha="center", **text
-            )
-            axes.update_datalim([(place, 0)], updatey=False)
-    if (rows["feasible_fraction"] < 1).any():
-        axes.set_ymargin(0.1)
-        axes.set_xmargin(0.06)
 
 
-def _explain_marks(axes: Axes, table: pd.DataFrame) -> None:
-    if table["outside_trained_range"].any():
-        axes.plot([], [], label=OUTSIDE.capitalize(), markeredgewidth=0.5, **_RING)
-    if (table["feasible_fraction"] < 1).any():
-        sign: Any = {"marker": r"$\%$", "markersize": 5, "markeredgewidth": 0, "color": "black"}
-        axes.plot([], [], label="Feasible sites", linestyle="none", **sign)
+def _feasibility_strip(axes: Axes) -> Axes:
+    """Low axes above these, for the share of the sites that each curve's mean covers."""
+    strip = axes.inset_axes(STRIP, sharex=axes)
+    strip.set(ylim=(-14, 114), yticks=(0, 50, 100))
+    strip.set_ylabel("Feasible\n(%)")
+    strip.tick_params(which="both", direction="in", labelbottom=False, length=2, width=0.6)
+    return strip
+
+
+def _fit_y_axis(axes: Axes, table: pd.DataFrame) -> None:
+    """A scale for the means. The wide interval of a few feasible sites must not flatten them."""
+    least, most = table["mean"].min(), table["mean"].max()
+    if (table["high"] > table["mean"]).any():
+        room = max((most - least) / 4, 2 * (table["high"] - table["mean"]).median())
+        low, high = axes.dataLim.intervaly
+        axes.dataLim.intervaly = max(low, least - room), min(high, most + room)
+    if least > 0 and most > _DECADES[1] * least:
+        axes.set_yscale("log")
 
 
 def _distributions(axes: Axes, outline: Outline, table: pd.DataFrame, sites: pd.DataFrame) -> None:

@@ -20,7 +20,7 @@ from calo.analysis.key import functions_of
 from calo.core.batch import Batch, take
 from calo.core.errors import CaloError
 from calo.core.problem import Problem, space_at
-from calo.core.state import seeded_logits
+from calo.core.scenario import scattered
 from calo.files.stored.formats import Document, read_document, write_document
 from calo.hidden.reduction import as_declared, posterior_of, reduction_of
 from calo.studies.fingerprint import fingerprint
@@ -136,7 +136,8 @@ def _behaviour(problem: Problem, site: Batch) -> str:
     problem = reduction.whole if reduction else problem
     with suppress(Exception):  # The solver words that.
         space = space_at(problem, site)
-        values = space.decode(seeded_logits(space.sites, space.width), relaxed=True)
+        logits = torch.from_numpy(2 * scattered(space.sites * space.width) - 1)
+        values = space.decode(logits.reshape(space.sites, -1), relaxed=True)
         found += (function(dict(site), dict(values)) for _, function in functions_of(problem))
     # Six digits, since the last ones may differ between machines.
     flat = (one.flatten().tolist() for one in found if isinstance(one, Tensor))

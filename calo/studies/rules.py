@@ -181,7 +181,7 @@ def _beam(
     factor = values[level.name].reshape(-1, *[1] * len(variable.shape)) if level else None
     if not bounded:
         assert factor is not None
-        return beam * factor.exp()
+        return beam * (factor + 1)
     limits = variable.limits(site, sizes)
     even = variable.even_power(limits, sizes)
     assert even is not None

@@ -22,6 +22,7 @@ SHORT = {
     "OPTIONS": "model.epochs=2 data.train_sites=1000 data.test_sites=100",
     "PYTEST_ADDOPTS": "tests/evaluation/test_statistics.py",
 }
+PAGES = "tutorial", "figure-tutorial", "deployment", "channels"
 INPUTS = {
     "double_ris": "sites.csv",
     "double_ris_outage": "sites.csv --set shadow1_db=2 shadow2_db=4 shadow3_db=8",
@@ -58,9 +59,7 @@ def shell(tmp_path):
     )
 
 
-@pytest.mark.parametrize(
-    "page", ["README.md", *(f"docs/{name}.md" for name in ("tutorial", "deployment", "channels"))]
-)
+@pytest.mark.parametrize("page", ["README.md", *(f"docs/{name}.md" for name in PAGES)])
 def test_manual_page(page, clone, shell, tmp_path):
     # The environment borrows its dependencies, but not calo.
     (packages,) = (tmp_path / "venv").glob("lib/*/site-packages")

@@ -238,8 +238,8 @@ def test_a_folder_of_version_1_opens_whole(tmp_path, solved):
     assert len(study.table) == 6 and (study.table["feasible_fraction"] < 1).any()
     for name in ("mean", "low", "difference_high", "feasible_fraction"):
         assert np.allclose(study.table[name], stored[name], equal_nan=True)
-    vary, schemes = {"min_rate_bps_hz": [0.1, 0.6, 2]}, ["fixed_point", "slsqp"]
-    same(calo.study("multicell_qos", vary | {"links": 3}, schemes, 8, folder=folder), study)
+    vary, sites = {"min_rate_bps_hz": [0.1, 1, 3]}, folder / "sites.csv"
+    same(calo.study("multicell_qos", vary, ["fixed_point", "slsqp"], sites, folder=folder), study)
     assert not solved
 
 

@@ -31,15 +31,14 @@ def legend_of(axes):
 def test_the_curves_are_the_table_with_its_marks(study, tmp_path):
     axes = study.plot(tmp_path / "a.png", ylabel="Mine")
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("Power (W)", "Mine")
-    assert legend_of(axes) == ["Best", ODD, "Net", "Outside the trained range", "Feasible sites"]
+    assert legend_of(axes) == ["Best", ODD, "Net", "Outside the trained range"]
     lines = [line for line in axes.lines if line.get_label().strip() in ("Best", ODD, "Net")]
     for line, (_, rows) in zip(lines, study.table.groupby("scheme", sort=False), strict=True):
         assert np.array_equal(line.get_xydata(), rows[["power", "mean"]], equal_nan=True)
     assert len({line.get_marker() for line in lines}) == 3
-    shares = study.table["feasible_fraction"]
-    assert sorted(t.get_text() for t in axes.texts) == sorted(
-        f"{int(100 * s)}%" for s in shares if s < 1
-    )
+    (strip,) = axes.child_axes
+    shares = np.transpose([line.get_ydata() for line in strip.lines]).ravel()
+    assert np.array_equal(shares, 100 * study.table["feasible_fraction"]) and shares.min() == 0
     assert imread(tmp_path / "a.png").shape[:2] == (1500, 1980)
 
 

@@ -222,6 +222,17 @@ def test_the_phases_are_optimised_while_zero_forcing_follows_them(objective, cap
     assert not caplog.text and not study.table["notes"].any()
 
 
+@pytest.mark.parametrize("rule", ["zf", "rzf"])
+def test_a_rule_follows_the_phases_of_a_built_in_problem_in_watts(rule, caplog):
+    vary = {"users": 2, "antennas": 3, "elements": 1, "bs_power_dbm": 20, "bits": 2}
+    schemes = {str(turn): Scheme(fixed={"beam": rule, "phase": 1j**turn}) for turn in range(4)}
+    schemes["free"] = Scheme(fixed={"beam": rule}, set={"bits": None}, restarts=4)
+    study = calo.study("ris_downlink", vary, schemes, 4)
+    best = np.max([values(study, str(turn)) for turn in range(4)], 0)
+    assert (best < values(study, "free")).all() and (values(study, "free") < 1.01 * best).all()
+    assert not caplog.text and not study.table["notes"].any()
+
+
 def test_a_rule_may_be_a_value_or_a_function():
     problem = surface()
     site = {k: v.numpy() for k, v in problem.sample(3).items()}
