@@ -13,7 +13,7 @@ FOCUS ?= model=8x256 model.batch_size=512
 SWEEP = $(BIN)/python -m calo.train -m launcher=$(LAUNCHER) hydra.sweep.dir=$(STUDY) seed=$(SEEDS) $(OPTIONS)
 PROBLEMS ?= double_ris double_ris_outage double_ris_multiuser miso_downlink multicell multicell_qos ris_downlink
 
-.PHONY: install run fits test test-slow test-manual test-install test-lowest test-slurm lint docs paper weights \
+.PHONY: install run fits test test-slow test-manual test-install test-lowest test-slurm test-octave lint docs paper weights \
   suite benchmarks comparison pictures studies
 
 install: $(READY)
@@ -44,10 +44,18 @@ EXPORTING := onnx or test_c.py or test_operations.py or test_agreement.py or tes
 LOWEST := outputs/lowest/bin
 test-lowest:
 	$(PYTHON) -m venv --clear outputs/lowest
-	$(LOWEST)/pip install --quiet -e . hypothesis pytest-xdist $$($(PYTHON) tests/lowest.py excel matlab parquet proof joblib slurm)
+	$(LOWEST)/pip install --quiet -e . expecttest hypothesis pytest-xdist $$($(PYTHON) tests/lowest.py excel matlab parquet proof joblib slurm)
 	$(LOWEST)/pytest -n 2 -k "not ($(EXPORTING))"
 	$(LOWEST)/pip install --quiet $$($(PYTHON) tests/lowest.py onnx)
 	$(LOWEST)/pytest -n 2 -k "$(EXPORTING)"
+
+# The MATLAB export, on conda-forge's Octave. Needs micromamba, gcc and g++.
+OCTAVE ?= outputs/octave
+$(OCTAVE)/bin/octave-cli:
+	micromamba create --yes --quiet --prefix $(abspath $(OCTAVE)) --channel conda-forge "octave>=10"
+
+test-octave: $(READY) $(OCTAVE)/bin/octave-cli
+	OCTAVE_HOME=$(abspath $(OCTAVE)) $(BIN)/pytest -n 2 tests/installed/test_octave.py
 
 # Needs root, and Debian's slurm-wlm and munge.
 test-slurm: $(READY)
@@ -85,7 +93,7 @@ suite: $(READY)
 	$(BIN)/python -m benchmarks.suite $(NAMES)
 
 # The manual's other figures. Needs gcc.
-SCRIPTS ?= one_start papers miso_downlink latency proofs unseen constraint_kinds surfaces growth iteration_growth training scale pilots draws studies
+SCRIPTS ?= one_start papers miso_downlink latency proofs unseen constraint_kinds surfaces growth iteration_growth training scale pilots draws studies spectra
 benchmarks: $(READY)
 	for name in $(SCRIPTS); do $(MEASURE) $(BIN)/python benchmarks/$$name.py || exit 1; done
 

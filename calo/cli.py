@@ -94,13 +94,15 @@ def _parser() -> argparse.ArgumentParser:
         help="the decimal mark, '.' or ',', if the file leaves it in doubt",
     )
 
-    export = command("export", "Write a solver as C or ONNX.")
-    export.add_argument("-o", "--output", type=as_path, required=True, help="NAME.c or NAME.onnx")
+    export = command("export", "Write a solver as C, for MATLAB, or as ONNX.")
+    export.add_argument(
+        "-o", "--output", type=as_path, required=True, help="NAME.c, NAME.m or NAME.onnx"
+    )
     export.add_argument(
         "--solver",
         choices=["net", "auto", "search"],
         default="net",
-        help="net (default); or, as C, auto or search, which needs no model",
+        help="net (default); or, but for ONNX, auto or search, which needs no model",
     )
     effort(export)
     export.add_argument(
@@ -109,7 +111,7 @@ def _parser() -> argparse.ArgumentParser:
         action="extend",
         default=[],
         metavar="NAME=NUMBER",
-        help="fix a size that the model leaves open, as C needs",
+        help="fix a size that the model leaves open, as C needs; several as users=4,8",
     )
 
     bench = command("bench", "Measure every solver's gap against its time.")

@@ -99,10 +99,10 @@ def export(arguments: Namespace) -> None:
     problem, policy = learned.resolve(arguments.problem, arguments.model, solver != "search")
     sizes = {}
     for word in arguments.sizes:
-        name, _, length = word.partition("=")
-        if not length.isdecimal() or name in sizes:
-            raise CaloError(f"--sizes takes NAME=NUMBER, each name once, not {word!r}.")
-        sizes[name] = int(length)
+        name, _, text = word.partition("=")
+        if not all(length.isdecimal() for length in text.split(",")) or name in sizes:
+            raise CaloError(f"--sizes takes NAME=NUMBER or NAME=4,8, each name once, not {word!r}.")
+        sizes[name] = [int(length) for length in text.split(",")]
     path = arguments.output
     with own_state():
         method = (
@@ -111,8 +111,9 @@ def export(arguments: Namespace) -> None:
             else Method.search(problem, sizes, *effort)
         )
         compiling.export(method, path, sizes)
-    header = f" and {path.with_suffix('.h')}" * (path.suffix.lower() == ".c")
-    print(f"Wrote {path}{header}.", file=sys.stderr)
+    others = {".c": [".h"], ".m": [".c", ".h", "_mex.c"]}.get(path.suffix.lower(), [])
+    written = [path, *(path.with_name(path.stem + ending) for ending in others)]
+    print(f"Wrote {' and '.join(map(str, written))}.", file=sys.stderr)
 
 
 def bench(arguments: Namespace) -> None:

@@ -1,13 +1,14 @@
 """Solvers as machine code and as files."""
 
-from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from calo.core.errors import CaloError
 from calo.core.problem import Problem
+from calo.core.sizes import SeveralSizes, each_of
 from calo.core.state import own_state
 from calo.export.building import compile_method, export_c
-from calo.export.compiled import CompiledSolver
+from calo.export.matlab import export_matlab
 from calo.export.method import Method
 from calo.export.onnx import export_onnx
 from calo.problems import get_problem
@@ -16,17 +17,17 @@ from calo.problems import get_problem
 @own_state()
 def compile(
     problem: Problem | str,
-    sizes: Mapping[str, int] | None = None,
+    sizes: SeveralSizes | None = None,
     steps: int | None = None,
     restarts: int | None = None,
-) -> CompiledSolver:
+) -> Any:
     """The solver "search" as machine code, with no training.
 
     It needs a C compiler: the one that CC names, the system's, or the `compiler` extra. What the
     problem's functions read from outside, such as a constant, is fixed from now on.
 
     Args:
-        sizes: a length for each named size that the problem leaves open.
+        sizes: a length for each named size that the problem leaves open, or a list of lengths.
         steps: the most iterations from one start.
         restarts: how many starts it takes. By default it decides at each site.
 
@@ -35,7 +36,8 @@ def compile(
             (sites, inputs), and returns arrays in the order of its `outputs`. Given a dict of
             parameters, it returns a dict of the variables and the objective, more slowly. Under
             constraints the last output is `feasible`, 1 or 0. An invalid site raises CaloError.
-            With `start=`, an earlier result, it goes on from there.
+            With `start=`, an earlier result, it goes on from there. For several sizes it takes
+            the one that its sites have, and `at(users=4)` gives the function for one.
 
     Examples:
         >>> problem = calo.Problem(
@@ -50,12 +52,15 @@ def compile(
     return compile_method(Method.search(get_problem(problem), sizes, steps, restarts), sizes)
 
 
-def export(method: Method, path: Path, sizes: Mapping[str, int] | None) -> None:
-    if path.suffix.lower() == ".c":
-        export_c(method, path, sizes)
-    elif path.suffix.lower() != ".onnx":
-        raise CaloError(f"The exported file's name must end in .onnx or .c, not {path.name!r}.")
-    elif method.policy and method.solver == "net":
-        export_onnx(method.policy, path, sizes)
-    else:
+def export(method: Method, path: Path, sizes: SeveralSizes | None) -> None:
+    ending = path.suffix.lower()
+    if ending in (".c", ".m"):
+        (export_c if ending == ".c" else export_matlab)(method, path, sizes)
+    elif ending != ".onnx":
+        raise CaloError(f"The exported file's name must end in .onnx, .c or .m, not {path.name!r}.")
+    elif not (method.policy and method.solver == "net"):
         raise CaloError(f"ONNX takes only the solver net. Export {method.solver} as C.")
+    elif len(every := each_of(sizes)) > 1:
+        raise CaloError("ONNX takes one length for a size. Leave a size out, and it stays open.")
+    else:
+        export_onnx(method.policy, path, every[0])

@@ -19,11 +19,11 @@ from calo.core.batch import Batch
 from calo.core.errors import CaloError, advice, require_choice
 from calo.core.problem import Problem, as_site
 from calo.core.progress import progress_bar
+from calo.core.sizes import SeveralSizes
 from calo.core.solution import Solution
 from calo.core.state import own_state
 from calo.evaluation.advice import summary
 from calo.export.building import compile_method
-from calo.export.compiled import CompiledSolver
 from calo.export.method import Method
 from calo.files.paths import PathLike, as_path
 from calo.files.results import Arrays, Results
@@ -102,30 +102,32 @@ class LearnedSolver:
     def export(
         self,
         path: PathLike,
-        sizes: Mapping[str, int] | None = None,
+        sizes: SeveralSizes | None = None,
         solver: str = "net",
         steps: int | None = None,
         restarts: int | None = None,
     ) -> None:
-        """Write a solver with its decoding, repair and objective, as NAME.c or NAME.onnx.
+        """Write a solver with its decoding, repair and objective, as NAME.c, NAME.m or NAME.onnx.
 
-        C comes with NAME.h, and ONNX needs the `onnx` extra. Either is checked against torch
-        before it is written; C only if there is a compiler.
+        C comes with NAME.h. NAME.m is a function for MATLAB and Octave, and comes with those two
+        and NAME_mex.c. ONNX needs the `onnx` extra. Each is checked against torch before it is
+        written; the first two only if there is a compiler.
 
         Args:
-            sizes: named sizes to fix. C needs each that varied in training.
-            solver: "net"; or for C also "auto" or "search", with `steps` and `restarts` as limits.
+            sizes: named sizes to fix. C and MATLAB need each that varied in training, and take a
+                list of lengths too, as in {"users": [4, 8]}.
+            solver: "net"; or, but for ONNX, "auto" or "search", limited by `steps` and `restarts`.
         """
         export(Method.learned(self._policy, solver, steps, restarts), as_path(path), sizes)
 
     @own_state()
     def compile(
         self,
-        sizes: Mapping[str, int] | None = None,
+        sizes: SeveralSizes | None = None,
         solver: str = "net",
         steps: int | None = None,
         restarts: int | None = None,
-    ) -> CompiledSolver:
+    ) -> Any:
         """Build the exported C, and return it as a function on NumPy arrays.
 
         The arguments are those of `export`.

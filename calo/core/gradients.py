@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+import calo.core.bessel  # noqa: F401
 from calo.core.loops import only_where, surely
 
 # The backward steps that only move or add numbers, and so start no NaN.
@@ -57,7 +59,49 @@ def drop_singular_terms(total: Tensor) -> None:
         seen.add(node)
         waiting += [earlier for earlier, _ in node.next_functions]
         if not _HARMLESS.fullmatch(node.name()):
+            if formula := _AT_TIES.get(node.name()):
+                node.register_hook(partial(_mended, formula, _saved(node)))
             node.register_hook(lambda derivatives, _: tuple(map(_finite, derivatives)))
+
+
+def _over(top: Tensor, bottom: Tensor) -> Tensor:
+    return torch.where(bottom == 0, 0, top / torch.where(bottom == 0, 1, bottom))
+
+
+def _by_eigh(values: Tensor, vectors: Tensor, by_values: Tensor, by_vectors: Tensor) -> Tensor:
+    turn = vectors.mH @ by_vectors
+    inner = _over((turn - turn.mH) / 2, values[..., None, :] - values[..., None])
+    return vectors @ (inner + by_values.diag_embed()) @ vectors.mH
+
+
+def _by_svd(u: Tensor, values: Tensor, vh: Tensor, *given: Tensor) -> Tensor:
+    rank, row, column = values.shape[-1], values[..., None, :], values[..., None]
+    u, by_u, v, by_v = (one[..., :rank] for one in (u, given[0], vh.mH, given[2].mH))
+    left, right = u.mH @ by_u, v.mH @ by_v
+    odd, even = (one - one.mH for one in (left + right, left - right))
+    inner = (_over(odd, row - column) + _over(even, row + column)) / 2 + given[1].diag_embed()
+    beyond = _over(by_u - u @ left, row) @ v.mH + u @ _over(by_v - v @ right, row).mH
+    return u @ inner @ v.mH + beyond
+
+
+# torch divides by the difference of two equal values, and its NaN then fills the whole matrix.
+_AT_TIES: dict[str, Callable[..., Tensor]] = {
+    "LinalgEighBackward0": _by_eigh,
+    "LinalgSvdBackward0": _by_svd,
+}
+
+
+def _saved(node: Any) -> list[Tensor]:
+    names = ("U", "S", "Vh") if hasattr(node, "_saved_U") else ("eigenvalues", "eigenvectors")
+    return [getattr(node, f"_saved_{name}").detach() for name in names]
+
+
+def _mended(formula: Callable[..., Tensor], results: list[Tensor], found: Any, given: Any) -> Any:
+    """The gradient without the terms of equal values. A graph keeps them apart, and needs none."""
+    if found[0] is None or hasattr(found[0], "record_loop"):
+        return None
+    given = [torch.zeros_like(r) if g is None else g for r, g in zip(results, given, strict=True)]
+    return (torch.where(found[0].isfinite(), found[0], formula(*results, *given)),)
 
 
 def _finite(gradient: Any) -> Any:

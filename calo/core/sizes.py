@@ -1,7 +1,7 @@
 """Shapes, whose axes have a length or the name of a size."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -10,6 +10,7 @@ from calo.core.errors import CaloError, require_count
 Size = int | str
 Shape = tuple[Size, ...]
 Sizes = Mapping[str, int]
+SeveralSizes = Mapping[str, int | Iterable[int]]
 DRAWS = "draws of the hidden parameters"  # A size that calo adds. No user's has such a name.
 
 
@@ -31,6 +32,20 @@ def square_shape(what: str, size: Any) -> Shape:
     if not isinstance(size, str):
         require_count(what, size)
     return as_shape(what, size) * 2
+
+
+def each_of(sizes: SeveralSizes | None) -> list[dict[str, int]]:
+    """Every combination of the lengths, of which each size has one or a list."""
+    if not isinstance(sizes, Mapping | None):
+        raise CaloError('sizes must be a dict, such as {"users": 8} or {"users": [4, 8]}.')
+    lists = {}
+    for name, given in (sizes or {}).items():
+        several = isinstance(given, Iterable) and not isinstance(given, str)
+        own: list[Any] = list(given) if several else [given]  # type: ignore[arg-type]
+        for length in own or [given]:
+            require_count(f"The size {name}", length)
+        lists[name] = sorted(set(map(int, own)))
+    return [dict(zip(lists, one, strict=True)) for one in itertools.product(*lists.values())]
 
 
 def lengths(shape: Shape, sizes: Sizes) -> tuple[int, ...]:

@@ -3,7 +3,9 @@
 import logging
 import statistics
 import time
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +13,13 @@ import torch
 
 from calo.analysis.builds import Mismatch, require_same_functions
 from calo.core.batch import Batch
-from calo.core.sizes import Sizes
+from calo.core.problem import Problem
+from calo.core.sizes import SeveralSizes
 from calo.export.agreement import SITES, require_agreement, require_true_reports, trial_sites
 from calo.export.answer import Answer
-from calo.export.c import CODES, MOST_STACK_BYTES, Source, to_c
-from calo.export.compiled import CompiledSolver, InTorch
-from calo.export.flat import flat_sites, output_layout
+from calo.export.c import CODES, MOST_STACK_BYTES, Form, Source, to_c
+from calo.export.compiled import CompiledSizes, CompiledSolver, InTorch
+from calo.export.flat import flat_sites
 from calo.export.method import Method
 from calo.export.samples import Run, samples
 from calo.files.atomic import replacing
@@ -41,49 +44,78 @@ _SITES_TO_SCORE = 5  # Under hidden parameters, where each takes thousands of dr
 _SMALL_STACK_BYTES = 100_000  # A thread has 128 KiB under musl, and 512 KiB on macOS.
 
 
-def compile_method(method: Method, sizes: Sizes | None) -> CompiledSolver:
+def compile_method(method: Method, sizes: SeveralSizes | None) -> CompiledSolver | CompiledSizes:
     require_compiler()
     source = to_c(method, "model", sizes)
     try:
-        return CompiledSolver(method, source.sizes, checked(method, source))
+        runs: list = [checked(method, source, form) for form in source.forms]
     except Mismatch as error:
         log.warning("The solver runs in torch, and slowly, as it was not compiled: %s", error)
-        return CompiledSolver(method, source.sizes, InTorch(method, source.sizes))
+        runs = [InTorch(method, form.sizes) for form in source.forms]
+    pairs = zip(source.forms, runs, strict=True)
+    solvers = [CompiledSolver(method, form.sizes, run) for form, run in pairs]
+    return solvers[0] if len(solvers) == 1 else CompiledSizes(solvers)
 
 
-def export_c(method: Method, path: Path, sizes: Sizes | None) -> None:
-    source, compiler = to_c(method, path.stem, sizes), find_compiler()
-    run: Run = InTorch(method, source.sizes)
-    if obstacle := why_unusable(compiler) if compiler else "No C compiler was found.":
-        log.warning("%s was not checked against torch. %s", path.name, obstacle)
-    else:
-        run = checked(method, source, QUICK_TO_BUILD)
-    known = samples(method, source.sizes, run)
-    if path.stem in _SYSTEM_HEADERS.split():
-        log.warning("%s.h may hide the system's header of that name. Choose another.", path.stem)
+def export_c(method: Method, path: Path, sizes: SeveralSizes | None) -> None:
+    source = to_c(method, path.stem, sizes)
+    files = c_files(method, source, path)
     if (needed := source.facts["program"].workspace_bytes) > _SMALL_STACK_BYTES:
         place = "the stack, which a thread may lack" if needed <= MOST_STACK_BYTES else "malloc"
         message = "%s_solve takes %d KiB from %s. %s_solve_with takes them from you."
         log.warning(message, path.stem, needed // 1024, place, path.stem)
-    with replacing(path.with_suffix(".h")) as header, replacing(path) as code:
-        header.write_text(source.text("h", known), encoding="ascii")
-        code.write_text(source.text("c", known), encoding="ascii")
+    write_together(files)
 
 
-def checked(method: Method, source: Source, choices: tuple[Command, ...] = FAST) -> RowFunction:
-    """The export, built and loaded.
+def c_files(method: Method, source: Source, path: Path) -> dict[Path, str]:
+    """The texts of this C file and its header, checked against torch if there is a compiler."""
+    compiler, known = find_compiler(), []
+    if obstacle := why_unusable(compiler) if compiler else "No C compiler was found.":
+        log.warning("%s was not checked against torch. %s", path.name, obstacle)
+    for form in source.forms:
+        run: Run = InTorch(method, form.sizes)
+        if not obstacle:
+            run = checked(method, source, form, QUICK_TO_BUILD)
+        known.append(samples(method, form.sizes, run))
+    if path.stem in _SYSTEM_HEADERS.split():
+        log.warning("%s.h may hide the system's header of that name. Choose another.", path.stem)
+    return {
+        path: source.text("solver.c", known),
+        path.with_suffix(".h"): source.text("solver.h", known),
+    }
+
+
+def write_together(files: Mapping[Path, str]) -> None:
+    """Write all of the files before any takes an old one's place."""
+    with ExitStack() as stack:
+        for path, text in files.items():
+            stack.enter_context(replacing(path)).write_text(text, encoding="ascii")
+
+
+def _call(problem: Problem, form: Form) -> tuple[str, int]:
+    """The C that solves a row, which may have a start after its site; and its result's length."""
+    length = form.inputs.length
+    call = f"run{form.suffix}(in, inputs > {length} ? in + {length} : NULL, out, work)"
+    # Under constraints, the output `feasible` tells of a miss. Otherwise that is an error.
+    errors = ~CODES["NOT_FEASIBLE"] if problem.constraints else -1
+    return f"({call} & {errors}) != 0", form.outputs.length
+
+
+def checked(
+    method: Method, source: Source, form: Form, choices: tuple[Command, ...] = FAST
+) -> RowFunction:
+    """The export at one of its sizes, built and loaded. All sizes share one build.
 
     Raises:
         Mismatch: if it differs from torch.
     """
-    problem, name, iterates = method.problem, source.name.upper(), method.solver != "net"
-    outputs = output_layout(problem, source.sizes)
-    # Under constraints, the output `feasible` tells of a miss. Otherwise that is an error.
-    call = f"run(in, inputs > {name}_INPUTS ? in + {name}_INPUTS : NULL, out, work)"
-    call = f"({call} & {~CODES['NOT_FEASIBLE'] if problem.constraints else -1}) != 0"
-    code = source.text("c").replace(f'#include "{source.name}.h"', source.text("h"), 1)
+    problem, iterates, outputs = method.problem, method.solver != "net", form.outputs
+    calls = [_call(problem, one) for one in source.forms]
+    code = source.text("solver.c").replace(
+        f'#include "{source.name}.h"', source.text("solver.h"), 1
+    )
     with ThreadPoolExecutor(1) as pool:  # torch finds its own answers meanwhile.
-        built = pool.submit(RowFunction, code, call, outputs.length, choices)
+        built = pool.submit(RowFunction, code, *_call(problem, form), choices, calls)
         times_s: list[float] = []
 
         def run(site: Batch) -> Answer:
@@ -103,10 +135,10 @@ def checked(method: Method, source: Source, choices: tuple[Command, ...] = FAST)
 
         reduction = reduction_of(problem)
         if method.policy and not iterates:
-            site = trial_sites(method, source.sizes, _SITES_TO_SCORE if reduction else SITES)
+            site = trial_sites(method, form.sizes, _SITES_TO_SCORE if reduction else SITES)
             require_agreement(method.policy, site, run)
         else:
-            site = trial_sites(method, source.sizes, _SITES_TO_ITERATE)
+            site = trial_sites(method, form.sizes, _SITES_TO_ITERATE)
             if reduction:
                 drawn = first_draws(reduction, reduction.prepared(site))
                 require_same_functions(reduction.sampled, drawn, choices)

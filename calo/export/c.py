@@ -1,5 +1,6 @@
 """A solver as a C file and its header."""
 
+import logging
 import math
 import re
 import sys
@@ -9,94 +10,157 @@ from typing import Any, NamedTuple
 
 import torch
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from torch import Tensor
 
 from calo import __version__
 from calo.analysis.structure import structure
+from calo.core.batch import Batch
 from calo.core.errors import CaloError
 from calo.core.parameter import Parameter
 from calo.core.scenario import probe_sites
-from calo.core.sizes import Sizes
+from calo.core.sizes import SeveralSizes, Sizes, each_of
 from calo.export.answer import fixed_sizes, prepare, traced
 from calo.export.flat import FlatLayout, input_layout, output_layout
 from calo.export.method import Method
 from calo.export.samples import Sample
-from calo.graph.c.program import render
+from calo.graph.c.program import render_all
+from calo.graph.nodes import Untraceable
+from calo.graph.trace import Trace, trace
 from calo.hidden.reduction import reduction_of
 from calo.solvers.dispatch import check
 from calo.solvers.moves import MOST_TRIED
 from calo.solvers.uncertain import analyse_levels
 
+log = logging.getLogger(__name__)
 CODES = {"INVALID_INPUT": 1, "NOT_FEASIBLE": 2, "BAD_BUILD": 3, "NO_MEMORY": 4, "NOT_CONVERGED": 5}
 MOST_STACK_BYTES = 1 << 20  # A larger workspace comes from the heap, unless the caller gives it.
 _FRAMES_KIB = 16  # Of stack, beside the workspace.
+
+
+class Form(NamedTuple):
+    """An export at one set of sizes. Its C computes the outputs, and then flags.
+
+    Args:
+        suffix: of its own names in C.
+        notes: those of the problem, whose masks are the last flags.
+        limits: the most starts and steps, if the solver iterates.
+    """
+
+    suffix: str
+    sizes: Sizes
+    inputs: FlatLayout
+    outputs: FlatLayout
+    feasible_at: int
+    answer_length: int
+    notes: list[str]
+    limits: tuple[int, int] | None
 
 
 class Source(NamedTuple):
     """An export before its samples are known. `facts` fill its templates."""
 
     name: str
-    sizes: Sizes
+    forms: list[Form]
     facts: dict[str, Any]
 
-    def text(self, ending: str, samples: Sequence[Sample] = ()) -> str:
-        """The file that ends in c or in h."""
-        return _TEMPLATES.get_template(f"solver.{ending}.j2").render(self.facts, samples=samples)
+    def text(self, template: str, samples: Sequence[Sequence[Sample]] = (), **more: Any) -> str:
+        """One of its files, with these samples for each form."""
+        samples = samples or [()] * len(self.forms)
+        return TEMPLATES.get_template(f"{template}.j2").render(self.facts, samples=samples, **more)
 
 
-def to_c(method: Method, name: str, sizes: Sizes | None) -> Source:
+def to_c(method: Method, name: str, sizes: SeveralSizes | None, noted: bool = False) -> Source:
+    """The solver at every combination of the sizes; if `noted`, with the problem's own notes."""
     if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII):
         raise CaloError(
             f"The file's name also names its C function, so {name!r} must be a letter followed by "
             "letters, digits or '_', as in my_solver.c."
         )
-    problem, sizes = method.problem, fixed_sizes(method, sizes, all_needed=True)
-    inputs, outputs = input_layout(problem, sizes), output_layout(problem, sizes)
-    iterates, ranges = method.solver != "net", method.ranges
-    probe = probe_sites(problem.parameters, ranges, 3, sizes)
-    if iterates:
-        check(problem, "search", probe)
-        if reduction := reduction_of(problem):  # These are traces of their own, so they come first.
-            analyse_levels(reduction, probe)
-        else:
-            structure(problem, probe)
-    if method.policy:
-        prepare(method.policy, sizes)
-
-    hidden = reduction_of(problem) is not None
-    given_length = inputs.length + (iterates or hidden) * (outputs.length + 1)
-    example = {"flat": torch.zeros(1, given_length, dtype=torch.float64)}
-    graph = traced(lambda given: [method.on_flat(sizes, given["flat"])], example)
-    answer_length = outputs.length + (not problem.constraints) + iterates
-    spare = answer_length + (iterates or hidden) * given_length
-    program = render("compute", graph.inputs["flat"], graph.outputs[0], spare)
+    problem, ranges = method.problem, method.ranges
+    every = [fixed_sizes(method, one, all_needed=True) for one in each_of(sizes)]
+    several, forms, graphs = len(every) > 1, [], {}
+    for number, own in enumerate(every):
+        form, graph = _traced(method, own, f"_{number}" * several, noted)
+        graphs[f"compute{form.suffix}"] = graph.inputs["flat"], graph.outputs[0]
+        forms.append(form)
+    copied = method.solver != "net" or reduction_of(problem) is not None
+    program = render_all(graphs, max(b.size + copied * a.size for a, b in graphs.values()))
     facts = {
         "name": name,
         "NAME": name.upper(),
         "version": __version__,
         "problem": problem,
         "solver": method.solver,
-        "hidden": hidden,
-        "limits": iterates and method.limits(probe),
+        "hidden": reduction_of(problem) is not None,
+        "forms": forms,
+        "several": several,
+        "varied": sorted(k for k in every[0] if len({one[k] for one in every}) > 1),
+        "limits": forms[0].limits
+        and [*map(max, zip(*(f.limits or () for f in forms), strict=True))],
         "moves": MOST_TRIED * any(variable.discrete for variable in problem.variables),
-        "inputs": inputs,
-        "outputs": outputs,
         "program": program,
-        "answer_length": answer_length,
         "ranges": ranges,
-        "trained_sizes": all(ranges[k][0] <= n <= ranges[k][1] for k, n in sizes.items()),
+        "untrained": [
+            [k for k, n in one.items() if not ranges[k][0] <= n <= ranges[k][1]] for one in every
+        ],
         "workspace_kib": math.ceil(program.workspace_bytes / 1024),
         "frames_kib": _FRAMES_KIB,
         "most_stack_bytes": MOST_STACK_BYTES,
         "codes": CODES,
         "about": {p.name: _about(method, p) for p in problem.parameters},
     }
-    return Source(name, sizes, facts)
+    return Source(name, forms, facts)
+
+
+def _traced(method: Method, sizes: Sizes, suffix: str, noted: bool) -> tuple[Form, Trace]:
+    problem, iterates = method.problem, method.solver != "net"
+    inputs, outputs = input_layout(problem, sizes), output_layout(problem, sizes)
+    probe, reduction = (
+        probe_sites(problem.parameters, method.ranges, 3, sizes),
+        reduction_of(problem),
+    )
+    if iterates:
+        check(problem, "search", probe)
+        if reduction:  # These are traces of their own, so they come first.
+            analyse_levels(reduction, probe)
+        else:
+            structure(problem, probe)
+    if method.policy:
+        prepare(method.policy, sizes)
+
+    def masks(given: Tensor, found: Tensor) -> Batch:
+        assert problem.notes is not None
+        values = outputs.split(found)
+        return problem.notes(
+            inputs.split(given), {v.name: values[v.name] for v in problem.variables}
+        )
+
+    def everything(given: Batch) -> list[Tensor]:
+        found = method.on_flat(sizes, given["flat"])
+        flags = masks(given["flat"], found).values() if notes else ()
+        return [torch.cat([found, *(one.double()[:, None] for one in flags)], 1)]
+
+    given_length = inputs.length + (iterates or reduction is not None) * (outputs.length + 1)
+    example = {"flat": torch.zeros(1, given_length, dtype=torch.float64)}
+    notes: list[str] = []
+    if noted and problem.notes and not reduction:
+        try:
+            tried = example | {"found": torch.zeros(1, outputs.length, dtype=torch.float64)}
+            trace(lambda given: notes.extend(masks(*given.values())) or [], tried)  # type: ignore[func-returns-value]
+        except Untraceable as error:
+            log.warning("The export leaves out the problem's own notes, since %s.", error)
+    graph, feasible_at = traced(everything, example), outputs.length - bool(problem.constraints)
+    limits = method.limits(probe) if iterates else None
+    length = graph.outputs[0].size
+    return Form(suffix, sizes, inputs, outputs, feasible_at, length, notes, limits), graph
 
 
 def _about(method: Method, parameter: Parameter) -> str:
     low, high = method.ranges[parameter.name]
     default = "" if parameter.default is None else f"; usually {parameter.default:g}"
-    trained = f"trained on {low:.4g} to {high:.4g} " * (method.policy is not None)
+    trained = f"trained on {low:.4g} to {high:.4g} " * bool(
+        method.policy and not parameter.relative
+    )
     text = (f"{trained}{parameter.unit}".strip() + default).removeprefix("; ")
     return text and f"({text})"
 
@@ -120,10 +184,10 @@ def _place(layout: FlatLayout, name: str) -> str:
     return _comment(f"{f'[{where}]':<10} {name}{''.join(f'[{n}]' for n in shape)}{parts}")
 
 
-_TEMPLATES = Environment(
+TEMPLATES = Environment(
     loader=FileSystemLoader(Path(__file__).parent),
     undefined=StrictUndefined,
     trim_blocks=True,
     keep_trailing_newline=True,
 )
-_TEMPLATES.filters |= {"comment": _comment, "literal": _literal, "place": _place}
+TEMPLATES.filters |= {"comment": _comment, "literal": _literal, "place": _place}

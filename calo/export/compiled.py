@@ -179,6 +179,46 @@ class CompiledSolver:
         return f"<compiled solver for {self._problem.name}: {lengths}>"
 
 
+class CompiledSizes:
+    """A solver as machine code for several sizes. A call takes the one that its sites have."""
+
+    def __init__(self, solvers: list[CompiledSolver]) -> None:
+        self._solvers = solvers
+        self.sizes = [dict(one._sizes) for one in solvers]
+
+    def at(self, **sizes: int) -> CompiledSolver:
+        """The solver for one of its `sizes`, with its `inputs` and `outputs`."""
+        fitting = [one for one in self._solvers if sizes.items() <= one._sizes.items()]
+        return self._only(fitting, f"the sizes {sizes}")
+
+    def __call__(self, sites: Any, start: Any = None) -> Any:
+        if not isinstance(sites, Mapping):
+            length = _numbers("sites", sites).shape[-1:]
+            fitting = [one for one in self._solvers if length == one._one_site]
+            return self._only(fitting, f"an array whose last axis is {length}")(sites, start)
+        known = self._solvers[0]._inputs.shapes
+        shapes = {k: _numbers(k, sites[k], complex).shape for k in sites if k in known}
+
+        def fits(one: CompiledSolver) -> bool:
+            return all(one._inputs.shapes[k] in (own, own[1:]) for k, own in shapes.items())
+
+        solver = self._only([*filter(fits, self._solvers)], f"parameters of the shapes {shapes}")
+        return solver(sites, start)
+
+    def _only(self, fitting: list[CompiledSolver], given: str) -> CompiledSolver:
+        if len(fitting) == 1:
+            return fitting[0]
+        listed = "; ".join(", ".join(f"{k}={n}" for k, n in one.items()) for one in self.sizes)
+        remedy = "Choose one with its method `at`" if fitting else "Compile it for yours too"
+        raise CaloError(
+            f"{'Several' if fitting else 'None'} of this solver's sizes fit {given}. It has "
+            f"{listed}. {remedy}."
+        )
+
+    def __repr__(self) -> str:
+        return f"<compiled solver for {self._solvers[0]._problem.name}: {len(self.sizes)} sizes>"
+
+
 def _numbers(what: str, values: Any, kind: type = float) -> np.ndarray:
     try:
         return np.asarray(values if type(values) in (float, int) else unmasked(values)).astype(

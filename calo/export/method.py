@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from calo.core.batch import Batch
+from calo.core.distributions import Uniform
 from calo.core.errors import CaloError, require_choice
 from calo.core.loops import only_where, select
 from calo.core.parameter import size_names
 from calo.core.problem import SHARED_SOLVERS, Problem, named_scenario, space_at
 from calo.core.scenario import Ranges
-from calo.core.sizes import Sizes
+from calo.core.sizes import SeveralSizes, Sizes, each_of
 from calo.export.answer import Answer, answer, judged
 from calo.export.flat import flat_sites, input_layout, output_layout
 from calo.hidden.reduction import as_reported, reduction_of
@@ -58,11 +59,12 @@ class Method:
 
     @classmethod
     def search(
-        cls, problem: Problem, sizes: Sizes | None, steps: int | None, restarts: int | None
+        cls, problem: Problem, sizes: SeveralSizes | None, steps: int | None, restarts: int | None
     ) -> "Method":
         problem = as_reported(problem)
         names = size_names(problem.parameters)
-        given = {k: n for k, n in sizes.items() if k in names} if isinstance(sizes, dict) else {}
+        least, *_, most = 2 * each_of(sizes)
+        given = {name: Uniform(least[name], most[name]) for name in least if name in names}
         try:
             ranges = named_scenario(problem, None, given).ranges()
         except CaloError:

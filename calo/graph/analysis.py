@@ -46,15 +46,20 @@ def dependence(result: Value, variables: Mapping[Node, str]) -> Dependence:
         whole = node.op == "cast" and real != (node.inputs[0].dtype.kind == "f")
         chosen = node.op == "where" and moves[0] and not any(moves[1:])
         jumps += [node] * (node.op in ("round", "floor") or whole or chosen)
-        if real and node.op != "stop" and not smooth.isdisjoint(node.inputs):
+        if (real or node.op == "loop") and node.op != "stop" and not smooth.isdisjoint(node.inputs):
             smooth.add(node)
     passed = reachable(result.parts, lambda node: node.inputs if node in smooth else ())
     kinked = any(operation(node) in ("max", "min") for node in passed if node in smooth)
     entries = sum(node.size for node in nodes if node in moving and node.op not in VIEWS)
     used = frozenset(variables[node] for node in nodes if node in variables)
-    before = reachable((node for node in jumps if not node.within), operands)
+    before = reachable((node for node in jumps if not _of_a_matrix(node)), operands)
     rounded = frozenset(variables[node] for node in before if node in variables)
     return Dependence(used, linear, kinked, bool(jumps), entries, rounded=rounded)
+
+
+def _of_a_matrix(node: Node) -> bool:
+    """Whether it is a step of an elimination or the like, whose jumps leave the result smooth."""
+    return bool(node.within) or "linalg" in node.origin
 
 
 def operands(node: Node) -> list[Node]:

@@ -1,6 +1,7 @@
 """Functions of single numbers, from the graph's own operations."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,10 +10,7 @@ import numpy as np
 from calo.graph.nodes import F64, Node, apply, constant
 from calo.graph.pairs import Pair, Value, angle, as_pair, by_parts, polar, where
 
-sin, cos, floor, log1p, expm1 = (
-    partial(apply, k) for k in ("sin", "cos", "floor", "log1p", "expm1")
-)
-sigmoid, erfc, atan2 = (partial(apply, k) for k in ("sigmoid", "erfc", "atan2"))
+floor, erfc, atan2 = (partial(apply, k) for k in ("floor", "erfc", "atan2"))
 _LARGE = 1e9  # Beside its square, 1 no longer counts.
 _MOST_PRODUCTS = 4  # Up to this power, products are quicker than pow.
 
@@ -23,6 +21,33 @@ def exp(x: Value) -> Value:
 
 def log(x: Value) -> Value:
     return Pair(log(abs(x)), angle(x)) if isinstance(x, Pair) else apply("log", x)
+
+
+def _also_complex(op: str, formula: Callable[[Pair], Pair]) -> Callable[[Value], Value]:
+    return lambda x: formula(x) if isinstance(x, Pair) else apply(op, x)
+
+
+def _complex_expm1(z: Pair) -> Pair:
+    (x, y), half = z.parts, sin(z.parts[1] / 2)
+    return Pair(expm1(x) * cos(y) - 2 * half * half, exp(x) * sin(y))
+
+
+def _complex_log1p(z: Pair) -> Pair:
+    x, y = z.parts
+    return Pair(where(abs(z) < 0.5, log1p(x * (2 + x) + y * y) / 2, log(abs(1 + z))), angle(1 + z))
+
+
+def _complex_tanh(z: Pair) -> Pair:
+    left = z.parts[0] < 0
+    less = expm1(where(left, z, -z) * 2)
+    return where(left, less, -less) / (less + 2)
+
+
+expm1, log1p = _also_complex("expm1", _complex_expm1), _also_complex("log1p", _complex_log1p)
+sin = _also_complex("sin", lambda z: (expm1(z * 1j) - expm1(z * -1j)) * -0.5j)
+cos = _also_complex("cos", lambda z: (exp(z * 1j) + exp(z * -1j)) / 2)
+tanh = _also_complex("tanh", _complex_tanh)
+sigmoid = _also_complex("sigmoid", lambda z: 1 / (1 + exp(-z)))
 
 
 def log_to_base(base: int, x: Value) -> Value:

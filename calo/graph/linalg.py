@@ -26,7 +26,9 @@ def identity(like: Value) -> Value:
     return offsets(*like.shape[-2:]).eq(0).cast(like.dtype)
 
 
-def _for_each_column(length: Any, step: Callable[..., list[Value]], *first: Value) -> list[Value]:
+def for_each_column(length: Any, step: Callable[..., list[Value]], *first: Value) -> list[Value]:
+    """The state after so many steps, each of which gets its number first."""
+
     def counted(column: Node, *state: Value) -> list[Value]:
         return [column + 1, *step(column, *state[:-1]), state[-1]]
 
@@ -54,7 +56,7 @@ def _eliminated(table: Value, length: Any) -> tuple[Value, Node, Value]:
 
     blank = zeros((*batch, length, 1), INT)
     first = table, blank.eq(0), blank, filled(table.slice(axis + 1, 0, 1), 0)
-    table, _, order, pivots = _for_each_column(length, step, *first)
+    table, _, order, pivots = for_each_column(length, step, *first)
     return table, order, squeeze(pivots, -1)
 
 
@@ -88,7 +90,7 @@ def definite_inverse(matrix: Value) -> Value:
         kept = [(~one.eq(k)).cast(table.dtype) for one in (rows, columns)]
         return [table * (kept[0] * kept[1]) - where(rows.eq(k), -1, column) * row]
 
-    return _for_each_column(matrix.shape[-1], step, matrix)[0]
+    return for_each_column(matrix.shape[-1], step, matrix)[0]
 
 
 def triangle(matrix: Value, upper: bool, offset: Any = 0) -> Value:
@@ -137,4 +139,4 @@ def cholesky(matrix: Value, upper: bool = False) -> Value:
         rest = where(columns > k, table - column * adjoint(column), table)
         return [where(columns.eq(k), column, rest)]
 
-    return _for_each_column(matrix.shape[-1], step, matrix)[0]
+    return for_each_column(matrix.shape[-1], step, matrix)[0]

@@ -34,6 +34,7 @@ class Graph:
     keeps_stops: bool = False  # Only analysis needs to know where gradients stop.
     nodes: dict[Any, "Node"] = field(default_factory=dict)
     loops: int = 0
+    operation: str = ""  # That of torch which is being lowered.
 
     def __enter__(self) -> "Graph":
         self._token = current.set(self)
@@ -50,17 +51,19 @@ class Node:
     """An array of real numbers, and the operation that gives it.
 
     `order` rises from operands to results. `within` has a bit for each loop whose state the node
-    depends on. `value` is the array itself, if that is known.
+    depends on. `value` is the array itself, if that is known. `origin` names the operation of torch
+    that first made it.
     """
 
-    __slots__ = "attribute", "dtype", "inputs", "op", "order", "shape", "value", "within"
+    __slots__ = "attribute", "dtype", "inputs", "op", "order", "origin", "shape", "value", "within"
 
     def __init__(
         self, op: str, inputs: tuple["Node", ...], shape: Shape, dtype: np.dtype, attribute: Any
     ) -> None:
         self.op, self.inputs, self.attribute = op, inputs, attribute
         self.shape, self.dtype = shape, dtype
-        self.order, self.within = len(current.get().nodes), 0
+        graph = current.get()
+        self.order, self.within, self.origin = len(graph.nodes), 0, graph.operation
         self.value: Any = None
         for one in (*inputs, *shape):
             self.within |= getattr(one, "within", 0)
@@ -244,6 +247,13 @@ class Node:
 
     def __repr__(self) -> str:
         return f"<{self.op} {self.dtype}{list(self.shape)}>"
+
+
+def as_called(node: Node) -> str:
+    """The names by which a user calls the operation that made this node."""
+    name = node.origin.strip("_").removeprefix("linalg_").removeprefix("special_")
+    name = name.removesuffix("_ex").removesuffix("_forward")
+    return {"eigh": "`eigh` or `eigvalsh`", "svd": "`svd` or `svdvals`"}.get(name, f"`{name}`")
 
 
 @dataclass(eq=False)

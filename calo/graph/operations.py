@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from calo.graph import arrays, factors, linalg
+from calo.graph import arrays, factors, linalg, signals, special, spectra
 from calo.graph import elementary as e
 from calo.graph.arrays import along, reduced, squeeze, swap, unsqueeze
 from calo.graph.nodes import BOOL, F64, INT, Node, Untraceable, apply, constant, iota
@@ -30,6 +30,7 @@ from calo.graph.pairs import (
     zeros,
 )
 from calo.graph.sizes import compute, hint
+from calo.graph.special import in_float64
 
 Table = dict[str, Callable[..., Any]]
 
@@ -38,13 +39,15 @@ def _table(entries: Table) -> Table:
     return {name: function for names, function in entries.items() for name in names.split()}
 
 
-def _real(op: str) -> Callable[..., Node]:
-    def function(*operands: Value) -> Node:
+def _real(op: str, function: Callable[..., Node] | None = None) -> Callable[..., Node]:
+    """The graph's own operation of this name, or else the function, for real numbers alone."""
+
+    def on_reals(*operands: Value) -> Node:
         if any(isinstance(one, Pair) for one in operands):
             raise Untraceable(f"it applies `{op}` to complex numbers")
-        return apply(op, *operands)
+        return function(*operands) if function else apply(op, *operands)
 
-    return function
+    return on_reals
 
 
 def _whole(function: Callable[[Node], Node]) -> Callable[[Node], Node]:
@@ -99,6 +102,9 @@ POINTWISE = _table(
         "round.decimals": e.round_to,
         "maximum": lambda a, b: a | b if a.dtype == BOOL else apply("max", a, b),
         "minimum": lambda a, b: a & b if a.dtype == BOOL else apply("min", a, b),
+        "fmax": lambda a, b: apply("max", where(e.is_nan(a), b, a), where(e.is_nan(b), a, b)),
+        "fmin": lambda a, b: apply("min", where(e.is_nan(a), b, a), where(e.is_nan(b), a, b)),
+        "signbit": lambda x: (x < 0) | (1 / x.cast(F64) < 0),
         "clamp clamp_min": e.clamp,
         "clamp_max": lambda x, high: e.clamp(x, None, high),
         "relu": lambda x: where(x < 0, 0, x),
@@ -125,26 +131,44 @@ FLOATING = _table(
         "log": e.log,
         "log2": partial(e.log_to_base, 2),
         "log10": partial(e.log_to_base, 10),
-        **{k: _real(k) for k in ("log1p", "expm1", "sin", "cos", "tanh", "sigmoid")},
+        **{k: getattr(e, k) for k in ("log1p", "expm1", "sin", "cos", "tanh", "sigmoid")},
         **{k: _real(k) for k in ("erf", "erfc", "atan2", "hypot")},
         "tan": lambda x: e.sin(x) / e.cos(x),
-        "asin": lambda x: e.atan2(x, e.sqrt((1 - x) * (1 + x))),
-        "acos": lambda x: e.atan2(e.sqrt((1 - x) * (1 + x)), x),
-        "atan": lambda x: e.atan2(x, 1),
+        "asin": _real("asin", lambda x: e.atan2(x, e.sqrt((1 - x) * (1 + x)))),
+        "acos": _real("acos", lambda x: e.atan2(e.sqrt((1 - x) * (1 + x)), x)),
+        "atan": _real("atan", lambda x: e.atan2(x, 1)),
         "sinh": lambda x: (e.expm1(x) - e.expm1(-x)) / 2,
         "cosh": lambda x: (e.exp(x) + e.exp(-x)) / 2,
-        "asinh": e.asinh,
-        "acosh": lambda x: e.log1p(x - 1 + e.sqrt(x - 1) * e.sqrt(x + 1)),
-        "atanh": lambda x: (e.log1p(x) - e.log1p(-x)) / 2,
+        "asinh": _real("asinh", e.asinh),
+        "acosh": _real("acosh", lambda x: e.log1p(x - 1 + e.sqrt(x - 1) * e.sqrt(x + 1))),
+        "atanh": _real("atanh", lambda x: (e.log1p(x) - e.log1p(-x)) / 2),
         "angle": angle,
         "silu": lambda x: x * e.sigmoid(x),
-        "logaddexp": e.log_add_exp,
+        "logaddexp": _real("logaddexp", e.log_add_exp),
         "xlogy": lambda x, y: e.times_log(x, y, e.log(y)),
         "special_xlog1py": lambda x, y: e.times_log(x, y, e.log1p(y)),
         "special_ndtri": e.normal_quantile,
         "erfinv": e.inverse_erf,
-        "sigmoid_backward": lambda gradient, y: gradient * y * (1 - y),
-        "tanh_backward": lambda gradient, y: gradient * (1 - y * y),
+        "special_erfcx erfcx": in_float64(special.scaled_erfc),
+        "special_log_ndtr": in_float64(special.log_normal_share),
+        "sinc": lambda x: special.sinc(math.pi * x),
+        "special_spherical_bessel_j0": special.sinc,
+        "lgamma": in_float64(special.log_gamma),
+        "digamma": in_float64(special.polygamma, 0),
+        **{
+            names.replace("#", str(order)): in_float64(function, order, *more)
+            for order in (0, 1)
+            for names, function, *more in (
+                ("special_bessel_j#", special.bessel_j),
+                ("special_bessel_y#", special.bessel_y),
+                ("i# special_i# special_modified_bessel_i#", special.bessel_i),
+                ("special_i#e", special.scaled_bessel_i),
+                ("special_modified_bessel_k#", special.bessel_k, False),
+                ("special_scaled_modified_bessel_k#", special.bessel_k, True),
+            )
+        },
+        "sigmoid_backward": lambda gradient, y: gradient * conj(y * (1 - y)),
+        "tanh_backward": lambda gradient, y: gradient * conj(1 - y * y),
     }
 )
 # Their results share memory with their first argument.
@@ -163,6 +187,7 @@ VIEWS = _table(
         "slice": arrays.sliced,
         "select": arrays.select,
         "diagonal": arrays.diagonal,
+        "unfold": signals.windows,
         "split split_with_sizes unsafe_split": arrays.split,
         "unbind": lambda x, dim=0: [arrays.select(x, dim, n) for n in range(x.shape[dim])],
         "view_as_real": lambda x: cat([unsqueeze(part, -1) for part in x.parts], x.ndim),
@@ -291,6 +316,10 @@ OTHERS = _table(
         "all": partial(_any_or_all, "min"),
         "mean": _typed(arrays.mean),
         "var.correction": arrays.variance,
+        "var_mean.correction": lambda x, dims=None, correction=None, keepdim=False: (
+            arrays.variance(x, dims, correction, keepdim),
+            arrays.mean(x, dims, keepdim),
+        ),
         "std.correction": lambda *args, **kwargs: e.sqrt(arrays.variance(*args, **kwargs)),
         "linalg_vector_norm": _typed(arrays.norm),
         "_softmax": arrays.softmax,
@@ -298,6 +327,9 @@ OTHERS = _table(
         "logsumexp": arrays.log_sum_exp,
         "cumsum": _typed(partial(arrays.scanned, "add")),
         "cumprod": _typed(partial(arrays.scanned, "mul")),
+        "cummax": partial(signals.running_extreme, 1),
+        "cummin": partial(signals.running_extreme, -1),
+        "logcumsumexp _logcumsumexp": signals.running_log_sum_exp,
         "max.dim": partial(arrays.extreme, "max"),
         "min.dim": partial(arrays.extreme, "min"),
         "argmax": lambda *args: arrays.extreme("max", *args)[1],
@@ -310,6 +342,16 @@ OTHERS = _table(
         "median.dim": lambda x, dim, keepdim=False: arrays.order_statistic(
             x, (x.shape[dim] + 1) // 2, dim, keepdim
         ),
+        "median.default": lambda x: arrays.order_statistic(x.reshape((-1,)), (x.size + 1) // 2)[0],
+        "polygamma": lambda order, x: in_float64(special.polygamma, order)(x),
+        "_fft_c2c": signals.fourier,
+        "_fft_r2c": signals.of_real,
+        "_fft_c2r": signals.to_real,
+        "unfold_backward": signals.overlapped,
+        "convolution": signals.convolution,
+        "convolution_backward": signals.convolution_gradients,
+        "_cdist_forward": signals.distances,
+        "_cdist_backward": signals.distance_gradient,
         "mm bmm": operator.matmul,
         "addmm baddbmm": _product_sum,
         "mv": lambda a, b: squeeze(a @ unsqueeze(b, -1), -1),
@@ -323,6 +365,13 @@ OTHERS = _table(
         "linalg_cholesky_ex": factors.cholesky_ex,
         "cholesky_solve": lambda b, a, upper=False: linalg.solve(linalg.from_factor(a, upper), b),
         "cholesky_inverse": lambda a, upper=False: linalg.inverse(linalg.from_factor(a, upper)),
+        "_linalg_eigh": lambda a, UPLO="L", compute_v=True: spectra.eigh(a, UPLO, compute_v),
+        "_linalg_svd": lambda a, full_matrices=False, compute_uv=True, driver=None: spectra.svd(
+            a, full_matrices, compute_uv
+        ),
+        "linalg_qr": spectra.qr,
+        "linalg_pinv.atol_rtol_tensor": spectra.pseudo_inverse,
+        "linalg_lstsq": spectra.least_squares,
         "_linalg_det": lambda a: (linalg.determinant(a), *factors.of("_linalg_det", a)),
         "_linalg_slogdet": lambda a: (
             *linalg.sign_and_log_determinant(a),
@@ -334,7 +383,7 @@ OTHERS = _table(
 # They get their tensors promoted to one type, apart from a mask that comes first.
 JOINS = _table(
     {
-        "where.self": where,
+        "where.self where.default": where,
         "cat": lambda parts, dim=0: cat(
             full := [one for one in parts if one.shape != (0,)] or parts, dim % full[0].ndim
         ),

@@ -11,7 +11,7 @@ import numpy as np
 
 from calo.graph.evaluate import ELEMENTWISE, VIEWS, evaluate
 from calo.graph.loops import reachable
-from calo.graph.nodes import Node
+from calo.graph.nodes import Node, Untraceable, as_called
 
 _SAME_NAME = "floor sqrt exp expm1 log log1p log10 fmod sin cos tanh erf atan2 lt le eq"
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -119,8 +119,10 @@ def _value(node: Node, found: dict[Node, Any], on_kink: OnKink | None) -> Any:
 
 
 def _unrolled(node: Node, state: list[Value], found: dict[Node, Any]) -> list[Value]:
-    """The loops in a user's function run over a matrix's columns, and never end early."""
+    """A loop over a matrix's columns, written out. One that ends by its values cannot be."""
     body = node.attribute
+    if body.state and body.after[-1] is not body.state[-1]:
+        raise Untraceable(f"it uses {as_called(node)}, whose iterations CasADi cannot hold")
     for _ in range(body.most):
         state = translated(body.after, found | dict(zip(body.state, state, strict=False)))
     return state

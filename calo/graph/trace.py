@@ -19,7 +19,7 @@ from calo.graph import operations
 from calo.graph.aliasing import Contents, View, dense_strides, result_strides, view_strides
 from calo.graph.arrays import select
 from calo.graph.loops import loop
-from calo.graph.nodes import BOOL, F32, F64, INT, Graph, Node, Untraceable, make
+from calo.graph.nodes import BOOL, F32, F64, INT, Graph, Node, Untraceable, current, make
 from calo.graph.pairs import Kind, Pair, Value, as_value, kind_of, promoted
 from calo.graph.recording import mapped, tensors_in
 from calo.graph.sizes import Grid, Size, from_torch, hint, to_torch
@@ -319,11 +319,15 @@ class _Tracing(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         require_time()
+        graph = current.get()
+        outer, graph.operation = graph.operation, graph.operation or func.overloadpacket.__name__
         try:
             return self._call(func, args, dict(kwargs or {}))
         except Untraceable as error:
             self.failure = self.failure or error
             raise
+        finally:
+            graph.operation = outer
 
     def _call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         name, in_place, lowering = _lowering(func)
@@ -360,6 +364,8 @@ class _Tracing(TorchDispatchMode):
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise Untraceable("it draws random numbers")
         if func.overloadpacket.__name__ in _READING:
+            if (node := torch._C._current_autograd_node()) and "LinalgSvd" in node.name():
+                return True  # torch checks that phases do not matter. A build's own check does too.
             raise Untraceable(_BRANCH)
         earlier = self.failure
         try:
@@ -419,7 +425,9 @@ def _lowering(func: Any) -> tuple[str, bool, Callable[..., Any] | None]:
         (operations.JOINS, _join),
         (operations.VIEWS | operations.OTHERS, lambda function, *a, **k: function(*a, **k)),
     ]
-    for key in (f"{name}.{overload}", name) if func.namespace in ("aten", "calo") else ():
+    if func.namespace == "prims":  # Decompositions end in these. Only some mean what aten's do.
+        ways = [*ways[:2], *ways[3:4] * (name == "where")]
+    for key in (f"{name}.{overload}", name) if func.namespace in ("aten", "calo", "prims") else ():
         for table, way in ways:
             if key in table:
                 return name, in_place, functools.partial(way, table[key])

@@ -8,7 +8,7 @@ import numpy as np
 
 from calo.graph.evaluate import ELEMENTWISE, evaluate
 from calo.graph.loops import reachable
-from calo.graph.nodes import Node
+from calo.graph.nodes import Node, as_called
 from calo.proofs.algebra import Algebra, Unprovable
 from calo.proofs.forms import Form
 
@@ -38,7 +38,13 @@ def translated(
         if node not in found:
             known = node.value is not None
             operands = [found[one] for one in node.inputs]
-            found[node] = node.value if known else _applied(algebra, node, operands)
+            try:
+                found[node] = node.value if known else _applied(algebra, node, operands)
+            except Unprovable as error:
+                called = as_called(node)
+                raise Unprovable(
+                    f"{error}{f' (in {called})' * (called not in str(error))}"
+                ) from None
     return [found[node] for node in results]
 
 

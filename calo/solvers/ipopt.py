@@ -150,14 +150,14 @@ class _Model:
                 parts.append(margin / limits["slopes"])
             return [torch.cat([*parts, *own.own_margins(inputs["point"])], 1).double()]
 
-        try:
-            graph = trace(results, {"point": points[0], "given": joined(given)})
-        except Untraceable as error:
-            raise CaloError(f"ipopt needs a graph, but {error}. Use the solver search.") from None
         self.equal = np.zeros(0, bool) if program.equal is None else program.equal.numpy()
         probes = [(point[0].numpy(), joined(given)[0].numpy()) for point in points]
-        inputs = graph.inputs["point"], graph.inputs["given"]
-        self.model = model_of(graph.outputs[0], *inputs, self.equal, probes)
+        try:
+            graph = trace(results, {"point": points[0], "given": joined(given)})
+            inputs = graph.inputs["point"], graph.inputs["given"]
+            self.model = model_of(graph.outputs[0], *inputs, self.equal, probes)
+        except Untraceable as error:
+            raise CaloError(f"ipopt needs a graph, but {error}. Use the solver search.") from None
         self.solvers: dict[int, Any] = {}
 
     def _solver(self, steps: int) -> Any:

@@ -149,7 +149,7 @@ def _curves(axes: Axes, outline: Outline, table: pd.DataFrame, kind: str) -> Non
             style = _style(scheme, dash if names[1:] else None)
             _curve(axes, rows, style, _in_legend(label) if names and not dash else None, scheme)
             if strip:
-                small = style | {"markersize": 3, "linewidth": 0.8}
+                small: Any = style | {"markersize": 3, "linewidth": 0.8}
                 strip.plot(rows["place"], 100 * rows["feasible_fraction"], **small)
     for dash, value in enumerate(values if names[1:] else ()):
         label = f"{label_of(outline, names[1])}: {text_of(value)}"

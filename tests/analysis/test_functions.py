@@ -33,7 +33,7 @@ WAYS = {
     "vmap": torch.vmap(least),
     "in place": in_place,
     "own gradient": lambda g, p: least(g, Square.apply(p).sqrt()),
-    "not lowered": lambda g, p: least(torch.linalg.eigvalsh(g[..., None, None])[..., 0], p),
+    "not lowered": lambda g, p: least(g.nextafter(g), p),
 }
 
 

@@ -287,7 +287,8 @@ def test_compile_names_what_is_wrong(fast, link, change, message):
 
 def test_compile_reports_a_miss_under_constraints(models):
     method, sizes = Method.learned(models["odd"]._policy), {"users": 3}
-    run = building.checked(method, building.to_c(method, "odd", sizes), build.QUICK_TO_BUILD)
+    source = building.to_c(method, "odd", sizes)
+    run = building.checked(method, source, source.forms[0], build.QUICK_TO_BUILD)
     fast = compiled.CompiledSolver(method, sizes, run)
     site = {"größe": [1, 2, 3], "int": [1, 1, 1], "limit": [0.3, 0.9]}
     assert fast(site)["feasible"].tolist() == [0, 1]
@@ -303,9 +304,9 @@ def test_compile_reports_a_miss_under_constraints(models):
     ],
 )
 def test_wrong_c_is_not_written(source, models, tmp_path, monkeypatch, damage):
-    code, header = source.text("c"), source.text("h")
+    code, header = source.text("solver.c"), source.text("solver.h")
     assert damage[0] in code
-    texts = {"c": code.replace(*damage), "h": header}
+    texts = {"solver.c": code.replace(*damage), "solver.h": header}
     monkeypatch.setattr(type(source), "text", lambda _, ending: texts[ending])
     monkeypatch.setattr(building, "to_c", lambda *_: source)
     with pytest.raises(calo.CaloError, match="disagrees with torch"):

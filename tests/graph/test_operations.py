@@ -70,6 +70,18 @@ def halvings(x, z):
 
 # Of a real x and a complex z, both of shape (rows, 3, 3). A new operation takes one more row.
 CASES = {
+    "spectra": lambda x, z: (
+        la.eigvalsh(z) + la.svdvals(x) + (la.pinv(z[:, :2]) + la.qr(z).Q[..., :2]).sum(-1)
+    ),
+    "signals": lambda x, z: (
+        torch.fft.ifft(z)
+        + x.cummax(1).values
+        + torch.cdist(x, z.real)
+        + F.conv1d(x, EYE[..., None], padding=0)
+    ),
+    "special": lambda x, z: (
+        x.lgamma() + torch.special.bessel_j0(x) + torch.special.i1e(9 * x) + z.sinc()
+    ),
     "arithmetic": lambda x, z: (1 - x) * z / (z + 2) - z / x + 3 / z + torch.addcmul(x, x, x) - 2j,
     "powers": lambda x, z: x**2 + x.abs() ** 1.3 + 2**x + x**-1 + z**2 + z**0.7 + x.abs() ** x,
     "roots": lambda x, z: x.abs().sqrt() + x.abs().rsqrt() + z.sqrt() + x.reciprocal(),
@@ -422,10 +434,8 @@ def swallowing(x):
         (lambda x: torch.tensor(np.log(x.numpy())), "reads a value into Python.*np.log"),
         (lambda x: x[x > 0], "selects by a mask"),
         (lambda x: x + torch.rand(2), "draws random numbers"),
-        (lambda x: la.eigvalsh(x.diag()), "`linalg_eigh`, which has no graph form.*eigvalsh"),
-        (lambda x: x.sinc(), "`sinc`, which has no graph form"),
-        (lambda x: torch.special.entr(x), "`special_entr`, which has no graph form"),
-        (lambda x: x.heaviside(x), "`heaviside`, which has no graph form"),
+        (lambda x: la.eigvals(x.diag()), "`linalg_eig(vals)?`, which has no graph form.*eigvals"),
+        (lambda x: x.nextafter(x), "`nextafter`, which has no graph form"),
         (lambda x: x.half(), "computes in torch.float16"),
         (swallowing, "reads a value into Python"),
     ],

@@ -41,14 +41,17 @@ def write_npz(arrays: Mapping[Any, Any], path: Path) -> None:
                 np.lib.format.write_array(file, _plain_array(values), allow_pickle=False)
 
 
+def matlab_name(text: object) -> str:
+    """The nearest name that a variable or a field can have in MATLAB."""
+    return re.sub(r"^(?=[^A-Za-z]|$)", "x", re.sub(r"\W", "_", str(text), flags=re.ASCII))[:63]
+
+
 def write_mat(arrays: Mapping[Any, Any], path: Path) -> None:
     from scipy.io import savemat
 
     named: dict[str, np.ndarray] = {}
     for header, values in arrays.items():
-        name = re.sub(r"^(?=[^A-Za-z]|$)", "x", re.sub(r"\W", "_", str(header), flags=re.ASCII))[
-            :63
-        ]
+        name = matlab_name(header)
         if name in named:
             raise CaloError(
                 f"In MATLAB, {header!r} and another column are both {name}. Rename one."

@@ -3,7 +3,7 @@
 import ctypes
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -25,14 +25,13 @@ pointer: Any = (ctypes.c_char * 0).from_buffer  # Several times quicker than arr
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 # The workspace is on the heap here, since a Python thread's stack may be small.
-_LOOP = """#define STOPPABLE
-{code}
-#include <stdlib.h>
+_LOOP = """
 /* Returns how many rows failed, or -1 if memory ran out. */
 #ifdef _WIN32
 __declspec(dllexport)
 #endif
-long run_rows(const double *in, double *out, long rows, long inputs, const volatile char *stop) {{
+long run_rows{number}(
+    const double *in, double *out, long rows, long inputs, const volatile char *stop) {{
     void *memory = malloc(sizeof(workspace) + 64);
     long failed = 0;
     if (!memory) return -1;
@@ -65,15 +64,26 @@ class RowFunction:
     Args:
         call: an expression in `in`, `inputs`, `out` and `work`: 1 if a row failed, or 0.
         outputs: the length of a row's result.
+        calls: those two for each function that shares its library, with its own among them.
     """
 
     def __init__(
-        self, code: str, call: str, outputs: int, choices: tuple[Command, ...] = FAST
+        self,
+        code: str,
+        call: str,
+        outputs: int,
+        choices: tuple[Command, ...] = FAST,
+        calls: Sequence[tuple[str, int]] = (),
     ) -> None:
-        self._recipe, self.outputs = (code, call, outputs, choices), outputs
+        self._recipe, self.outputs = (code, call, outputs, choices, calls), outputs
+        calls = calls or [(call, outputs)]
         self.row_s = BRIEF_S  # About the time for a row. It chooses whether threads pay.
-        text = _LOOP.format(code=code, call=call, outputs=outputs)
-        self.raw = build({"all.c": text}, require_compiler(), choices).run_rows
+        text = f"#define STOPPABLE\n{code}\n#include <stdlib.h>" + "".join(
+            _LOOP.format(number=n, call=own, outputs=length)
+            for n, (own, length) in enumerate(calls)
+        )
+        number = calls.index((call, outputs))
+        self.raw = build({"all.c": text}, require_compiler(), choices)[f"run_rows{number}"]
         self.raw.argtypes = *[ctypes.c_char_p] * 2, *[ctypes.c_long] * 2, ctypes.c_char_p
         self.raw.restype = ctypes.c_long
 

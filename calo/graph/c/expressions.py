@@ -56,6 +56,7 @@ class Buffer:
     strides: tuple[int, ...]
     values: np.ndarray | None = None  # Of a constant.
     within: "Buffer | None" = None  # Another, whose memory it takes over.
+    is_loose: bool = False  # Whether it is a constant that each kernel may lay out as suits it.
 
     @property
     def memory(self) -> "Buffer":

@@ -73,8 +73,8 @@ class Nest:
         return min(orders, key=cost)
 
     def _loads(self) -> Iterator[Statement]:
-        """Constants are left out, since they will be stored in whichever order suits."""
-        return (s for s in self.statements if s.buffer and s.buffer.values is None)
+        """Loose constants are left out, since they will be stored in whichever order suits."""
+        return (s for s in self.statements if s.buffer and not s.buffer.is_loose)
 
     def _cost(self, counters: Sequence[Counter]) -> float:
         """About the time for one entry, if these loops are the innermost."""
@@ -188,8 +188,9 @@ class Nest:
     def _in_order(self, statement: Statement, nested: list[Counter]) -> Statement:
         """The statement, with a constant's entries laid out as the loops read them."""
         buffer, at = statement.buffer, statement.at
-        if not buffer or buffer.values is None or any(isinstance(c, str) for c, _ in at.terms):
+        if not (buffer and buffer.is_loose) or any(isinstance(c, str) for c, _ in at.terms):
             return statement
+        assert buffer.values is not None
         counters = [c for c in nested if at.step(c)]
         shape = tuple(self.lengths[c] for c in counters)
         grids = np.indices(shape, sparse=True)

@@ -5,7 +5,7 @@ Nodes are fused into the loops of whatever reads them, unless that would compute
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -46,12 +46,19 @@ def render(name: str, given: Node, result: Node, spare: int = 0) -> Rendered:
     Args:
         spare: how many doubles the workspace holds for the caller.
     """
-    writer, schedule = _Writer(), Schedule([result])
-    first, last = (Buffer(x.shape, F64, row_major(x.shape)) for x in (given, result))
-    stored = _Stored({given: first})
-    steps = _Steps(schedule, stored).of(schedule.main, [last])
-    places, lengths = shared_memory(steps, outside={first: "in", last: "out"})
-    writer.parts.append((name, writer.lines(steps, places)))
+    return render_all({name: (given, result)}, spare)
+
+
+def render_all(graphs: Mapping[str, tuple[Node, Node]], spare: int = 0) -> Rendered:
+    """The same for several graphs by name. They share a workspace, constants and kernels."""
+    writer, lengths = _Writer(), {"double": 0, "float": 0}
+    for name, (given, result) in graphs.items():
+        first, last = (Buffer(x.shape, F64, row_major(x.shape)) for x in (given, result))
+        schedule, stored = Schedule([result]), _Stored({given: first}, len(graphs) > 1)
+        steps = _Steps(schedule, stored).of(schedule.main, [last])
+        places, own = shared_memory(steps, outside={first: "in", last: "out"})
+        writer.parts.append((name, writer.lines(steps, places)))
+        lengths = {kind: max(length, own[kind]) for kind, length in lengths.items()}
     text = _TEMPLATES.get_template("program.c.j2").render(
         lengths=lengths,
         spare=spare,
@@ -59,14 +66,22 @@ def render(name: str, given: Node, result: Node, spare: int = 0) -> Rendered:
         kernels=[f"static void {own}{text}" for text, own in writer.kernels.items()],
         used=writer.called,
         parts=writer.parts,
+        entries=list(graphs),
     )
     return Rendered(text, 8 * (lengths["double"] + spare) + 4 * lengths["float"] + _PADDING_BYTES)
 
 
 class _Stored(dict[Node, Buffer]):
+    """Each node's buffer. Constants keep their order if several graphs are `sharing` them."""
+
+    def __init__(self, known: Mapping[Node, Buffer], sharing: bool) -> None:
+        super().__init__(known)
+        self.sharing = sharing
+
     def get(self, node: Node) -> Buffer | None:  # type: ignore[override]
         if node.op == "constant" and node not in self:
             self[node] = Buffer(node.shape, node.dtype, row_major(node.shape), node.value)
+            self[node].is_loose = not self.sharing
         return super().get(node)
 
 
@@ -202,7 +217,7 @@ class _Steps:
         ]
         starts = [Call.of(nest.kernel(one)) for nest, one in zip(nests, state, strict=True)]
         self.stored.update({(node, n): one for n, one in zip(places, state, strict=True)})  # type: ignore[misc]
-        inner = _Steps(self.schedule, _Stored(self.stored))
+        inner = _Steps(self.schedule, _Stored(self.stored, self.stored.sharing))
         if not body.state:
             return [
                 starts[-1],
