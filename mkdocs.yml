@@ -57,6 +57,7 @@ nav:
       - channels.md
       - beams.md
       - deployment.md
+      - matlab.md
   - Look up:
       - declaring.md
       - files.md

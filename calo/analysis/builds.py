@@ -24,6 +24,10 @@ _SPREADS, _SHIFTS = (1, 1, 5, 1), (0, 0, 0, -14)
 # inputs are shaken to see what rounding can do.
 _SAME, _ROUNDING = (1e-7, 1e-4), (1e-13, 1e-6)
 _SHAKES, _FACTOR = 4, 10
+_PHASES = (
+    " If it depends on the phase of an eigenvector or a singular vector, which is arbitrary, make "
+    "those vectors a parameter."
+)
 
 Point = tuple[Batch, Batch, Tensor]  # Sites, allocations, and the logits that they came from.
 
@@ -57,7 +61,7 @@ def require_same_functions(
             ours, theirs = (one[name][wrong][0].item() for one in (found, expected))
             raise Mismatch(
                 f"The machine code disagrees with torch on the {name}: at a test point it has "
-                f"{ours:.9g}, and torch has {theirs:.9g}."
+                f"{ours:.9g}, and torch has {theirs:.9g}.{_PHASES * machine.has_spectra}"
             )
 
 

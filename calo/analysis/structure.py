@@ -13,7 +13,7 @@ from calo.core.problem import Problem, space_at
 from calo.core.state import seeded_logits
 from calo.graph.analysis import Dependence, dependence
 from calo.graph.nodes import Untraceable
-from calo.graph.rewrites import kinks
+from calo.graph.rewrites import kinks, spectral_kinks
 from calo.graph.trace import trace
 
 log = logging.getLogger(__name__)
@@ -75,6 +75,8 @@ def _dependence(problem: Problem, number: int, site: Batch) -> Dependence:
         rounded = names if rounds else frozenset()
         return Dependence(names, False, kinked, steps=False, traced=False, rounded=rounded)
     found = dependence(lowered.outputs[0], {lowered.inputs[f"x {k}"]: k for k in values})
+    if found.spectral and (own := graph_of(problem, number, space.sizes)):
+        found = found._replace(kinked=found.kinked or bool(spectral_kinks(own.graph)))
     if found.kinked and graph_of(problem, number, space.sizes) is None:
         _say_once(
             problem,

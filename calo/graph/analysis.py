@@ -20,6 +20,7 @@ class Dependence(NamedTuple):
         kinked: whether its gradient passes through a min or max.
         steps: whether it jumps, as by rounding or a comparison.
         rounded: the variables with which it jumps, outside of any matrix's elimination.
+        spectral: whether its gradient passes through eigenvalues or singular values.
         entries: how many numbers it computes from them, or 0 if that is not known.
         traced: whether a graph has shown all this.
     """
@@ -31,6 +32,7 @@ class Dependence(NamedTuple):
     entries: int = 0
     traced: bool = True
     rounded: frozenset[str] = frozenset()
+    spectral: bool = False
 
 
 def dependence(result: Value, variables: Mapping[Node, str]) -> Dependence:
@@ -54,7 +56,13 @@ def dependence(result: Value, variables: Mapping[Node, str]) -> Dependence:
     used = frozenset(variables[node] for node in nodes if node in variables)
     before = reachable((node for node in jumps if not _of_a_matrix(node)), operands)
     rounded = frozenset(variables[node] for node in before if node in variables)
-    return Dependence(used, linear, kinked, bool(jumps), entries, rounded=rounded)
+    spectral = any(is_spectral(node) for node in passed if node in smooth)
+    return Dependence(used, linear, kinked, bool(jumps), entries, True, rounded, spectral)
+
+
+def is_spectral(node: Node) -> bool:
+    """Whether it is a step towards eigenvalues or singular values, or their vectors."""
+    return node.origin.endswith(("_eigh", "_svd"))
 
 
 def _of_a_matrix(node: Node) -> bool:

@@ -1,5 +1,6 @@
 """Small dense matrices, real or complex, by Gauss-Jordan elimination as a loop in the graph."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,10 +13,12 @@ from calo.graph.arrays import (
     squeeze,
     swap,
 )
-from calo.graph.elementary import filled, log, sign, sqrt
+from calo.graph.elementary import filled, floor, log, power, sign, sqrt
 from calo.graph.loops import loop
 from calo.graph.nodes import INT, Node, broadcast, constant, iota
 from calo.graph.pairs import Value, cat, conj, where, zeros
+
+_TAYLOR_TERMS, _MOST_HALVINGS = 13, 1100  # Enough for float64.
 
 
 def adjoint(matrix: Value) -> Value:
@@ -140,3 +143,20 @@ def cholesky(matrix: Value, upper: bool = False) -> Value:
         return [where(columns.eq(k), column, rest)]
 
     return for_each_column(matrix.shape[-1], step, matrix)[0]
+
+
+def exponential(matrix: Value) -> Value:
+    """The matrix exponential: Taylor's series of a small multiple, which is then squared."""
+    size = reduced("add", abs(matrix.stop()), [-2, -1], True)
+    halvings = floor(log(where(size > 0.25, size, 0.25)) * (1 / math.log(2))) + 3
+    small, less = matrix * power(constant(0.5, matrix.dtype), halvings), filled(matrix, 0)
+    for term in range(_TAYLOR_TERMS, 0, -1):  # Without the identity, no digits are lost.
+        less = (small + small @ less) * (1 / term)
+
+    def squared_once(left: Node, less: Value, _: Node) -> list[Value]:
+        more = reduced("max", left > 1).reshape((1,))
+        return [left - 1, where(left > 0, less * 2 + less @ less, less), more]
+
+    return loop(squared_once, [halvings, less, constant([True])], _MOST_HALVINGS)[1] + identity(
+        matrix
+    )

@@ -303,6 +303,9 @@ OTHERS = _table(
         "index_add": lambda x, dim, index, values, alpha=1: arrays.scattered(
             x, dim, along(index, dim, x.ndim), values * alpha, adding=True
         ),
+        "put": lambda x, at, values, accumulate=False: arrays.index_put(
+            x.reshape((-1,)), [at.reshape((-1,))], values.reshape((-1,)), accumulate
+        ).reshape(x.shape),
         "index_copy": lambda x, dim, index, values: arrays.scattered(
             x, dim, along(index, dim, x.ndim), values
         ),
@@ -363,6 +366,8 @@ OTHERS = _table(
         "definite_inverse": linalg.definite_inverse,
         "linalg_solve_triangular": linalg.solve_triangular,
         "linalg_cholesky_ex": factors.cholesky_ex,
+        "cholesky": linalg.cholesky,
+        "linalg_matrix_exp": linalg.exponential,
         "cholesky_solve": lambda b, a, upper=False: linalg.solve(linalg.from_factor(a, upper), b),
         "cholesky_inverse": lambda a, upper=False: linalg.inverse(linalg.from_factor(a, upper)),
         "_linalg_eigh": lambda a, UPLO="L", compute_v=True: spectra.eigh(a, UPLO, compute_v),

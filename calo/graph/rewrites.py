@@ -15,6 +15,9 @@ Place = tuple[int, int]  # The number of a node, and of a tensor among its argum
 RESULT = -1  # In the place of an argument's number.
 SMOOTHING = "smoothing"  # The further input of a smoothed graph.
 _SIGNS = {"amin": -1, "min": -1, "minimum": -1, "amax": 1, "max": 1, "maximum": 1}
+# For an operation and the place of its ordered values: whether the first is the greatest.
+_FIRST_VALUES = {("linalg_eigvalsh", None): -1, ("linalg_eigh", 0): -1}
+_FIRST_VALUES |= {("linalg_svdvals", None): 1, ("linalg_svd", 1): 1, ("svd", 1): 1}
 
 
 def exposed(graph: Recording, places: Sequence[Place]) -> Recording:
@@ -57,18 +60,34 @@ def _first(result: Any) -> Tensor:
     return result if isinstance(result, Tensor) else result[0]
 
 
-def kinks(graph: Recording) -> list[int]:
-    """The nodes that take a min or a max, along an axis or of two tensors."""
-    extremes = ((n, call.args[1:]) for n, call in enumerate(graph.calls) if call.name in _SIGNS)
-    return [n for n, rest in extremes if rest and not (isinstance(rest[0], list) and not rest[0])]
+def kinks(graph: Recording) -> dict[int, int]:
+    """The nodes that take a min or a max, along an axis or of two tensors; each with -1 or 1."""
+    extremes = ((n, call) for n, call in enumerate(graph.calls) if call.name in _SIGNS)
+    found = {n: _SIGNS[call.name] for n, call in extremes if _has_pieces(call.args[1:])}
+    return found | spectral_kinks(graph)
+
+
+def _has_pieces(rest: Sequence[Any]) -> bool:
+    return bool(rest) and not (isinstance(rest[0], list) and not rest[0])
+
+
+def spectral_kinks(graph: Recording) -> dict[int, int]:
+    """Those that take a least or greatest eigenvalue or singular value by its place."""
+    found = {}
+    for node, call in enumerate(graph.calls):
+        values = call.args[0] if call.name == "select" and call.args[2] in (0, -1) else None
+        if isinstance(values, Ref) and isinstance(values.source, int):
+            first = _FIRST_VALUES.get((graph.calls[values.source].name.strip("_"), values.piece))
+            found |= {node: -first if call.args[2] else first} if first else {}
+    return found
 
 
 def smoothed(graph: Recording, function: int, rows_a_site: int = 1) -> Recording:
     """The graph with a soft min or max at each kink. It takes a `Smoothing` as a further input."""
     calls = list(graph.calls)
-    for node in kinks(graph):
+    for node, way in kinks(graph).items():
         call = calls[node]
-        soft = partial(_kink, call.function, _SIGNS[call.name], (function, node), rows_a_site)
+        soft = partial(_kink, call.function, way, (function, node), rows_a_site)
         calls[node] = call._replace(function=soft, kwargs=call.kwargs | {SMOOTHING: Ref(SMOOTHING)})
     return replace(graph, calls=tuple(calls))
 
@@ -86,6 +105,8 @@ def _kink(
     exact, width = function(*args, **kwargs), torch.as_tensor(smoothing.width, dtype=torch.float64)
     if not (values := _first(exact)).requires_grad:
         return exact
+    if function is torch.ops.aten.select.int and (args[1] + 1) % args[0].ndim:
+        return exact  # It picks a matrix, and not one of its values.
     if isinstance(args[1], Tensor):
         pieces = torch.stack(torch.broadcast_tensors(*args[:2]), -1)
     else:

@@ -48,6 +48,7 @@ NAMES = [
     *(*BESSEL, "i0", "special.i0e", "special.i1", "special.i1e", "special.spherical_bessel_j0"),
     *("special.erfcx", "special.log_ndtr", "special.entr", "fmax", "fmin", "copysign", "nansum"),
     *("sin", "cos", "tan", "sinh", "cosh", "tanh", "sigmoid", "expm1", "log1p"),
+    *("matrix_exp", "cholesky", "take", "put"),
     *("median", "var_mean", "renorm", "nn.functional.relu6", "nn.functional.logsigmoid"),
 ]
 MOST_ENTRIES, DTYPES = 3000, (torch.float64, torch.complex128)

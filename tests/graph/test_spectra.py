@@ -211,3 +211,62 @@ def of_a_gram(objective):
 def test_what_a_solver_cannot_take_is_refused_by_name(solver, objective, name):
     with pytest.raises(calo.CaloError, match=name):
         calo.solve({"gain": [1, 2]}, problem=of_a_gram(objective), solver=solver)
+
+
+def with_sensing(objective, maximize):
+    def matrix(site, x):
+        return site["a"].mH @ x["r"] @ site["a"]
+
+    parameters = [calo.Parameter("a", calo.ComplexNormal(), shape=(4, 3))]
+    variables = [calo.Covariance("r", 4, power=1)]
+    return calo.Problem(
+        "sensing", parameters, variables, lambda *both: objective(matrix(*both)), maximize=maximize
+    )
+
+
+@pytest.mark.parametrize(
+    ("objective", "maximize", "compiled"),
+    [
+        (lambda j: la.eigvalsh(j)[:, 0], True, True),
+        (lambda j: la.svdvals(j)[..., -1], True, False),
+        (lambda j: la.eigh(la.inv(j)).eigenvalues[..., -1], False, False),
+    ],
+)
+def test_a_least_eigenvalue_is_smoothed_as_a_min_is(objective, maximize, compiled, caplog):
+    problem = with_sensing(objective, maximize)
+    a = problem.sample(3)["a"].numpy()
+    options = {"solver": "search", "restarts": 1, "compiled": compiled}
+    found = calo.solve_arrays({"a": a}, problem=problem, **options)["objective"]
+    truth = np.linalg.inv(a.conj().mT @ a).trace(0, 1, 2).real  # All eigenvalues are equal there.
+    assert np.allclose(1 / found if maximize else found, truth, rtol=2e-5) and not caplog.text
+
+
+def test_an_objective_that_hangs_on_an_eigenvectors_sign_stays_in_torch(caplog):
+    problem = calo.Problem(
+        "signs",
+        [calo.Parameter("a", calo.ComplexNormal(), shape=(3, 3))],
+        [calo.Beam("w", 3, power=1)],
+        lambda site, x: (la.eigh(site["a"]).eigenvectors @ x["w"][..., None])[:, 1, 0].abs() ** 2,
+    )
+    found = calo.solve_arrays(problem.sample(4), problem=problem, solver="search", compiled=True)
+    assert np.allclose(found["objective"], 1) and "the phase of an eigenvector" in caplog.text
+
+
+def test_a_position_follows_the_gradient_of_a_bessel_function():
+    """Jakes's correlation is least at the first zero of J₁."""
+    problem = calo.Problem(
+        "jakes",
+        [calo.Parameter("wavelength_m", calo.Uniform(0.9, 1.1))],
+        [calo.Real("apart_m", (), 0.1, 0.9)],
+        lambda site, x: torch.special.bessel_j0(2 * np.pi * x["apart_m"] / site["wavelength_m"]),
+        maximize=False,
+    )
+    site = problem.sample(3)
+    for compiled in (False, True):
+        found = calo.solve_arrays(site, problem=problem, solver="search", compiled=compiled)
+        assert np.allclose(
+            2 * np.pi * found["apart_m"] / site["wavelength_m"].numpy(),
+            special.jn_zeros(1, 1),
+            rtol=1e-3,
+        )
+        assert not any(found["notes"])

@@ -10,6 +10,7 @@ from torch import Tensor
 from calo.core.batch import Batch
 from calo.core.deadline import require_time
 from calo.core.loops import each_leaf
+from calo.graph.analysis import is_spectral
 from calo.graph.c.batches import RowFunction
 from calo.graph.c.build import FAST, Command
 from calo.graph.c.program import render
@@ -39,6 +40,7 @@ class Machine:
         graph = trace(on_flat, {"flat": torch.zeros(1, length, dtype=torch.float64)})
         (result,), nodes = graph.outputs, graph.graph.nodes.values()
         self.has_float32 = any(node.dtype == F32 and node.value is None for node in nodes)
+        self.has_spectra = any(map(is_spectral, nodes))
         require_time()
         code = render("compute", graph.inputs["flat"], result).text
         self._function = RowFunction(code, "(compute(in, out, work), 0)", result.size, choices)
