@@ -141,6 +141,6 @@ if __name__ == "__main__":
             )
         ratio = sides["torch"][1] / sides["C"][1]
         print(
-            f"{name}: {ratio:.1f} times; build {build_s:.0f} s; truth {1000 * truth_s:.2g} ms a site",
+            f"{name}: {ratio:.1f} times; build {build_s:.0f} s; truth {1000 * truth_s:.3g} ms",
             flush=True,
         )

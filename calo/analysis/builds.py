@@ -24,6 +24,7 @@ _SPREADS, _SHIFTS = (1, 1, 5, 1), (0, 0, 0, -14)
 # inputs are shaken to see what rounding can do.
 _SAME, _ROUNDING = (1e-7, 1e-4), (1e-13, 1e-6)
 _SHAKES, _FACTOR = 4, 10
+_VAST = 1e6  # Times a usual result.
 _PHASES = (
     " If it depends on the phase of an eigenvector or a singular vector, which is arbitrary, make "
     "those vectors a parameter."
@@ -57,6 +58,11 @@ def require_same_functions(
             continue
         spread = _rounding(problem, some, expected, _ROUNDING[machine.has_float32])
         allowed = {name: allowed[name] + _FACTOR * spread[name] for name in allowed}
+        for name, values in expected.items():
+            size = values.abs().nan_to_num(0, 0, 0)
+            # Of 1 / an eigenvalue that should be 0, rounding leaves no digit.
+            noise = (size > _VAST * size.amax(1).quantile(0.25)) & (spread[name] > size / 2)
+            allowed[name] = torch.where(noise, torch.inf, allowed[name])
         for name, wrong in _differences(found, expected, allowed).items():
             ours, theirs = (one[name][wrong][0].item() for one in (found, expected))
             raise Mismatch(

@@ -133,6 +133,9 @@ def _compare(
         near = (found.feasible == expected.feasible)[rows] & (
             error[rows] <= _FACTOR * spread.amax(0)
         )
+        near |= (
+            spread.amax(0) > size[rows] / 2
+        )  # Rounding leaves no digit, as for a singular matrix.
         rows = rows[~near & (feasible.view(shakes, -1) == expected.feasible[rows]).all(0)]
     for row in rows[:1].tolist():
         ours, theirs = (

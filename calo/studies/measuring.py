@@ -20,6 +20,7 @@ from calo.hidden.reduction import Reduction, reduction_of
 from calo.hidden.statistics import draws_a_set, quantile
 from calo.solvers.dispatch import allocate, check, noted
 from calo.solvers.engine import repeatable, solving_clock_s
+from calo.solvers.notes import OUTSIDE
 from calo.solvers.reports import ESTIMATED
 from calo.solvers.results import by_chunks, note_texts
 from calo.solvers.scoring import true_values
@@ -27,6 +28,7 @@ from calo.studies.holding import Holding
 from calo.studies.points import Cell
 
 NOT_FINITE = "the objective is not finite"
+UNFIT = f"the network cannot take these sizes, which are {OUTSIDE}"
 _FAILURES = 25  # Revealed draws beyond a quantile. Each of a site's draws takes a solve.
 Progress = Callable[[int], object]
 
@@ -85,7 +87,10 @@ def _refusals(problem: Problem, site: Batch) -> dict[str, Tensor]:
 
 
 def _measured(cell: Cell, site: Batch, numbers: Tensor, on_progress: Progress) -> _Found:
-    problem = cell.subject.problem
+    problem, policy = cell.subject.problem, cell.subject.policy
+    if cell.solver == "net" and policy and not policy.fits(site):
+        nothing = torch.full((count(site),), torch.nan, dtype=torch.float64)
+        return _Found(nothing, nothing, {UNFIT: nothing.isnan()}, 0.0)
     if (reduction := reduction_of(problem)) is None:
         return _solved(cell, problem, site, numbers, on_progress)
     lacking = [p.name for p in reduction.joint if p.name not in site]

@@ -29,7 +29,7 @@ from calo.studies.rules import check_rule
 from calo.studies.scheme import Scheme
 
 log = logging.getLogger(__name__)
-STEPS = "steps"
+STEPS, ANY = "steps", "**"
 Point = dict[str, Any]
 Maker = Callable[..., Problem | LearnedSolver]
 
@@ -118,7 +118,7 @@ class Plan:
     """Makes each problem, each draw of sites and each cell once, however many points share it.
 
     Attributes:
-        middle: the lengths of sizes that the problem left to a range, by the cells that have them.
+        middle: the lengths that were taken for each size that has a range.
     """
 
     def __init__(
@@ -160,9 +160,12 @@ class Plan:
     def _cell(self, point: Point, label: str, scheme: Scheme) -> Cell:
         given = point | dict(scheme.set or {})
         settings = {name: given.pop(name) for name in self.settings if name in given}
-        problem, model = self._once(("made", _keys(settings)), lambda: self._made(settings))
-        known = {p.name: p for p in problem.parameters}
-        every = [*size_names(problem.parameters), *constant_sizes(problem)]
+        problem, model = self._made(settings)
+        if ANY in self.settings:  # The function then gets all that its problem does not know.
+            others = [name for name in given if name not in (*_names(problem), STEPS)]
+            problem, model = self._made(settings | {name: given.pop(name) for name in others})
+        known = [p.name for p in problem.parameters]
+        every = _names(problem)[len(known) :]
         for name in given:
             require_choice("name to vary or set:", name, [*known, *every, *self.settings, STEPS])
         values = {name: given.pop(name) for name in known if name in given}
@@ -182,7 +185,7 @@ class Plan:
         return self._once(("cell", subject, scheme, id(drawn), _keys(values), steps), lambda: cell)
 
     def _made(self, settings: Point) -> tuple[Problem, LearnedSolver | None]:
-        made = self.make(**settings)
+        made = self._once(("made", _keys(settings)), lambda: self.make(**settings))
         if isinstance(made, LearnedSolver):
             return made.problem, made
         if not isinstance(made, Problem):
@@ -301,7 +304,13 @@ def _maker(source: Any) -> tuple[list[str], Maker]:
             raise CaloError(f"The study's function needs {name!r}. Give vary a value for it.")
         return source(**settings)
 
-    return [p.name for p in named], make
+    return [p.name for p in named] + [ANY for p in accepted if p.kind == p.VAR_KEYWORD], make
+
+
+def _names(problem: Problem) -> list[str]:
+    """Those of its parameters, and then of its sizes."""
+    parameters = problem.parameters
+    return [*(p.name for p in parameters), *size_names(parameters), *constant_sizes(problem)]
 
 
 def _length(name: str, value: Any) -> int:

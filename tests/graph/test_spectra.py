@@ -5,6 +5,7 @@ import ctypes
 import numpy as np
 import pytest
 import torch
+from conftest import untrained
 from scipy import linalg, special
 
 import calo
@@ -270,3 +271,16 @@ def test_a_position_follows_the_gradient_of_a_bessel_function():
             rtol=1e-3,
         )
         assert not any(found["notes"])
+
+
+def test_a_bound_exports_though_some_test_sites_make_its_matrix_singular(tmp_path):
+    def bound(site, x):
+        response = calo.channels.linear_array(4, site["angle_rad"]).mT
+        return 1 / la.eigvalsh(response.mH @ (x["p"][..., None] * response))[:, 0]
+
+    angles = calo.Parameter("angle_rad", calo.Uniform([-1, -0.2, 0.5], [-0.5, 0.2, 1]))
+    problem = calo.Problem("bound", [angles], [calo.Budget("p", 4, total=1)], bound, maximize=False)
+    solver = untrained(problem)
+    for file, name in (("a.c", "net"), ("a.onnx", "net"), ("b.c", "search")):
+        solver.export(tmp_path / file, solver=name)
+    assert len(list(tmp_path.iterdir())) == 5

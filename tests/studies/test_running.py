@@ -61,6 +61,12 @@ def test_two_names_give_every_pair_and_a_function_gives_the_problem():
         assert [means[3, carriers, k] for k in schemes] == pytest.approx([3 * unit, 2 * unit])
 
 
+def test_a_function_with_any_keywords_gets_those_that_its_problem_lacks():
+    vary = {"power": [1], "scale": [1, 3]}
+    means = calo.study(lambda **given: water_filling(**given), vary, {"a": EQUAL}, 3).table["mean"]
+    assert means[1] == pytest.approx(3 * means[0])
+
+
 def test_a_size_that_only_variables_have_can_vary():
     problem = calo.Problem(
         "chains",
@@ -140,6 +146,13 @@ def test_a_point_outside_the_trained_range_is_marked():
     assert study.table["notes"][3] == "power outside the trained range (5 of 5 sites)"
     other = calo.study(solver.problem, {"power": [2, 50]}, {"net": solver}, 5)
     assert np.array_equal(values(other, "net"), values(study, "net"))
+
+
+def test_a_size_that_a_network_cannot_take_has_no_answers_from_it():
+    solver = untrained(water_filling(features=lambda site: site["gain"]))
+    table = calo.study(solver, {"carriers": [3, 4]}, ["net", "auto"], 3).table
+    assert table["feasible_fraction"].tolist() == [1, 1, 0, 1]
+    assert table["outside_trained_range"].tolist() == [False, False, True, True]
 
 
 def test_steps_give_the_convergence():
