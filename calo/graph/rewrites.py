@@ -73,7 +73,7 @@ def _has_pieces(rest: Sequence[Any]) -> bool:
 
 def spectral_kinks(graph: Recording) -> dict[int, int]:
     """Those that take a least or greatest eigenvalue or singular value by its place."""
-    found = {}
+    found: dict[int, int] = {}
     for node, call in enumerate(graph.calls):
         values = call.args[0] if call.name == "select" and call.args[2] in (0, -1) else None
         if isinstance(values, Ref) and isinstance(values.source, int):

@@ -91,7 +91,9 @@ def new_axes(shown: bool) -> Axes:
     else:
         figure = JournalFigure(**options)
     figure.get_layout_engine().set(w_pad=0.02, h_pad=0.02)  # type: ignore[union-attr, call-arg]
-    axes = figure.add_subplot(axes_class=JournalAxes)
+    # Not before: a first figure turns a notebook's display on, which the style's end would undo.
+    with matplotlib.rc_context(JOURNAL):
+        axes = figure.add_subplot(axes_class=JournalAxes)
     axes.tick_params(which="both", direction="in", labelsize=8, width=0.6)
     axes.tick_params(length=3)
     return axes

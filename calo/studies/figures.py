@@ -53,10 +53,9 @@ def plot(
     require_choice("kind of plot", kind, ["mean", "difference", "cdf"])
     if path is not None:
         require_choice("ending of the plot", path.suffix.lower(), ENDINGS)
-    own = axes is None
+    own, table = axes is None, _rows_at(study.table, outline, at or {})
+    axes = axes or new_axes(shown=path is None or in_notebook())
     with matplotlib.rc_context(JOURNAL) if own else nullcontext():
-        table = _rows_at(study.table, outline, at or {})
-        axes = axes or new_axes(shown=path is None or in_notebook())
         _draw(axes, study, outline, table, kind)
         axes.set(**settings)
         if axes.get_legend_handles_labels()[0]:

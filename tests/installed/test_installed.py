@@ -95,6 +95,15 @@ def test_manual_notebook(tmp_path):
     assert (tmp_path / "water.c").exists()
 
 
+def test_a_notebook_shows_a_study_and_each_later_figure(tmp_path):
+    cells = ["import calo; (s := calo.study('multicell', {'links': [2, 3]}, ['wmmse'], 5))"]
+    cells += ["s.plot(kind='cdf');", "s.plot('a.pdf');"]
+    notebook = nbformat.v4.new_notebook(cells=[*map(nbformat.v4.new_code_cell, cells)])
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    page, *figures = (cell.outputs[-1]["data"] for cell in notebook.cells)
+    assert "<img" in page["text/html"] and all("image/png" in one for one in figures)
+
+
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_install_from(source, clone, shell, tmp_path):
     if source == "wheel":
