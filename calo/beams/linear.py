@@ -93,7 +93,7 @@ def _on_layout(
     if rule == "rzf" and layout.noises and layout.moving:
         own = by_gradients(problem, layout, site, values, FAINT)[1]
         assert own is not None
-        noise = torch.where(own.isfinite(), own, noise)
+        noise = torch.where(own.isfinite(), own.detach(), noise)
     power = room.mean((2, 3), keepdim=True) * antennas + TINY
     beams = _directions(rule, filters, noise[:, :, None] / power)[..., :columns]
     return layout.form.as_value(beams * power.sqrt(), shape)

@@ -68,10 +68,10 @@ def study(
         >>> study = calo.study(problem, {"power_w": [1, 10]}, schemes, sites=50)
         >>> study.table[["power_w", "scheme", "mean"]].round(1)
            power_w   scheme  mean
-        0        1  Optimal   1.7
-        1        1    Equal   1.2
-        2       10  Optimal   6.4
-        3       10    Equal   6.0
+        0        1  Optimal   1.8
+        1        1    Equal   1.3
+        2       10  Optimal   6.7
+        3       10    Equal   6.3
     """
     points, labels = points_of(vary), labelled(schemes)
     check_workers(workers)
