@@ -4,7 +4,9 @@ Both sides solve the same sites with no settings, and the build is timed apart. 
 nothing to calo. Usage: spectra.py [NAME ...]
 """
 
+import os
 import sys
+import tempfile
 import time
 
 import numpy as np
@@ -125,6 +127,8 @@ def timed(problem, site, compiled):
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
+    cache = tempfile.TemporaryDirectory()
+    os.environ["XDG_CACHE_HOME"] = cache.name  # So that each build is a real one.
     for name in sys.argv[1:] or CASES:
         problem, truth_of = CASES[name]
         site = {k: v.numpy() for k, v in problem.sample(SITES).items()}
