@@ -50,7 +50,8 @@ def planar_array(
     exp(2πi · spacing · (m · sin elevation + n · cos elevation · sin azimuth)).
 
     Args:
-        azimuth_rad, elevation_rad: from broadside, to the side and upwards. They broadcast.
+        azimuth_rad: from broadside, to the side.
+        elevation_rad: upwards. The two broadcast.
         spacing: in wavelengths.
 
     Returns:

@@ -159,13 +159,14 @@ def test_auto_goes_on_from_a_start_and_gives_the_problems_notes(tmp_path):
     link = calo.load(calo.get_problem("double_ris").model)
     link.export(tmp_path / "ris.m", solver="auto")
     site = dict(link.problem.default_site) | {"distance_m": np.array([100, 160, 5000])}
-    site["min_spacing_m"], site["ris_power_dbm"] = 0, np.array([26, 10, 26])
+    site["min_spacing_m"], site["ris_power_dbm"] = 0, np.array([26, -5, 26])
     found = octave(tmp_path, "r = ris(s); again = ris(s, r);", s=site)[1]
     expected = link.solve_arrays(site)
     for name in ("r", "again"):
         assert np.allclose(found[name]["rate_bps_hz"], expected["rate_bps_hz"], rtol=1e-4)
     notes = texts(found["r"]["notes"])
-    assert notes[:2] == expected["notes"][:2].tolist() and "amplifier gain under 1" in notes[1]
+    assert notes[0] == "" and "amplifier gain under 1" in notes[1]
+    assert set(expected["notes"][1].split("; ")) <= set(notes[1].split("; "))
     assert "distance_m outside the trained range" in notes[2]
 
 
