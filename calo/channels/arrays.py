@@ -10,12 +10,12 @@ from calo.channels.numbers import alike
 from calo.core.errors import require_count
 
 
-def _with_places(what: str, antennas: Any, *values: Any) -> tuple[Any, ...]:
+def _with_places(antennas: Any, *values: Any) -> tuple[Any, ...]:
     """The library, the antennas' places, and the values with a last axis for them."""
     if isinstance(antennas, Tensor | np.ndarray | list | tuple) and np.ndim(antennas):
         library, places, *others = alike(antennas, *values)
     else:
-        require_count(what, antennas)
+        require_count("antennas", antennas)
         library, *others = alike(*values)
         places = library.arange(antennas, dtype=library.float64)
     return library, places, *(one[..., None] for one in others)
@@ -37,7 +37,7 @@ def linear_array(antennas: Any, angle_rad: Any, spacing: Any = 0.5) -> Any:
         >>> calo.channels.linear_array(3, np.pi / 6).round(6)
         array([ 1.+0.j,  0.+1.j, -1.+0.j])
     """
-    library, n, angle_rad, spacing = _with_places("antennas", antennas, angle_rad, spacing)
+    library, n, angle_rad, spacing = _with_places(antennas, angle_rad, spacing)
     return library.exp(2j * math.pi * (spacing * library.sin(angle_rad) * n))
 
 
@@ -87,7 +87,7 @@ def near_field_array(
         array([0.14, 0.27, 1.  ])
     """
     library, n, angle_rad, r_m, wavelength_m, spacing = _with_places(
-        "antennas", antennas, angle_rad, distance_m, wavelength_m, spacing
+        antennas, angle_rad, distance_m, wavelength_m, spacing
     )
     x_m = n * spacing * wavelength_m
     # The difference of the squares keeps its digits however far the source is.

@@ -115,10 +115,8 @@ def to_c(method: Method, name: str, sizes: SeveralSizes | None, noted: bool = Fa
 def _traced(method: Method, sizes: Sizes, suffix: str, noted: bool) -> tuple[Form, Trace]:
     problem, iterates = method.problem, method.solver != "net"
     inputs, outputs = input_layout(problem, sizes), output_layout(problem, sizes)
-    probe, reduction = (
-        probe_sites(problem.parameters, method.ranges, 3, sizes),
-        reduction_of(problem),
-    )
+    probe = probe_sites(problem.parameters, method.ranges, 3, sizes)
+    reduction = reduction_of(problem)
     if iterates:
         check(problem, "search", probe)
         if reduction:  # These are traces of their own, so they come first.
@@ -140,13 +138,17 @@ def _traced(method: Method, sizes: Sizes, suffix: str, noted: bool) -> tuple[For
         flags = masks(given["flat"], found).values() if notes else ()
         return [torch.cat([found, *(one.double()[:, None] for one in flags)], 1)]
 
+    def find_notes(given: Batch) -> list[Tensor]:
+        notes.extend(masks(given["flat"], given["found"]))
+        return []
+
     given_length = inputs.length + (iterates or reduction is not None) * (outputs.length + 1)
     example = {"flat": torch.zeros(1, given_length, dtype=torch.float64)}
     notes: list[str] = []
     if noted and problem.notes and not reduction:
         try:
             tried = example | {"found": torch.zeros(1, outputs.length, dtype=torch.float64)}
-            trace(lambda given: notes.extend(masks(*given.values())) or [], tried)  # type: ignore[func-returns-value]
+            trace(find_notes, tried)
         except Untraceable as error:
             log.warning("The export leaves out the problem's own notes, since %s.", error)
     graph, feasible_at = traced(everything, example), outputs.length - bool(problem.constraints)

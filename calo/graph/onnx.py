@@ -13,6 +13,7 @@ from calo.graph.elementary import cos, exp, log, sin, sqrt
 from calo.graph.loops import Block, Schedule
 from calo.graph.nodes import BOOL, F32, F64, INT, Node, apply, constant, current, make
 from calo.graph.pairs import where
+from calo.graph.special import chebyshev_sum
 
 _OPSET, _IR_VERSION = 18, 8
 _DIRECT = {
@@ -36,12 +37,9 @@ def _erfc(x: Node) -> Node:
     def smooth(u: Any) -> Any:
         return np.log(erfcx(4 / (u + 1) - 2) * 2 / (u + 1))
 
-    first, *rest = np.polynomial.chebyshev.chebinterpolate(smooth, _ERFC_TERMS).tolist()
+    terms = np.polynomial.chebyshev.chebinterpolate(smooth, _ERFC_TERMS)
     t = 2 / (2 + abs(x))
-    ahead = behind = constant(0, x.dtype)
-    for term in reversed(rest):
-        ahead, behind = (4 * t - 2) * ahead - behind + term, ahead
-    tail = t * exp((2 * t - 1) * ahead - behind + first - x * x)
+    tail = t * exp(chebyshev_sum(terms, t) - x * x)
     return where(abs(x) < _SERIES_BELOW, 1 - _erf_near_0(x), where(x < 0, 2 - tail, tail))
 
 

@@ -24,10 +24,9 @@ from calo.graph.pairs import (
     cat,
     conj,
     converted,
-    kind_of,
     polar,
     where,
-    zeros,
+    zeros_as,
 )
 from calo.graph.sizes import compute, hint
 from calo.graph.special import in_float64
@@ -271,10 +270,6 @@ def _any_or_all(op: str, x: Value, dims: Any = None, keepdim: bool = False) -> N
     return mask if dims == [] else reduced(op, mask, dims, keepdim)
 
 
-def _blank(like: Value, shape: Any) -> Value:
-    return converted(zeros(tuple(shape), like.dtype), kind_of(like))
-
-
 OTHERS = _table(
     {
         "conj_physical _conj_physical": lambda x: conj(as_value(x)),
@@ -291,9 +286,9 @@ OTHERS = _table(
         "diagonal_scatter": arrays.with_diagonal,
         "slice_scatter": arrays.with_slice,
         "select_scatter": arrays.with_selected,
-        "diagonal_backward": lambda x, n, *at: arrays.with_diagonal(_blank(x, n), x, *at),
-        "slice_backward": lambda x, n, *at: arrays.with_slice(_blank(x, n), x, *at),
-        "select_backward": lambda x, n, *at: arrays.with_selected(_blank(x, n), x, *at),
+        "diagonal_backward": lambda x, n, *at: arrays.with_diagonal(zeros_as(x, n), x, *at),
+        "slice_backward": lambda x, n, *at: arrays.with_slice(zeros_as(x, n), x, *at),
+        "select_backward": lambda x, n, *at: arrays.with_selected(zeros_as(x, n), x, *at),
         "gather": arrays.gather,
         "index_select": arrays.index_select,
         "index _unsafe_index": arrays.indexed,

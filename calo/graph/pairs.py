@@ -138,6 +138,11 @@ def zeros(shape: Shape, dtype: np.dtype) -> Node:
     return constant(0, dtype).expand(shape)
 
 
+def zeros_as(like: Value, shape: Sequence[Any]) -> Value:
+    """Zeros of the same type as `like`, be it real or complex."""
+    return converted(zeros(tuple(shape), like.dtype), kind_of(like))
+
+
 def by_parts(function: Callable[..., Node], *values: Value) -> Value:
     """A real function of several values, on their real parts and on their imaginary parts."""
     if all(isinstance(one, Node) for one in values):

@@ -18,10 +18,8 @@ from calo.graph.pairs import (
     as_value,
     cat,
     conj,
-    converted,
-    kind_of,
     where,
-    zeros,
+    zeros_as,
 )
 
 _LONGEST_PLAIN, _LONGEST_PRIME = 16, 48  # Transforms up to these lengths are one product.
@@ -94,17 +92,15 @@ def windows(x: Value, dim: int, size: Any, step: Any) -> Value:
     return moved(found, [dim + 1], [-1])
 
 
-def _blank(like: Value, shape: Sequence[Any]) -> Value:
-    return converted(zeros(tuple(shape), like.dtype), kind_of(like))
-
-
 def overlapped(parts: Value, shape: Sequence[Any], dim: int, size: Any, step: Any) -> Value:
     """The gradient of `windows`, which adds them up where they overlap."""
     if not shape:
         return reduced("add", parts)
     dim, places = dim % len(shape), _window_places(shape[dim], size, step)
     parts = moved(parts, [-1], [dim + 1]).reshape((*shape[:dim], places.size, *shape[dim + 1 :]))
-    return arrays.scattered(_blank(parts, shape), dim, along(places, dim, len(shape)), parts, True)
+    return arrays.scattered(
+        zeros_as(parts, shape), dim, along(places, dim, len(shape)), parts, True
+    )
 
 
 class _Convolution:
@@ -144,7 +140,7 @@ class _Convolution:
     def widened(self, narrow: Value, weight: Value) -> Value:
         shape = narrow.shape[0], weight.shape[1] * self.groups
         parts = (swap(self._matrices(weight)) @ self._grouped(narrow)).reshape((*shape, -1))
-        blank = _blank(parts, (*shape, self.entries + 1))
+        blank = zeros_as(parts, (*shape, self.entries + 1))
         found = arrays.scattered(blank, -1, along(self.places, -1, 3), parts, adding=True)
         return sliced(found, -1, 0, self.entries).reshape((*shape, *self.wide))
 

@@ -28,15 +28,21 @@ def _torch(name: str, x: np.ndarray) -> np.ndarray:
         return getattr(torch.special, name)(torch.from_numpy(x)).numpy()
 
 
-def _series(function: Real, share: Node) -> Node:
-    """A smooth function of a share from 0 to 1, by Clenshaw's sum."""
-    chebyshev: Any = np.polynomial.chebyshev
-    terms = chebyshev.chebinterpolate(lambda u: function((u + 1) / 2), _TERMS)
-    first, *rest = chebyshev.chebtrim(terms, _NEGLIGIBLE * abs(terms).sum()).tolist()
-    twice, ahead, behind = 4 * share - 2, constant(0, F64), constant(0, F64)
+def chebyshev_sum(terms: np.ndarray, share: Node) -> Node:
+    """A Chebyshev series in a share from 0 to 1, by Clenshaw's sum."""
+    first, *rest = terms.tolist()
+    twice = 4 * share - 2
+    ahead = behind = constant(0, share.dtype)
     for term in reversed(rest):
         ahead, behind = twice * ahead - behind + term, ahead
     return twice * 0.5 * ahead - behind + first
+
+
+def _series(function: Real, share: Node) -> Node:
+    """A smooth function of a share from 0 to 1."""
+    chebyshev: Any = np.polynomial.chebyshev
+    terms = chebyshev.chebinterpolate(lambda u: function((u + 1) / 2), _TERMS)
+    return chebyshev_sum(chebyshev.chebtrim(terms, _NEGLIGIBLE * abs(terms).sum()), share)
 
 
 def _near(function: Real, x: Node, edge: float) -> Node:

@@ -28,7 +28,7 @@ from calo.graph.elementary import filled, sqrt
 from calo.graph.linalg import adjoint, for_each_column, triangle
 from calo.graph.loops import loop
 from calo.graph.nodes import F64, INT, Node, apply, constant, iota
-from calo.graph.pairs import Pair, Value, cat, conj, converted, kind_of, where, zeros
+from calo.graph.pairs import Pair, Value, cat, conj, converted, kind_of, where, zeros, zeros_as
 
 _EPSILON = sys.float_info.epsilon
 _MOST_SWEEPS = 40  # Six to ten are usual.
@@ -135,10 +135,6 @@ def _apart(values: Node, rising: bool) -> Node:
     return moved if rising else where(values > 0, moved, moved + reduced("add", gap, -1))
 
 
-def _nothing(like: Value) -> Value:
-    return converted(zeros((0,), like.dtype), kind_of(like))
-
-
 def _hermitian(lower: Value) -> Value:
     strict = triangle(lower, False, -1)
     return strict + adjoint(strict) + where(offsets(*lower.shape[-2:]).eq(0), lower.parts[0], 0)
@@ -152,7 +148,9 @@ def eigh(matrix: Value, triangle_name: str, with_vectors: bool) -> tuple[Node, V
     found, vectors = _jacobi(whole, hermitian=True)
     values, vectors = _ordered(diagonal(found.parts[0] * size, 0, -2, -1), False, vectors)
     values, vectors = values.cast(matrix.dtype), vectors.cast(matrix.dtype)
-    return (_apart(values, rising=True), vectors) if with_vectors else (values, _nothing(matrix))
+    if not with_vectors:
+        return values, zeros_as(matrix, [0])
+    return _apart(values, rising=True), vectors
 
 
 def _reflection(column: Value, k: Node) -> tuple[Value, Value]:
@@ -202,7 +200,7 @@ def qr(matrix: Value, mode: str = "reduced") -> tuple[Value, Value]:
     kept, (scaled, size) = rows if mode == "complete" else min(rows, columns), _normalised(matrix)
     q, r = _reflected(scaled, kept)
     r = (triangle(sliced(r, -2, 0, kept), True) * size).cast(matrix.dtype)
-    return _nothing(matrix) if mode == "r" else q.cast(matrix.dtype), r
+    return zeros_as(matrix, [0]) if mode == "r" else q.cast(matrix.dtype), r
 
 
 @functools.cache
@@ -244,7 +242,7 @@ def _decomposed(matrix: Value, full: bool) -> tuple[Value, Node, Value]:
 def svd(matrix: Value, full: bool, with_vectors: bool) -> tuple[Value, Node, Value]:
     left, values, right = (one.cast(matrix.dtype) for one in _decomposed(matrix, full))
     if not with_vectors:
-        return _nothing(matrix), values, _nothing(matrix)
+        return zeros_as(matrix, [0]), values, zeros_as(matrix, [0])
     return left, _apart(values, rising=False), adjoint(right)
 
 

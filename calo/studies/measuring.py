@@ -66,7 +66,7 @@ def measure(cell: Cell, on_progress: Progress = lambda sites: None) -> Outcome:
         notes[numbers.numpy()] = texts = note_texts(refusals, len(numbers))
         if not (solvable := torch.from_numpy(texts == "")).any():
             continue
-        site, numbers = take(site, solvable), numbers[solvable]  # A function may change this copy.
+        site, numbers = take(site, solvable), numbers[solvable]
         try:
             with repeatable(cell.runs):
                 found = _measured(cell, site, numbers, on_progress)
@@ -91,15 +91,12 @@ def _measured(cell: Cell, site: Batch, numbers: Tensor, on_progress: Progress) -
     if cell.solver == "net" and policy and not policy.fits(site):
         nothing = torch.full((count(site),), torch.nan, dtype=torch.float64)
         return _Found(nothing, nothing, {UNFIT: nothing.isnan()}, 0.0)
-    if (reduction := reduction_of(problem)) is None:
+    if (reduction := reduction_of(problem)) is None or not cell.scheme.reveal:
         return _solved(cell, problem, site, numbers, on_progress)
-    lacking = [p.name for p in reduction.joint if p.name not in site]
-    if cell.scheme.reveal and lacking:
+    if lacking := [p.name for p in reduction.joint if p.name not in site]:
         raise CaloError(
             f"The sites lack the hidden parameter {lacking[0]!r}, so none can be shown."
         )
-    if not cell.scheme.reveal:
-        return _solved(cell, problem, site, numbers, on_progress)
     if reduction.declared.quantile is not None and not reduction.joint:
         return _revealed_quantile(cell, reduction, site, numbers)
     return _solved(cell, reduction.whole, site, numbers, on_progress)
@@ -137,6 +134,7 @@ def _solved(
             holding = cell.subject.holdings[key] = Holding(problem, scheme.fixed, site)
         problem, began_s = holding.problem, solving_clock_s()
         keep, solver = holding.keep(site, numbers, cell.seed), _able(holding, solver)
+    # A user's function may change the site that it is given.
     given = site if isinstance(solver, str) else {k: v.clone() for k, v in site.items()}
     reduction = reduction_of(problem)
     options: Any = {"steps": cell.steps, "restarts": scheme.restarts}
