@@ -1,6 +1,7 @@
 """From the outcomes at all sites to a study's tables, with their intervals."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -20,6 +21,7 @@ FIGURES = [
     *("difference", "difference_low", "difference_high", "outside_trained_range"),
 ]
 _TAKEN = {"scheme", *FIGURES, "notes", "site", "feasible"}
+_BETWEEN_NOTES = re.compile(r"; (?![^(]*\))")  # In brackets, a semicolon is part of its note.
 _OUTSIDE_SHARE = 0.1  # Of the sites. Fewer may lie outside by chance; the notes still count them.
 
 
@@ -94,7 +96,7 @@ def table_of(outline: Outline, outcomes: Sequence[Outcome | None]) -> pd.DataFra
     for row, own, first in _finished(outline, outcomes):
         sites, texts, notes = len(own.objective), Counter(own.notes), Counter[str]()
         for text, times in texts.items():
-            notes.update(dict.fromkeys(filter(None, text.split("; ")), times))
+            notes.update(dict.fromkeys(filter(None, _BETWEEN_NOTES.split(text)), times))
         paired = (math.nan,) * 3
         if first:
             errors = np.hypot(own.error, first.error) * (own is not first)

@@ -139,6 +139,16 @@ def test_sites_whose_budget_cannot_be_met_are_counted():
     )
 
 
+def test_a_note_with_a_semicolon_in_brackets_is_counted_as_one():
+    def notes(site, x):
+        return dict.fromkeys(["short (not physical; lengthen it)", "weak"], site["power"] > 0)
+
+    study = calo.study(water_filling(notes=notes), {"power": 1}, [best_carrier], 3)
+    assert study.table["notes"][0] == (
+        "short (not physical; lengthen it) (3 of 3 sites); weak (3 of 3 sites)"
+    )
+
+
 def test_a_point_outside_the_trained_range_is_marked():
     solver = untrained(water_filling(scenarios={"trained": {"power": calo.Uniform(1, 5)}}))
     study = calo.study(solver, {"power": [2, 50]}, ["net", "auto", "search"], 5)
