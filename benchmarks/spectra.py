@@ -92,24 +92,32 @@ peak_power = calo.Problem(
 )
 
 
-def by_slsqp(site):
-    waves = np.exp(
-        1j
-        * (2 * np.pi * np.outer(range(OVERSAMPLED), range(TONES)) / OVERSAMPLED + site["phase_rad"])
-    )
-    limit = {"type": "ineq", "fun": lambda a: np.r_[PEAK - abs(waves @ a) ** 2, 1 - a @ a]}
-    starts = np.random.default_rng(0).uniform(0, 0.2, (8, TONES))
-    found = (
-        optimize.minimize(
-            lambda a: -np.log2(1 + site["gain"] * a**2).mean(),
+def by_slsqp(site, starts=8, tolerance=1e-10):
+    """On the tones' amplitudes, with exact gradients. Each end is scaled into the limits."""
+    turns = np.outer(range(OVERSAMPLED), range(TONES)) / OVERSAMPLED
+    waves, gain = np.exp(1j * (2 * np.pi * turns + site["phase_rad"])), site["gain"]
+    limit = {
+        "type": "ineq",
+        "fun": lambda a: np.r_[PEAK - abs(waves @ a) ** 2, 1 - a @ a],
+        "jac": lambda a: -2 * np.vstack([((waves @ a).conj()[:, None] * waves).real, a]),
+    }
+
+    def loss(a):
+        growth = 1 + gain * a**2
+        return -np.log2(growth).mean(), -2 * gain * a / growth / TONES / np.log(2)
+
+    def rate_from(start):
+        a = optimize.minimize(
+            loss,
             start,
+            jac=True,
             bounds=[(0, 1)] * TONES,
             constraints=limit,
-            options={"maxiter": 500, "ftol": 1e-10},
-        )
-        for start in starts
-    )
-    return max(-one.fun for one in found if one.success)
+            options={"maxiter": 500, "ftol": tolerance},
+        ).x
+        return -loss(a / np.sqrt(max(1, a @ a, (abs(waves @ a) ** 2).max() / PEAK)))[0]
+
+    return max(map(rate_from, np.random.default_rng(0).uniform(0, 0.2, (starts, TONES))))
 
 
 CASES = {
@@ -117,6 +125,15 @@ CASES = {
     "block_diagonal": (block_diagonal, water_filled),
     "peak_power": (peak_power, by_slsqp),
 }
+# The truth's own method, stopped early: its starts, and its tolerance.
+STOPPED = {"peak_power": [(starts, 1e-2) for starts in (1, 3, 8)]}
+
+
+def by_rival(method, site, *effort):
+    """Its values at the checked sites, and its seconds a site."""
+    began_s = time.perf_counter()
+    found = [method({k: v[n] for k, v in site.items()}, *effort) for n in range(CHECKED)]
+    return np.array(found), (time.perf_counter() - began_s) / CHECKED
 
 
 def timed(problem, site, compiled):
@@ -132,9 +149,11 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or CASES:
         problem, truth_of = CASES[name]
         site = {k: v.numpy() for k, v in problem.sample(SITES).items()}
-        truth_s = time.perf_counter()
-        truth = [truth_of({k: v[n] for k, v in site.items()}) for n in range(CHECKED)]
-        truth_s = (time.perf_counter() - truth_s) / CHECKED
+        truth, truth_s = by_rival(truth_of, site)
+        for effort in STOPPED.get(name, []):
+            values, seconds = by_rival(truth_of, site, *effort)
+            share = (values / truth).mean()
+            print(f"{name}, rival at {effort}: {1000 * seconds:.3g} ms a site, {share:.3%}")
         build_s = timed(problem, {k: v[:1] for k, v in site.items()}, True)[1]
         sides = {"C": timed(problem, site, True), "torch": timed(problem, site, False)}
         for side, (found, seconds) in sides.items():
