@@ -27,7 +27,7 @@ problem = calo.Problem(
     objective_name="power_gain",
 )
 schemes = {
-    "Optimised phases": calo.Scheme(restarts=1),  # Every local optimum is the best one here.
+    "Optimised phases": "search",
     "Random phases": calo.Scheme(fixed={"phase": "random"}),
 }
 
