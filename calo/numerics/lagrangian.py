@@ -37,6 +37,7 @@ _ABOUT_ZERO = 1e-60  # Of the spread. The scale follows a score down so far.
 _LONG_MOVE = 0.5  # In units.
 _NEW_UNITS = 16  # A change of units by this factor outdates all that was learnt.
 _FIRST_CLEARANCE, _LEAST_CLEARANCE = 0.2, 0.02  # From singular bounds, in units. Stages halve it.
+_SHORTER_PUSH, _LEAST_PUSH = 0.03, 1e-10  # An entry that falls back was pushed too far.
 _STALLED, _RESTORING_STEPS = 1e-3, 2000  # The last stage ends where a step would gain this share.
 _VAST = 1e27  # A coordinate that has grown so far has no optimum to find.
 
@@ -88,6 +89,8 @@ class _Stage(NamedTuple):
     kinks: Kinks
     clearance: Tensor
     restoring: Tensor
+    stretched: Tensor  # Whether it was stuck before, perhaps only because some units were short.
+    push: Tensor  # In units: how far to move an entry that is trapped on a singular bound.
 
 
 class _Duals(NamedTuple):
@@ -125,6 +128,8 @@ def maximise(
         kinks=Kinks(smoothing, one * torch.inf),
         clearance=one * cold * _FIRST_CLEARANCE * any(program.roots),
         restoring=one < 0,
+        stretched=one < 0,
+        push=one * _FIRST_CLEARANCE,
     )
     # Even with no steps left, one stage tests the point and restores it.
     return iterate(_stage, (program, rule, goal), first, one > 0, _MOST_STAGES).outcome
@@ -145,16 +150,17 @@ def _rescaled(given: tuple[NonlinearProgram, Termination], now: _Stage) -> _Stag
     """The stage in the scales at its point. If they are far from the last, it starts afresh."""
     (program, rule), point, before = given, now.outcome.point, now.scales.unit
     scales, size = scales_at(
-        program, point, before, partial(_size, rule, now.scale), now.kinks.smoothing
+        program, point, before, partial(_size, rule, now.scale), now.kinks.smoothing, now.stretched
     )
     change = (scales.unit / before).maximum(before / scales.unit).amax(-1)
+    most = torch.where(now.stretched, torch.inf, now.scale)
     curvature, penalties, unit, scale = select(
         (change > _NEW_UNITS) | ~now.curvature.learned,
         (
             now.curvature.first(point),
             Penalties.first(torch.zeros_like(now.penalties.multipliers)),
             scales.unit,
-            size.maximum(scales.variation.minimum(now.scale)),
+            size.maximum(scales.variation.minimum(most)),
         ),
         (now.curvature, now.penalties, before, now.scale),
     )
@@ -187,9 +193,13 @@ def _stage(given: tuple[NonlinearProgram, Termination, Goal], now: _Stage) -> tu
     curvature = only_where(~found.sound, lambda at, old: old.first(at), point, found.curvature)
     after = now._replace(score=found.value * now.scale, curvature=curvature)
     after, duals = _with_multipliers(after, lagrangian, point, tolerance, solved)
+    after = after._replace(stretched=now.stretched | duals.stuck)
+    retry, duals = duals.stuck & ~now.stretched, duals._replace(stuck=duals.stuck & now.stretched)
 
     scale = size = _size(rule, now.scale, after.score)
     if program.equal is not None:
+        # A score may be near 0 only because margins are broken. Their price is then its scale.
+        scale = scale.maximum((duals.value - after.score).abs().minimum(now.scale))
         scale = scale.clamp(now.scale / _RESCALE, now.scale * _RESCALE)
     factor, own = now.scale / scale, sizes(point, bounds)
     unmet = duals.update.unmet | ~solved | (now.clearance > 0)
@@ -205,21 +215,40 @@ def _stage(given: tuple[NonlinearProgram, Termination, Goal], now: _Stage) -> tu
     restoring = duals.broken & ~going & ~failed
     # Restoration only loses, so an answer that is under the floor already is not worth it.
     hopeless = found.hopeless | (restoring & (after.score < rule.floor))
-    outcome = Outcome(point, steps, hopeless, duals.value + gain - test.allowed)
+    # Far from any feasible point, the multipliers bound nothing.
+    enough = torch.where(duals.stuck, torch.inf, duals.value + gain - test.allowed)
+    outcome = Outcome(point, steps, hopeless, enough)
     moved = ((point - now.scales.at) / unit).abs().amax(-1) > _LONG_MOVE
     multipliers = after.penalties.multipliers * torch.where(restoring, 0, factor)[:, None]
     after = after._replace(
         outcome=select(now.restoring, now.outcome._replace(point=point), outcome),
         # Misses from different starts compare only if each is the nearest by the same measure.
         scales=now.scales._replace(slopes=torch.where(duals.stuck[:, None], 1, now.scales.slopes)),
-        stale=going & (moved | (factor > _RESCALE / 2) | test.again),
+        stale=going & (moved | (factor > _RESCALE / 2) | test.again | retry),
         scale=scale,
         tolerance=tolerance.clamp(LEAST_TOLERANCE, _FIRST_TOLERANCE),
         penalties=after.penalties._replace(multipliers=multipliers),
         clearance=torch.where(going & (now.clearance > 2 * _LEAST_CLEARANCE), now.clearance / 2, 0),
         restoring=restoring,
     )
-    return after, going | (restoring & ~hopeless)
+    if has_ridges(program) and box and any(program.roots):
+        able = ~going & ~failed & ~hopeless & (steps > 0) & (now.push > _LEAST_PUSH)
+        after = _freed(program, after, found.gradient * able[:, None])
+    return after, going | (restoring & ~hopeless) | (after.push < now.push)
+
+
+def _freed(program: NonlinearProgram, now: _Stage, gradient: Tensor) -> _Stage:
+    """The stage with entries pushed off any singular bound from which their gradient points away.
+
+    In roots, that gradient is next to 0 however much there is to gain.
+    """
+    bounds, point, yes = program.bounds(), now.outcome.point, now.push > 0
+    assert bounds
+    trapped = _singular(program) & (point == torch.where(gradient > 0, *bounds)) & (gradient != 0)
+    move = torch.where(trapped, now.push[:, None] * now.scales.unit * gradient.sign(), 0)
+    outcome = now.outcome._replace(point=within(point + move, bounds))
+    after = now._replace(outcome=outcome, stale=yes, restoring=~yes, push=_SHORTER_PUSH * now.push)
+    return select(trapped.any(-1), after, now)
 
 
 def _subproblem(
@@ -254,11 +283,13 @@ def _cleared(program: NonlinearProgram, box: Bounds, clearance: Tensor) -> Bound
     """The box, kept off its singular bounds. On those, what an entry multiplies has no gradient."""
     if not (box and any(program.roots)):
         return box
-    mask = torch.tensor(
-        [r for r, n in zip(program.roots, program.widths, strict=True) for _ in range(n)]
-    )
-    margin = (clearance[:, None] * mask).minimum((box[1] - box[0]) / 4)
+    margin = (clearance[:, None] * _singular(program)).minimum((box[1] - box[0]) / 4)
     return box[0] + margin, box[1] - margin
+
+
+def _singular(program: NonlinearProgram) -> Tensor:
+    runs = zip(program.roots, program.widths, strict=True)
+    return torch.tensor([roots for roots, width in runs for _ in range(width)])
 
 
 def _with_multipliers(

@@ -21,6 +21,7 @@ _LONGEST_SHARE = 0.5
 ENDLESS = 1e20  # A coordinate that has grown so far has no optimum to find.
 _ROUNDING = 1e-15  # Of the longest step. A shorter one only meets rounding errors.
 _ALMOST = 0.99  # A factor that counts as 1.
+_NARROW = 0.9  # A bracket whose ends are in this ratio is closed.
 _SUFFICIENT = 1e-4  # Armijo's share of the promised gain.
 _FLATTER = 0.9  # A step must bring the slope down to this share.
 _SHORTER, _LONGER = (0.1, 0.5), 3  # The line search's factors.
@@ -90,7 +91,8 @@ def _trial(
     gain, first = value - now.value, now.steps < 0
     too_far = ~(gain > _SUFFICIENT * promised.clamp(min=0))
     too_near = ~too_far & (left > _FLATTER * promised)
-    stopped = line.length > _ALMOST * line.longest
+    # Before a cliff, as of a logarithm at 0, no trial flattens the slope, but one may gain much.
+    stopped = line.length > (_ALMOST * line.longest).minimum(_NARROW * line.high)
     stopped = stopped | (projected != straight).any(-1) if bounds else stopped
     moved = first | (~too_far & (~too_near | stopped))
     point, value, gradient = select(moved, (point, value, gradient), now[:3])

@@ -19,6 +19,7 @@ _NUDGE = 0.02  # Of a unit. It is long enough to show a slope where the gradient
 _FEW_DIRECTIONS, _MANY_DIRECTIONS, _MANY_MARGINS = 4, 8, 32
 _MATTERS = 0.1  # A variable's size is its unit if it moves the functions by this share.
 _VANISHING = 1e-3  # The share of a margin that is then left to the bound's own tiny value.
+_IDLE = 100  # An entry that needs so many units to move a margin may be stretched.
 _UNITS = 1e-37, 1e37
 _TINY = 1e-100
 Size = Callable[[Tensor], Tensor]
@@ -52,21 +53,32 @@ def sizes(point: Tensor, bounds: Bounds) -> Tensor:
 
 
 def scales_at(
-    program: NonlinearProgram, point: Tensor, before: Tensor, size_at: Size, smoothing: Smoothing
+    program: NonlinearProgram,
+    point: Tensor,
+    before: Tensor,
+    size_at: Size,
+    smoothing: Smoothing,
+    stretch: Tensor,
 ) -> tuple[Scales, Tensor]:
     """The scales, given the units `before`; and the score's size, as `size_at` takes it.
 
     A variable's unit is its own size. If that is too small to matter, as at 0, it is the length
     over which the functions change by their own sizes. An entry to which they are far more
-    sensitive than that has a smaller unit.
+    sensitive than that has a smaller unit. In the rows to `stretch`, an entry on its bound to
+    which the margins are far less sensitive has a greater one.
     """
     bounds = program.bounds()
-    own, (gradient, size) = sizes(point, bounds), _relative(program, point, size_at, smoothing)
-    # A margin whose terms all vanish on a bound, as p ≤ 0 does, shows no scale.
-    gradient = torch.where((own == 0) & ((gradient * point).abs() > _VANISHING), 0, gradient)
+    own, (parts, size) = sizes(point, bounds), _relative(program, point, size_at, smoothing)
+    # A function whose terms all vanish on a bound, as a total power or p ≤ 0 does, shows no scale.
+    parts = torch.where((own == 0) & ((parts * point).abs() > _VANISHING), 0, parts)
+    gradient = parts.sum(0)
     pieces = (one.split(list(program.widths), 1) for one in (own, gradient, before))
     shared = torch.cat([_shared(point.shape[1], *run) for run in zip(*pieces, strict=True)], 1)
     unit = shared.minimum(own.maximum(1 / gradient.abs()))
+    if program.equal is not None:
+        length = (1 / parts[1].abs()).minimum(first_units(point, bounds))
+        idle = (own == 0) & (parts[1] != 0) & (length > _IDLE * unit) & stretch[:, None]
+        unit = torch.where(idle, length, unit)
     if bounds:
         unit = torch.where(bounds[1] > bounds[0], unit.minimum(bounds[1] - bounds[0]), 1)
     # Rounding to float32 makes the power exact, and is far quicker in C than `pow`.
@@ -90,17 +102,21 @@ def _shared(coordinates: int, own: Tensor, gradient: Tensor, before: Tensor) -> 
 def _relative(
     program: NonlinearProgram, point: Tensor, size_at: Size, smoothing: Smoothing
 ) -> tuple[Tensor, Tensor]:
-    """The gradient of all functions together, each as a share of its own size; and the score's."""
+    """The gradients of the score and of all margins together, stacked; and the score's size.
+
+    Each function counts as a share of its own size.
+    """
     terms = None if program.equal is None else _slopes(program, point, point.abs())[:, 1:]
     with torch.enable_grad():
         point = point.detach().requires_grad_()
         score, margin, _ = program.evaluate(point, smoothing)
-        total = score.double() / (size := size_at(score.detach().double()))
+        totals = [score.double() / (size := size_at(score.detach().double()))]
         if margin is not None and terms is not None:
             terms = terms.maximum(margin.detach().abs())
             weights = _pattern(torch.zeros_like(size), terms.shape[1]) / terms
-            total = total + dot(torch.where(terms > _TINY, weights, 0), margin)
-        return raw_gradients(total.sum(), [point])[0].nan_to_num(0, 0, 0), size
+            totals.append(dot(torch.where(terms > _TINY, weights, 0), margin))
+        parts = [raw_gradients(total.sum(), [point])[0] for total in totals]
+    return torch.stack(parts).nan_to_num(0, 0, 0), size
 
 
 def _slopes(program: NonlinearProgram, point: Tensor, lengths: Tensor) -> Tensor:

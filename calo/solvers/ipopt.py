@@ -92,8 +92,9 @@ def _solved(local: Local, model: "_Model", point: Tensor, steps: int) -> Outcome
     point, unit = within(point, bounds).clone(), first_units(point, bounds)
     going, done, value = local.scale > 0, local.scale < 0, program.evaluate(point).score.double()
     size = size_of(value, local.scale, local.origin)
+    sharp, never = Smoothing(_SHARP, {}, {}), local.scale < 0
     for _ in range(_MOST_RUNS):
-        scales, _ = scales_at(program, point, unit, size.expand_as, Smoothing(_SHARP, {}, {}))
+        scales, _ = scales_at(program, point, unit, size.expand_as, sharp, never)
         unit, given = scales.unit, joined(_given(program, size, scales.slopes)).numpy()
         box = [end / unit for end in bounds or (-torch.inf, torch.inf)]
         for row in going.nonzero()[:, 0].tolist():

@@ -116,6 +116,16 @@ def test_every_form_has_the_same_answers_over_twenty_decades(form):
     assert found["objective"][possible] == pytest.approx(exact.sum(1)[possible], rel=1e-3, abs=0)
 
 
+@pytest.mark.parametrize("form", ["product", "ratio"])
+def test_one_start_finds_least_powers_that_are_decades_below_their_bounds(form):
+    """The first steps end where all powers are 0, or before the cliff of a ratio's logarithm."""
+    site = {k: v[[1, 3, 19, 33, 56]] for k, v in scattered_sites(100, 2, seed=7).items()}
+    options = {"solver": "search", "restarts": 1, "compiled": False}
+    found = calo.solve_arrays(site, problem=least_power(form), **options)
+    assert found["objective"] == pytest.approx(balanced(site).sum(1), rel=1e-3, abs=0)
+    assert set(found["status"]) == {"feasible"}
+
+
 def solved(variable, objective, *constraints, solver="search", **site):
     site = site or {"g": 1.0}
     parameters = [calo.Parameter(k, shape=np.shape(v)) for k, v in site.items()]
