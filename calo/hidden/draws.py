@@ -12,6 +12,7 @@ from enum import IntEnum
 from typing import Any
 
 import numpy as np
+import scipy.special
 import torch
 from torch import Tensor
 
@@ -26,6 +27,8 @@ from calo.graph.nodes import Untraceable
 
 BLOCK = 128
 _EDGE = 1e-12  # Shares stay so far from 0 and 1, where a quantile may be infinite.
+# A table of quantiles has so many cells, evenly spaced in normal deviations up to this reach.
+_CELLS, _REACH = 2048, 7.1
 
 
 class Purpose(IntEnum):
@@ -119,7 +122,7 @@ def as_valid(parameter: Parameter, values: Tensor) -> Tensor:
 def _quantiles(
     source: Source, shares: Tensor, shape: tuple[int, ...], whole: bool
 ) -> Tensor | None:
-    """The values of one of calo's own distributions at these shares, or else None."""
+    """The distribution's values at these shares, or None if only its library can give them."""
     known: Callable[..., Tensor] = functools.partial(torch.tensor, dtype=torch.float64)
     if isinstance(source, ComplexNormal):
         parts = torch.special.ndtri(shares).reshape(*shape, 2).unbind(-1)
@@ -129,6 +132,8 @@ def _quantiles(
         return known(source.mean) + known(source.std) * torch.special.ndtri(shares)
     if isinstance(source, Exponential):
         return -known(source.mean) * shares.log()
+    if isinstance(source, Foreign) and (table := _table(source)) is not None:
+        return _interpolated(table, shares)
     if not isinstance(source, Uniform):
         return None
     low, high = known(source.low), known(source.high)
@@ -137,6 +142,26 @@ def _quantiles(
     if whole:
         return (low.round() + shares * (high.round() - low.round() + 1)).floor()
     return low + shares * (high - low)
+
+
+@functools.lru_cache(32)
+@outside_any_trace()
+def _table(source: Foreign) -> Tensor | None:
+    """The quantiles of a continuous SciPy distribution, which may take a millisecond for each."""
+    if not hasattr(getattr(source.distribution, "dist", None), "pdf"):
+        return None
+    shares = scipy.special.ndtr(np.linspace(-_REACH, _REACH, _CELLS + 1))
+    table = source.distribution.ppf(shares.reshape(-1, *[1] * source.example.ndim))
+    return torch.from_numpy(table) if np.isfinite(table).all() else None
+
+
+def _interpolated(table: Tensor, shares: Tensor) -> Tensor:
+    """The table has the cells first, and then any last axes of the shares."""
+    place = (torch.special.ndtri(shares) + _REACH) * (_CELLS / (2 * _REACH))
+    cell, entries = place.floor(), table[0].numel()
+    index = cell.long() * entries + torch.arange(entries).reshape(table.shape[1:])
+    low, high = (table.flatten()[index + step] for step in (0, entries))
+    return low + (place - cell) * (high - low)
 
 
 def _by_library(
@@ -153,8 +178,8 @@ def _by_library(
         count = int(number)
     except Untraceable:
         raise CaloError(
-            f"An export cannot draw the hidden parameter {name!r} from another library. Give it "
-            "one of calo's distributions, or a table of samples."
+            f"An export cannot draw the hidden parameter {name!r}. Give it one of calo's "
+            "distributions, a continuous one of SciPy's in one dimension, or a table of samples."
         ) from None
     own = source.distribution if isinstance(source, Foreign) else None
     if hasattr(own, "ppf") and hasattr(own, "dist"):

@@ -33,11 +33,16 @@ def convergence_notes(
         return {}
     merit, best = torch.stack([record.merit for record in records]).max(0)
     converged = torch.stack([record.converged for record in records]).gather(0, best[None])[0]
-    failed = ~converged & is_solved(merit)
-    if not (names := rounded_names(problem, site, keep)):
+    return not_converged(~converged & is_solved(merit), rounded_names(problem, site, keep))
+
+
+def not_converged(failed: Tensor, rounded: list[str]) -> dict[str, Tensor]:
+    """The note at these sites. It names the variables with which a function jumps."""
+    if not rounded:
         return {NOT_CONVERGED: failed}
     reason = (
-        f"a function jumps with {', '.join(names)}, as by floor or round, which no gradient shows"
+        f"a function jumps with {', '.join(rounded)}, as by floor, round or a comparison, which "
+        "no gradient shows"
     )
     return {NOT_CONVERGED: torch.zeros_like(failed), f"{NOT_CONVERGED}: {reason}": failed}
 

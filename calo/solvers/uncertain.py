@@ -20,7 +20,7 @@ from calo.hidden.draws import BLOCK, Purpose
 from calo.hidden.reduction import Reduction, reduction_of
 from calo.hidden.roles import check_constraint
 from calo.networks.policy import Policy
-from calo.solvers.convergence import NOT_CONVERGED
+from calo.solvers.convergence import NOT_CONVERGED, not_converged, rounded_names
 from calo.solvers.engine import Engine
 from calo.solvers.levels import Effort, Run, search_levels
 from calo.solvers.multistart import Options, Record
@@ -170,7 +170,8 @@ def search_hidden(
         return Solution(start | keep, notes={NOT_CONVERGED: one < 0})
     effort, run = Effort(steps, restarts, thorough), runner(engine)
     found = search_levels(reduction, run, site, keep, effort, start, starts)
-    notes = {NOT_CONVERGED: found.solved & ~found.converged}
+    rounded = rounded_names(reduction.sampled, first_draws(reduction, take(site, slice(1))), keep)
+    notes = not_converged(found.solved & ~found.converged, rounded)
     notes[FEW_DRAWS] = found.solved & (found.change > _UNSETTLED)
     if not reduction.adapting:
         parts = slices(count(site), reduction.sites_at_once(site, reduction.levels(site)[0]))

@@ -58,6 +58,13 @@ def test_auto_from_pilots_compiles():
     np.testing.assert_allclose(found["objective"], expected["objective"], rtol=1e-3)
 
 
-def test_another_librarys_distribution_is_refused_by_name():
+def test_c_draws_nakagami_fading_from_scipys_distribution():
+    fading = scipy.stats.gamma(2, scale=0.5)
+    found = calo.compile(fading_link(fading, outage=0.1), restarts=1)({"gain": [[1, 2]]})
+    outage = fading.cdf(2 / (found["p"][0] * [1, 2]))
+    assert found["feasible"].all() and 0.097 < outage.min() < outage.max() <= 0.1
+
+
+def test_a_distribution_without_a_table_of_quantiles_is_refused_by_name():
     with pytest.raises(calo.CaloError, match="cannot draw the hidden parameter 'fading'"):
-        calo.compile(fading_link(scipy.stats.gamma(2), mean=True))
+        calo.compile(fading_link(scipy.stats.poisson(20), mean=True))

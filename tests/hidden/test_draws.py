@@ -32,10 +32,20 @@ def test_draws_lie_more_evenly_than_plain_ones(ours, theirs):
     assert scipy.stats.kstest(drawn(ours), theirs.cdf).statistic < 0.004
 
 
+@pytest.mark.parametrize(
+    "theirs",
+    [scipy.stats.rice(3), scipy.stats.gamma([0.5, 4], scale=1e-13), scipy.stats.lognorm(2)],
+)
+def test_a_table_gives_scipys_own_quantiles(theirs):
+    shares = drawn(calo.Uniform(0, 1), shape=(3, 2))
+    np.testing.assert_allclose(drawn(theirs, shape=(3, 2)), theirs.ppf(shares), rtol=1e-3)
+
+
 def test_other_kinds_have_their_distributions():
     gains = abs(drawn(calo.ComplexNormal([1, 4]), shape=(3, 2))) ** 2
     np.testing.assert_allclose(gains.mean(0), [[1, 4]] * 3, rtol=0.03)
     assert np.bincount(drawn(calo.Uniform(0, 3), integer=True).astype(int)).tolist() == [1024] * 4
+    assert set(drawn(scipy.stats.binom(2, 0.5))) == {0, 1, 2}
     assert drawn([0.0, 0, 0, 1]).mean() == 0.25
     assert drawn(calo.Normal(0, 1), low=0).min() == 0
     assert drawn(torch.distributions.Bernoulli(0.3)).mean() == pytest.approx(0.3, abs=0.03)

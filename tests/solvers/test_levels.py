@@ -70,6 +70,17 @@ def test_an_outage_holds_and_costs_little_more_than_it_must(fading, unit):
     assert set(found["status"]) == {"feasible"} and 0.097 < outage.min() < outage.max() <= 0.1
 
 
+def test_a_probability_that_is_written_as_a_comparison_says_that_it_has_no_gradient():
+    problem = calo.Problem(
+        "goodput",
+        [Parameter("snr", 10.0), Parameter("fading", calo.Exponential(), hidden=True)],
+        [calo.Real("rate", minimum=0, maximum=12)],
+        lambda s, x: x["rate"] * ((1 + s["snr"] * s["fading"]).log2() >= x["rate"]),
+    )
+    (note,) = solved(problem, 1, restarts=2, steps=8)[1]["notes"]
+    assert note.startswith("not converged: a function jumps with rate")
+
+
 def test_an_outage_counts_both_sides_and_a_hidden_bound():
     problem = replace(
         tracking(),
