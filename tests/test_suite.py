@@ -64,7 +64,9 @@ def test_a_users_method_is_scored_and_gains_nothing_by_cheating(tmp_path):
 def test_the_full_form_fits_once_and_builds_c(tmp_path, monkeypatch):
     fits, fit = [], calo.fit
     monkeypatch.setattr(
-        calo, "fit", lambda p, **_: fits.append(p) or fit(p, epochs=1, fresh_steps=20)
+        calo,
+        "fit",
+        lambda p, **_: fits.append(p) or fit(p, epochs=1, fresh_steps=20, local_steps=0),
     )
     (record,) = suite.run("water_filling", output=tmp_path)
     shares = {point["method"]: point["share"] for point in record["points"]}

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from calo.analysis.functions import smoothly
 from calo.constraints.repair import Repair
@@ -24,7 +24,7 @@ _NOISE = 4.0
 _SMOOTHING = 0.3
 # A saturated logit has no gradient to come back by. So one outside a range is pulled in. The range
 # widens from the first size to the second, and the force grows only over so many logits.
-_FREE_LOGITS, _PULL, _RAMP = (2.0, 10.0), 0.5, 5.0
+_FREE_LOGITS, _PULL, _RAMP = (2.0, 10.0), 0.1, 5.0
 # Under constraints: the smoothing of their edges, and the weights of the further losses.
 _EDGE_SMOOTHING = 0.03
 _PENALTY = 3.0
@@ -75,6 +75,8 @@ def losses(
     repair = policy.repair(site, space, relaxed=True) if problem.constraints else None
     for stage in policy.stages(site, space, shake if guided else None):
         logits = stage()
+        if guided and logits.requires_grad:
+            logits.register_hook(partial(_with_pull, _pull(space, logits.detach(), left)))
         if repair is None:
             candidates = space.decode(logits.double(), relaxed=not recipe.straight_through)
         else:
@@ -121,8 +123,6 @@ def losses(
             copying = _copying(repair, logits, candidates, each.detach(), shortfall > 0, spread)
             scaled = _mean(each, spread) + copying + _CENTRE * own.mean()
             sound = sound & own.isfinite() & shortfall.isfinite().all(0)
-        if guided:
-            scaled = scaled + _PULL * left * _saturation(space, logits, left)
         yield Loss(value, scaled, best, sound)
 
 
@@ -133,12 +133,20 @@ def _finite_or_worst(scores: Tensor) -> Tensor:
     return torch.where(finite, scores, torch.where(finite, scores.detach(), torch.inf).amin(0))
 
 
-def _saturation(space: Space, logits: Tensor, left: float) -> Tensor | float:
-    """Switches and choices are left out, since noise keeps their options in play."""
+def _pull(space: Space, logits: Tensor, left: float) -> Tensor:
+    """The gradient of a loss on saturation. Noise keeps switches and choices in play without it."""
     groups, (first, last) = space.split(logits), _FREE_LOGITS
-    names = [v.name for v in space.variables if not v.complex and (v.counts or not v.discrete)]
-    excesses = [(groups[k].abs() - first - (last - first) * (1 - left) ** 2).relu() for k in names]
-    return sum(functional.smooth_l1_loss(one, 0 * one.detach(), beta=_RAMP) for one in excesses)
+    for variable in space.variables:
+        own, pulled = groups[variable.name], variable.counts or not variable.discrete
+        excess = own.abs() - first - (last - first) * (1 - left) ** 2
+        force = _PULL * left / own.numel() * (pulled and not variable.complex)
+        groups[variable.name] = force * own.sign() * (excess / _RAMP).clamp(0, 1)
+    return space.join(groups)
+
+
+def _with_pull(pull: Tensor, gradient: Tensor) -> Tensor:
+    """Where the loss itself presses a logit outwards, its optimum lies on the bound."""
+    return gradient + pull * (gradient * pull >= 0)
 
 
 def _copying(
