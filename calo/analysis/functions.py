@@ -28,7 +28,7 @@ from calo.core.state import outside_any_trace, seeded_logits
 from calo.graph.growth import Growth, growths, of_sum
 from calo.graph.nodes import Untraceable
 from calo.graph.recording import Call, Recording, record, tensors_in
-from calo.graph.rewrites import SMOOTHING, Place, exposed, kinks, smoothed
+from calo.graph.rewrites import SMOOTHING, Place, exposed, kinks, smoothed, unclamped
 from calo.graph.trace import Traced, trace
 
 log = logging.getLogger(__name__)
@@ -121,6 +121,17 @@ def graph_of(
             return None
 
     return analysis_of(problem).fact(("graph", number, sizes_name(sizes), any_size), find)
+
+
+def unclamped_graph(problem: Problem, number: int, sizes: Sizes) -> FunctionGraph | None:
+    """The function's graph without its clamps, or None if those leave it no plateau."""
+
+    def find() -> FunctionGraph | None:
+        found = graph_of(problem, number, sizes)
+        graph = found and unclamped(found.graph, [f"x {v.name}" for v in problem.variables])
+        return FunctionGraph(number, graph, sizes) if graph else None
+
+    return analysis_of(problem).fact(("unclamped", number, sizes_name(sizes)), find)
 
 
 def smoothly(

@@ -3,7 +3,7 @@
 import logging
 from typing import NamedTuple
 
-from calo.analysis.functions import function_of, graph_of, on_inputs
+from calo.analysis.functions import function_of, graph_of, on_inputs, unclamped_graph
 from calo.analysis.key import probe_name
 from calo.analysis.steepness import steep_variables
 from calo.core.analysis import analysis_of
@@ -30,6 +30,12 @@ class Structure(NamedTuple):
     def kinked(self) -> bool:
         """Whether any function takes a min or max, which a solver then smooths."""
         return any(one.kinked for one in (self.objective, *self.constraints.values()))
+
+    @property
+    def clamped(self) -> tuple[int, ...]:
+        """The numbers of the functions that a clamp may leave flat."""
+        functions = self.objective, *self.constraints.values()
+        return tuple(number for number, one in enumerate(functions) if one.clamped)
 
     @property
     def rounded(self) -> frozenset[str]:
@@ -83,7 +89,8 @@ def _dependence(problem: Problem, number: int, site: Batch) -> Dependence:
             f"The min or max in the {what} cannot be smoothed, so the search may stop short. "
             "Treat all sites at once, with no loop over them and no gradient of your own.",
         )
-    return found._replace(entries=found.entries // count(site))
+    clamped = found.clamped and unclamped_graph(problem, number, space.sizes) is not None
+    return found._replace(entries=found.entries // count(site), clamped=clamped)
 
 
 def _say_once(problem: Problem, text: str) -> None:

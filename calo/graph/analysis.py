@@ -7,6 +7,7 @@ from calo.graph.evaluate import VIEWS
 from calo.graph.loops import reachable
 from calo.graph.nodes import Node
 from calo.graph.pairs import Value
+from calo.graph.rewrites import CLAMPS
 
 _SUMS = *VIEWS, "add", "sub", "neg", "cat", "cast"
 
@@ -21,6 +22,7 @@ class Dependence(NamedTuple):
         steps: whether it jumps, as by rounding or a comparison.
         rounded: the variables with which it jumps, outside of any matrix's elimination.
         spectral: whether its gradient passes through eigenvalues or singular values.
+        clamped: whether a clamp may leave it flat.
         entries: how many numbers it computes from them, or 0 if that is not known.
         traced: whether a graph has shown all this.
     """
@@ -33,6 +35,7 @@ class Dependence(NamedTuple):
     traced: bool = True
     rounded: frozenset[str] = frozenset()
     spectral: bool = False
+    clamped: bool = False
 
 
 def dependence(result: Value, variables: Mapping[Node, str]) -> Dependence:
@@ -57,7 +60,8 @@ def dependence(result: Value, variables: Mapping[Node, str]) -> Dependence:
     before = reachable((node for node in jumps if not _of_a_matrix(node)), operands)
     rounded = frozenset(variables[node] for node in before if node in variables)
     spectral = any(is_spectral(node) for node in passed if node in smooth)
-    return Dependence(used, linear, kinked, bool(jumps), entries, True, rounded, spectral)
+    clamped = any(node.origin.rpartition(".")[2] in CLAMPS for node in passed if node in smooth)
+    return Dependence(used, linear, kinked, bool(jumps), entries, True, rounded, spectral, clamped)
 
 
 def is_spectral(node: Node) -> bool:

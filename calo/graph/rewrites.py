@@ -1,6 +1,6 @@
-"""Rewrites of a function's graph: to smooth its kinks, and to give tensors from within it."""
+"""Rewrites of a function's graph: to smooth its kinks, drop its clamps, or look within it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from calo.core.smoothing import Smoothing, soft_extreme
-from calo.graph.recording import Call, Recording, Ref, mapped
+from calo.graph.recording import Call, Recording, Ref, mapped, tensors_in
 
 Place = tuple[int, int]  # The number of a node, and of a tensor among its arguments.
 RESULT = -1  # In the place of an argument's number.
 SMOOTHING = "smoothing"  # The further input of a smoothed graph.
 _SIGNS = {"amin": -1, "min": -1, "minimum": -1, "amax": 1, "max": 1, "maximum": 1}
+CLAMPS = "clamp", "clamp_min", "clamp_max", "relu", "maximum", "minimum", "max", "min"
 # For an operation and the place of its ordered values: whether the first is the greatest.
 _FIRST_VALUES = {("linalg_eigvalsh", None): -1, ("linalg_eigh", 0): -1}
 _FIRST_VALUES |= {("linalg_svdvals", None): 1, ("linalg_svd", 1): 1, ("svd", 1): 1}
@@ -80,6 +81,30 @@ def spectral_kinks(graph: Recording) -> dict[int, int]:
             first = _FIRST_VALUES.get((graph.calls[values.source].name.strip("_"), values.piece))
             found |= {node: -first if call.args[2] else first} if first else {}
     return found
+
+
+def unclamped(graph: Recording, variables: Collection[str]) -> Recording | None:
+    """The graph without its clamps, if those can make all of its result flat, as [x]⁺ does."""
+    calls, moving, flat = list(graph.calls), set[Any](variables), set[Any]()
+    for node, call in enumerate(graph.calls):
+        tensors = tensors_in([*call.args, *call.kwargs.values()])
+        moves = [one for one in tensors if isinstance(one, Ref) and one.source in moving]
+        if not moves:
+            continue
+        moving.add(node)
+        which = any if call.name in ("mul", "div") else all
+        bounded = call.name not in _SIGNS or len(tensors) == 2  # Otherwise it is along an axis.
+        if call.name in CLAMPS and bounded and len(moves) == 1:
+            own = partial(_unclamped, call.function)
+            calls[node] = Call("unclamped", own, (moves[0], *call.args), call.kwargs)
+            flat.add(node)
+        elif which(one.source in flat for one in moves):
+            flat.add(node)
+    return replace(graph, calls=tuple(calls)) if len(calls) - 1 in flat else None
+
+
+def _unclamped(function: Any, values: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    return values.expand_as(function(*args, **kwargs))
 
 
 def smoothed(graph: Recording, function: int, rows_a_site: int = 1) -> Recording:

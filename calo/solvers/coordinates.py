@@ -7,12 +7,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from calo.analysis.functions import function_of, smoothly
+from calo.analysis.functions import function_of, smoothly, unclamped_graph
 from calo.constraints.subproblem import Subproblem
 from calo.core.batch import Batch
 from calo.core.chart import Chart, Need
 from calo.core.constraint import Constraint
 from calo.core.margins import AIM
+from calo.core.problem import sizes_at
 from calo.core.smoothing import Smoothing
 from calo.core.variable import chart_of
 from calo.numerics.program import Evaluation
@@ -30,12 +31,16 @@ class Coordinates:
         needs: what each variable's chart must suit.
         ratios: a mask of the margins of positive functions with a lower bound. Those count by their
             logarithms, which keep their gradient as the function sinks to 0.
+        clamped: the numbers of the functions that a clamp may leave flat.
+        unclamped: whether those are taken without their clamps.
     """
 
     rows: Subproblem
     kinked: bool
     needs: dict[str, Need]
     ratios: Tensor | None
+    clamped: tuple[int, ...] = ()
+    unclamped: bool = False
     precision: float = AIM
 
     @cached_property
@@ -107,6 +112,10 @@ class Coordinates:
 
         def function(constraint: Constraint | None, site: Batch, values: Batch) -> Tensor:
             number = 0 if constraint is None else 1 + problem.constraints.index(constraint)
+            if self.unclamped and number in self.clamped:
+                graph = unclamped_graph(problem, number, sizes_at(problem, site))
+                assert graph is not None
+                return graph.at([graph.result], site, values, smoothing)[0]
             if smoothing is None:
                 return function_of(problem, number)(site, values)
             return smoothly(problem, number, site, values, smoothing)

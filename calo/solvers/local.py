@@ -23,6 +23,7 @@ from calo.numerics.lagrangian import has_ridges, maximise
 from calo.numerics.program import LocalMethod, Outcome
 from calo.numerics.termination import Goal, Termination, size_of
 from calo.solvers.coordinates import Coordinates
+from calo.solvers.plateaus import off_plateaus
 from calo.solvers.steered import Steered
 
 _PROBES = 4  # Scattered allocations. Their scores give a scale, which need only be rough.
@@ -93,7 +94,7 @@ class Local:
         needs = {
             v.name: Need.ROOTS if v.name in found.steep else Need.PLAIN for v in space.variables
         }
-        coordinates = Coordinates(rows, found.kinked, needs, ratios)
+        coordinates = Coordinates(rows, found.kinked, needs, ratios, found.clamped)
         return cls(coordinates, torch.where(scale > 0, scale, 1), scores.mean(0), method)
 
     @property
@@ -160,6 +161,10 @@ def _attempt(
         steer = partial(_steer, layouts, loosen)
         now = only_where(approach.steers, steer, (local, rule, goal, logits, approach), now)
         cold = cold & ~approach.steers
+    going = ~now.hopeless
+    if local.coordinates.clamped:
+        now, finished = off_plateaus(local.coordinates, local.method, rule, goal, now)
+        going = going & ~finished
 
     def solved(given: tuple[Local, Termination, Goal, Tensor], now: Outcome) -> Outcome:
         local, rule, goal, cold = given
@@ -171,7 +176,7 @@ def _attempt(
         found = restored(*given)
         return select(found.merit >= best.merit, found, best)
 
-    now = only_where(~now.hopeless, solved, (local, rule, goal, cold), now)
+    now = only_where(going, solved, (local, rule, goal, cold), now)
     best = only_where(~now.hopeless, kept, (local, now), best)
     after = rule._replace(steps=(rule.steps / 2).floor())
     return (best, after), (now.steps <= 0) & (rule.steps > 0) & ~best.converged
