@@ -26,7 +26,7 @@ from calo.solvers.engine import Engine
 from calo.solvers.exact import exact
 from calo.solvers.ipopt import ipopt
 from calo.solvers.net import net
-from calo.solvers.notes import gradient_notes, range_notes, unbounded_notes
+from calo.solvers.notes import flat_notes, gradient_notes, range_notes, unbounded_notes
 from calo.solvers.search import search
 from calo.solvers.slsqp import slsqp
 from calo.solvers.uncertain import check_hidden, hidden_solver
@@ -141,6 +141,7 @@ def noted(
         solution.notes |= unbounded_notes(problem, site, solution.allocation)
         if follows_gradients(problem, solver, keep):
             solution.notes |= gradient_notes(problem, site, solution.allocation)
+            solution.notes |= {} if keep else flat_notes(problem, site, solution.allocation)
     if policy is not None:
         solution.notes |= range_notes(policy, site)
     return solution

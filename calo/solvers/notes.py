@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from calo.analysis.probes import wrong_gradients
+from calo.analysis.structure import structure
 from calo.core.batch import Batch, chunks, concat, count, take
 from calo.core.constraint import values_of
 from calo.core.gradients import raw_gradients
+from calo.core.margins import probe_logits
 from calo.core.problem import Problem, margins_at, sizes_at, space_at
 from calo.core.ranking import score
 from calo.core.state import seeded_logits
@@ -16,6 +18,8 @@ from calo.hidden.reduction import as_reported
 from calo.networks.policy import Policy
 
 UNBOUNDED, OUTSIDE = "the problem looks unbounded", "outside the trained range"
+FLAT = "the objective is flat at all allocations that were tried, so a better one may exist"
+_FLAT_PROBES = 8
 # Values beyond these may be running away, and are moved on by _LEAP, twice.
 _LARGE, _TINY, _LEAP = 10.0, 1e-9, 1e10
 _LEADING = 1e-3  # Of the greatest entry: those that run away with it.
@@ -104,6 +108,24 @@ def _endless(problem: Problem, site: Batch, start: Batch, masks: Batch, factor: 
     except (ValueError, torch.linalg.LinAlgError):  # A function may refuse such values.
         return torch.zeros(count(site), dtype=torch.bool)
     return endless
+
+
+@torch.no_grad()
+def flat_notes(problem: Problem, site: Batch, allocation: Batch) -> dict[str, Tensor]:
+    """A note on where the answer scores just as scattered allocations do, as on a plateau."""
+
+    def is_flat(site: Batch, allocation: Batch) -> Batch:
+        space, here = space_at(problem, site), score(problem, site, allocation)
+        flat = torch.ones_like(here, dtype=torch.bool)
+        for logits in probe_logits(_FLAT_PROBES, space.width):
+            flat &= score(problem, site, space.decode(logits.expand(len(here), -1))) == here
+            if not flat.any():
+                break
+        return {FLAT: flat}
+
+    found = concat([is_flat(take(site, rows), take(allocation, rows)) for rows in chunks(site)])
+    # A constant objective only asks for a feasible answer.
+    return found if found[FLAT].any() and structure(problem, site).objective.variables else {}
 
 
 def gradient_notes(problem: Problem, site: Batch, allocation: Batch) -> dict[str, Tensor]:

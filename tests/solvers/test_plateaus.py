@@ -38,6 +38,18 @@ def test_the_search_leaves_a_flat_objective(form, compiled):
     np.testing.assert_allclose(found["objective"], 2e-13, rtol=1e-4)
 
 
+@pytest.mark.parametrize("solver", ["search", "slsqp"])
+def test_a_plateau_that_a_solver_stays_on_has_a_note(solver):
+    def objective(site, x):
+        return torch.where(bump(site, x) > 0, bump(site, x), 0)
+
+    problem, places = calo.Problem("bump", PARAMETERS, VARIABLES, objective), [[0.0] * 3, [7.0] * 3]
+    start = {"x": np.full((2, 3), 0.1)}
+    found = calo.solve_arrays({"place": places}, problem=problem, solver=solver, start=start)
+    np.testing.assert_allclose(found["objective"], [1, 0], atol=1e-4)
+    assert ["objective is flat" in note for note in found["notes"]] == [False, True]
+
+
 def test_it_leaves_a_flat_constraint():
     enough = calo.Constraint("bump", lambda s, x: bump(s, x).clamp(min=0), at_least=0.75)
     problem = calo.Problem(
