@@ -76,7 +76,7 @@ def losses(
     for stage in policy.stages(site, space, shake if guided else None):
         logits = stage()
         if guided and logits.requires_grad:
-            logits.register_hook(partial(_with_pull, _pull(space, logits.detach(), left)))
+            logits.register_hook(partial(_with_pull, _pull(space, logits.detach(), left), left))
         if repair is None:
             candidates = space.decode(logits.double(), relaxed=not recipe.straight_through)
         else:
@@ -144,9 +144,9 @@ def _pull(space: Space, logits: Tensor, left: float) -> Tensor:
     return space.join(groups)
 
 
-def _with_pull(pull: Tensor, gradient: Tensor) -> Tensor:
-    """Where the loss itself presses a logit outwards, its optimum lies on the bound."""
-    return gradient + pull * (gradient * pull >= 0)
+def _with_pull(pull: Tensor, left: float, gradient: Tensor) -> Tensor:
+    """A logit that the loss still presses outwards late in training has its optimum on a bound."""
+    return gradient + pull * ((gradient * pull >= 0) | (left > 0.5))
 
 
 def _copying(
