@@ -8,11 +8,11 @@ from statistics import median
 
 import literature
 import torch
+from machine import Machine
 
 import calo
 from calo.cli import main as command
 from calo.core.gradients import row_gradients
-from calo.graph.c.machine import Machine
 
 STEPS = 20, 60
 

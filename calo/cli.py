@@ -67,7 +67,13 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument(
         "--compiled",
         action=argparse.BooleanOptionalAction,
-        help="run auto or search as machine code; by default, where that pays",
+        help="call the problem's functions as machine code; by default, if they can be compiled",
+    )
+    solve.add_argument("--seconds", type=float, help="a time limit, which the sites share")
+    solve.add_argument(
+        "--details",
+        action="store_true",
+        help="add the columns starts, starts_at_best, iterations and optimality",
     )
     solve.add_argument(
         "--start", type=as_path, metavar="FILE", help="an earlier result to go on from"

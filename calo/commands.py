@@ -60,6 +60,8 @@ def solve(arguments: Namespace) -> int:
         sites_last=arguments.sites_last,
         restarts=arguments.restarts,
         compiled=arguments.compiled,
+        seconds=arguments.seconds,
+        details=arguments.details,
     )
     results = job.results(path)
     problem = results.problem

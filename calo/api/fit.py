@@ -1,16 +1,14 @@
 """Training from Python, with no config files."""
 
-import sys
 import warnings
 from dataclasses import asdict
-from functools import partial
 from typing import Any
 
 from calo.api.solver import LearnedSolver, resolve
 from calo.core.deadline import seconds_left, time_limit
 from calo.core.errors import CaloError, require_number
 from calo.core.problem import Problem, named_scenario
-from calo.core.progress import Pulse, in_notebook
+from calo.core.progress import Pulse, say
 from calo.core.state import own_state
 from calo.evaluation import advice
 from calo.files.conf import read_conf
@@ -85,7 +83,6 @@ def fit(
     if earlier is not None:
         base = _going_on(earlier, recipe | {"seconds": seconds})
     chosen, sizes = Recipe.of(base | recipe | {"seconds": seconds}), read_conf("data/base")
-    say = partial(print, file=sys.stdout if in_notebook() else sys.stderr, flush=True)
     with time_limit(seconds), Pulse(say if progress else None) as pulse:
         data = SiteData(
             problem,

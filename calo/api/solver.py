@@ -5,6 +5,7 @@ import functools
 import html
 import logging
 import pickle
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,9 +17,10 @@ import pandas as pd
 from calo.api.compiling import export
 from calo.api.loading import find_policy
 from calo.core.batch import Batch
-from calo.core.errors import CaloError, advice, require_choice
+from calo.core.deadline import seconds_left, share_of_time, time_limit
+from calo.core.errors import CaloError, advice, require_choice, require_flag, require_number
 from calo.core.problem import Problem, as_site
-from calo.core.progress import progress_bar
+from calo.core.progress import Pulse, progress_bar, say
 from calo.core.sizes import SeveralSizes
 from calo.core.solution import Solution
 from calo.core.state import own_state
@@ -34,11 +36,20 @@ from calo.models.outline import behaviour, first_change, is_stale, outline
 from calo.models.storage import load_policy, save_policy
 from calo.networks.policy import Policy
 from calo.problems import DEFAULT, get_problem, is_built_in, problem_file
-from calo.solvers.dispatch import allocate, check, check_effort, needs_model, noted, solver_names
-from calo.solvers.results import group_arrays
+from calo.solvers.dispatch import (
+    allocate,
+    check,
+    check_effort,
+    needs_model,
+    noted,
+    require_keeping_time,
+    solver_names,
+)
+from calo.solvers.results import group_arrays, require_details
 from calo.solvers.uncertain import revealed_if_asked
 
 log = logging.getLogger(__name__)
+_SOLVING_SHARE = 0.95  # Of a time limit.
 
 
 class LearnedSolver:
@@ -250,6 +261,8 @@ def solve(
     sites_last: bool | None = None,
     restarts: int | None = None,
     compiled: bool | None = None,
+    seconds: float | None = None,
+    details: bool = False,
 ) -> pd.DataFrame:
     """An allocation for each site: the input's columns, then the results.
 
@@ -272,8 +285,12 @@ def solve(
         sites_last: whether the last axis of a file's arrays runs over sites, or the first. By
             default the first; in a .mat file, whichever fits the problem's sizes.
         restarts: how many starts "search" or "auto" takes. By default it decides.
-        compiled: whether those two run as machine code. By default they do if there is a C
-            compiler, and the work repays the build.
+        compiled: whether those two call the problem's functions as machine code, or in torch. By
+            default they are compiled if they can be.
+        seconds: a time limit for the whole call, which its sites share. Each gets its best answer
+            so far, with a note if it was cut short.
+        details: for "search" and "auto", add the columns `starts`, `starts_at_best`, `iterations`
+            and `optimality`. The last is the value of the test, as a share of the objective.
 
     Returns:
         A row for each site. An array takes a column for each entry, in the problem's units.
@@ -285,7 +302,7 @@ def solve(
         0  1.0  1.0         1.71
     """
     reading = encoding, decimal, steps, start, keep_going, sites_last
-    job = Job(problem, solver, model, set, keep, *reading, restarts, compiled)
+    job = Job(problem, solver, model, set, keep, *reading, restarts, compiled, seconds, details)
     return job.results(sites).frame()
 
 
@@ -323,15 +340,25 @@ class Job:
     sites_last: bool | None = None
     restarts: int | None = None
     compiled: bool | None = None
+    seconds: float | None = None
+    details: bool = False
 
     def __post_init__(self) -> None:
         self.keep = [self.keep] if isinstance(self.keep, str) else self.keep
         if self.keep and self.solver == "net":
             raise CaloError("The network cannot keep variables fixed. Use the solver auto.")
         check_effort(self.steps, self.restarts, self.compiled)
+        if self.seconds is not None:
+            require_number("seconds", self.seconds, above=0)
+        require_flag("details", self.details)
+        self._began_s = time.monotonic()
         learned = needs_model(self.solver, self.keep)
         self.resolved, policy = resolve(self.problem, self.model, learned)
         require_choice("solver", self.solver, solver_names(self.resolved))
+        if self.seconds is not None:
+            require_keeping_time(self.solver)
+        if self.details:
+            require_details(self.resolved, self.solver)
         self.policy = policy if learned else None
         # Whether the sites alone say what to solve.
         self.plain = (
@@ -348,15 +375,39 @@ class Job:
             options[key] = getattr(self, key)
         given, table = read_table(self.resolved, sites, plain, **options)
         problem = revealed_if_asked(self.resolved, table.groups[0], self.keep)
-        total = len(table.table.rows)
-        with progress_bar(desc="Solving", total=total, unit="site", delay=1) as bar:
-            solutions = [
-                self._solution(problem, group, bar.update) if group.solvable.any() else None
-                for group in table.groups
-            ]
-        pairs = zip(table.groups, solutions, strict=True)
-        arrays = [group_arrays(problem, *pair, self.compiled) for pair in pairs]
+        with Pulse(say, announces=True) as pulse:
+            with time_limit(self._seconds_left()):
+                solutions = self._solutions(problem, table.groups, pulse)
+            pulse.text = "Checking the answers"
+            pairs = zip(table.groups, solutions, strict=True)
+            arrays = [group_arrays(problem, *pair, self.compiled, self.details) for pair in pairs]
         return Results(given if problem is self.resolved else problem, table, arrays)
+
+    def _seconds_left(self) -> float:
+        """For solving. A little of the limit is kept for checking the answers."""
+        if self.seconds is None:
+            return seconds_left()
+        return _SOLVING_SHARE * self.seconds - (time.monotonic() - self._began_s)
+
+    def _solutions(
+        self, problem: Problem, groups: Sequence[Group], pulse: Pulse
+    ) -> list[Solution | None]:
+        sites = [int(group.solvable.sum()) for group in groups]
+        total, solved, solutions = sum(sites), 0, list[Solution | None]()
+        with progress_bar(desc="Solving", total=total, unit="site", delay=1) as bar:
+
+            def on_progress(more: int) -> None:
+                nonlocal solved
+                solved += more
+                bar.update(more)
+                pulse.text = f"Solved {solved:,} of {total:,} sites"
+
+            on_progress(0)
+            for number, group in enumerate(groups):
+                with share_of_time(sites[number] / sum(sites[number:]) if sites[number] else 1):
+                    found = self._solution(problem, group, on_progress) if sites[number] else None
+                solutions.append(found)
+        return solutions
 
     def _solution(
         self, problem: Problem, group: Group, on_progress: Callable[[int], object]

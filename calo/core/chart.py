@@ -41,17 +41,24 @@ class Chart:
         """The box's corners, which broadcast to (rows, n). They may be infinite."""
         return None
 
-    def point(self, logits: Tensor, loosen: float) -> Tensor:
+    def parts(self) -> list[int]:
+        """For each coordinate: 0, unless only its share of a row counts.
+
+        It is then the power that turns the coordinate into its part, and negative at a row's end.
+        """
+        return [0] * self.width
+
+    def closed_low(self) -> Tensor | None:
+        """The lower corner of the box, but on any bound that the box stops just short of."""
+        return bounds[0] if (bounds := self.bounds()) else None
+
+    def point(self, logits: Tensor, loosen: Tensor | float) -> Tensor:
         """The point of these logits, moved the share `loosen` away from any bound."""
         return self.flat(self.variable.to_point(logits, loosen))
 
     def relaxed(self, point: Tensor) -> Tensor:
         """The value at a point, with its gradient. A discrete kind's is relaxed."""
         return self.variable.relaxed_at(self.limits, self.shaped(point))
-
-    def retracted(self, point: Tensor) -> Tensor:
-        """The point that stands for the same value, where several do, and keeps its bounds."""
-        return point
 
     def logits(self, point: Tensor) -> Tensor:
         return self.variable.to_logits(self.shaped(point).contiguous())

@@ -21,6 +21,10 @@ class CaloError(ValueError):
     """
 
 
+class Mismatch(CaloError):
+    """A build or an export computes something else than torch does."""
+
+
 # How calo is being used: "python", "command" or "training". Each spells its options differently.
 interface: ContextVar[str] = ContextVar("interface", default="python")
 

@@ -3,7 +3,9 @@
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,27 +25,52 @@ def progress_bar(items: Any = None, **options: Any) -> tqdm:
     return tqdm(items, **{"leave": False, "disable": None} | options)
 
 
+def say(text: str) -> None:
+    """Write a line where a bar would show, and above any that does."""
+    tqdm.write(text, file=sys.stdout if in_notebook() else sys.stderr)
+
+
 class Pulse:
     """A context that writes its `text` every half minute, where no bar would show.
 
-    It runs in a thread of its own, so that it also speaks during a build.
+    It runs in a thread of its own, so that it also speaks during a build. With `announces`, it
+    also writes a line as each build begins.
     """
 
-    def __init__(self, write: Callable[[str], object] | None) -> None:
-        self.write, self.text, self._over = write, "Preparing", threading.Event()
+    def __init__(self, write: Callable[[str], object] | None, announces: bool = False) -> None:
+        self.write, self.text, self.announces = write, "Preparing", announces
+        self._over = threading.Event()
 
     def __enter__(self) -> "Pulse":
+        self._token = _pulse.set(self)
         if self.write and not (in_notebook() or sys.stderr.isatty()):
             threading.Thread(target=self._beat, args=[self.write], daemon=True).start()
         return self
 
     def __exit__(self, *_: object) -> None:
+        _pulse.reset(self._token)
         self._over.set()
 
     def _beat(self, write: Callable[[str], object]) -> None:
         began_s = time.monotonic()
         while not self._over.wait(_PULSE_S):
             write(f"[{time.monotonic() - began_s:.0f} s] {self.text}")
+
+
+_pulse: ContextVar[Pulse | None] = ContextVar("pulse", default=None)
+
+
+@contextmanager
+def announced(text: str) -> Iterator[None]:
+    """A context for a wait, such as a build, that any pulse under way tells the user of."""
+    pulse = _pulse.get() or Pulse(None)
+    before, pulse.text = pulse.text, text
+    if pulse.write and pulse.announces:
+        pulse.write(f"{text}.")
+    try:
+        yield
+    finally:
+        pulse.text = before
 
 
 @dataclass

@@ -10,7 +10,7 @@ import torch
 from calo.analysis.structure import structure
 from calo.core.batch import Batch, count, repeat, take, values_per_site
 from calo.core.deadline import is_limited, is_overdue, share_of_time, time_limit
-from calo.core.problem import Problem, space_at
+from calo.core.problem import Problem
 from calo.core.ranking import is_solved
 from calo.core.solution import Solution
 from calo.evaluation.advice import ALONE, FEASIBILITY, ONE_START, fastest
@@ -27,16 +27,15 @@ from calo.evaluation.tuning import (
     searched,
     with_local_steps,
 )
-from calo.graph.c.build import find_compiler
 from calo.hidden.reduction import reduction_of
 from calo.networks.policy import Policy, is_complex
 from calo.networks.recipe import AUTO
 from calo.solvers.convergence import NOT_CONVERGED
 from calo.solvers.dispatch import allocate, fallback, reference_solver
 from calo.solvers.engine import Engine
-from calo.solvers.multistart import most_starts
 from calo.solvers.notes import UNBOUNDED, unbounded_notes
-from calo.solvers.search import long_search, on_more_calls, search, search_options
+from calo.solvers.options import MOST_STARTS
+from calo.solvers.search import long_search, on_more_calls, search
 from calo.solvers.uncertain import search_hidden
 
 LEAST_SITES, MOST_SITES = 128, 256
@@ -69,7 +68,7 @@ def measure(policy: Policy, unseen: list[Batch], steps: int, compiled: bool | No
     affordable = _affordable(policy, unseen[-1], steps)
     if steps >= _FULL_STEPS:  # Dear steps are few, and such a network needs its local steps most.
         affordable = max(affordable, ENOUGH_SITES)
-    quick = compiled is not False and find_compiler() and structure(problem, unseen[0]).traced
+    quick = compiled is not False and structure(problem, unseen[0]).traced
     sites = max(LEAST_SITES, affordable // 2) if quick or not searches else affordable // _RUNS
     sites = MOST_SITES if is_limited() else sites
     dear = reduction is not None and not reduction.is_point
@@ -80,18 +79,16 @@ def measure(policy: Policy, unseen: list[Batch], steps: int, compiled: bool | No
     spare = _first(spare, sites) if dear else spare
     with time_limit(None):
         keep_paying_stages(policy, _first(spare, _STAGE_SITES))
+    engine = Engine(compiled)
+    for site in (*spare, *groups) if searches else ():  # A share of the time may be too short.
+        engine.prepare(problem, site)
     tunes, trials = is_limited() or affordable >= _FEWEST_SITES, None
     if tunes and policy.recipe.local_steps == AUTO and not policy.local_steps:
-        with share_of_time(_STEPS_SHARE):  # Before a build, which may take all that is left.
+        with share_of_time(_STEPS_SHARE):
             some = _first(spare, _STEP_SITES)
-            trials = in_rounds(problem, some, partial(with_local_steps, policy))
-    engine = Engine(compiled, runs=_RUNS, room=policy.outputs)
-    for site in groups if searches else ():
-        options = search_options(problem, site, space_at(problem, site), None, None)
-        if engine.prepare(problem, site, options) and len(groups) == 1:
-            compiled = True  # So that the times compare.
+            trials = in_rounds(problem, some, partial(with_local_steps, policy, compiled=compiled))
     starts = policy.recipe.candidates if problem.polish else FEW_STARTS
-    starts = most_starts(problem, groups[0]) if dear else starts
+    starts = MOST_STARTS if dear else starts
     if tunes and (trials or not (problem.polish or dear)):
         some = _first(spare, min(sites, MOST_SITES, MOST_SITES if is_limited() else affordable))
         with share_of_time(_SEARCH_SHARE):

@@ -18,8 +18,8 @@ from calo.hidden.reduction import as_learned, as_reported, prepared, reduction_o
 from calo.networks.policy import Policy
 from calo.solvers.dispatch import allocate
 from calo.solvers.engine import is_built
-from calo.solvers.local import gap_unit
 from calo.solvers.reports import hidden_scores
+from calo.solvers.spread import gap_unit
 
 PROVEN, BOUND, BEST_KNOWN = "proven optimum", "proven bound", "best known"
 _PROOF_TOLERANCE = 1e-5

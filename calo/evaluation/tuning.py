@@ -10,12 +10,13 @@ from calo.core.solution import Solution
 from calo.evaluation.table import Table
 from calo.networks.policy import Policy
 from calo.solvers.dispatch import fallback
-from calo.solvers.multistart import most_starts
+from calo.solvers.engine import Engine
 from calo.solvers.net import candidates_of, finished
+from calo.solvers.options import MOST_STARTS, Searched
 
-# `auto` doubles its starts until its mean and its worst gap are below these, or it has this share
-# of the search's most, and at least a few.
-_ENOUGH, _MOST_SHARE, FEW_STARTS = (5e-4, 5e-3), 0.5, 8
+# `auto` doubles its starts until its mean and its worst gap are below these, or it has as many as
+# the search took at any site, and at least a few.
+_ENOUGH, FEW_STARTS = (5e-4, 5e-3), 8
 ENOUGH_SITES = 32  # Fewer seldom include one at which a solver does badly.
 _PAYS = 0.0025  # The share of the objective that twice the work must bring.
 _PASSES = 0.25  # The work of a network that steers beams, in stages of rounds.
@@ -41,14 +42,16 @@ def keep_paying_stages(policy: Policy, groups: list[Batch]) -> None:
 
 
 @torch.no_grad()
-def with_local_steps(policy: Policy, groups: list[Batch]) -> Table:
+def with_local_steps(policy: Policy, groups: list[Batch], compiled: bool | None = None) -> Table:
     """The network's answers after each number of local steps, until any time limit."""
     trial, table = policy.alone(), Table(policy.problem, groups, brief=True)
     with time_limit(None):
         proposed = [(site, *candidates_of(policy, site)) for site in groups]
     for steps in (0, *_LOCAL_STEPS):
         trial.local_steps = steps
-        table.add(str(steps), [Solution(finished(trial, *one)) for one in proposed])
+        table.add(
+            str(steps), [Solution(finished(trial, *one, Engine(compiled))) for one in proposed]
+        )
         if steps and is_overdue():
             table.cut_short.add(str(steps))
             break
@@ -90,14 +93,17 @@ def _mean_gaps(table: Table) -> list[float]:
 
 def enough_starts(policy: Policy, table: Table, compiled: bool | None) -> int:
     """The starts that `auto` needs at the `searched` sites. In a hurry, as many as the search."""
-    problem, starts, every = policy.problem, 1, most_starts(policy.problem, table.groups[0])
+    problem, starts = policy.problem, 1
+    found = table[fallback(problem)].solutions
+    records = [one.record for one in found if isinstance(one, Searched) and one.record]
+    taken = max((int(record.starts.max()) for record in records), default=FEW_STARTS)
     if is_limited() and (table.cut_short or sum(map(count, table.groups)) < ENOUGH_SITES):
-        return every
-    while 2 * starts <= max(FEW_STARTS, _MOST_SHARE * every):
+        return MOST_STARTS
+    while 2 * starts <= max(FEW_STARTS, taken):
         policy.quality = {"starts": starts}
         table.run("auto", compiled=compiled)
         if is_overdue():
-            return every
+            return MOST_STARTS
         gaps = table.relative_gaps(["auto"], table[fallback(problem)].merit)["auto"]
         if gaps.mean() < _ENOUGH[0] and gaps.max() < _ENOUGH[1]:
             # Where one start was too few, rarer sites than these may need still more.

@@ -9,9 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from calo.analysis.builds import Mismatch
 from calo.core.batch import Batch, concat, count, repeat, take
-from calo.core.errors import CaloError
+from calo.core.errors import CaloError, Mismatch
 from calo.core.loops import rows_of, where_defined
 from calo.core.parameter import Parameter
 from calo.core.problem import Problem, named_scenario, space_at

@@ -19,7 +19,7 @@ from calo.graph.trace import Trace, trace
 from calo.hidden.reduction import as_reported, prepared, reduction_of
 from calo.networks.policy import Policy
 from calo.solvers.dispatch import check
-from calo.solvers.multistart import Options, Record, multistart
+from calo.solvers.engine import Engine
 from calo.solvers.net import candidates_of, finished
 from calo.solvers.scoring import scored
 from calo.solvers.uncertain import analyse_levels
@@ -49,7 +49,7 @@ def judged(
     space = space_at(as_reported(problem), site)
     if reduction := reduction_of(problem):
         allocation = {variable.name: allocation[variable.name] for variable in reduction.slow}
-        objective, error, feasible, *_ = scored(reduction, one_lane, site, allocation)
+        objective, error, feasible, *_ = scored(reduction, Engine().run, site, allocation)
     else:
         if objective is None:
             objective = problem.objective(dict(site), dict(allocation))
@@ -59,10 +59,6 @@ def judged(
     for _, _, conflict in space.conflicts():
         feasible = feasible & ~conflict
     return Answer(allocation, objective.double(), feasible, error)
-
-
-def one_lane(problem: Problem, site: Batch, keep: Batch, options: Options) -> tuple[Batch, Record]:
-    return multistart(problem, site, keep, options, lanes=1)
 
 
 class Ranged(Protocol):

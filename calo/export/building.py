@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from calo.analysis.builds import Mismatch, require_same_functions
 from calo.core.batch import Batch
+from calo.core.errors import Mismatch
 from calo.core.problem import Problem
 from calo.core.sizes import SeveralSizes
 from calo.export.agreement import SITES, require_agreement, require_true_reports, trial_sites
@@ -33,6 +33,7 @@ from calo.graph.c.build import (
     why_unusable,
 )
 from calo.hidden.reduction import reduction_of
+from calo.solvers.engine import require_sound_build
 from calo.solvers.uncertain import first_draws
 
 log = logging.getLogger(__name__)
@@ -141,9 +142,9 @@ def checked(
             site = trial_sites(method, form.sizes, _SITES_TO_ITERATE)
             if reduction:
                 drawn = first_draws(reduction, reduction.prepared(site))
-                require_same_functions(reduction.sampled, drawn, choices)
+                require_sound_build(reduction.sampled, drawn)
             else:
-                require_same_functions(problem, site, choices)
+                require_sound_build(problem, site)
             require_true_reports(problem, site, run)
         built.result().row_s = statistics.fmean(times_s or [0])
         return built.result()

@@ -28,7 +28,7 @@ from calo.graph.nodes import Untraceable
 from calo.graph.trace import Trace, trace
 from calo.hidden.reduction import reduction_of
 from calo.solvers.dispatch import check
-from calo.solvers.moves import MOST_TRIED
+from calo.solvers.options import MOST_TRIED
 from calo.solvers.uncertain import analyse_levels
 
 log = logging.getLogger(__name__)

@@ -9,9 +9,8 @@ import cloudpickle
 import numpy as np
 import torch
 
-from calo.analysis.builds import Mismatch
 from calo.core.batch import unmasked
-from calo.core.errors import CaloError, require_choice
+from calo.core.errors import CaloError, Mismatch, require_choice
 from calo.core.problem import space_at
 from calo.core.progress import progress_bar
 from calo.core.sizes import Sizes
@@ -22,7 +21,6 @@ from calo.export.samples import samples
 from calo.graph.c.batches import BRIEF_S, GO_ON, RowFunction, pointer
 
 _FLOAT64 = np.dtype(float)
-_TORCH_LANES = 128
 
 
 @dataclass
@@ -47,7 +45,7 @@ class InTorch:
         given[:, -1] = np.isfinite(rows).all(1) & (rows.shape[1] > inputs.length)
         results = np.full((len(rows), outputs.length), np.nan)
         if valid.any():
-            found = self.method.on_flat(self.sizes, torch.from_numpy(given[valid]), _TORCH_LANES)
+            found = self.method.on_flat(self.sizes, torch.from_numpy(given[valid]), compiled=False)
             results[valid] = found[:, : outputs.length].numpy()
             valid[valid] = (
                 found[:, outputs.length - bool(problem.constraints)] == 1

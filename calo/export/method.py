@@ -21,9 +21,10 @@ from calo.hidden.reduction import as_reported, reduction_of
 from calo.networks.policy import Policy
 from calo.solvers.auto import improved
 from calo.solvers.dispatch import check_effort
+from calo.solvers.engine import Engine
 from calo.solvers.levels import Effort, search_levels
-from calo.solvers.multistart import Options, Record, most_starts, multistart, usual_steps
 from calo.solvers.net import net
+from calo.solvers.options import most_starts, usual_steps
 from calo.solvers.uncertain import first_draws
 
 _MADE_UP = 0.5, 2.0  # The range to check on, for a parameter that has no distribution.
@@ -84,9 +85,9 @@ class Method:
         if reduction := reduction_of(problem):
             problem, site = reduction.sampled, first_draws(reduction, reduction.prepared(site))
         steps = usual_steps(problem, site) if self.steps is None else self.steps
-        return self.restarts or most_starts(problem, site, self.steps), steps
+        return self.restarts or most_starts(self.steps), steps
 
-    def on_flat(self, sizes: Sizes, flat: Tensor, lanes: int = 1) -> Tensor:
+    def on_flat(self, sizes: Sizes, flat: Tensor, compiled: bool | None = None) -> Tensor:
         """The rows of C's results, each followed by 1 if it is feasible, and 1 if it converged.
 
         Under constraints, the first of those is the last output. Only an iterative solver has the
@@ -102,7 +103,7 @@ class Method:
             earlier = outputs.split(flat[:, inputs.length :])
             start = {variable.name: earlier[variable.name] for variable in variables}
             iterated = self._on_levels if reduction_of(problem) else self._improved
-            values, converged = iterated(site, start, flat[:, -1] % 2 == 1, lanes)
+            values, converged = iterated(site, start, flat[:, -1] % 2 == 1, Engine(compiled))
             flags, zero = [converged.double()] * (self.solver != "net"), 0 * flat[:, -1]
             unscored = Answer(values, zero, zero > 0, zero)
             scores = (flat[:, -1] < 2) | (not reduction_of(problem))
@@ -115,21 +116,14 @@ class Method:
         return torch.cat([flat_sites(values), last], -1) if values else last
 
     def _improved(
-        self, site: Batch, start: Batch, warm: Tensor, lanes: int
+        self, site: Batch, start: Batch, warm: Tensor, engine: Engine
     ) -> tuple[Batch, Tensor]:
         """The answers, and a mask of those that have converged."""
-        records: list[Record] = []
-
-        def run(site: Batch, keep: Batch, options: Options) -> Batch:
-            values, record = multistart(self.problem, site, keep, options, lanes)
-            records.append(record)
-            return values
-
-        options = site, self.steps, self.restarts, start, warm
-        return improved(self.problem, self.policy, run, *options), records[0].converged
+        run, options = partial(engine, self.problem), (site, self.steps, self.restarts, start, warm)
+        return improved(self.problem, self.policy, run, *options), engine.records[0].converged
 
     def _on_levels(
-        self, site: Batch, start: Batch, warm: Tensor, lanes: int
+        self, site: Batch, start: Batch, warm: Tensor, engine: Engine
     ) -> tuple[Batch, Tensor]:
         """The same, under hidden parameters."""
         reduction = reduction_of(self.problem)
@@ -142,6 +136,6 @@ class Method:
         if self.policy:
             start = select(warm, start, net(self.policy, site))
             starts = torch.where(warm, starts, float(self.restarts or self.policy.starts))
-        run, effort = partial(multistart, lanes=lanes), Effort(self.steps, self.restarts)
-        found = search_levels(reduction, run, site, {}, effort, start, starts)
-        return found.values, found.converged
+        effort = Effort(self.steps, self.restarts)
+        found = search_levels(reduction, engine.run, site, {}, effort, start, starts)
+        return found.values, found.record.converged

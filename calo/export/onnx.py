@@ -12,9 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from calo.analysis.builds import Mismatch
 from calo.core.batch import Batch, count, take
-from calo.core.errors import CaloError, import_extra
+from calo.core.errors import CaloError, Mismatch, import_extra
 from calo.core.parameter import size_names
 from calo.core.problem import Problem, constant_sizes, sizes_at
 from calo.core.scenario import probe_sites
@@ -66,10 +65,10 @@ def to_onnx(policy: Policy, sizes: Sizes | None = None) -> bytes:
     import_extra("onnx", "onnx")
     sizes = fixed_sizes(policy, sizes, all_needed=False)
     if policy.local_steps:
-        try:
-            return _checked(policy, dict(sizes))
-        except CaloError as error:
-            log.warning("The file has the network alone, without net's local steps. %s", error)
+        log.warning(
+            "The file has the network alone, without net's local steps, which ONNX cannot hold. "
+            "An export as C has them."
+        )
     return _checked(policy.alone(), sizes)
 
 

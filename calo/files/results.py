@@ -16,6 +16,7 @@ from calo.files.tables.table import TEXT
 
 Arrays = dict[str, np.ndarray]
 OUTPUT = "_output"
+DETAILS = "starts", "starts_at_best", "iterations", "optimality"
 
 
 def site_columns(problem: Problem, site: Batch) -> dict[str, Any]:
@@ -141,6 +142,7 @@ class Results:
             replaced = set(map(words, [*columns, *outputs, problem.bound_name])).union(
                 *parts.values()
             )
+            replaced |= details if (details := set(map(words, DETAILS))) <= set(own) else set()
         halves = set().union(*(parts[v.name] for v in problem.variables if v.complex)) & replaced
         for header, plain, stem, column in zip(
             table.headers, own, stems, table.columns, strict=True

@@ -64,6 +64,8 @@ class Block:
 
 
 class Schedule:
+    """Puts the nodes that some outputs need into blocks."""
+
     def __init__(self, outputs: Sequence[Node]) -> None:
         # For each loop, the parts of its state that anything needs.
         self.live: dict[Loop, set[int]] = defaultdict(set)
@@ -81,13 +83,16 @@ class Schedule:
             return [part for n in places for part in (loops[body].inputs[n], body.after[n])]
 
         reachable(outputs, needs)
-        self.main = self._block(list(outputs), set())
 
     def places(self, loop: Node) -> list[int]:
         return sorted(self.live[loop.attribute])
 
     def inputs(self, node: Node) -> Sequence[Node]:
         return [node.inputs[n] for n in self.places(node)] if node.op == "loop" else node.inputs
+
+    def operands(self, node: Node) -> list[Node]:
+        """Its inputs and, for a loop, what a step computes."""
+        return list(self._deep(node, branches=True))
 
     def _after(self, loop: Node) -> list[Node]:
         return [loop.attribute.after[n] for n in self.places(loop)]
@@ -97,15 +102,16 @@ class Schedule:
         if node.op == "loop" and (branches or node.attribute.state):
             yield from self._after(node)
 
-    def _block(self, outputs: list[Node], known: set[Node]) -> Block:
+    def block(self, outputs: list[Node], known: set[Node]) -> Block:
+        """The block that computes these outputs, given the nodes that are known already."""
         found = reachable(outputs, lambda node: () if node in known else self.inputs(node))
         block = Block([node for node in found if node not in known], outputs)
         known = known | set(found)
         for node in (node for node in block.nodes if node.op == "loop"):
             after = self._after(node)
             inside = reachable(after, lambda one: () if one in known else self._deep(one, True))
-            shared = self._block(self._invariant(node, known), known)
-            step = self._block(after, known | {*shared.nodes, *node.attribute.state})
+            shared = self.block(self._invariant(node, known), known)
+            step = self.block(after, known | {*shared.nodes, *node.attribute.state})
             block.loops[node] = shared, step, [one for one in inside if one in known]
         return block
 

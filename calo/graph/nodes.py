@@ -278,7 +278,7 @@ def make(
         return nodes[key]
     known = (
         (inputs or op == "iota")
-        and op not in ("loop", "nonzero")
+        and op not in ("loop", "nonzero", "call")
         and all(one.value is not None for one in inputs)
     )
     lengths = *shape, *(attribute if op == "slice" else ())

@@ -112,6 +112,7 @@ def render(
         return [helper.make_tensor_value_info(k, _type(x.dtype), axes[k]) for k, x in names.items()]
 
     schedule = Schedule(list(outputs.values()))
+    block = schedule.block(list(outputs.values()), set())
     main = _Scope(
         schedule, {node: name for name, node in inputs.items()}, _Shared([*inputs, *outputs])
     )
@@ -119,7 +120,7 @@ def render(
         body = main.inner()
         rows = {main.fresh(): node for node in inputs.values()}
         body.names |= {x: body.add("Unsqueeze", k, body.integers([0])) for k, x in rows.items()}
-        found = [body.add("Squeeze", name, body.integers([0])) for name in body.run(schedule.main)]
+        found = [body.add("Squeeze", name, body.integers([0])) for name in body.run(block)]
         graph = body.graph({k: x.dtype for k, x in rows.items()}, found, [*outputs.values()])
         for info, x in zip(graph.output, outputs.values(), strict=True):  # Loops hide the shapes.
             shape = [n if isinstance(n, int) else None for n in x.shape[1:]]
@@ -128,7 +129,7 @@ def render(
             "Scan", [*inputs], len(outputs), body=graph, num_scan_inputs=len(rows)
         )
     else:
-        results = main.run(schedule.main)
+        results = main.run(block)
     for result, name in zip(results, outputs, strict=True):
         main.nodes.append(helper.make_node("Identity", [result], [name]))
     graph = main.pruned("solver", described(inputs), described(outputs))

@@ -108,22 +108,27 @@ class _Charts(Chart):
     def _on_rows(self, function: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
         return function(point.reshape(-1, self.each.width)).unflatten(0, (-1, self.draws))
 
-    def bounds(self) -> Bounds | None:
-        if (box := self.each.bounds()) is None:
-            return None
-        shape = -1, self.draws, self.each.width
-        low, high = (self.limits.unfolded(end).expand(shape).flatten(1) for end in box)
-        return low, high
+    def _for_each_draw(self, corner: Tensor) -> Tensor:
+        return self.limits.unfolded(corner).expand(-1, self.draws, self.each.width).flatten(1)
 
-    def point(self, logits: Tensor, loosen: float) -> Tensor:
+    def bounds(self) -> Bounds | None:
+        box = self.each.bounds()
+        return None if box is None else (self._for_each_draw(box[0]), self._for_each_draw(box[1]))
+
+    def parts(self) -> list[int]:
+        return self.each.parts() * self.draws
+
+    def closed_low(self) -> Tensor | None:
+        low = self.each.closed_low()
+        return None if low is None else self._for_each_draw(low)
+
+    def point(self, logits: Tensor, loosen: Tensor | float) -> Tensor:
+        if isinstance(loosen, Tensor):
+            loosen = loosen.expand(*logits.shape[:2], *loosen.shape[2:]).flatten(0, 1)
         return self.each.point(logits.flatten(0, 1), loosen).reshape(-1, self.width)
 
     def relaxed(self, point: Tensor) -> Tensor:
         return self._on_rows(self.each.relaxed, point)
-
-    def retracted(self, point: Tensor) -> Tensor:
-        rows = point.reshape(-1, self.each.width)
-        return point if (moved := self.each.retracted(rows)) is rows else moved.reshape(point.shape)
 
     def logits(self, point: Tensor) -> Tensor:
         return self._on_rows(self.each.logits, point)

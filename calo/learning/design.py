@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from calo.analysis.structure import structure as function_structure
 from calo.beams.known import layouts_at
 from calo.beams.layout import BeamLayout
 from calo.constraints.caps import find_gates
@@ -24,9 +25,10 @@ from calo.networks.policy import is_complex
 from calo.networks.recipe import AUTO, Recipe
 from calo.networks.scaling import is_default
 from calo.networks.structure import Structure
-from calo.numerics.termination import Goal
-from calo.solvers.local import Approach, Local
-from calo.solvers.multistart import ROUGH, solves_at_once
+from calo.solvers.engine import Engine
+from calo.solvers.options import NO_PATH, ROUGH
+from calo.solvers.search import search_options, starting_from
+from calo.solvers.spread import size_of, spread_and_mean
 
 _DENSE = {
     "depth": 3,
@@ -37,6 +39,7 @@ _DENSE = {
     "epochs": 20,
     "fresh_steps": 400,
 }
+_PROBED_VALUES = 400_000  # Of the local solves that look for several optima.
 _EPOCHS, _MOST_STEPS = 10, 3000
 _WORK_MS = 65_000  # Of training without a time limit, as `step_cost_ms` counts it.
 _ENDLESS_STEPS = 100_000  # Of an epoch that is to end by the clock.
@@ -156,18 +159,18 @@ def _shape(problem: Problem, structure: Structure, site: Batch) -> dict[str, Any
 @torch.no_grad()
 def _several_optima(problem: Problem, site: Batch) -> bool:
     """Whether local solves end far enough apart for several candidates to pay."""
-    starts = 3
-    sites = min(max(solves_at_once(problem, site) // starts, _PROBED[0]), _PROBED[1])
-    site = take(site, slice(sites))
-    local, space = Local.at(problem, repeat(site, starts), {}), space_at(problem, site)
-    logits = space.split(seeded_logits(starts, count(site), space.width).flatten(0, 1))
-    ridges = bool(problem.constraints) or local.coordinates.kinked
-    one = torch.ones_like(local.scale)
-    steps = _PROBING_STEPS[ridges] * one
-    rule = local.termination(steps, ROUGH * one, -torch.inf * one)
-    goal, approach = Goal(torch.inf * one, rule.tolerance), Approach(one > 0, one > 0, one > 0)
-    with share_of_time(_PROBING_SHARE):
-        merits = local.solve(logits, 0, rule, goal, approach, monotone=False).merit
+    starts, width = 3, space_at(problem, site).width
+    affordable = _PROBED_VALUES // (starts * (values_per_site(site) + 8 * width))
+    copies = repeat(take(site, slice(min(max(affordable, _PROBED[0]), _PROBED[1]))), starts)
+    space = space_at(problem, copies)
+    logits = seeded_logits(starts, count(copies) // starts, width).flatten(0, 1)[None]
+    ridges = bool(problem.constraints) or function_structure(problem, site).kinked
+    options = search_options(problem, copies, space, _PROBING_STEPS[ridges], 1)
+    options = starting_from(options, space, logits, space.decode(logits))
+    options = options.with_all(tolerance=ROUGH, path=NO_PATH, moves=False, monotone=False)
+    with share_of_time(_PROBING_SHARE):  # So few steps would not repay a build.
+        merits = Engine(compiled=False).run(problem, copies, {}, options)[1].merit
     scores, solved = merits.view(starts, -1), is_solved(merits).view(starts, -1).all(0)
-    losses = (scores.amax(0) - scores) / local.size(merits).view(starts, -1).amax(0)
+    sizes = size_of(merits, *spread_and_mean(problem, copies))
+    losses = (scores.amax(0) - scores) / sizes.view(starts, -1).amax(0)
     return bool(solved.any() and losses[:, solved].mean() > _WORTH_CANDIDATES[is_complex(problem)])

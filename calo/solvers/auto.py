@@ -14,10 +14,10 @@ from calo.core.problem import Problem, margins_at, space_at
 from calo.core.ranking import best_of, best_reported, is_solved
 from calo.networks.policy import Policy
 from calo.solvers.engine import Engine
-from calo.solvers.multistart import Options, with_room
 from calo.solvers.net import TOLERANCE, candidates_of, finished, relaxes, start_logits
 from calo.solvers.notes import range_notes
-from calo.solvers.search import going_on, search_options, starts_from
+from calo.solvers.options import LATE_ON_PATH, WHOLE_PATH, Options
+from calo.solvers.search import going_on, search_options, starting_from
 
 # Runs one of the problem's solvers by name; with None, the strongest one.
 Classical = Callable[[str | None, Batch], Batch]
@@ -44,7 +44,7 @@ def auto(
         return best_reported(problem, site, [classical(None, site), *known])
     if own := problem.polish is not None and restarts is None and steps != 0:
         logits, candidates, merits = candidates_of(policy, site)
-        known.append(finished(policy, site, logits, candidates, merits))
+        known.append(finished(policy, site, logits, candidates, merits, engine))
         more = {k: torch.cat([v, start[k][None]]) for k, v in candidates.items()} if start else {}
         found = [_polish(problem, site, more or candidates, steps)]
     elif steps == 0:
@@ -83,7 +83,7 @@ def improved(
 
     Args:
         policy: without one, the other sites take the search's own starts.
-        run: `multistart` for this problem.
+        run: the search for this problem.
     """
 
     def proposed(site: Batch, _: tuple = ()) -> tuple[Options, Batch]:
@@ -103,7 +103,7 @@ def improved(
     if policy is None:
         options = select(warm, going_on(options, space, known, 1), options)
     else:
-        options = going_on(with_room(options, policy.outputs), space, known, 1)
+        options = going_on(options.with_room(policy.outputs), space, known, 1)
         options, known = only_where(~warm, proposed, site, (options, known))
     return only_where(warm | (policy is not None), better, (site, known), run(site, {}, options))
 
@@ -123,8 +123,8 @@ def auto_options(
     logits = start_logits(problem, site, logits, candidates)
     order = merits.nan_to_num(-torch.inf).argsort(dim=0, descending=True, stable=True)
     ranked = {name: values[order, sites] for name, values in candidates.items()}
-    first, values, given = starts_from(space, logits[order, sites], ranked)
     options = search_options(problem, site, space, steps, restarts)
+    options = starting_from(options, space, logits[order, sites], ranked)
     if restarts is None:
         usual = options.most.clamp(max=policy.starts)
         doubt = outside_ranges(policy, site) | ~is_solved(merits.amax(0))
@@ -132,14 +132,8 @@ def auto_options(
             doubt = doubt | _badly_scaled(problem, site, take(ranked, 0))
         most = torch.where(doubt, options.most, usual)
         options = options._replace(least=usual.clamp(max=len(merits)), most=most)
-    return options._replace(
-        logits=first,
-        values=values,
-        given=given,
-        relax=options.relax & relaxes(problem),
-        cold=options.cold & (relaxes(problem) or policy.local_steps > 0),
-        tolerance=torch.full_like(options.tolerance, TOLERANCE),
-    )
+    path = WHOLE_PATH if relaxes(problem) else LATE_ON_PATH
+    return options.with_all(relax=relaxes(problem), path=path, tolerance=TOLERANCE)
 
 
 def _badly_scaled(problem: Problem, site: Batch, answer: Batch) -> Tensor:

@@ -1,65 +1,68 @@
-"""The note on an answer that is not a local optimum."""
+"""The notes on an answer that is not a local optimum, or that a time limit has cut short."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from calo.analysis.structure import structure
-from calo.core.batch import Batch, chunks, count, take
+from calo.core.batch import Batch, count
+from calo.core.loops import select
 from calo.core.problem import Problem, space_at
-from calo.core.ranking import is_solved
-from calo.numerics.termination import Goal
-from calo.solvers.local import Approach, Local
+from calo.core.ranking import is_solved, reported_score
+from calo.solvers.engine import Engine
+from calo.solvers.options import NO_PATH, ROUGH, Record
+from calo.solvers.search import going_on, search_options
+from calo.solvers.spread import gap_unit
 
 NOT_CONVERGED = "not converged"
-# To test an answer that another method found, a local solve takes so many steps from it, to this
-# tolerance. It must not gain this share.
-_STEPS, _TOLERANCE, _GAIN = 32, 1e-5, 2e-3
+CUT_SHORT = "cut short by the time limit"
+# To test an answer that another method found, a local solve takes so many steps from it. It must
+# not gain this share.
+_STEPS, _GAIN = 32, 2e-3
 
 
-def rounded_names(problem: Problem, site: Batch, keep: Batch) -> list[str]:
-    """The free, continuous variables with which a function jumps. No gradient shows that."""
-    rounded = structure(problem, site).rounded - keep.keys()
-    return [v.name for v in problem.variables if v.name in rounded and not v.discrete]
+def combined(records: Sequence[Record]) -> Record:
+    """One record of several searches at the same sites: the best one's, with the work of all."""
+    best = records[0]
+    for other in records[1:]:
+        best = select(other.merit > best.merit, other, best)._replace(
+            starts=best.starts + other.starts,
+            iterations=best.iterations + other.iterations,
+            cut_short=best.cut_short | other.cut_short,
+        )
+    return best
 
 
-def convergence_notes(
-    problem: Problem, site: Batch, keep: Batch, records: Sequence[Any]
-) -> dict[str, Tensor]:
-    """The notes on the best answer of these searches. One that is not feasible has its status."""
-    if not records:
-        return {}
-    merit, best = torch.stack([record.merit for record in records]).max(0)
-    converged = torch.stack([record.converged for record in records]).gather(0, best[None])[0]
-    return not_converged(~converged & is_solved(merit), rounded_names(problem, site, keep))
+def record_notes(record: Record, rounded: list[str]) -> dict[str, Tensor]:
+    """The notes that a search's record calls for. An answer that is not feasible has its status.
 
-
-def not_converged(failed: Tensor, rounded: list[str]) -> dict[str, Tensor]:
-    """The note at these sites. It names the variables with which a function jumps."""
-    if not rounded:
-        return {NOT_CONVERGED: failed}
-    reason = (
-        f"a function jumps with {', '.join(rounded)}, as by floor, round or a comparison, which "
-        "no gradient shows"
-    )
-    return {NOT_CONVERGED: torch.zeros_like(failed), f"{NOT_CONVERGED}: {reason}": failed}
+    Args:
+        rounded: the variables with which a function jumps.
+    """
+    failed = ~record.converged & is_solved(record.merit)
+    notes = {CUT_SHORT: record.cut_short, NOT_CONVERGED: failed & (not rounded)}
+    if rounded:
+        reason = (
+            f"a function jumps with {', '.join(rounded)}, as by floor, round or a comparison, which "
+            "no gradient shows"
+        )
+        notes[f"{NOT_CONVERGED}: {reason}"] = failed
+    return notes
 
 
 @torch.no_grad()
-def improvable(problem: Problem, site: Batch, answer: Batch, keep: Batch | None) -> Tensor:
-    """A mask of the feasible answers that a short local solve clearly improves."""
-    fixed = {v.name: answer[v.name] for v in problem.variables if v.discrete} | (keep or {})
+def tested(problem: Problem, engine: Engine, site: Batch, answer: Batch, keep: Batch) -> Record:
+    """The record of answers that no search has found, and which so have no multipliers.
+
+    Their optimality is the share that a short local solve gains.
+    """
+    merit, record = reported_score(problem, site, answer), Record.empty(count(site))
+    fixed = {v.name: answer[v.name] for v in problem.variables if v.discrete} | keep
     if len(fixed) == len(problem.variables):
-        return torch.zeros(count(site), dtype=torch.bool)
-    parts = []
-    for rows in chunks(site):
-        some, own = take(site, rows), take(answer, rows)
-        local = Local.at(problem, some, take(fixed, rows))
-        merit, one = local.subproblem.score(own), torch.ones_like(local.scale)
-        floor = torch.where(is_solved(merit), merit + _GAIN * local.size(merit), torch.inf)
-        rule, warm = local.termination(_STEPS * one, _TOLERANCE * one, floor), one < 0
-        logits, goal = space_at(problem, some).encode(own), Goal(torch.inf * one, rule.tolerance)
-        parts.append(local.solve(logits, 0, rule, goal, Approach(warm, warm, warm)).merit > floor)
-    return torch.cat(parts)
+        return record._replace(merit=merit)
+    space = space_at(problem, site)
+    options = going_on(search_options(problem, site, space, _STEPS, 1), space, answer, 1)
+    options = options.with_all(tolerance=ROUGH, path=NO_PATH, monotone=False)
+    _, found = engine.quietly()(problem, site, fixed, options)
+    gain = (found.merit - merit).nan_to_num(0).clamp(min=0) / gap_unit(problem, site, merit)
+    return record._replace(merit=merit, converged=gain <= _GAIN, optimality=gain)

@@ -6,11 +6,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from calo.analysis.checks import check_functions
 from calo.analysis.key import refresh
 from calo.core.batch import Batch, chunks, count, slices, take
+from calo.core.deadline import share_of_time
 from calo.core.errors import CaloError, require_choice, require_count, require_flag
 from calo.core.problem import SHARED_SOLVERS, Problem, Solver, as_allocation, sizes_at, space_at
 from calo.core.progress import Capped
@@ -21,12 +23,13 @@ from calo.hidden.reduction import reduction_of
 from calo.networks.policy import Policy
 from calo.problems import is_built_in
 from calo.solvers.auto import auto
-from calo.solvers.convergence import NOT_CONVERGED, convergence_notes, improvable
-from calo.solvers.engine import Engine
+from calo.solvers.convergence import combined, record_notes, tested
+from calo.solvers.engine import Engine, rounded_names
 from calo.solvers.exact import exact
 from calo.solvers.ipopt import ipopt
 from calo.solvers.net import net
 from calo.solvers.notes import flat_notes, gradient_notes, range_notes, unbounded_notes
+from calo.solvers.options import Record, Searched
 from calo.solvers.search import search
 from calo.solvers.slsqp import slsqp
 from calo.solvers.uncertain import check_hidden, hidden_solver
@@ -91,7 +94,7 @@ def allocate(
     start: Batch | None = None,
     restarts: int | None = None,
     compiled: bool | None = None,
-) -> Solution:
+) -> Searched:
     """Allocations from a named solver or a function. `keep` holds variables fixed."""
     check_effort(steps, restarts, compiled)
     reuse_freed_memory()
@@ -108,7 +111,7 @@ def allocate(
     for key in options:
         if not takes(function, key):
             raise CaloError(f"The solver {solver!r} cannot {_CANNOT[key]}. Use auto.")
-    solutions = []
+    solutions, records = [], []
     scale = _ITERATIVE_SCALE
     if needs_model(solver, keep):
         scale = _COMPLEX_SCALE if policy and (policy.rounds or policy.steered) else 1
@@ -116,11 +119,18 @@ def allocate(
     for rows in slices(count(site), _SITES_WITH_DRAWS) if many_draws else chunks(site, scale):
         some, progress.left = take(site, rows), rows.stop - rows.start
         own = {k: take(v, rows) if isinstance(v, dict) else v for k, v in options.items()}
-        solutions.append(_checked(problem, solver, some, function(dict(some), **own)))
-        solutions[-1].notes |= convergence_notes(problem, some, keep or {}, engine.records)
-        engine.records.clear()
+        with share_of_time(count(some) / (count(site) - rows.start)):
+            solution = _checked(problem, solver, some, function(dict(some), **own))
+        if engine.records:
+            records.append(combined(engine.records))
+            solution.notes |= record_notes(records[-1], rounded_names(problem, some, keep or {}))
+            engine.records.clear()
+        elif isinstance(solution, Searched) and solution.record:
+            records.append(solution.record)
+        solutions.append(solution)
         progress(count(some))
-    return join(solutions)
+    record = Record(*map(torch.cat, zip(*records, strict=True))) if records else None
+    return Searched(**vars(join(solutions)), record=record)
 
 
 def noted(
@@ -131,12 +141,14 @@ def noted(
     on_progress: Callable[[int], object],
     keep: Batch,
     **options: Any,
-) -> Solution:
+) -> Searched:
     """`allocate` as users get it: after the checks, and with notes on all that they must know."""
     check(problem, solver, site, keep)
     solution = allocate(problem, solver, site, policy, on_progress, keep=keep, **options)
-    if solver == "auto" and NOT_CONVERGED not in solution.notes:
-        solution.notes[NOT_CONVERGED] = improvable(problem, site, solution.allocation, keep)
+    if solver == "auto" and solution.record is None:
+        engine = Engine(options.get("compiled"))
+        solution.record = tested(problem, engine, site, solution.allocation, keep)
+        solution.notes |= record_notes(solution.record, [])
     if isinstance(solver, str) and not (is_built_in(problem) or reduction_of(problem)):
         solution.notes |= unbounded_notes(problem, site, solution.allocation)
         if follows_gradients(problem, solver, keep):
@@ -156,6 +168,14 @@ def check_effort(steps: int | None, restarts: int | None, compiled: bool | None 
         require_flag("compiled", compiled)
 
 
+def require_keeping_time(solver: str) -> None:
+    """Refuse a time limit for a solver that would not keep to it."""
+    if solver not in SHARED_SOLVERS:
+        raise CaloError(
+            f"The solver {solver!r} cannot keep to a time limit. Limit its steps, or use search."
+        )
+
+
 def _resolve(
     problem: Problem, name: str, policy: Policy | None, options: dict[str, Any], engine: Engine
 ) -> Solver:
@@ -165,7 +185,7 @@ def _resolve(
     if needs_model(name, options.get("keep")):
         assert policy is not None
         return (
-            partial(net, policy)
+            partial(net, policy, engine=engine)
             if name == "net"
             else partial(auto, policy, partial(_classical, problem, engine.compiled), engine)
         )

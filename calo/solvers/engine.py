@@ -1,79 +1,58 @@
-"""Whether the local solves run as machine code or in torch."""
+"""Running the core's search: on a problem's compiled functions, or on those in torch."""
 
 import logging
+import math
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from typing import Protocol
 
+import numpy as np
 import torch
+from torch import Tensor
 
-from calo.analysis.builds import Mismatch, require_same_functions
+from calo.analysis.key import probe_name
 from calo.analysis.structure import structure
+from calo.constraints.anchor import anchored
 from calo.core.analysis import analysis_of
-from calo.core.batch import Batch, count, values_per_site
+from calo.core.batch import Batch, count
 from calo.core.deadline import TimeUp, seconds_left, share_of_time
-from calo.core.errors import CaloError
-from calo.core.loops import each_leaf, rows_of
-from calo.core.problem import Problem
-from calo.graph.c.batches import torch_on_one_thread
-from calo.graph.c.build import find_compiler, require_compiler
-from calo.graph.c.machine import Machine, shapes
+from calo.core.errors import CaloError, Mismatch
+from calo.core.problem import Problem, margins_at
+from calo.core.state import outside_any_trace
+from calo.graph.c.build import require_compiler
+from calo.graph.c.flat import joined, split
 from calo.graph.nodes import Untraceable
-from calo.solvers.multistart import Options, Record, enough_chance, multistart, with_room
+from calo.graph.stages import Routine
+from calo.graph.trace import Traced
+from calo.numerics.library import library
+from calo.solvers.agreement import require_same_functions
+from calo.solvers.compiled import Compiled, as_routine, stages_of
+from calo.solvers.description import Description, description_of
+from calo.solvers.in_torch import search_in_torch
+from calo.solvers.options import Options, Record
 
 log = logging.getLogger(__name__)
-_TORCH_LANES = 128  # Starts side by side, over which the cost of a torch call is spread.
-_PILOT = 32  # Sites that go first. So many show how often optima are several.
-_VALUES_AT_ONCE = 2_000_000  # It bounds torch's memory.
-# Work is estimated, never timed, so that a program always takes the same way. The unit is about a
-# second of torch: for a call, for each value of a site and start, and for a build.
-_CALL, _VALUE, _BUILD = 0.07, 1e-5, 4.0
-_RIDGES = 5  # Constraints, kinks and discrete variables each take so many times as long.
-_DEARER = 4  # Each further size must repay so many times more than the last.
-# Small calls build once they add up to so many builds. Not sooner, as their last digits change.
-_MANY = 5
 _BUILD_SHARE = 0.8  # Of a time limit.
+_MOST_CHECKPOINTS = 42  # Enough for more steps than any solve can take.
+_build_times_s: list[float] = []
+
+
+class Run(Protocol):
+    """The search, from sites, the variables to keep and options, to allocations and a record."""
+
+    def __call__(
+        self, problem: Problem, site: Batch, keep: Batch, options: Options
+    ) -> tuple[Batch, Record]: ...
 
 
 @dataclass
 class _Build:
-    """The build for one problem at one size. `machine` is None before it, and after a failure."""
+    """The build of one problem at one size. `compiled` is None before it, and after a failure."""
 
-    machine: Machine | None = None
-    failed: bool = False
-    differs: bool = False
-    work: float = 0.0
-    too_short_s: float = _BUILD  # A time that it cannot be made in.
-
-
-Key = tuple[str, int]  # The shapes of a site, and the room for first starts.
-_build_times_s: list[float] = []
-_foreseen: ContextVar[int | None] = ContextVar("foreseen", default=None)
-
-
-@contextmanager
-def repeatable(runs: int) -> Iterator[None]:
-    """A context whose answers depend on neither earlier calls nor the number of threads.
-
-    Machine code then runs exactly where so many calls like this one would repay its build.
-    """
-    token = _foreseen.set(runs)
-    try:
-        with torch_on_one_thread():
-            yield
-    finally:
-        _foreseen.reset(token)
-
-
-def _builds(problem: Problem) -> dict[Key, _Build]:
-    return analysis_of(problem).fact("builds", dict)
-
-
-def is_built(problem: Problem) -> bool:
-    return any(build.machine for build in _builds(problem).values())
+    compiled: Compiled | None = None
+    failure: Exception | None = None
+    too_short_s: float = 0.0  # A time that it cannot be made in.
 
 
 def solving_clock_s() -> float:
@@ -81,135 +60,145 @@ def solving_clock_s() -> float:
     return time.perf_counter() - sum(_build_times_s)
 
 
+def is_built(problem: Problem) -> bool:
+    return any(build.compiled for build in analysis_of(problem).fact("builds", dict).values())
+
+
 @dataclass
 class Engine:
-    """Runs `multistart`.
+    """Runs the search, and keeps a record of each call. In a trace, the search is one operation.
 
     Args:
-        compiled: whether to use machine code. By default, where that is possible and pays.
+        compiled: whether the problem's functions run as machine code. By default they do if they
+            can. If it is True, those that cannot be compiled are refused.
         on_progress: gets the number of sites that were finished since its last call.
-        runs: how many times as much work is to come as it is given.
-        room: the first starts that a build should take, so that a later solver can use it too.
-        records: one for each call.
     """
 
     compiled: bool | None = None
     on_progress: Callable[[int], object] = field(default=lambda sites: None)
-    runs: int = 1
-    room: int = 1
     records: list[Record] = field(default_factory=list)
 
-    def __call__(
-        self, problem: Problem, site: Batch, keep: Batch, options: Options, pilot: bool = False
-    ) -> Batch:
-        """The best allocations. A `pilot` of sites shows first how often optima are several."""
-        sites, machine = torch.arange(count(site)), None
-        if self.compiled is not False:
-            machine, options = self._machine(problem, site, keep, options)
-        run = partial(_run, problem, machine, on_progress=self.on_progress)
-        if not pilot or count(site) < 2 * _PILOT:
-            found, record = run((site, keep, options))
-        else:
-            first = torch.zeros_like(sites, dtype=torch.bool)
-            first[torch.linspace(0, count(site) - 1, _PILOT).long()] = True
-            ahead, rest = sites[first], sites[~first]
-            early = run(rows_of((site, keep, options), ahead))
-            options = options._replace(
-                prior=options.prior * (early[1].several.sum() + 1) / (_PILOT + 1)
-            )
-            both = each_leaf(
-                lambda *some: torch.cat(some), early, run(rows_of((site, keep, options), rest))
-            )
-            found, record = rows_of(both, torch.cat([ahead, rest]).argsort())
+    def __call__(self, problem: Problem, site: Batch, keep: Batch, options: Options) -> Batch:
+        values, record = self.run(problem, site, keep, options)
         self.records.append(record)
-        return found
+        return values
 
-    def prepare(self, problem: Problem, site: Batch, options: Options) -> bool:
-        """Build now, if a call with these sites would. Says whether there is machine code."""
-        return self.compiled is not False and bool(self._machine(problem, site, {}, options)[0])
+    def quietly(self) -> Run:
+        """The search as this engine runs it, with no progress and no records."""
+        return Engine(self.compiled).run
 
-    def _machine(
+    def run(
         self, problem: Problem, site: Batch, keep: Batch, options: Options
-    ) -> tuple[Machine | None, Options]:
-        """A build with enough room for these first starts, and the options as it takes them."""
-        builds, sizes = _builds(problem), repr(shapes((site, keep)))
-        needed = options.logits.shape[1]
-        rooms = [
-            n for (own, n), one in builds.items() if own == sizes and n >= needed and one.machine
-        ]
-        key = sizes, min([] if _foreseen.get() else rooms, default=max(needed, self.room))
-        roomy = with_room(options, key[1])
-        machine = self._built(problem, builds, key, (site, keep, roomy))
-        return machine, roomy if machine else options
+    ) -> tuple[Batch, Record]:
+        """The best allocations that the search finds, and how it went."""
+        description = description_of(problem, site, keep)
+        rows = _rows(description, site, keep, options)
+        if isinstance(rows, Traced):
+            results: Tensor = Traced(_routine(problem, site, description, options)(rows.value))
+        else:
+            results = torch.from_numpy(self._results(problem, site, description, rows, options))
+        values, columns = split(
+            results, (description.outline.values, [torch.float64, len(Record._fields)])
+        )
+        values, record = values | keep, Record.of_columns(columns)
+        if problem.constraints and problem.anchor is not None:
+            margins = margins_at(problem, site)
+            values = anchored(problem, margins, margins.check(values), keep).values
+        if rounded_names(problem, site, keep):
+            record = record._replace(converged=torch.zeros_like(record.converged))
+        return values, record
 
-    def _built(
-        self, problem: Problem, builds: dict[Key, _Build], key: Key, arguments: tuple
-    ) -> Machine | None:
-        site, _, options = arguments
-        build, work = builds.setdefault(key, _Build()), _work(problem, site, options)
-        build.work += work
-        runs = _foreseen.get()
-        if runs and not self.compiled and runs * self.runs * work <= _BUILD:
-            return None
-        if build.machine:
-            return build.machine
-        cost = _BUILD * _DEARER ** max(0, sum(b.machine is not None for b in builds.values()) - 1)
-        pays = (runs or max(self.runs * work, build.work / _MANY) > cost) and not build.failed
-        pays = pays and structure(problem, site).traced  # If not, the user has been told.
-        if self.compiled and not build.differs:
-            require_compiler()
-        elif not (pays and find_compiler()):
-            return None
-        if (allowed_s := _BUILD_SHARE * seconds_left()) <= build.too_short_s:
-            return None
+    def _results(
+        self,
+        problem: Problem,
+        site: Batch,
+        description: Description,
+        rows: Tensor,
+        options: Options,
+    ) -> np.ndarray:
+        table = description.table_for(_MOST_CHECKPOINTS * bool(options.monotone.any()))
+        if compiled := self.prepare(problem, site, description):
+            return compiled.search(table, rows.numpy(), self.on_progress)
+        return search_in_torch(problem, description, table, rows.numpy(), self.on_progress)
+
+    def prepare(
+        self, problem: Problem, site: Batch, description: Description | None = None
+    ) -> Compiled | None:
+        """Builds all that a call with these sites needs, and returns the machine code, if any."""
         began_s = time.perf_counter()
         try:
-            with share_of_time(_BUILD_SHARE):
-                require_same_functions(problem, site)
-                build.machine = Machine(partial(multistart, problem, lanes=1), arguments)
-        except TimeUp:
-            build.too_short_s = allowed_s
-        except (Untraceable, CaloError) as error:
-            build.differs = isinstance(error, Mismatch)
-            if self.compiled and not build.differs:
-                raise CaloError(f"The search cannot be compiled: {error}") from None
-            build.failed = True
-            log.warning("The search runs in torch, and slowly, as it was not compiled: %s", error)
-        _build_times_s.append(time.perf_counter() - began_s)
-        return build.machine
+            library()
+            if self.compiled is False:
+                return None
+            return self._built(problem, site, description or description_of(problem, site, ()))
+        finally:
+            if (taken_s := time.perf_counter() - began_s) > 1e-3:
+                _build_times_s.append(taken_s)
+
+    def _built(self, problem: Problem, site: Batch, description: Description) -> Compiled | None:
+        builds = analysis_of(problem).fact("builds", dict)
+        build = builds.setdefault(id(description), _Build())
+        if self.compiled:
+            require_compiler()
+        elif not structure(problem, site).traced:  # The user has been told.
+            return None
+        allowed_s = _BUILD_SHARE * seconds_left()
+        if not (build.compiled or build.failure) and allowed_s > build.too_short_s:
+            try:
+                with share_of_time(_BUILD_SHARE):
+                    compiled = Compiled(problem, description)
+                require_same_functions(problem, site, compiled)
+                build.compiled = compiled
+            except TimeUp:
+                build.too_short_s = 2 * allowed_s
+            except (Untraceable, CaloError) as error:
+                build.failure = type(error)(str(error))  # Its traceback would keep the problem.
+                if not self.compiled or isinstance(error, Mismatch):
+                    log.warning(
+                        "The search runs in torch, and slowly, as it was not compiled: %s", error
+                    )
+        if self.compiled and build.failure and not isinstance(build.failure, Mismatch):
+            raise CaloError(f"The search cannot be compiled: {build.failure}")
+        return build.compiled
 
 
-def _run(
-    problem: Problem,
-    machine: Machine | None,
-    arguments: tuple[Batch, Batch, Options],
-    on_progress: Callable[[int], object],
-) -> tuple[Batch, Record]:
-    """Machine code that runs out of time gives nothing, but torch still gives its starts."""
-    if machine:
-        with suppress(TimeUp):
-            return machine(arguments, on_progress)
-    return _in_torch(problem, arguments, on_progress)
+def require_sound_build(problem: Problem, site: Batch) -> None:
+    """Refuse functions whose machine code differs from torch, as an export must.
+
+    Raises:
+        Mismatch: with the name of the first that differs.
+    """
+    require_same_functions(problem, site, Compiled(problem, description_of(problem, site, ())))
 
 
-def _in_torch(
-    problem: Problem, arguments: tuple[Batch, Batch, Options], on_progress: Callable[[int], object]
-) -> tuple[Batch, Record]:
-    site, _, options = arguments
-    each, parts = values_per_site(site) + _TORCH_LANES * options.logits.shape[-1], []
-    run = partial(multistart, problem, lanes=_TORCH_LANES)
-    for rows in torch.arange(count(site)).split(max(1, _VALUES_AT_ONCE // each)):
-        parts.append(run(*rows_of(arguments, rows)))
-        on_progress(len(rows))
-    return each_leaf(lambda *some: torch.cat(some), *parts)
+def rounded_names(problem: Problem, site: Batch, keep: Batch) -> list[str]:
+    """The free, continuous variables with which a function jumps. No gradient shows that."""
+    rounded = structure(problem, site).rounded - keep.keys()
+    return [v.name for v in problem.variables if v.name in rounded and not v.discrete]
 
 
-def _work(problem: Problem, site: Batch, options: Options) -> float:
-    width, discrete = options.logits.shape[-1], any(v.discrete for v in problem.variables)
-    facts = structure(problem, site)
-    ridges = bool(problem.constraints) + facts.kinked + discrete
-    starts = options.most.minimum(options.least.clamp(min=enough_chance(problem, site) ** -0.5))
-    passes = 1 + 3 * (starts.max().item() > 1)
-    short = min(1, options.steps.max().item() / 100)
-    each = _VALUE * max(facts.entries / 4, values_per_site(site) + 8 * width) * starts.sum().item()
-    return _RIDGES**ridges * short * (_CALL * passes + each)
+def _rows(description: Description, site: Batch, keep: Batch, options: Options) -> Tensor:
+    """What `begin_search` in `numerics/c/search.c` reads: options, the site, and the first starts."""
+    outline, sites = description.outline, count(site)
+    given = tuple(
+        {k: own[k] for k in names} for own, names in zip((site, keep), outline.given, strict=True)
+    )
+    choices = {name: options.values[name].flatten(0, 1) for name in outline.choices}
+    starts = joined((options.logits.flatten(0, 1), choices)).reshape(sites, -1)
+    return joined((options[2:], given, starts)).detach()
+
+
+def _routine(problem: Problem, site: Batch, description: Description, options: Options) -> Routine:
+    """The search as an operation of an export, with no more checkpoints than its steps need."""
+    monotone, steps = (getattr(one, "value", None) for one in (options.monotone, options.steps))
+    checkpoints = 0 if monotone and monotone.equals(0) else _MOST_CHECKPOINTS
+    if checkpoints and steps and steps.source.value is not None:
+        checkpoints = min(2 + int(math.log2(max(steps.source.value.max(), 1))), checkpoints)
+
+    @outside_any_trace()
+    def find() -> Routine:
+        stages, _ = stages_of(problem, description)
+        return as_routine(stages, description, description.table_for(checkpoints))
+
+    name = "routine", probe_name(problem, site), id(description), checkpoints
+    return analysis_of(problem).fact(name, find)

@@ -17,8 +17,8 @@ from calo.proofs.check import checked_score
 from calo.proofs.formulation import Formulation, formulation_at
 from calo.proofs.scip import Proof, prove
 from calo.solvers.engine import Engine
-from calo.solvers.local import gap_unit
 from calo.solvers.search import search
+from calo.solvers.spread import gap_unit
 
 GAP = 1e-3  # Of the objective's size. A site with a wider one gets a note.
 _AIM = 0.5 * GAP  # The rest is room for the tolerances.

@@ -1,7 +1,7 @@
 """IPOPT with exact, sparse derivatives, site by site: the classical yardstick of the field."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,25 +9,21 @@ from torch import Tensor
 
 from calo.analysis.key import probe_name
 from calo.constraints.anchor import anchored
+from calo.constraints.restoration import restore
 from calo.constraints.subproblem import Subproblem
 from calo.core.analysis import analysis_of
 from calo.core.batch import Batch, count
-from calo.core.chart import Need
 from calo.core.errors import CaloError, import_extra
-from calo.core.loops import select
+from calo.core.loops import only_where, select
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import is_solved, score
-from calo.core.smoothing import Smoothing
 from calo.core.solution import Solution
-from calo.graph.c.machine import joined, shapes, split
+from calo.graph.c.flat import joined, shapes, split
 from calo.graph.nodes import Untraceable
 from calo.graph.trace import trace
-from calo.numerics.program import Outcome
-from calo.numerics.scaling import first_units, scales_at
-from calo.numerics.termination import size_of, within
 from calo.solvers.convergence import NOT_CONVERGED
-from calo.solvers.coordinates import Coordinates
-from calo.solvers.local import Local, restored
+from calo.solvers.ipopt_scales import Program, first_units, scales_at
+from calo.solvers.spread import size_of, spread_and_mean
 from calo.solvers.starts import near_the_middle, random_logits
 
 _OPTIONS: dict[str, Any] = {
@@ -39,10 +35,17 @@ _OPTIONS: dict[str, Any] = {
     "ipopt.mu_strategy": "adaptive",
     "ipopt.bound_relax_factor": 0,  # Functions may be undefined beyond a bound.
 }
-_SHARP = 1e-3  # The smoothing of a min or max while scales are found.
+_NO_SHARE, _NO_VALUE = 1e-20, 1e-25  # Of a variable's greatest entry; and a chart's least value.
+_NEWTON_UP_TO = 32  # Constraint entries. Its matrices grow with their square.
 _PROBES = 4  # Points at which a min or max is tested for its epigraph.
 # IPOPT's tolerances are absolute. So it runs again, in new scales, if the score has shrunk so much.
 _MOST_RUNS, _SHRUNK = 6, 1e-3
+
+
+class _Answer(NamedTuple):
+    values: Batch
+    merit: Tensor
+    converged: Tensor
 
 
 @torch.no_grad()
@@ -64,81 +67,113 @@ def ipopt(
         )
     if len(keep) == len(problem.variables):
         return Solution(keep)
-    local = Local.at(problem, site, keep)
-    needs = {name: need | Need.SPARSE for name, need in local.coordinates.needs.items()}
-    local = replace(local, coordinates=replace(local.coordinates, needs=needs))
-    name = "ipopt", probe_name(problem, site), tuple(keep)
-    model = analysis_of(problem).fact(name, lambda: _Model(local))
+    program, name = (
+        Program.at(problem, site, keep),
+        ("ipopt", probe_name(problem, site), tuple(keep)),
+    )
+    model = analysis_of(problem).fact(name, lambda: _Model(program))
     first = space.join(space.encode(start)) if start else near_the_middle(space)
     best = None
     for number in range(restarts):
-        logits = _random(local, number) if number else space.split(first.expand(count(site), -1))
-        found = restored(local, _solved(local, model, local.coordinates.point(logits), steps))
+        logits = _random(program, number) if number else space.split(first.expand(count(site), -1))
+        found = _restored(
+            program, *_solved(program, model, program.coordinates.point(logits), steps)
+        )
         best = found if best is None else select(found.merit > best.merit, found, best)
     assert best is not None
-    values, margins = best.values, local.subproblem.margins
+    values, margins = best.values, program.coordinates.rows.margins
     values = anchored(problem, margins, margins.check(values), keep).values if margins else values
     return Solution(values, notes={NOT_CONVERGED: ~best.converged & is_solved(best.merit)})
 
 
-def _random(local: Local, number: int) -> Batch:
+def _random(program: Program, number: int) -> Batch:
     """The search's first kind of random start, which is even within the bounds."""
-    space = space_at(local.subproblem.problem, local.subproblem.site)
-    return space.split(random_logits(torch.full_like(local.scale, 6 * number), space))
+    rows = program.coordinates.rows
+    space = space_at(rows.problem, rows.site)
+    return space.split(random_logits(torch.full((space.sites,), 6.0 * number).double(), space))
 
 
-def _solved(local: Local, model: "_Model", point: Tensor, steps: int) -> Outcome:
-    program, bounds = local.coordinates, local.coordinates.bounds()
-    point, unit = within(point, bounds).clone(), first_units(point, bounds)
-    going, done, value = local.scale > 0, local.scale < 0, program.evaluate(point).score.double()
-    size = size_of(value, local.scale, local.origin)
-    sharp, never = Smoothing(_SHARP, {}, {}), local.scale < 0
+def _solved(program: Program, model: "_Model", point: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """IPOPT's last points, and a mask of those at which it has converged."""
+    rows, bounds = program.coordinates.rows, program.coordinates.bounds()
+    point, unit = point.clamp(*bounds), first_units(bounds)
+    size = size_of(program.evaluate(point)[0], *spread_and_mean(rows.problem, rows.site))
+    going, done = size > 0, size < 0
     for _ in range(_MOST_RUNS):
-        scales, _ = scales_at(program, point, unit, size.expand_as, sharp, never)
-        unit, given = scales.unit, joined(_given(program, size, scales.slopes)).numpy()
-        box = [end / unit for end in bounds or (-torch.inf, torch.inf)]
+        unit, slopes = scales_at(program, point, unit, size)
+        given, box = joined(_given(program, size, slopes)).numpy(), [end / unit for end in bounds]
         for row in going.nonzero()[:, 0].tolist():
             own = (one[row].numpy() for one in (point / unit, unit, *box))
             found, done[row] = model.solve(given[row], steps, *own)
             point[row] = torch.from_numpy(found) * unit[row]
-        value = program.evaluate(point).score.double().abs()
+        value = program.evaluate(point)[0].abs()
         going = going & (value < _SHRUNK * size) & (value > 0)
         if not going.any():
             break
         size = torch.where(going, value, size)
-    enough = torch.where(done, -torch.inf, torch.inf).double()
-    return Outcome(within(point, bounds), 0 * size, size < 0, enough)
+    return point.clamp(*bounds), done
 
 
-def _given(program: Coordinates, size: Tensor, slopes: Tensor) -> tuple:
+def _restored(program: Program, point: Tensor, converged: Tensor) -> _Answer:
+    """The answer at IPOPT's point, which meets the constraints only to IPOPT's own tolerance."""
+    coordinates, rows = program.coordinates, program.coordinates.rows
+    values = coordinates.values(point)
+    best = _Answer(values, rows.score(values), converged)
+    if rows.margins is None:
+        return best
+    best = only_where(~is_solved(best.merit), _with_exact_zeros, rows, best)
+    if len(rows.margins.equal) > _NEWTON_UP_TO:
+        return best
+    logits = rows.space.join(coordinates.logits(point))
+    return only_where(~is_solved(best.merit), _mended, (rows, logits), best)
+
+
+def _with_exact_zeros(rows: Subproblem, now: _Answer) -> _Answer:
+    """Charts stop just short of a bound of 0, but p ≤ on · P leaves a link that is off nothing."""
+    values = dict(now.values)
+    for name in (variable.name for variable in rows.space.variables):
+        size = values[name].abs()
+        least = _NO_SHARE * size[..., None].flatten(1).amax(1) + _NO_VALUE
+        values[name] = torch.where(
+            size < least.reshape(-1, *[1] * (size.ndim - 1)), 0, values[name]
+        )
+    after = now._replace(values=values, merit=rows.score(values))
+    return select(is_solved(after.merit) & rows.space.feasible(values), after, now)
+
+
+def _mended(given: tuple[Subproblem, Tensor], now: _Answer) -> _Answer:
+    values = restore(*given)[1].values
+    after = now._replace(values=values, merit=given[0].score(values))
+    return select(after.merit > now.merit, after, now)
+
+
+def _given(program: Program, size: Tensor, slopes: Tensor) -> tuple:
     """All that the model takes of each site. Margins are measured by their slopes."""
-    rows, limits = program.rows, {}
+    rows, limits = program.coordinates.rows, {}
     if rows.margins is not None:
         bound = rows.margins.bound
         slopes = slopes[:, : bound.shape[1]].expand_as(bound)
         limits = {"bound": bound, "weight": rows.margins.weight, "slopes": slopes}
-    return rows.site, rows.fixed, size, limits | _ratios(program)
-
-
-def _ratios(program: Coordinates) -> Batch:
-    return {} if program.ratios is None else {"ratios": program.ratios}
+    ratios = {} if program.ratios is None else {"ratios": program.ratios}
+    return rows.site, rows.fixed, size, limits | ratios
 
 
 class _Model:
     """The model of one problem at one size. It must not keep the problem."""
 
-    def __init__(self, local: Local) -> None:
+    def __init__(self, every: Program) -> None:
         from calo.graph.epigraphs import model_of
 
-        one = local.take(torch.arange(1))
-        program, unit = one.coordinates, torch.ones(1, 1, dtype=torch.float64)
-        given = _given(program, one.scale, unit)
-        points = [program.point(_random(one, 1 + number)) for number in range(_PROBES)]
+        first = every.coordinates.rows.take(torch.arange(1))
+        program = Program.at(first.problem, first.site, first.fixed)
+        spread, _ = spread_and_mean(first.problem, first.site)
+        given = _given(program, spread, torch.ones(1, 1, dtype=torch.float64))
+        points = [program.coordinates.point(_random(program, 1 + n)) for n in range(_PROBES)]
 
         def results(inputs: Batch) -> list[Tensor]:
             site, fixed, size, limits = split(inputs["given"], shapes(given))
-            own = replace(program, rows=Subproblem(program.rows.problem, site, fixed))
-            values, margins = own.relaxed(inputs["point"]), program.rows.margins
+            own = replace(program.coordinates, rows=Subproblem(first.problem, site, fixed))
+            values, margins = own.relaxed(inputs["point"]), first.margins
             parts = [(score(own.rows.problem, site, values) / size)[:, None]]
             if margins:
                 found = replace(margins, site=site).values(values)
@@ -151,7 +186,7 @@ class _Model:
                 parts.append(margin / limits["slopes"])
             return [torch.cat([*parts, *own.own_margins(inputs["point"])], 1).double()]
 
-        self.equal = np.zeros(0, bool) if program.equal is None else program.equal.numpy()
+        self.equal = np.array(program.equal, bool)
         probes = [(point[0].numpy(), joined(given)[0].numpy()) for point in points]
         try:
             graph = trace(results, {"point": points[0], "given": joined(given)})

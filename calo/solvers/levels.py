@@ -3,7 +3,6 @@
 Python and the exported C both run this. The ordinary search does all of the solving.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -18,13 +17,11 @@ from calo.hidden.conditions import calibrated_offsets, no_offsets
 from calo.hidden.draws import Purpose, first_set
 from calo.hidden.reduction import Reduction
 from calo.hidden.statistics import side_by_side
-from calo.solvers.local import gap_unit
-from calo.solvers.multistart import ROUGH, Options, Record
+from calo.solvers.engine import Run
+from calo.solvers.options import ROUGH, WHOLE_PATH, Options, Record
 from calo.solvers.search import going_on, search_options
+from calo.solvers.spread import gap_unit
 from calo.solvers.starts import random_logits
-
-# `multistart` for a problem, in torch or as machine code: from sites, kept variables and options.
-Run = Callable[[Problem, Batch, Batch, Options], tuple[Batch, Record]]
 
 _ROUNDS = 3  # Of calibrating and solving.
 _SETTLED = 0.15  # Of its safety margin. If no offset moves more, the answer stays.
@@ -32,6 +29,7 @@ _SETTLED = 0.15  # Of its safety margin. If no offset moves more, the answer sta
 # leave about an eighth of that.
 _WORTH_MORE = 0.004
 _TOLERANCE = 1e-6  # Of a local solve. The draws' own error is far greater.
+_SAME = 1e-3  # The share within which two starts have ended at one optimum.
 _STARTS = 16  # With variables that adapt. No two of them end quite alike, so none shows enough.
 
 
@@ -39,9 +37,12 @@ class Found(NamedTuple):
     """The variables that stay, and the share by which the last level changed their objective."""
 
     values: Batch
-    converged: Tensor
-    solved: Tensor
+    record: Record
     change: Tensor
+
+    @property
+    def solved(self) -> Tensor:
+        return is_solved(self.record.merit)
 
 
 class Effort(NamedTuple):
@@ -85,7 +86,8 @@ def search_levels(
         if start or first > 1:
             again = going_on(options, space_at(reduction.sampled, drawn), now.values, 1)
             most = starts.minimum(options.most)
-            again = again._replace(least=options.least.minimum(most), most=most, cold=starts > 1)
+            path = torch.where(starts > 1, WHOLE_PATH, again.path)
+            again = again._replace(least=options.least.minimum(most), most=most, path=path)
             options = select(starts > 0, again, options)
         values, record = run(reduction.sampled, drawn, keep, options)
         return _found(now, values, record)
@@ -97,7 +99,7 @@ def search_levels(
         yes,
         searched,
         (site, keep, starts),
-        Found(known | keep, yes, yes, 0 * yes.double()),
+        Found(known | keep, Record.empty(count(site)), 0 * yes.double()),
         partial(reduction.sites_at_once, site, first),
     )
     going = yes
@@ -132,9 +134,18 @@ def _in_turn(reduction: Reduction, run: Run, effort: Effort, given: tuple, first
         start = with_adapting(reduction, run, drawn, slow | keep)
         options = _options(problem, drawn, effort.steps, 1)
         options = going_on(options, space_at(problem, drawn), start, 1)
-        values, record = run(problem, drawn, keep, options._replace(tolerance=ROUGH + 0 * most))
+        values, record = run(problem, drawn, keep, options.with_all(tolerance=ROUGH))
         better = (record.merit > now.merit) | (now.starts == 0)
-        found, merit = select(better, (_found(now.found, values, record), record.merit), now[:2])
+        tried = _found(now.found, values, record)
+        found, merit = select(better, (tried, record.merit), now[:2])
+        same = (record.merit - now.merit).abs() <= _SAME * merit.abs()
+        counted = found.record._replace(
+            starts=now.starts + 1,
+            starts_at_best=torch.where(better & ~same, 1, now.found.record.starts_at_best + same),
+            iterations=tried.record.iterations,
+            cut_short=tried.record.cut_short,
+        )
+        found = found._replace(record=counted)
         return _Turn(found, merit, now.starts + 1), now.starts + 1 < most
 
     zero = torch.zeros_like(first.change)
@@ -169,7 +180,7 @@ def _options(problem: Problem, site: Batch, steps: int | None, restarts: int | N
 
 def _found(before: Found, values: Batch, record: Record) -> Found:
     own = {name: values[name] for name in before.values}
-    return Found(own, record.converged, is_solved(record.merit), before.change)
+    return Found(own, before.record.followed_by(record), before.change)
 
 
 def adapted(reduction: Reduction, run: Run, drawn: Batch, slow: Batch) -> tuple[Batch, Tensor]:

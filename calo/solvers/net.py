@@ -5,23 +5,22 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from calo.core.batch import Batch, as_rows, repeat
-from calo.core.loops import only_where, select
+from calo.core.batch import Batch, as_rows, repeat, stack
 from calo.core.problem import Problem, space_at
-from calo.core.ranking import pick, winners
+from calo.core.ranking import best_of, merit_each, pick, winners
 from calo.networks.policy import Policy
-from calo.numerics.termination import Goal
-from calo.solvers.local import Approach, Local, Optimum
-from calo.solvers.multistart import LOOSEN, ROUGH, solves_at_once
+from calo.solvers.engine import Engine
+from calo.solvers.options import LATE_ON_PATH
+from calo.solvers.search import search_options, starting_from
 
 TOLERANCE = 1e-7  # Of a local solve from a candidate. It is below any gap that a fit reports.
 
 
 @torch.no_grad()
-def net(policy: Policy, site: Batch) -> Batch:
+def net(policy: Policy, site: Batch, engine: Engine | None = None) -> Batch:
     if not policy.local_steps:
         return policy(site)
-    return finished(policy, site, *candidates_of(policy, site))
+    return finished(policy, site, *candidates_of(policy, site), engine)
 
 
 def candidates_of(
@@ -48,35 +47,27 @@ def relaxes(problem: Problem) -> bool:
 
 
 def finished(
-    policy: Policy, site: Batch, logits: Tensor, candidates: Batch, merits: Tensor
+    policy: Policy,
+    site: Batch,
+    logits: Tensor,
+    candidates: Batch,
+    merits: Tensor,
+    engine: Engine | None = None,
 ) -> Batch:
     """The best candidate, after the policy's local steps wherever those improve it.
 
     They are the first steps that `auto` takes, but they try no discrete moves.
     """
     problem, winner = policy.problem, winners(merits)
-    best, merit = {k: pick(v, winner) for k, v in candidates.items()}, pick(merits, winner)
+    best = {name: pick(values, winner) for name, values in candidates.items()}
     if not policy.local_steps:
         return best
-    lone = {name: values[None] for name, values in best.items()}
-    flat = start_logits(problem, site, pick(logits, winner)[None], lone)[0]
-
-    def stepped(given: tuple[Batch, Tensor, Tensor], best: Batch) -> Batch:
-        found = _local_steps(problem, policy.local_steps, *given[:2], best)
-        return select(found.merit > given[2], {name: found.values[name] for name in best}, best)
-
-    every, at_once = torch.ones_like(merit) > 0, lambda: solves_at_once(problem, site)
-    return only_where(every, stepped, (site, flat, merit), best, at_once)
-
-
-def _local_steps(problem: Problem, steps: int, site: Batch, flat: Tensor, start: Batch) -> Optimum:
-    local, space = Local.at(problem, site, {}), space_at(problem, site)
-    one, logits = torch.ones_like(local.scale), space.split(flat)
-    rule = local.termination(steps * one, ROUGH * one, -torch.inf * one)
-    if relaxes(problem):
-        logits = local.relaxed(logits, LOOSEN, rule)
-        start = space.decode(space.join(logits))
-    local = local.fixing({v.name: start[v.name] for v in problem.variables if v.discrete})
-    # A weak network's answer may cling to a singular bound, so the start counts as cold.
-    goal, approach = Goal(rule.floor, TOLERANCE * one), Approach(one > 0, one < 0, one > 0)
-    return local.solve(logits, LOOSEN, rule, goal, approach, monotone=False)
+    space, lone = space_at(problem, site), stack([best])
+    first = start_logits(problem, site, pick(logits, winner)[None], lone)
+    options = search_options(problem, site, space, policy.local_steps, 1)
+    options = starting_from(options, space, first, lone).with_all(
+        relax=relaxes(problem), path=LATE_ON_PATH, moves=False, monotone=False, tolerance=TOLERANCE
+    )
+    found, _ = (engine or Engine()).quietly()(problem, site, {}, options)
+    both = torch.cat([pick(merits, winner)[None], merit_each(problem, site, stack([found]))])
+    return best_of(problem, site, stack([best, found]), both)

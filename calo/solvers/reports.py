@@ -29,7 +29,7 @@ from calo.solvers.scoring import (
     true_values,
     with_one_draw,
 )
-from calo.solvers.uncertain import check_hidden, runner
+from calo.solvers.uncertain import check_hidden
 
 ESTIMATED = "the objective is the model's own estimate"
 
@@ -40,9 +40,7 @@ def hidden_scores(
     reduction: Reduction, site: Batch, values: Batch, compiled: bool | None, brief: bool = False
 ) -> Scores:
     check_hidden(reduction, site, False)
-    # A site takes at least so many sets of draws.
-    run = runner(Engine(compiled, runs=4 if brief else 16))
-    return scored(reduction, run, site, values, brief)
+    return scored(reduction, Engine(compiled).run, site, values, brief)
 
 
 @torch.no_grad()
@@ -80,7 +78,7 @@ def _means(
     if function is None:
         return {}
     on_draws, draws, parts = reduction.on_draws, 8 * BLOCK, []
-    run = runner(Engine(compiled))
+    run = Engine(compiled).run
     for rows in slices(count(site), reduction.sites_at_once(site, draws)):
         drawn = scoring_draws(reduction, take(site, rows), 0, draws)
         every = with_adapting(reduction, run, drawn, take(values, rows))

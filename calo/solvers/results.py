@@ -1,5 +1,6 @@
 """From a solver's allocations to all that is reported: objective, outputs, status and notes."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,14 @@ from torch import Tensor
 
 from calo.constraints.status import judge
 from calo.core.batch import Batch, chunks, concat, count, take
+from calo.core.errors import CaloError
 from calo.core.problem import Problem, space_at
+from calo.core.ranking import is_solved
 from calo.core.solution import FEASIBLE, INFEASIBLE, Solution
-from calo.files.results import OUTPUT, Arrays
+from calo.files.results import DETAILS, OUTPUT, Arrays
 from calo.files.sites.reader import Group
 from calo.hidden.reduction import reduction_of
+from calo.solvers.options import Record, Searched
 from calo.solvers.reports import hidden_arrays
 
 
@@ -27,8 +31,33 @@ def result_tensors(problem: Problem, site: Batch, allocation: Batch) -> tuple[Ba
     return results, by_chunks(problem.notes, site, allocation)
 
 
+def require_details(problem: Problem, solver: str) -> None:
+    """Refuse details that this solver has not, or whose columns would replace the problem's own."""
+    if solver not in ("search", "auto"):
+        raise CaloError(f"Only the solvers search and auto have details, and not {solver!r}.")
+    own = [variable.name for variable in problem.variables] + [problem.objective_name]
+    _require_free(own)
+
+
+def _require_free(names: Iterable[str]) -> None:
+    for name in set(names) & set(DETAILS):
+        raise CaloError(f"The details have a column {name!r}, and so has the problem. Rename that.")
+
+
+def _detail_arrays(solution: Solution, sites: int) -> Arrays:
+    """An answer that the search had no part in has taken no starts."""
+    record = (isinstance(solution, Searched) and solution.record) or Record.empty(sites)
+    counts = {name: getattr(record, name).long().numpy() for name in DETAILS[:-1]}
+    optimality = torch.where(is_solved(record.merit), record.optimality, torch.inf)
+    return counts | {"optimality": optimality.numpy()}
+
+
 def result_arrays(
-    problem: Problem, site: Batch, solution: Solution, compiled: bool | None = None
+    problem: Problem,
+    site: Batch,
+    solution: Solution,
+    compiled: bool | None = None,
+    details: bool = False,
 ) -> Arrays:
     status = violations = None
     if reduction := reduction_of(problem):
@@ -44,6 +73,9 @@ def result_arrays(
     arrays["notes"] = texts
     if solution.bound is not None:
         arrays[problem.bound_name] = solution.bound.numpy()
+    if details:
+        _require_free(arrays)
+        arrays |= _detail_arrays(solution, count(site))
     return arrays
 
 
@@ -52,7 +84,7 @@ def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def group_arrays(
-    problem: Problem, group: Group, solution: Solution | None, compiled: bool | None
+    problem: Problem, group: Group, solution: Solution | None, compiled: bool | None, details: bool
 ) -> tuple[Arrays, np.ndarray]:
     """The results of a group's sites, and which are sound. A refused site's are blank."""
     site, solved = group.site, group.solvable
@@ -64,12 +96,11 @@ def group_arrays(
     else:
         site = site if solved.all() else take(site, torch.from_numpy(solved))
         solution.notes |= {k: torch.from_numpy(v[solved]) for k, v in group.placing.gaps().items()}
-    arrays = result_arrays(problem, site, solution, compiled)
+    arrays = result_arrays(problem, site, solution, compiled, details)
     finite = np.ones(count(site), bool)
-    bound = (
-        solution.bound is not None and problem.bound_name
-    )  # Where none was proven, it is infinite.
-    for values in (v for k, v in arrays.items() if v.dtype.kind in "fc" and k != bound):
+    # These two are infinite where nothing is known.
+    endless = [problem.bound_name] * (solution.bound is not None) + ["optimality"] * details
+    for values in (v for k, v in arrays.items() if v.dtype.kind in "fc" and k not in endless):
         finite &= np.isfinite(values).reshape(len(finite), -1).all(1)
     if problem.constraints:
         finite |= arrays["status"] != FEASIBLE

@@ -17,7 +17,8 @@ from calo.hidden.conditions import checked_on_fresh_draws
 from calo.hidden.draws import BLOCK, Purpose, first_set
 from calo.hidden.reduction import Reduction
 from calo.hidden.statistics import Moments, draws_a_set, replicated
-from calo.solvers.levels import Run, adapted
+from calo.solvers.engine import Run
+from calo.solvers.levels import adapted
 
 _ERROR = 1e-3  # Of the objective. Draws go on until its standard error is below this share.
 _LEAST_SETS, _BRIEF_SETS = 8, 4

@@ -1,5 +1,7 @@
 """The generic solver: local optima from more and more starts, until a better one is unlikely."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -12,10 +14,10 @@ from calo.core.ranking import best_of
 from calo.core.space import Space
 from calo.hidden.reduction import with_more_calls
 from calo.solvers.engine import Engine
-from calo.solvers.multistart import Options, most_starts, usual_steps
+from calo.solvers.options import LATE_ON_PATH, WHOLE_PATH, Options, most_starts, usual_steps
 from calo.solvers.starts import near_the_middle
 
-_LEAST_STARTS = 3  # Fewer cannot show that there are several optima.
+_LEAST_STARTS = 2  # Fewer cannot show that there are several optima.
 _TOLERANCE = 1e-8  # Gaps are measured against this solver, so it is the tightest.
 
 
@@ -36,7 +38,7 @@ def search(
     keep, space = keep or {}, space_at(problem, site)
     options = search_options(problem, site, space, steps, restarts)
     if not start:
-        found = engine(problem, site, keep, options, pilot=restarts is None)
+        found = engine(problem, site, keep, options)
         return found if steps is not None else on_more_calls(problem, engine, site, found, 1, keep)
     found = engine(problem, site, keep, going_on(options, space, start | keep, restarts or 1))
     return best_of(problem, site, stack([found, start | keep]))
@@ -66,7 +68,7 @@ def on_more_calls(
     finer, space = with_more_calls(problem, level), space_at(problem, site)
     refresh(finer, site)
     options = going_on(search_options(finer, site, space, None, None), space, found, 1)
-    again = Engine(engine.compiled and None)(finer, site, keep or {}, options)
+    again, _ = engine.quietly()(finer, site, keep or {}, options)
     return best_of(finer, site, stack([again, found]))
 
 
@@ -76,13 +78,23 @@ def search_options(
     """Options that start from the problem's known regimes, and from near the middle."""
     known = torch.stack([*start_logits(problem, space.sizes), _middle(problem, space)]).double()
     logits, one = known[:, None].expand(-1, count(site), -1), known.new_ones(count(site))
-    most = (restarts or most_starts(problem, site, steps)) * one
-    steps = usual_steps(problem, site) if steps is None else steps
-    most = torch.where(declared_impossible(problem, site), 1, most)
-    least = (restarts or max(len(known), _LEAST_STARTS)) * one
-    starts = starts_from(space, logits, space.decode(logits))
+    most = torch.where(
+        declared_impossible(problem, site), 1, (restarts or most_starts(steps)) * one
+    )
     yes = one > 0
-    return Options(*starts, yes, least, most, most, steps * one, _TOLERANCE * one, one, yes, yes)
+    return Options(
+        **_given(space, logits, space.decode(logits)),
+        relax=yes,
+        least=(restarts or max(len(known), _LEAST_STARTS)) * one,
+        most=most,
+        most_unsolved=most,
+        steps=(usual_steps(problem, site) if steps is None else steps) * one,
+        tolerance=_TOLERANCE * one,
+        steers=yes,
+        path=WHOLE_PATH * one,
+        moves=yes,
+        monotone=yes & (steps is not None),
+    )
 
 
 def _middle(problem: Problem, space: Space) -> Tensor:
@@ -92,11 +104,18 @@ def _middle(problem: Problem, space: Space) -> Tensor:
     return space.join(logits | steered)[0]
 
 
-def starts_from(space: Space, logits: Tensor, candidates: Batch) -> tuple[Tensor, Batch, Tensor]:
-    """The first three fields of `Options`, from tensors of shape (candidates, sites, ...)."""
+def _given(space: Space, logits: Tensor, candidates: Batch) -> dict[str, Any]:
     discrete = (v.name for v in space.variables if v.discrete)
-    values = {name: candidates[name].transpose(0, 1) for name in discrete}
-    return logits.transpose(0, 1), values, torch.full_like(logits[0, :, 0], len(logits))
+    return {
+        "logits": logits.transpose(0, 1),
+        "values": {name: candidates[name].transpose(0, 1) for name in discrete},
+        "given": torch.full_like(logits[0, :, 0], len(logits), dtype=torch.float64),
+    }
+
+
+def starting_from(options: Options, space: Space, logits: Tensor, candidates: Batch) -> Options:
+    """The options with these first starts, which have the shape (candidates, sites, ...)."""
+    return options._replace(**_given(space, logits, candidates))
 
 
 def going_on(options: Options, space: Space, start: Batch, starts: int) -> Options:
@@ -105,13 +124,7 @@ def going_on(options: Options, space: Space, start: Batch, starts: int) -> Optio
     def first(ours: Tensor, theirs: Tensor) -> Tensor:
         return torch.cat([ours[:, None], theirs[:, :-1]], 1)
 
-    most = starts * torch.ones_like(options.most)
     return options._replace(
         logits=first(space.join(space.encode(start)), options.logits),
         values={name: first(start[name], values) for name, values in options.values.items()},
-        relax=most < 0,
-        steers=most < 0,
-        cold=most < 0,
-        least=most,
-        most=most,
-    )
+    ).with_all(relax=False, steers=False, path=LATE_ON_PATH, least=starts, most=starts)

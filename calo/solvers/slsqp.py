@@ -17,12 +17,12 @@ from calo.core.errors import CaloError
 from calo.core.gradients import gradients, jacobian
 from calo.core.loops import select
 from calo.core.margins import VAST
-from calo.core.problem import Problem, space_at
+from calo.core.problem import Problem, margins_at, space_at
 from calo.core.ranking import score
 from calo.core.space import Space
 from calo.core.variable import Variable
 from calo.numerics.slsqp import Constraints, minimise
-from calo.solvers.local import Local
+from calo.solvers.spread import spread_and_mean
 
 # Objectives may divide by a part, so SLSQP stays this share of the room away from the bounds.
 _CLEARANCE = 1e-12
@@ -55,30 +55,32 @@ def slsqp(
     """SLSQP's answer from one start. Discrete variables are rounded, and the rest solved again."""
     if reason := obstacle(problem):
         raise CaloError(f"{reason} Use the solver search.")
-    local, space = Local.at(problem, site, keep or {}), space_at(problem, site)
+    space, (spread, _) = space_at(problem, site), spread_and_mean(problem, site)
+    margins = margins_at(problem, site, space) if problem.constraints else None
+    rows = Subproblem(problem, site, keep or {}, margins)
     middle = torch.zeros(count(site), space.width, dtype=torch.float64)
-    values = (start or space.decode(middle, relaxed=True)) | local.subproblem.fixed
-    if any(variable.discrete for variable in local.subproblem.space.variables):
-        values = space.repaired(_each_site(local, values, steps))
+    values = (start or space.decode(middle, relaxed=True)) | rows.fixed
+    if any(variable.discrete for variable in rows.space.variables):
+        values = space.repaired(_each_site(rows, spread, values, steps))
         discrete = {v.name: values[v.name] for v in problem.variables if v.discrete}
-        local = Local.at(problem, site, local.subproblem.fixed | discrete)
-    if local.subproblem.space.variables:
-        values = space.repaired(_each_site(local, values, steps))
-    if (margins := local.subproblem.margins) is None:
+        rows = Subproblem(problem, site, rows.fixed | discrete, margins)
+    if rows.space.variables:
+        values = space.repaired(_each_site(rows, spread, values, steps))
+    if margins is None:
         return values
     # SLSQP meets constraints only to its own tolerance.
-    rows, broken = local.subproblem, ~problem.feasible(site, values)
+    broken = ~problem.feasible(site, values)
     if rows.space.variables:
         mended = restore(rows, rows.space.join(rows.space.encode(values)))[1].values
         values = select(broken, mended, values)
     return anchored(problem, margins, margins.check(values), keep).values
 
 
-def _each_site(local: Local, values: Batch, steps: int) -> Batch:
+def _each_site(rows: Subproblem, spread: Tensor, values: Batch, steps: int) -> Batch:
     found = []
     with warnings.catch_warnings(action="ignore"):
-        for row in torch.arange(len(local.scale))[:, None]:
-            one = _Site(local.subproblem.take(row), take(values, row), local.scale[row].item())
+        for row in torch.arange(len(spread))[:, None]:
+            one = _Site(rows.take(row), take(values, row), spread[row].item())
             found.append(one.solve(steps))
     return concat(found)
 

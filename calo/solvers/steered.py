@@ -1,4 +1,4 @@
-"""A subproblem whose beams move in the few coordinates that steer them."""
+"""The coordinates of a problem whose beams move by the few numbers that steer them."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,11 +12,9 @@ from calo.beams.channel import TINY
 from calo.beams.layout import BeamLayout
 from calo.beams.steering import column_powers, first_coordinates
 from calo.core.batch import Batch
+from calo.core.chart import Bounds
 from calo.core.loops import select
-from calo.core.smoothing import Smoothing
-from calo.numerics.program import Evaluation
-from calo.numerics.termination import Bounds
-from calo.solvers.coordinates import Coordinates, side_by_side
+from calo.solvers.coordinates import Coordinates, endless
 
 _FRESH_SHARE = 0.8  # Of the power. With all of it spent, nothing shows that less would be better.
 _LEAST_SHARE = 1e-6  # Of its first power, below which a column would never come back.
@@ -32,7 +30,7 @@ class Steered:
         shapes: of the beams' coordinates.
     """
 
-    raw: Coordinates
+    plain: Coordinates
     beams: Beams
     units: Batch
     shapes: dict[str, tuple[int, ...]]
@@ -40,17 +38,17 @@ class Steered:
     @classmethod
     def near(
         cls,
-        raw: Coordinates,
+        plain: Coordinates,
         layouts: list[BeamLayout],
         logits: Batch,
-        loosen: float,
+        loosen: Tensor,
         fresh: Tensor,
     ) -> tuple["Steered", Tensor]:
-        """The subproblem, and a point with these logits' powers, or with `fresh` draws of them."""
-        rows, start = raw.rows, dict[str, Tensor]()
+        """The coordinates, and a point with these logits' powers, or with `fresh` draws of them."""
+        rows, start = plain.rows, dict[str, Tensor]()
         values = rows.values(logits)
         others = {k: v for k, v in values.items() if all(k != one.name for one in layouts)}
-        found = cls(raw, Beams.at(rows.problem, layouts, rows.site, others), {}, {})
+        found = cls(plain, Beams.at(rows.problem, layouts, rows.site, others), {}, {})
         for layout in layouts:
             at = found._start(layout, values[layout.name], logits[layout.name], fresh)
             start |= named(at, layout)
@@ -80,68 +78,65 @@ class Steered:
         return at
 
     @property
-    def kinked(self) -> bool:
-        return self.raw.kinked
-
-    @property
-    def precision(self) -> float:
-        return self.raw.precision
-
-    @property
-    def equal(self) -> Tensor | None:
-        return self.raw.equal
-
-    @property
     def widths(self) -> list[int]:
-        return [*self._others.widths, *(math.prod(shape) for shape in self.shapes.values())]
+        return [*self._others.widths, *self._beam_widths]
 
     @property
-    def roots(self) -> list[bool]:
-        return self._others.roots + [False] * len(self.shapes)
+    def _beam_widths(self) -> list[int]:
+        return [math.prod(shape) for shape in self.shapes.values()]
+
+    @property
+    def parts(self) -> list[int]:
+        return self._others.parts + [0] * sum(self._beam_widths)
+
+    @property
+    def free_names(self) -> set[str]:
+        return self.plain.free_names
+
+    @property
+    def own_equal(self) -> list[bool]:
+        return self._others.own_equal
 
     def bounds(self) -> Bounds:
-        own, others = sum(self.widths), sum(self._others.widths)
-        return side_by_side([(self._others.bounds(), others), (None, own - others)], self.raw.rows)
-
-    def retracted(self, point: Tensor) -> Tensor:
-        others = sum(self._others.widths)
-        moved = self._others.retracted(first := point[:, :others])
-        return point if moved is first else torch.cat([moved, point[:, others:]], 1)
+        pairs = zip(self._others.bounds(), endless(sum(self._beam_widths)), strict=True)
+        low, high = (self.plain.side_by_side([*pair]) for pair in pairs)
+        return low, high
 
     @cached_property
     def _others(self) -> Coordinates:
-        rows = self.raw.rows
-        return replace(self.raw, rows=replace(rows, fixed=rows.fixed | self.beams.silent))
+        rows = self.plain.rows
+        return replace(self.plain, rows=replace(rows, fixed=rows.fixed | self.beams.silent))
 
-    def take(self, rows: Tensor) -> "Steered":
-        units = {name: unit[rows] for name, unit in self.units.items()}
-        return Steered(self.raw.take(rows), self.beams.take(rows), units, self.shapes)
+    def _first(self, point: Tensor) -> Tensor:
+        return point[:, : sum(self._others.widths)]
 
-    def _parts(self, point: Tensor) -> tuple[Batch, Batch, Tensor]:
-        """The beams' logits, and the other variables' values and coordinates."""
-        others, widths = self._others, [math.prod(shape) for shape in self.shapes.values()]
-        first, *parts = point.split([point.shape[1] - sum(widths), *widths], 1)
+    def _parts(self, point: Tensor) -> tuple[Batch, Batch]:
+        """The beams' logits, and the other variables' values."""
+        first, *parts = point.split([sum(self._others.widths), *self._beam_widths], 1)
         at = {
             k: one.reshape(-1, *n) for (k, n), one in zip(self.shapes.items(), parts, strict=True)
         }
-        values, logits = others.relaxed(first), {}
+        values, logits = self._others.relaxed(first), {}
         beams = self.beams.values(at, values)
         for name, unit in self.units.items():
             pairs = torch.stack([beams[name].real, beams[name].imag], -1)
             logits[name] = pairs * unit.reshape(-1, *[1] * (pairs.ndim - 1))
-        return logits, values, first
+        return logits, values
 
-    def evaluate(self, point: Tensor, smoothing: Smoothing | None = None) -> Evaluation:
-        logits, values, first = self._parts(point)
-        charts = self.raw.charts
+    def relaxed(self, point: Tensor) -> Batch:
+        """The allocation at a point, with its gradient."""
+        (logits, values), charts = self._parts(point), self.plain.charts
         beams = {k: charts[k].variable.relaxed_at(charts[k].limits, z) for k, z in logits.items()}
-        return self.raw.evaluated(values | beams, self._others.own_margins(first), smoothing)
+        return values | beams
 
-    def raw_point(self, point: Tensor) -> Tensor:
-        logits, _, first = self._parts(point)
-        kept = self._others.split(first)
+    def own_margins(self, point: Tensor) -> list[Tensor]:
+        return self._others.own_margins(self._first(point))
+
+    def plain_point(self, point: Tensor) -> Tensor:
+        """The same allocation in the plain coordinates."""
+        logits, kept = self._parts(point)[0], self._others.split(self._first(point))
         parts = (
             kept[name] if name in kept else chart.point(logits[name], 0)
-            for name, chart in self.raw.charts.items()
+            for name, chart in self.plain.charts.items()
         )
         return torch.cat([*parts], 1)

@@ -20,12 +20,12 @@ from calo.hidden.draws import BLOCK, Purpose
 from calo.hidden.reduction import Reduction, reduction_of
 from calo.hidden.roles import check_constraint
 from calo.networks.policy import Policy
-from calo.solvers.convergence import NOT_CONVERGED, not_converged, rounded_names
-from calo.solvers.engine import Engine
-from calo.solvers.levels import Effort, Run, search_levels
-from calo.solvers.multistart import Options, Record
+from calo.solvers.convergence import record_notes
+from calo.solvers.engine import Engine, rounded_names
+from calo.solvers.levels import Effort, search_levels
 from calo.solvers.net import net
 from calo.solvers.notes import gradient_notes, unbounded_notes
+from calo.solvers.options import Record, Searched
 from calo.solvers.scoring import (
     objective_draws,
     with_one_draw,
@@ -34,16 +34,6 @@ from calo.solvers.scoring import (
 FEW_DRAWS = "more draws than calo takes may improve this answer"
 _UNSETTLED = 0.04  # Of the objective. After such a change by the last level, about 0.5% is left.
 _PROBES = 4  # Sites at which the functions are tried.
-
-
-def runner(engine: Engine) -> Run:
-    """Runs the search as this engine would, but keeps no records and shows no progress."""
-
-    def run(problem: Problem, site: Batch, keep: Batch, options: Options) -> tuple[Batch, Record]:
-        own = Engine(engine.compiled, runs=engine.runs)
-        return own(problem, site, keep, options), own.records[0]
-
-    return run
 
 
 def first_draws(reduction: Reduction, site: Batch) -> Batch:
@@ -131,7 +121,7 @@ def hidden_solver(
         )
     if name == "net":
         assert policy is not None
-        return lambda site: _slow(reduction, net(policy, reduction.prepared(site)))
+        return lambda site: _slow(reduction, net(policy, reduction.prepared(site), engine))
     if name in ("auto", "search"):
         return partial(search_hidden, reduction, policy if name == "auto" else None, engine)
 
@@ -161,17 +151,21 @@ def search_hidden(
     """The search; or with a network `auto`, whose first start is the network's answer."""
     site, keep, one = reduction.prepared(site), keep or {}, torch.ones(count(site)).double()
     check_hidden(reduction, site, True)
+    unsearched = Record.empty(count(site))
     if len(keep) == len(reduction.slow):
-        return Solution(keep, notes={NOT_CONVERGED: one < 0})
+        return Searched(keep, notes=record_notes(unsearched, []), record=unsearched)
     starts = (restarts or 1) * bool(start) * one
     if policy and not start and policy.fits(site):
-        start, starts = _slow(reduction, net(policy, site)), (restarts or policy.starts) * one
+        start, starts = (
+            _slow(reduction, net(policy, site, engine)),
+            (restarts or policy.starts) * one,
+        )
     if start and steps == 0:
-        return Solution(start | keep, notes={NOT_CONVERGED: one < 0})
-    effort, run = Effort(steps, restarts, thorough), runner(engine)
+        return Searched(start | keep, notes=record_notes(unsearched, []), record=unsearched)
+    effort, run = Effort(steps, restarts, thorough), engine.quietly()
     found = search_levels(reduction, run, site, keep, effort, start, starts)
     rounded = rounded_names(reduction.sampled, first_draws(reduction, take(site, slice(1))), keep)
-    notes = not_converged(found.solved & ~found.converged, rounded)
+    notes = record_notes(found.record, rounded)
     notes[FEW_DRAWS] = found.solved & (found.change > _UNSETTLED)
     if not reduction.adapting:
         parts = slices(count(site), reduction.sites_at_once(site, reduction.levels(site)[0]))
@@ -183,4 +177,4 @@ def search_hidden(
             )
             for text, mask in (unbounded_notes(*given) | gradient_notes(*given)).items():
                 notes.setdefault(text, one < 0)[rows] = mask
-    return Solution(found.values, notes=notes)
+    return Searched(found.values, notes=notes, record=found.record)

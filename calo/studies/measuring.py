@@ -15,11 +15,12 @@ from calo.core.ranking import sign
 from calo.core.solution import Solution
 from calo.core.state import own_state
 from calo.evaluation.table import Rows, Table
+from calo.graph.c.batches import torch_on_one_thread
 from calo.hidden.draws import Purpose
 from calo.hidden.reduction import Reduction, reduction_of
 from calo.hidden.statistics import draws_a_set, quantile
 from calo.solvers.dispatch import allocate, check, noted
-from calo.solvers.engine import repeatable, solving_clock_s
+from calo.solvers.engine import solving_clock_s
 from calo.solvers.notes import OUTSIDE
 from calo.solvers.reports import ESTIMATED
 from calo.solvers.results import by_chunks, note_texts
@@ -68,7 +69,7 @@ def measure(cell: Cell, on_progress: Progress = lambda sites: None) -> Outcome:
             continue
         site, numbers = take(site, solvable), numbers[solvable]
         try:
-            with repeatable(cell.runs):
+            with torch_on_one_thread():
                 found = _measured(cell, site, numbers, on_progress)
         except CaloError as fault:
             raise CaloError(f"The scheme {cell.where}: {fault}") from fault

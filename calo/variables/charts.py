@@ -73,7 +73,10 @@ class Box(_Linear):
         inside = self.low + _LEAST * (self.high - self.low).clamp(max=1)
         return self.flat(inside), self.flat(self.high)
 
-    def point(self, logits: Tensor, loosen: float) -> Tensor:
+    def closed_low(self) -> Tensor:
+        return self.flat(self._filled(0) if self.roots else self.low)
+
+    def point(self, logits: Tensor, loosen: Tensor | float) -> Tensor:
         value = self.variable.decode(self.limits, logits, relaxed=True)
         if self.closed:
             value = value + loosen * ((self.low + self.high) / 2 - value)
@@ -128,7 +131,7 @@ class Simplex(_Linear):
             self._as_roots(most.sqrt(), most)
         )
 
-    def point(self, logits: Tensor, loosen: float) -> Tensor:
+    def point(self, logits: Tensor, loosen: Tensor | float) -> Tensor:
         parts = (1 - loosen) * logits.shape[-1] * shares.softmax(logits) + loosen
         return self.flat(self._as_roots(parts.sqrt(), parts))
 
@@ -136,13 +139,12 @@ class Simplex(_Linear):
         point = self.shaped(point)
         return point * self._as_roots(point, point.new_ones(())) if self.roots else point
 
-    def retracted(self, point: Tensor) -> Tensor:
-        factor = self.shape[-1] / self._parts(point).sum(-1, keepdim=True)
-        if self.roots:  # Their upper bounds keep them from growing.
-            factor = self._as_roots(factor.sqrt(), factor).clamp(min=1)
-        # Parts on their bound stay there, unless all of them are.
-        moves = (self.shaped(point) > self.shaped(self.bounds()[0])) | (factor > _LEAST**-0.25)
-        return self.flat(torch.where(moves, self.shaped(point) * factor, self.shaped(point)))
+    def parts(self) -> list[int]:
+        powers = [2 if self.roots else 1] * self.entries[-1] + [1] * self.hull.at_most
+        return [*powers[:-1], -powers[-1]] * math.prod(self.shape[:-1])
+
+    def closed_low(self) -> Tensor:
+        return torch.zeros(1, self.width, dtype=torch.float64)
 
     def relaxed(self, point: Tensor) -> Tensor:
         parts = self._parts(point)
@@ -156,15 +158,6 @@ class Simplex(_Linear):
         return self.relaxed(point)
 
 
-class Circle(Chart):
-    """Phases as pairs of real numbers, which each step brings back to length 1."""
-
-    def retracted(self, point: Tensor) -> Tensor:
-        real, imaginary = point.chunk(2, 1)
-        factor = (real * real + imaginary * imaginary).rsqrt()
-        return torch.cat([real * factor, imaginary * factor], 1)
-
-
 class Angles(Chart):
     """Phases as their angles."""
 
@@ -172,7 +165,7 @@ class Angles(Chart):
         super().__init__(*given)
         self.width //= 2
 
-    def point(self, logits: Tensor, loosen: float) -> Tensor:
+    def point(self, logits: Tensor, loosen: Tensor | float) -> Tensor:
         return torch.atan2(logits[..., 1], logits[..., 0])[..., None].flatten(1)
 
     def logits(self, point: Tensor) -> Tensor:
@@ -221,7 +214,7 @@ class Ball(_Powered):
         high = torch.where(is_radius, self.length, high)
         return -high, high
 
-    def point(self, logits: Tensor, loosen: float) -> Tensor:
+    def point(self, logits: Tensor, loosen: Tensor | float) -> Tensor:
         pairs = self.variable.to_point(logits, loosen)
         sizes = self.lengths(pairs) / self.length
         return torch.cat([self.flat(self.scaled(pairs, 1 / sizes)), self.length * sizes.sin()], 1)
@@ -247,7 +240,7 @@ class Weights(_Powered):
         super().__init__(*given)
         self.equal = torch.full((self.groups,), not at_most)
 
-    def point(self, logits: Tensor, loosen: float) -> Tensor:
+    def point(self, logits: Tensor, loosen: Tensor | float) -> Tensor:
         pairs = torch.view_as_real(self.variable.decode(self.limits, logits))
         return self.flat(self.scaled(pairs, 1 / (self.amplitudes + _TINY)))
 

@@ -80,7 +80,7 @@ class Phase(Variable):
         return torch.complex(real * factor, imaginary * factor)
 
     def _chart(self, limits: None, sizes: Sizes, need: Need) -> Chart:
-        return (charts.Angles if Need.SPARSE in need else charts.Circle)(self, limits, sizes)
+        return charts.Angles(self, limits, sizes)
 
     def violations(self, limits: None, value: Tensor) -> dict[str, Tensor]:
         found = {"has a modulus other than 1": (value.abs() - 1).abs() > TOLERANCE}

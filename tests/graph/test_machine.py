@@ -1,9 +1,8 @@
 """A torch function as machine code."""
 
+import machine
 import numpy as np
 import torch
-
-from calo.graph.c import machine
 
 
 def test_the_elementary_functions_are_as_good_as_the_maths_library():

@@ -9,12 +9,12 @@ from types import SimpleNamespace
 import pytest
 import torch
 from conftest import ROOT, train
+from machine import Machine
 
 import calo
 from calo.core import deadline, progress
 from calo.core.deadline import TimeUp, time_limit
 from calo.core.loops import iterate
-from calo.graph.c.machine import Machine
 from calo.learning import schedule
 from calo.learning.module import Learner
 from calo.solvers.dispatch import allocate

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 import torch
-
-from calo.core.smoothing import soft_extreme
-from calo.numerics import slsqp
 from calo.numerics.curvature import Full, Limited
 from calo.numerics.lagrangian import maximise
 from calo.numerics.optimality import linear_gain
 from calo.numerics.program import Evaluation
 from calo.numerics.quasi_newton import quasi_newton
 from calo.numerics.termination import Goal, Termination
+
+from calo.core.smoothing import soft_extreme
+from calo.numerics import slsqp
 
 STARTS = torch.tensor([[-1.2, 1], [0.3, 0.2], [2, -1]], dtype=torch.float64)
 

@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from calo.numerics.program import Outcome
+from calo.solvers.multistart import Parts, multistart
 from conftest import untrained
 from toys import arrays, filling, searched
 
@@ -13,8 +15,6 @@ from benchmarks.suite.case import named
 from benchmarks.suite.tools import water_filled
 from calo.core.problem import space_at
 from calo.evaluation import advice
-from calo.numerics.program import Outcome
-from calo.solvers.multistart import Parts, multistart
 from calo.solvers.search import search_options
 
 NOTE = "not converged"

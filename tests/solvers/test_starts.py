@@ -6,12 +6,12 @@ import literature
 import numpy as np
 import pytest
 import torch
+from calo.solvers.tally import Tally
 from toys import arrays, filling, searched
 
 from benchmarks.suite.case import named
 from calo.core.problem import space_at
 from calo.solvers.starts import random_logits, to_redraw
-from calo.solvers.tally import Tally
 
 
 def test_more_restarts_find_more_optima():

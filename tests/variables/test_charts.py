@@ -2,11 +2,11 @@
 
 import pytest
 import torch
+from calo.numerics.termination import within
 
 import calo
 from calo.core.chart import Need
 from calo.core.state import seeded_logits
-from calo.numerics.termination import within
 
 KINDS = {
     "between": calo.Real("x", (2, 3), -1, 4),

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from calo.core.deadline import require_time
 from calo.graph.c.build import FAST, Command, build, require_compiler
 
 BRIEF_S = 0.005  # Work that takes less needs no threads, and no way to be interrupted.
@@ -97,44 +96,59 @@ class RowFunction:
         rows, results = np.require(rows, float, ["C", "W"]), np.empty((len(rows), self.outputs))
         if len(rows) * self.row_s < BRIEF_S:
             return results, len(rows) and self._run(rows, results, GO_ON)
-        return results, self._in_threads(rows, results, on_progress)
+
+        def run(some: slice, signal: Any) -> int:
+            return self._run(rows[some], results[some], signal)
+
+        return results, in_threads(run, len(rows), on_progress)
 
     def _run(self, rows: np.ndarray, results: np.ndarray, stop: Any) -> int:
         if (failed := self.raw(pointer(rows), pointer(results), *rows.shape, stop)) < 0:
             raise MemoryError
         return failed
 
-    def _in_threads(
-        self, rows: np.ndarray, results: np.ndarray, on_progress: Callable[[int], object] | None
-    ) -> int:
-        threads, stop = min(_threads.get() or torch.get_num_threads(), len(rows)), bytearray(1)
-        lock, taken, done = threading.Lock(), 0, [0] * threads
 
-        def work(thread: int) -> int:
-            nonlocal taken
-            at_once, failed = 1, 0
-            while not stop[0]:
-                with lock:
-                    start, fair = taken, (len(rows) - taken) // (_FEW_ROWS * threads)
-                    taken = end = min(len(rows), start + max(1, min(at_once, fair)))
-                if start == end:
-                    break
-                began_s = time.perf_counter()
-                failed += self._run(rows[start:end], results[start:end], pointer(stop))
-                done[thread] += end - start
-                at_once *= 1 + 3 * (time.perf_counter() - began_s < _CALL_S)
-            return failed
+def thread_count() -> int:
+    """How many threads machine code may use."""
+    return _threads.get() or torch.get_num_threads()
 
-        with ThreadPoolExecutor(threads) as pool:
-            try:
-                workers, reported, waiting = [pool.submit(work, n) for n in range(threads)], 0, True
-                while waiting:
-                    waiting = bool(wait(workers, _REPORT_S).not_done)
-                    if waiting:
-                        require_time()
-                    if on_progress and (now := sum(done)) > reported:
-                        on_progress(now - reported)
-                        reported = now
-                return sum(worker.result() for worker in workers)
-            finally:
-                stop[0] = 1
+
+def in_threads(
+    run: Callable[[slice, Any], int],
+    rows: int,
+    on_progress: Callable[[int], object] | None,
+    stop: int = 1,
+) -> int:
+    """Shares rows among threads, and returns the sum of what `run` gives for each slice of them.
+
+    The calling thread stays free for Ctrl-C. `run` also gets a byte, which that sets to `stop`.
+    """
+    threads, signal = min(thread_count(), rows), ctypes.create_string_buffer(1)
+    lock, taken, done = threading.Lock(), 0, [0] * threads
+
+    def work(thread: int) -> int:
+        nonlocal taken
+        at_once, total = 1, 0
+        while not signal.value:
+            with lock:
+                start, fair = taken, (rows - taken) // (_FEW_ROWS * threads)
+                taken = end = min(rows, start + max(1, min(at_once, fair)))
+            if start == end:
+                break
+            began_s = time.perf_counter()
+            total += run(slice(start, end), signal)
+            done[thread] += end - start
+            at_once *= 1 + 3 * (time.perf_counter() - began_s < _CALL_S)
+        return total
+
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            workers, reported, waiting = [pool.submit(work, n) for n in range(threads)], 0, True
+            while waiting:
+                waiting = bool(wait(workers, _REPORT_S).not_done)
+                if on_progress and (now := sum(done)) > reported:
+                    on_progress(now - reported)
+                    reported = now
+            return sum(worker.result() for worker in workers)
+        finally:
+            signal[0] = stop

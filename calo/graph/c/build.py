@@ -5,6 +5,7 @@ import functools
 import hashlib
 import importlib.util
 import itertools
+import logging
 import os
 import platform
 import shlex
@@ -19,7 +20,9 @@ from pathlib import Path
 from calo.core.cache import cache_folder
 from calo.core.deadline import TimeUp, is_limited, seconds_left, time_limit
 from calo.core.errors import CaloError
+from calo.core.progress import announced
 
+log = logging.getLogger(__name__)
 Command = tuple[str, ...]
 _EXACT = "-fno-math-errno", "-fno-trapping-math"  # They help to vectorise, and change no value.
 _IN_ORDER = (
@@ -36,16 +39,35 @@ _MOST_KEPT = 200
 
 
 def find_compiler() -> Command | None:
-    """The one that CC names; or else the first that works, of the system's and the extra's.
+    """The one that CC names; or else the first that works, of the system's and Zig's.
 
     If none works, it is the first that is installed, whose error then says why.
     """
     if named := os.environ.get("CC", "").strip():
         return _words(named) if shutil.which(_words(named)[0]) else None
+    return _installed_compiler()
+
+
+def _installed_compiler() -> Command | None:
     installed: list[Command] = [(name,) for name in ("cc", "gcc", "clang") if shutil.which(name)]
     if importlib.util.find_spec("ziglang"):
         installed.append((sys.executable, "-m", "ziglang", "cc"))
     return next((one for one in installed if not why_unusable(one)), next(iter(installed), None))
+
+
+def working_compiler() -> Command:
+    """The compiler for the search, which cannot do without one. So it passes over a broken CC."""
+    if (found := find_compiler()) and not why_unusable(found):
+        return found
+    if (other := _installed_compiler()) and not why_unusable(other):
+        _pass_over(os.environ["CC"])
+        return other
+    return require_compiler()
+
+
+@functools.cache
+def _pass_over(named: str) -> None:
+    log.warning("CC names %r, which builds nothing here. calo takes another compiler.", named)
 
 
 def why_unusable(compiler: Command) -> str:
@@ -68,8 +90,8 @@ def require_compiler() -> Command:
         return compiler
     named = f" CC names {os.environ['CC']!r}, which was not found." if os.environ.get("CC") else ""
     raise CaloError(
-        f"This needs a C compiler.{named} Install gcc or clang, name one in CC, or in your clone "
-        'of calo run: pip install ".[compiler]"'
+        f"This needs a C compiler.{named} Install gcc or clang, name one in CC, or run: "
+        "pip install ziglang"
     )
 
 
@@ -86,9 +108,16 @@ def _words(command: str) -> Command:
 
 
 def build(
-    files: dict[str, str], compiler: Command, choices: tuple[Command, ...] = FAST
+    files: dict[str, str],
+    compiler: Command,
+    choices: tuple[Command, ...] = FAST,
+    what: str = "an exported solver",
 ) -> ctypes.CDLL:
-    """The library from all.c, loaded. One that is kept under the same key serves if it is whole."""
+    """The library from all.c, loaded. One that is kept under the same key serves if it is whole.
+
+    Args:
+        what: the library's name in a message, for a user who waits.
+    """
     facts = files, compiler, choices, _version(compiler), _processor()
     key, cache = hashlib.sha256(repr(facts).encode()).hexdigest()[:32], cache_folder()
     for path in cache.glob(f"{key}-*{_ENDING}") if cache else ():
@@ -96,7 +125,7 @@ def build(
             if path.name == _name(key, path):
                 os.utime(path)
                 return ctypes.CDLL(str(path))
-    with _scratch() as folder:
+    with _scratch() as folder, announced(f"Compiling {what}"):
         built = _compiled(files, compiler, choices, folder)
         with suppress(OSError):  # A full cache loses nothing but time.
             if cache:

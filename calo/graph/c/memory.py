@@ -8,15 +8,16 @@ from typing import Any
 
 from calo.graph.c.expressions import Buffer
 from calo.graph.c.kernels import Kernel
+from calo.graph.stages import Routine
 
 _ALIGNED_ENTRIES = 8
 
 
 @dataclass
 class Call:
-    """A call of a kernel or a template's function. It writes its first buffer from `offset`."""
+    """A call of a kernel or of hand-written C. It writes its first buffer from `offset`."""
 
-    function: Kernel | str
+    function: Kernel | Routine | str
     buffers: list[Buffer]
     offset: int = 0
     numbers: Sequence[int] = ()
@@ -63,9 +64,13 @@ def updated_in_place(steps: list[Any], state: list[Buffer], after: list[Buffer])
 
 
 def shared_memory(
-    steps: list[Any], outside: dict[Buffer, str]
+    steps: list[Any], outside: dict[Buffer, str], lasting: Sequence[Buffer], prefix: str
 ) -> tuple[dict[Buffer, str], dict[str, int]]:
-    """Each buffer's place: the first gap that is free from its first to its last use."""
+    """Each buffer's place: the first gap that is free from its first to its last use.
+
+    It also gives the lengths of the workspace's arrays, whose names begin with the prefix.
+    Buffers that are `lasting` keep their place throughout.
+    """
     spans: dict[Buffer, list[int]] = {}
     clock = 0
 
@@ -87,11 +92,13 @@ def shared_memory(
             # What a step reads from before the loop must last for the next step.
             use([one for one, (born, last) in spans.items() if born <= start < last and step.most])
 
+    use(lasting)
     walk(steps)
-    places, lengths = dict(outside), {"double": 0, "float": 0}
+    use(lasting)
+    places, lengths = dict(outside), defaultdict[str, int](int)
     taken: dict[str, list[tuple[int, int, int]]] = defaultdict(list)  # start, end, last use
     for buffer, (born, last) in spans.items():
-        kind, length, start = buffer.ctype, math.prod(buffer.shape), 0
+        kind, length, start = f"{prefix}{buffer.ctype}s", math.prod(buffer.shape), 0
         unit = _ALIGNED_ENTRIES if length >= _ALIGNED_ENTRIES else 1
         taken[kind] = sorted(span for span in taken[kind] if span[2] >= born)
         for low, high, _ in taken[kind]:
@@ -100,5 +107,5 @@ def shared_memory(
             start = high + -high % unit
         taken[kind].append((start, start + length, last))
         lengths[kind] = max(lengths[kind], start + length)
-        places[buffer] = f"work->{kind}s + {start}"
+        places[buffer] = f"work->{kind} + {start}"
     return places, lengths

@@ -3,6 +3,7 @@
 Nodes are fused into the loops of whatever reads them, unless that would compute them again.
 """
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -20,11 +21,12 @@ from calo.graph.c.memory import Call, Repeat, shared_memory, updated_in_place
 from calo.graph.evaluate import ELEMENTWISE, VIEWS
 from calo.graph.loops import Block, Schedule
 from calo.graph.nodes import F32, F64, Node
+from calo.graph.stages import Routine, Stage, kept_for_later
 
 _CALLS_AT_ONCE = 200  # A compiler's time grows faster than the length of a function.
 _DEEPEST = 60  # Of a fused expression, which is written by recursion.
-_PADDING_BYTES = 320  # For the ends of the workspace's arrays, and to align it and them.
-_BY_ROWS = "scan", "top", "scatter"  # Functions of the template, on arrays in row-major order.
+_PADDING_BYTES = 512  # For the ends of the workspace's arrays, and to align it and them.
+_BY_ROWS = "scan", "top", "scatter", "call"  # Hand-written C, on arrays in row-major order.
 _TEMPLATES = Environment(
     loader=FileSystemLoader(Path(__file__).parent),
     undefined=StrictUndefined,
@@ -51,24 +53,34 @@ def render(name: str, given: Node, result: Node, spare: int = 0) -> Rendered:
 
 def render_all(graphs: Mapping[str, tuple[Node, Node]], spare: int = 0) -> Rendered:
     """The same for several graphs by name. They share a workspace, constants and kernels."""
-    writer, lengths = _Writer(), {"double": 0, "float": 0}
+    writer = _Writer()
     for name, (given, result) in graphs.items():
-        first, last = (Buffer(x.shape, F64, row_major(x.shape)) for x in (given, result))
+        first, last = _flat_buffer(given), _flat_buffer(result)
         schedule, stored = Schedule([result]), _Stored({given: first}, len(graphs) > 1)
-        steps = _Steps(schedule, stored).of(schedule.main, [last])
-        places, own = shared_memory(steps, outside={first: "in", last: "out"})
-        writer.parts.append((name, writer.lines(steps, places)))
-        lengths = {kind: max(length, own[kind]) for kind, length in lengths.items()}
-    text = _TEMPLATES.get_template("program.c.j2").render(
-        lengths=lengths,
-        spare=spare,
-        constants=writer.constants.values(),
-        kernels=[f"static void {own}{text}" for text, own in writer.kernels.items()],
-        used=writer.called,
-        parts=writer.parts,
-        entries=list(graphs),
-    )
-    return Rendered(text, 8 * (lengths["double"] + spare) + 4 * lengths["float"] + _PADDING_BYTES)
+        steps = _Steps(schedule, stored).of(schedule.block([result], set()), [last])
+        places = writer.places(steps, {first: "in", last: "out"})
+        writer.parts.append(_Part(name, writer.lines(steps, places), "NOT_INLINED "))
+    return writer.rendered(spare)
+
+
+def render_stages(stages: dict[int, Stage]) -> Rendered:
+    """The C for stages alone. It defines `stages0`, a table of their functions by their numbers."""
+    writer = _Writer()
+    writer.add_stages(stages)
+    return writer.rendered(spare=0)
+
+
+def _flat_buffer(node: Node) -> Buffer:
+    return Buffer(node.shape, F64, row_major(node.shape))
+
+
+def _views_down(node: Node) -> list[Node]:
+    """The node, and what it is a view of, down to the first that is no view."""
+    return [node, *(_views_down(node.inputs[0]) if node.op in VIEWS else ())]
+
+
+def _viewed(node: Node) -> Node:
+    return _views_down(node)[-1]
 
 
 class _Stored(dict[Node, Buffer]):
@@ -85,14 +97,14 @@ class _Stored(dict[Node, Buffer]):
         return super().get(node)
 
 
-def _to_store(block: Block, schedule: Schedule, keeps_outputs: bool) -> set[Node]:
-    """The nodes that get a buffer.
+def _to_store(block: Block, schedule: Schedule, kept: Sequence[Node]) -> set[Node]:
+    """The nodes that get a buffer, so that those which are to be `kept` can be read later.
 
     A reading is a kernel, the way from it through views, and how many entries it computes.
     """
     readings: dict[Node, set[tuple]] = defaultdict(set)
     depths: dict[Node, int] = defaultdict(int)
-    needed = set(block.outputs if keeps_outputs else ())
+    needed = set(kept)
     for _, _, read in block.loops.values():
         needed |= set(read)
     for place, node in enumerate(block.outputs):
@@ -130,20 +142,24 @@ class _Steps:
     schedule: Schedule
     stored: _Stored
 
-    def of(self, block: Block, targets: Sequence[Buffer] | None = None) -> list[Any]:
-        """The block's outputs are copied to the targets, or else kept."""
+    def of(self, block: Block, targets: Sequence[Buffer] = ()) -> list[Any]:
+        """The block's first outputs are copied to the targets, and the others are kept."""
         steps: list[Any] = []
-        outputs = list(zip(block.outputs, targets or (), strict=False))
-        chosen = _to_store(block, self.schedule, keeps_outputs=targets is None)
+        outputs = list(zip(block.outputs, targets, strict=False))
+        kept = block.outputs[len(targets) :]
+        chosen = _to_store(block, self.schedule, kept)
+        direct = {} if kept else dict(outputs)  # A target does not last.
         for node in (node for node in block.nodes if node in chosen and node.inputs):
             if node.op == "loop":
                 steps += self._loop(node, *block.loops[node][:2])
             elif node.op == "result":
                 self.stored[node] = self.stored[node.inputs[0], node.attribute]  # type: ignore[index]
-            elif node.op == "cat" or node.op in _BY_ROWS:
-                steps += (self._cat if node.op == "cat" else self._by_rows)(node)
+            elif node.op == "cat":
+                steps += self._cat(node, direct.get(node))
+            elif node.op in _BY_ROWS:
+                steps += self._by_rows(node)
             else:
-                steps.append(self._computed(node, dict(outputs).get(node)))
+                steps.append(self._computed(node, direct.get(node)))
         return steps + [
             self._copy(node, to) for node, to in outputs if self.stored.get(node) is not to
         ]
@@ -176,16 +192,16 @@ class _Steps:
         self.stored[node] = target or Buffer(node.shape, node.dtype, strides)
         return Call.of(nest.kernel(self.stored[node]))
 
-    def _cat(self, node: Node) -> list[Call]:
+    def _cat(self, node: Node, target: Buffer | None) -> list[Call]:
         axis, nests = node.attribute, [self._entries(part) for part in node.inputs]
         order = max(zip(node.inputs, nests, strict=True), key=lambda pair: pair[0].size)[
             1
         ].best_order()
         strides = row_major(node.shape, order if axis in order else [axis, *order])
-        whole = self.stored[node] = Buffer(node.shape, node.dtype, strides)
+        whole = self.stored[node] = target or Buffer(node.shape, node.dtype, strides)
         calls, start = [], 0
         for part, nest in zip(node.inputs, nests, strict=True):
-            calls.append(Call.of(nest.kernel(whole), start * strides[axis]))
+            calls.append(Call.of(nest.kernel(whole), start * whole.strides[axis]))
             start += part.shape[axis]
         return calls
 
@@ -197,6 +213,8 @@ class _Steps:
             buffers.append(held if held and kept else plain)
             calls += [] if kept else [self._copy(one, plain)]
         result = self.stored[node] = Buffer(node.shape, node.dtype, row_major(node.shape))
+        if node.op == "call":
+            return [*calls, Call(node.attribute, [result, *buffers], 0, [*node.inputs[0].shape])]
         kind, first = f"{node.attribute}_".lower(), node.inputs[0]
         counted = node.inputs[-1] if node.op == "scatter" else node
         numbers = [math.prod(node.shape[:-1]), first.shape[-1], counted.shape[-1]]
@@ -231,24 +249,113 @@ class _Steps:
         return [*starts, Repeat(state[-1], before, steps, body.most)]
 
 
+class _Part(NamedTuple):
+    """A C function of `in`, `out` and `work`. Its `attribute` is a macro of the template."""
+
+    name: str
+    lines: list[str]
+    attribute: str
+
+
 class _Writer:
     """Keeps one of each kernel and constant."""
 
     def __init__(self) -> None:
         self.kernels: dict[str, str] = {}
         self.constants: dict[tuple[str, bytes], tuple[int, str, list[str]]] = {}
-        self.parts: list[tuple[str, list[str]]] = []
+        self.parts: list[_Part] = []
         self.called: set[str] = set()
+        self.lengths: dict[str, int] = defaultdict(int)  # Of the workspace's arrays.
+        self.tables: list[list[str]] = []  # Of stages.
+        self.routines: dict[Routine, int] = {}  # With the number of each one's table.
+        self.hot_kernels: set[str] = set()
+        self.is_hot = True  # Whether the code that is being written is.
+        self.has_cold_branches = False
+
+    def rendered(self, spare: int) -> Rendered:
+        lengths = self.lengths
+        lengths["memory"] = max((routine.doubles for routine in self.routines), default=0)
+        text = _TEMPLATES.get_template("program.c.j2").render(
+            lengths=lengths,
+            spare=spare,
+            constants=self.constants.values(),
+            kernels=[
+                f"static {'NOT_INLINED' if name in self.hot_kernels else 'COLD'} void {name}{text}"
+                for text, name in self.kernels.items()
+            ],
+            used=self.called,
+            parts=self.parts,
+            tables=self.tables,
+            libraries=dict.fromkeys(routine.library for routine in self.routines),
+            routines=self.routines,
+        )
+        sizes = (length * (4 if "float" in name else 8) for name, length in lengths.items())
+        return Rendered(text, sum(sizes) + 8 * spare + _PADDING_BYTES)
+
+    def places(
+        self,
+        steps: list[Any],
+        outside: dict[Buffer, str],
+        lasting: Sequence[Buffer] = (),
+        prefix: str = "",
+    ) -> dict[Buffer, str]:
+        """Each buffer's place in those arrays of the workspace whose names have this prefix."""
+        places, lengths = shared_memory(steps, outside, lasting, prefix)
+        for name, length in lengths.items():
+            self.lengths[name] = max(self.lengths[name], length)
+        return places
+
+    def add_stages(self, stages: dict[int, Stage]) -> int:
+        """Writes the stages and a table of them, and returns the number of that."""
+        schedule = Schedule([stage.result for stage in stages.values() if stage.result])
+        kept, stored = kept_for_later(stages, schedule), _Stored({}, sharing=False)
+        steps, outside, read_later = {}, dict[Buffer, str](), dict[int, set[Node]]()
+        for number, stage in stages.items():
+            known = set() if stage.parent is None else read_later[stage.parent]
+            read_later[number] = known | kept[number]
+            results = [stage.result] if stage.result else []
+            first, last = _flat_buffer(stage.given), [*map(_flat_buffer, results)]
+            outside |= {first: "in"} | dict.fromkeys(last, "out")
+            own = _Stored(stored, sharing=False)
+            own[stage.given], steps[number] = first, []
+            later = sorted(kept[number], key=lambda node: node.order)
+            if stage.given in map(_viewed, later):  # The caller's array does not last.
+                own[stage.given] = _flat_buffer(stage.given)
+                steps[number] += [
+                    Call("copy_double", [own[stage.given], first], 0, first.shape[1:])
+                ]
+            steps[number] += _Steps(schedule, own).of(schedule.block(results + later, known), last)
+            for node in later:
+                stored.update({one: own[one] for one in _views_down(node) if one in own})
+        lasting = [buffer for buffer in stored.values() if buffer.values is None]
+        places = self.places([*itertools.chain(*steps.values())], outside, lasting, "staged_")
+        table, was_hot = ["NULL"] * (1 + max(stages)), self.is_hot
+        for number, stage in stages.items():
+            self.is_hot, self.has_cold_branches = stage.is_hot, stage.has_cold_branches
+            table[number] = self._part(self.lines(steps[number], places))
+        self.is_hot, self.has_cold_branches = was_hot, False
+        self.tables.append(table)
+        return len(self.tables) - 1
+
+    def _part(self, lines: list[str]) -> str:
+        self.parts.append(_Part(f"part{len(self.parts)}", lines, "" if self.is_hot else "COLD "))
+        return self.parts[-1].name
 
     def _function(self, call: Call) -> tuple[str, list[Buffer]]:
         """A call's function by name, and its arguments."""
         if isinstance(kernel := call.function, str):
             self.called.add(kernel)
             return kernel, call.buffers
+        if isinstance(kernel, Routine):
+            if kernel not in self.routines:
+                self.routines[kernel] = self.add_stages(kernel.stages)
+            return f"routine{self.routines[kernel]}", call.buffers
         self.called |= kernel.helpers
         target, *read = call.buffers
         same = [one.memory is target.memory for one in read]
         name = self.kernels.setdefault(kernel.text(same), f"kernel{len(self.kernels)}")
+        if self.is_hot:
+            self.hot_kernels.add(name)
         return name, [target, *(one for one, is_out in zip(read, same, strict=True) if not is_out)]
 
     def _address(self, buffer: Buffer, places: dict[Buffer, str]) -> str:
@@ -267,9 +374,8 @@ class _Writer:
             return [line for group in groups for line in group]
         lines = []
         for start in range(0, len(groups), _CALLS_AT_ONCE):
-            lines.append(f"part{len(self.parts)}(in, out, work);")
             some = [line for group in groups[start : start + _CALLS_AT_ONCE] for line in group]
-            self.parts.append((f"part{len(self.parts)}", some))
+            lines.append(f"{self._part(some)}(in, out, work);")
         return lines
 
     def _statement(self, step: Any, places: dict[Buffer, str]) -> list[str]:
@@ -280,18 +386,19 @@ class _Writer:
                 first + f" + {step.offset}" * bool(step.offset),
                 *rest,
                 *map(str, step.numbers),
+                *["work"] * isinstance(step.function, Routine),
             ]
             return [f"{name}({', '.join(arguments)});"]
 
         def part(steps: list[Any]) -> str:
-            lines = self.lines(steps, places)
-            self.parts.append((f"part{len(self.parts)}", lines))
-            return f"{self.parts[-1][0]}(in, out, work);"
+            return f"{self._part(self.lines(steps, places))}(in, out, work);"
 
         self.called.add("any")
         going = f"any({places[step.going.memory]}, {math.prod(step.going.shape)})"
         if step.most is None:
-            return [f"if ({going}) {part(step.step)}", f"else {part(step.otherwise)}"]
+            was_hot, self.is_hot = self.is_hot, self.is_hot and not self.has_cold_branches
+            taken, self.is_hot = part(step.step), was_hot
+            return [f"if ({going}) {taken}", f"else {part(step.otherwise)}"]
         loop = (
             f"for (int step = 0; step < {step.most} && GO_ON && {going}; ++step) {part(step.step)}"
         )

@@ -1,0 +1,164 @@
+/* The best real variables for fixed choices: from a start to a judged answer. */
+
+/* How a start is approached. */
+typedef struct {
+    Request request;
+    double loosening;
+    int steers;     /* Whether any beams first move in the coordinates that steer them. */
+    int drawn;      /* Whether their logits are mere draws. */
+    int monotone;   /* Whether more steps must never give a worse answer. */
+} Approach;
+
+/* Whether a clamp such as max(x, 0) holds the score flat at this point, or a broken constraint. */
+static int is_on_plateau(Worker *worker, const double *point) {
+    const Problem *problem = worker->problem;
+    Local *local = &worker->local;
+    int found = 0;
+    visit(worker, &worker->forms[PLAIN], point);
+    evaluate(local, &local->now);
+    if (problem->flat_score) {
+        weighted_gradient(local, 1, NULL, local->now.gradient);
+        found = greatest_modulus(local->now.gradient, local->length) == 0;
+    }
+    if (problem->flat_constraints) {
+        local->request.unclamped = 1;
+        copy_vector(local->trial.x, local->now.x, local->length);
+        evaluate(local, &local->trial);
+        for (int row = 0; row < local->m; ++row) {
+            const double margin = local->now.margin[row];
+            found |= margin < 0 && fabs(margin - local->trial.margin[row]) > 1e-9 * fabs(margin);
+        }
+    }
+    return found;
+}
+
+/* Solves without the clamps, and moves the point there if that is better. Returns whether it is. */
+static int leave_plateau(Worker *worker, double *point, Request request) {
+    const Program *plain = &worker->forms[PLAIN];
+    Local *local = &worker->local;
+    visit(worker, plain, point);
+    const double before = rank_of_point(local);
+    request.unclamped = 1;
+    request.resumed = 0;
+    request.floor = -INFINITY;
+    maximise(local, plain, point, &request);
+    present_point(local, worker->point);
+    visit(worker, plain, worker->point);
+    if (!(rank_of_point(local) > before) && is_feasible_rank(before)) return 0;
+    copy_vector(point, worker->point, plain->n);
+    return 1;
+}
+
+/* The box stops just short of a bound of 0, so that functions may divide by a value. But a limit
+ * such as p <= on * P leaves a link that is off nothing at all. Returns the rank of the point,
+ * which is put on those bounds if that makes it feasible. */
+static double close_bounds(Worker *worker, double *point, double rank) {
+    Program closed = worker->forms[PLAIN];
+    const double *low = closed.low;
+    int moved = 0;
+    closed.low = worker->placed[PLAIN] + 3 * closed.n;
+    for (int i = 0; i < closed.n; ++i) {
+        worker->point[i] = point[i] <= low[i] ? closed.low[i] : point[i];
+        moved |= worker->point[i] != point[i];
+    }
+    if (!moved) return rank;
+    visit(worker, &closed, worker->point);
+    const double closed_rank = rank_of_point(&worker->local);
+    use_program(&worker->local, &worker->forms[PLAIN]);
+    if (!is_feasible_rank(closed_rank)) return rank;
+    copy_vector(point, worker->point, closed.n);
+    return closed_rank;
+}
+
+/* Restores feasibility at the present point, and writes where that leads. Returns its rank. */
+static double restored(Worker *worker, int stuck, double *point) {
+    const double rank = restore_feasibility(&worker->local, stuck);
+    present_point(&worker->local, point);
+    return worker->local.m && !is_feasible_rank(rank) && ON("zeros") ? close_bounds(worker, point, rank) : rank;
+}
+
+/* Lets the answer be any checkpoint that is better once it is feasible. A solve with more steps has
+ * the same checkpoints and further ones, so its answer is never worse. */
+static void go_back_to_best(Worker *worker, const Request *request, Answer *answer) {
+    Local *local = &worker->local;
+    Checkpoints *kept = &local->checkpoints;
+    Request afresh = *request;
+    afresh.resumed = 0;
+    for (int slot = 0; slot < kept->count; ++slot) {
+        double *point = kept->points + (size_t)slot * (size_t)kept->length;
+        if (kept->program[slot] == &worker->forms[STEERED]) {
+            call_form(worker, STEERED, FINISH, point, worker->point);
+            copy_vector(point, worker->point, worker->forms[PLAIN].n);
+        }
+        begin_solve(local, &worker->forms[PLAIN], point, &afresh);
+        const double rank = restored(worker, 0, point);
+        if (rank > answer->rank) {
+            answer->rank = rank;
+            copy_vector(answer->point, point, local->n);
+        }
+    }
+}
+
+/* Sets the answer to the local optimum beside a point in plain coordinates. */
+static void solve_from_point(Worker *worker, double *point, Request request, Answer *answer) {
+    const Problem *problem = worker->problem;
+    Local *local = &worker->local;
+    if ((problem->flat_score || problem->flat_constraints) && ON("plateau")) {
+        request.resumed = 0;
+        if (is_on_plateau(worker, point) && leave_plateau(worker, point, request)) request.barrier = 0;
+    }
+    const Outcome outcome = maximise(local, &worker->forms[PLAIN], point, &request);
+    /* Restoration only loses, so a point that is under the floor already is not worth it. */
+    if (outcome.ending == HOPELESS || (local->m && local->now.score < request.floor)) return;
+    if (outcome.ending != CUT_SHORT || !local->checkpoints.count || local->interrupted) {
+        answer->rank = restored(worker, outcome.ending == STUCK, answer->point);
+    }
+    go_back_to_best(worker, &request, answer);
+    if (answer->rank == -INFINITY) present_point(local, answer->point);
+    answer->optimality = optimality_of(&outcome.verdict, answer->rank);
+    answer->converged = answer->optimality <= outcome.verdict.allowed;
+    call_form(worker, PLAIN, FINISH, answer->point, answer->logits);
+}
+
+/* Readies the worker and the answer for a new solve. */
+static void begin_answer(Worker *worker, int monotone, Answer *answer) {
+    Local *local = &worker->local;
+    answer->rank = -INFINITY;
+    answer->optimality = INFINITY;
+    answer->converged = 0;
+    local->steps = 0;
+    local->checkpoints.count = 0;
+    local->checkpoints.room = monotone ? worker->problem->checkpoints : 0;
+}
+
+/* Sets the answer to the local optimum beside these logits, for the choices that it holds. Its rank
+ * is minus infinity if the solve has given up. */
+static void solve_continuous(Worker *worker, const double *logits, const Approach *approach, Answer *answer) {
+    const Problem *problem = worker->problem;
+    Local *local = &worker->local;
+    Request request = approach->request;
+    begin_answer(worker, approach->monotone, answer);
+    fix_choices(worker, answer->choices);
+    double *point = place(worker, PLAIN, logits, approach->loosening, 0);
+    if (!problem->forms[PLAIN].n) {
+        visit(worker, &worker->forms[PLAIN], point);
+        answer->rank = rank_of_point(local);
+        answer->optimality = 0;
+        answer->converged = 1;
+        call_form(worker, PLAIN, FINISH, point, answer->logits);
+        return;
+    }
+    /* Steered coordinates find the basin quickly. They may stall, so the plain ones follow. */
+    if (approach->steers && problem->has_form[STEERED]) {
+        const double *steered = place(worker, STEERED, logits, approach->loosening, approach->drawn);
+        const Ending ending = maximise(local, &worker->forms[STEERED], steered, &request).ending;
+        if (ending == HOPELESS) return;
+        if (ending != DIVERGED) {
+            present_point(local, worker->point);
+            call_form(worker, STEERED, FINISH, worker->point, point);
+            request.barrier = 0;
+            request.resumed = ending == SOLVED;
+        }
+    }
+    solve_from_point(worker, point, request, answer);
+}

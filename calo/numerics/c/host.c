@@ -1,0 +1,139 @@
+/* The core as a library for Python. Exports do not hold this file.
+ *
+ * Compiled functions get `search_rows`. Functions in torch pay only in batches, so there each start
+ * runs in a *lane* that pauses at every call, until Python has answered many lanes at once. */
+
+#ifdef _WIN32
+#define EXPORTED __declspec(dllexport)
+#include <windows.h>
+#else
+#define EXPORTED
+#define _POSIX_C_SOURCE 199309L
+#include <time.h>
+#endif
+#include <stdlib.h>
+#include <stdio.h>
+static double tune_(const char *name, double usual) { char key[99]; sprintf(key, "T_%s", name); const char *v = getenv(key); return v ? atof(v) : usual; } //DEV
+#define TUNE(name, usual) ({ static int k_; static double v_; if (!k_) v_ = tune_(name, usual), k_ = 1; v_; }) //DEV
+#define ON(name) (TUNE(name, 1) > 0) //DEV
+
+#include "core.c"
+
+static double clock_s(void) {
+#ifdef _WIN32
+    LARGE_INTEGER ticks, frequency;
+    QueryPerformanceCounter(&ticks);
+    QueryPerformanceFrequency(&frequency);
+    return (double)ticks.QuadPart / (double)frequency.QuadPart;
+#else
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
+#endif
+}
+
+/* When to stop: at a signal that Python sets, or at these times. */
+typedef struct {
+    const volatile char *signal;
+    double wind_up_s, stop_s;
+} Limits;
+
+static int check_limits(void *context) {
+    const Limits *limits = (const Limits *)context;
+    if (*limits->signal || limits->stop_s == INFINITY) return *limits->signal;
+    const double now_s = clock_s();
+    return now_s >= limits->stop_s ? STOP_NOW : now_s >= limits->wind_up_s ? WIND_UP : KEEP_GOING;
+}
+
+/* How many doubles the search takes at one site. */
+EXPORTED size_t search_doubles(const int *table) {
+    const Problem problem = read_problem(table, NULL);
+    const Watch none = {NULL, NULL};
+    return search_site(&problem, NULL, none, NULL, NULL, NULL);
+}
+
+/* Searches at each row in turn, within so many seconds for each. `context` is the functions' own
+ * workspace. A last part of the time is kept for restoring feasibility. */
+EXPORTED void search_rows(const int *table, Function *const *functions, void *context, double *doubles,
+                          const double *rows, size_t row_length, double *results, size_t count,
+                          const volatile char *signal, double seconds) {
+    const Problem problem = read_problem(table, functions);
+    Limits limits = {signal, INFINITY, INFINITY};
+    const Watch watch = {check_limits, &limits};
+    for (size_t row = 0; row < count && *signal != STOP_NOW; ++row) {
+        if (seconds < INFINITY) {
+            limits.stop_s = clock_s() + seconds;
+            limits.wind_up_s = limits.stop_s - 0.2 * seconds;
+        }
+        double *result = results + row * (size_t)(problem.values + RECORD);
+        search_site(&problem, context, watch, rows + row * row_length, result, doubles);
+    }
+}
+
+/* A worker whose calls go to Python. */
+typedef struct {
+    Problem problem;
+    Search search;          /* Only the first lane of a site uses its own. */
+    Worker worker;
+    Limits limits;
+    int independent;
+    const int *layout;      /* For each function: where its input lies in `inputs`, its length, and the output's. */
+    double *inputs;         /* The last input of every function. */
+    const double *output;
+    int *waiting;           /* The function that it waits for. */
+    void (*pause)(void);
+    double doubles[];
+} Lane;
+
+static void ask_python(int function, const double *in, double *out, void *context) {
+    const Lane *lane = (const Lane *)context;
+    const int *layout = lane->layout + 3 * function;
+    copy_vector(lane->inputs + layout[0], in, layout[1]);
+    if (!layout[2]) return;
+    *lane->waiting = function;
+    lane->pause();
+    copy_vector(out, lane->output, layout[2]);
+}
+
+#define EACH_FUNCTION(X) X(0) X(1) X(2) X(3) X(4) X(5) X(6) X(7) X(8) X(9) X(10) X(11) X(12) X(13) X(14) X(15)
+#define DEFINE_ASKING(number) \
+    static void ask_##number(const double *in, double *out, void *context) { ask_python(number, in, out, context); }
+#define NAME_ASKING(number) ask_##number,
+EACH_FUNCTION(DEFINE_ASKING)
+static Function *const ASKING[FUNCTIONS] = {EACH_FUNCTION(NAME_ASKING)};
+
+EXPORTED size_t lane_bytes(const int *table) { return sizeof(Lane) + search_doubles(table) * sizeof(double); }
+
+EXPORTED void open_lane(Lane *lane, const int *table, const int *layout, double *inputs, const double *output,
+                        int *waiting, void (*pause)(void), const volatile char *signal) {
+    Memory memory = {lane->doubles, 0};
+    lane->problem = read_problem(table, ASKING);
+    reserve_search(&lane->search, &lane->problem, &memory);
+    reserve_worker(&lane->worker, &lane->problem, &memory);
+    lane->limits.signal = signal;
+    lane->limits.wind_up_s = lane->limits.stop_s = INFINITY;
+    lane->worker.context = lane;
+    lane->worker.local.watch.check = check_limits;
+    lane->worker.local.watch.context = &lane->limits;
+    lane->layout = layout;
+    lane->inputs = inputs;
+    lane->output = output;
+    lane->waiting = waiting;
+    lane->pause = pause;
+}
+
+/* The steps of `search_site`, for Python to take. `first` is the lane that holds the site's search. */
+
+EXPORTED void lane_begin(Lane *first, const double *row) { begin_search(&first->search, &first->worker, row); }
+
+EXPORTED int lane_wanted(const Lane *first) { return starts_wanted(&first->search); }
+
+EXPORTED void lane_run(const Lane *first, Lane *lane, int number) {
+    copy_vector(lane->inputs + lane->layout[3 * PREPARE], first->search.site, lane->problem.site);
+    lane->independent = is_independent(&first->search, number);
+    run_start(&first->search, &lane->worker, number);
+}
+
+EXPORTED void lane_record(Lane *first, const Lane *lane) { record_start(&first->search, &lane->worker, lane->independent); }
+
+EXPORTED void lane_result(const Lane *first, double *result) { write_result(&first->search, result); }

@@ -1,0 +1,33 @@
+/* The test of whether a point is a local optimum. It has no units.
+ *
+ * The Lagrangian's value, plus the most that a linear step could gain, bounds what any point nearby
+ * can score, to first order. That holds stationarity and complementarity in one number. An answer
+ * passes if its own score is within a small share of this bound. */
+
+typedef struct {
+    double ceiling;     /* The bound on the score. It is infinite where nothing is known. */
+    double gain;        /* The linear step's part of it. */
+    double size;        /* What the distance to the bound is a share of. */
+    double allowed;     /* The share with which an answer passes. */
+} Verdict;
+
+/* The test at the end of a stage, which has left the Lagrangian's gradient and the multipliers. */
+static Verdict test_optimality(Local *local, int finished) {
+    const Settings *settings = local->settings;
+    double priced = 0;
+    Verdict verdict;
+    if (local->barrier > 0) add_barrier_gradient(local, local->now.x, -1, local->now.gradient);
+    local->barrier = 0;
+    for (int row = 0; row < local->m; ++row) priced += local->multiplier[row] * local->now.margin[row];
+    verdict.gain = linear_gain(local) / local->weight;
+    verdict.ceiling = local->now.score + priced / local->weight + verdict.gain;
+    verdict.size = score_size(local->program, local->now.score);
+    verdict.allowed = finished ? settings->optimality_pass : settings->early_pass;
+    return verdict;
+}
+
+/* The test's value for an answer with this score: its distance from the bound, as a share. */
+static double optimality_of(const Verdict *verdict, double score) {
+    const double share = (verdict->ceiling - score) / verdict->size;
+    return share == share ? larger(share, 0) : INFINITY;
+}

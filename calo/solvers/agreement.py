@@ -1,0 +1,200 @@
+"""The check that machine code computes a problem's own functions, in value and in gradient."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from calo.core.batch import Batch, count, repeat, take
+from calo.core.errors import Mismatch
+from calo.core.gradients import raw_gradients
+from calo.core.loops import REFUSALS, each_leaf, rows_of, where_defined
+from calo.core.problem import Problem, space_at
+from calo.core.state import seeded_logits
+from calo.graph.c.flat import joined, length_of, split
+from calo.solvers.compiled import Compiled
+from calo.solvers.functions import (
+    EVALUATE,
+    FINISH,
+    FIX,
+    GRADIENT,
+    PREPARE,
+    Form,
+    Functions,
+    Outline,
+)
+
+_MOST_SITES = 16
+# Of the logits: near the middle, near the bounds, and so low that a noise of 1e-13 W shows.
+_SPREADS, _SHIFTS = (1, 1, 5, 1), (0, 0, 0, -14)
+# For float64 and for float32: the share by which two results may differ, and the share by which
+# inputs are shaken to see what rounding can do.
+_SAME, _ROUNDING = (1e-7, 1e-4), (1e-13, 1e-6)
+_SHAKES, _FACTOR = 4, 10
+_VAST = 1e6  # Times a usual result.
+_PHASES = (
+    " If it depends on the phase of an eigenvector or a singular vector, which is arbitrary, make "
+    "those vectors a parameter."
+)
+
+_SHARP = 1e-100  # The smoothing with which a soft min or max is exact.
+
+Trial = tuple[Batch, Batch, dict[Form, Tensor]]  # Sites, allocations, and points in some forms.
+Results = Callable[[dict[int, Tensor], int], Tensor]  # From all inputs and a function's number.
+
+
+@torch.no_grad()
+def require_same_functions(problem: Problem, site: Batch, compiled: Compiled) -> None:
+    """Try the compiled limits, objective, constraints and gradients at some of these sites.
+
+    Raises:
+        Mismatch: with the name of the first that differs from torch by more than rounding can.
+    """
+    outline = compiled.description.outline
+    site = take(site, torch.linspace(0, count(site) - 1, min(count(site), _MOST_SITES)).long())
+    in_torch = partial(_in_torch, problem, outline)
+    for trial, expected in _trials(problem, outline, site, in_torch):
+        found = _named_results(outline, compiled.results, trial)
+        allowed = {k: _SAME[compiled.has_float32] * _size(k, v) for k, v in expected.items()}
+        if not _differences(found, expected, allowed):
+            continue
+        spread = _rounding(in_torch, trial, expected, _ROUNDING[compiled.has_float32])
+        allowed = {name: allowed[name] + _FACTOR * spread[name] for name in allowed}
+        for name, values in expected.items():
+            size = values.abs().nan_to_num(0, 0, 0)
+            # Of 1 / an eigenvalue that should be 0, rounding leaves no digit.
+            noise = (size > _VAST * size.amax(1).quantile(0.25)) & (spread[name] > size / 2)
+            allowed[name] = torch.where(noise, torch.inf, allowed[name])
+        for name, wrong in _differences(found, expected, allowed).items():
+            ours, theirs = (one[name][wrong][0].item() for one in (found, expected))
+            raise Mismatch(
+                f"The machine code disagrees with torch on the {name}: at a test point it has "
+                f"{ours:.9g}, and torch has {theirs:.9g}.{_PHASES * compiled.has_spectra}"
+            )
+
+
+def _trials(
+    problem: Problem, outline: Outline, site: Batch, in_torch: Callable[[Trial], Batch]
+) -> list[tuple[Trial, Batch]]:
+    """Four points at each site, with torch's results; but none that the functions refuse."""
+    sites, site = count(site), repeat(site, len(_SPREADS))
+    space = space_at(problem, site)
+    spread, shift = (
+        torch.tensor(one).repeat_interleave(sites)[:, None] for one in (_SPREADS, _SHIFTS)
+    )
+    logits = seeded_logits(count(site), space.width, seed=5) * spread + shift
+    values = space.decode(logits)
+    functions = Functions(problem, outline, _inputs(outline, site, values))
+    # The steered form only proposes starts for the plain one, so it can make no answer wrong.
+    forms = {Form.PLAIN: functions.plain, Form.RELAXED: functions.relaxed}
+    points = {k: one.point(space.split(logits)) for k, one in forms.items() if k in outline.widths}
+    trial = site, values, points
+    parts = where_defined(lambda rows: in_torch(rows_of(trial, rows)), count(site))
+    return [(rows_of(trial, rows), expected) for rows, expected in parts]
+
+
+def _inputs(outline: Outline, site: Batch, values: Batch) -> dict[int, Tensor]:
+    parameters, kept = outline.given
+    flat = joined(
+        ({name: site[name] for name in parameters}, {name: values[name] for name in kept})
+    )
+    return {PREPARE: flat, FIX: joined((flat[:, :0], {k: values[k] for k in outline.choices}))}
+
+
+def _in_torch(problem: Problem, outline: Outline, trial: Trial) -> Batch:
+    functions: list[Functions] = []
+
+    def results(inputs: dict[int, Tensor], number: int) -> Tensor:
+        functions[:] = functions or [Functions(problem, outline, inputs)]
+        return functions[0].result(number, lambda total, x: raw_gradients(total, [x])[0])
+
+    return _named_results(outline, results, trial)
+
+
+def _named_results(outline: Outline, results: Results, trial: Trial) -> Batch:
+    """All that is compared, by its name in a message, each of shape (sites, entries)."""
+    site, values, points = trial
+    inputs, lengths = (
+        _inputs(outline, site, values),
+        [math.prod(one.shape) for one in outline.sides],
+    )
+    names = [f"constraint {side.constraint.name!r}" for side in outline.sides]
+    inputs[Form.PLAIN.number(FINISH)] = points[Form.PLAIN]
+    finished = results(inputs, Form.PLAIN.number(FINISH))[:, -length_of(outline.values) :]
+    found = {f"limits of {k!r}": joined(v) for k, v in split(finished, outline.values).items()}
+    bounds = results(inputs, PREPARE)[:, : sum(lengths)].split(lengths, 1) if lengths else ()
+    found |= {
+        f"{one.kind} of {k}": v for one, k, v in zip(outline.sides, names, bounds, strict=True)
+    }
+    for form, point in points.items():
+        pieces, relaxed = (
+            length_of(outline.kinks[form]),
+            " with relaxed choices" * (form != Form.PLAIN),
+        )
+        settings = torch.tensor([_SHARP] + [0.0] * (1 + pieces), dtype=torch.float64)
+        inputs[form.number(EVALUATE)] = torch.cat([point, settings.expand(len(point), -1)], 1)
+        evaluated = results(inputs, form.number(EVALUATE))
+        columns = torch.arange(evaluated.shape[1] - pieces)
+        own = dict(
+            zip(
+                ["objective", *names], columns[: 1 + sum(lengths)].split([1, *lengths]), strict=True
+            )
+        )
+        found |= {name + relaxed: evaluated[:, entries] for name, entries in own.items()}
+        for name, entries in own.items() if point.shape[1] else ():
+            weights = torch.isin(columns, entries) * (1 + seeded_logits(len(columns)).abs())
+            inputs[form.number(GRADIENT)] = weights.expand(len(point), -1)
+            found[f"gradient of the {name}{relaxed}"] = results(inputs, form.number(GRADIENT))
+    return {name: one for name, one in found.items() if one.shape[1]}
+
+
+def _size(name: str, values: Tensor) -> Tensor:
+    """Each entry's size. One that is about 0 still has the rounding of its neighbours."""
+    size = values.abs().nan_to_num(0, 0, 0)
+    neighbours = (
+        size.amax(-1, True) if name.startswith(("gradient", "limits")) else size.median(0)[0]
+    )
+    return size + 1e-5 * neighbours + 1e-290
+
+
+def _differences(found: Batch, expected: Batch, allowed: Batch) -> Batch:
+    """Masks of the entries that differ. A gradient that is not finite in torch may be anything."""
+    masks = {}
+    for name, theirs in expected.items():
+        far = ~((found[name] - theirs).abs() <= allowed[name])
+        invented = found[name].isfinite() & allowed[name].isfinite() & ("gradient" not in name)
+        masks[name] = torch.where(theirs.isfinite(), far & allowed[name].isfinite(), invented)
+    return {name: mask for name, mask in masks.items() if mask.any()}
+
+
+def _rounding(
+    in_torch: Callable[[Trial], Batch], trial: Trial, expected: Batch, share: float
+) -> Batch:
+    """How far torch's results move when its inputs are shaken by this share.
+
+    A site's values count by the lesser of two opposite moves, so that a jump excuses nothing.
+    """
+    site, values, points = trial
+    spread = {name: torch.zeros_like(one) for name, one in expected.items()}
+
+    def shaken(seed: int, way: int, one: Tensor) -> Tensor:
+        return one * (1 + way * share * seeded_logits(*one.shape, seed=seed))
+
+    def moves(site: Batch, points: dict[Form, Tensor]) -> Batch:
+        try:
+            found = in_torch((site, values, points))
+        except REFUSALS:
+            found = expected
+        steady = {k: ~(found[k].isfinite() | v.isfinite()) for k, v in expected.items()}
+        far = {
+            k: (found[k] - v).abs().nan_to_num(torch.inf, torch.inf) for k, v in expected.items()
+        }
+        return {name: torch.where(steady[name], 0, far[name]) for name in expected}
+
+    for seed in range(_SHAKES):
+        own = moves(site, each_leaf(partial(shaken, seed, 1), points))
+        up, down = (moves(each_leaf(partial(shaken, seed, w), site), points) for w in (1, -1))
+        spread = {k: v.maximum(own[k]).maximum(up[k].minimum(down[k])) for k, v in spread.items()}
+    return spread

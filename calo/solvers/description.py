@@ -1,0 +1,217 @@
+"""A problem at one size as the core takes it: its functions' signatures, and a table of its sizes.
+
+All of it is found by running the functions once, at some real sites.
+"""
+
+import math
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from calo.analysis.key import probe_name
+from calo.analysis.structure import Structure, structure
+from calo.beams.known import layouts_at
+from calo.core.analysis import analysis_of
+from calo.core.batch import Batch, count, take, values_per_site
+from calo.core.margins import Side, probe_logits
+from calo.core.problem import Problem, margins_at, space_at
+from calo.core.space import Space
+from calo.core.state import outside_any_trace
+from calo.graph.c.flat import joined, length_of, shapes
+from calo.solvers.coordinates import needs_of
+from calo.solvers.functions import (
+    BLOCK,
+    EVALUATE,
+    FINISH,
+    FIX,
+    GRADIENT,
+    NEIGHBOURS,
+    PLACE,
+    PREPARE,
+    ROUND,
+    Form,
+    Functions,
+    Outline,
+    Signature,
+    parents,
+)
+from calo.solvers.starts import is_bounded, widest_spreads
+
+_ROWS = 7  # No axis of a kink should have this length by chance, and pass for that of the sites.
+_SENSES = {"at_most": -1, "equals": 0, "at_least": 1}
+_CONSTANT, _LINEAR, _CURVED = range(3)
+_CHECKPOINTS_AT = 9  # In the table.
+
+
+@dataclass
+class Description:
+    """It must not keep the problem.
+
+    Args:
+        signatures: of the functions that it has, by their numbers.
+        table: the whole numbers that `read_problem` in `numerics/c/problem.c` reads.
+        operations: about how many numbers one evaluation computes.
+    """
+
+    outline: Outline
+    signatures: dict[int, Signature]
+    table: np.ndarray
+    operations: int
+
+    def table_for(self, checkpoints: int) -> np.ndarray:
+        """The table, with room for so many checkpoints."""
+        table = self.table.copy()
+        table[_CHECKPOINTS_AT] = checkpoints
+        return table
+
+    def ancestors(self, number: int) -> list[int]:
+        """The function of this number, and all whose inputs it may read."""
+        parent = self.signatures[number].parent
+        return [number, *([] if parent is None else self.ancestors(parent))]
+
+
+def description_of(problem: Problem, site: Batch, kept: Collection[str]) -> Description:
+    """The description for sites of these sizes, with these variables kept."""
+    analysis, name = analysis_of(problem), probe_name(problem, site)
+
+    @outside_any_trace()
+    def find() -> Description:
+        probes = analysis.probes[name]
+        return _described(problem, take(probes, torch.arange(_ROWS) % count(probes)), kept)
+
+    return analysis.fact(("description", name, frozenset(kept)), find)
+
+
+def _described(problem: Problem, site: Batch, kept: Collection[str]) -> Description:
+    space, facts = space_at(problem, site), structure(problem, site)
+    logits = probe_logits(_ROWS, space.width)[:, 0]
+    values = space.decode(logits)
+    keep = {name: value for name, value in values.items() if name in kept}
+    choices = {
+        v.name: values[v.name] for v in problem.variables if v.discrete and v.name not in kept
+    }
+    outline = Outline(
+        given=shapes((site, keep)),
+        choices=shapes(choices),
+        values=shapes(values),
+        needs=needs_of(problem, site),
+        sides=[*margins_at(problem, site, space, newton=False).sides]
+        if problem.constraints
+        else [],
+        kinked=facts.kinked,
+        clamped=facts.clamped,
+        kinks={},
+        widths={},
+    )
+    zeros = logits.new_zeros(_ROWS, 2)
+    inputs = {PREPARE: joined((site, keep)), FIX: joined((zeros[:, :0], choices))}
+    inputs[NEIGHBOURS] = torch.cat([inputs[FIX], zeros[:, :1]], 1)
+    inputs |= {form.number(PLACE): torch.cat([logits, zeros], 1) for form in Form}
+    functions, length = Functions(problem, outline, inputs), length_of(outline.choices)
+    blocks = len(functions.neighbour_blocks())
+
+    has_form = {
+        Form.PLAIN: True,
+        Form.STEERED: any(one.name not in kept for one in layouts_at(problem, space.sizes)),
+        Form.RELAXED: bool(choices),
+    }
+    signatures, tables = {FIX: Signature(PREPARE, length, 0)}, list[int]()
+    for form in Form:
+        tables.append(has_form[form])
+        if has_form[form]:
+            tables += _describe_form(functions, form, facts, inputs, signatures)
+    signatures[PREPARE] = Signature(None, inputs[PREPARE].shape[1], outline.margins)
+    if choices:
+        signatures[ROUND] = Signature(PREPARE, space.width, length)
+    if blocks:
+        signatures[NEIGHBOURS] = Signature(PREPARE, length + 1, BLOCK * (length + 1))
+
+    operations = facts.entries if facts.traced else 4 * values_per_site(site)
+    sizes = signatures[PREPARE].given, space.width, length_of(outline.values), length, blocks
+    counts = any(v.counts for v in problem.variables if v.name in choices)
+    header = *sizes, counts, 0 in facts.clamped, any(facts.clamped), min(operations, 2**30), 0
+    table = [*header, *widest_spreads(space).tolist(), *tables, *_switchable(functions)]
+    return Description(
+        outline, dict(sorted(signatures.items())), np.array(table, np.intc), operations
+    )
+
+
+def _describe_form(
+    functions: Functions,
+    form: Form,
+    facts: Structure,
+    inputs: dict[int, Tensor],
+    signatures: dict[int, Signature],
+) -> list[int]:
+    """Adds a form's signatures and its part of the outline, and returns its part of the table."""
+    outline, coordinates = functions.outline, functions.coordinates(form)
+    outline.widths[form], outline.kinks[form] = coordinates.widths, {}
+    placed, n = functions.result(form.number(PLACE)), sum(coordinates.widths)
+    if outline.kinked:
+        smoothing = torch.tensor([0.1, 0.0], dtype=torch.float64).expand(_ROWS, 2)
+        inputs[form.number(EVALUATE)] = torch.cat([placed[:, :n], smoothing], 1)
+        outline.kinks[form] = shapes(functions.evaluated(form)[2])
+    bounded = placed[0, n : 3 * n].isfinite().view(2, n).sum(0).tolist()
+    senses, degrees = _rows(outline.sides, facts, functions.coordinates(form).free_names)
+    senses += [0 if equal else 1 for equal in coordinates.own_equal]
+    degrees += [_LINEAR] * len(coordinates.own_equal)
+    lengths = [
+        shape[-1]
+        for _, *shape in outline.kinks[form].values()
+        for _ in range(math.prod(shape[:-1]))
+    ]
+    m, pieces, space = len(senses), sum(lengths), functions.space
+    outline.margins = max(outline.margins, m)
+
+    finished = {
+        Form.PLAIN: space.width + length_of(outline.values),
+        Form.STEERED: sum(outline.widths[Form.PLAIN]),
+        Form.RELAXED: space.width,
+    }
+    ends = {
+        PLACE: (space.width + 2, placed.shape[1]),
+        EVALUATE: (n + 2 + pieces, 1 + m + pieces),
+        GRADIENT: (1 + m, n),
+        FINISH: (n, finished[form]),
+    }
+    for function, (given, result) in ends.items():
+        number = form.number(function)
+        signatures[number] = Signature(parents(form)[number], given, result)
+    return [
+        n,
+        m,
+        pieces,
+        *_runs(coordinates.widths),
+        *bounded,
+        *coordinates.parts,
+        *senses,
+        *degrees,
+        *_runs(lengths),
+    ]
+
+
+def _rows(sides: list[Side], facts: Structure, free: set[str]) -> tuple[list[int], list[int]]:
+    """Each constraint entry's sense, and how it depends on the variables that are free."""
+    senses, degrees = [], []
+    for constraint, kind, shape in sides:
+        own = facts.constraints[constraint]
+        degree = _CONSTANT if free.isdisjoint(own.variables) else _LINEAR if own.linear else _CURVED
+        senses += [_SENSES[kind]] * math.prod(shape)
+        degrees += [degree] * math.prod(shape)
+    return senses, degrees
+
+
+def _runs(lengths: Iterable[int]) -> list[int]:
+    """For each entry of consecutive runs with these lengths, the number of its run."""
+    return [number for number, length in enumerate(lengths) for _ in range(length)]
+
+
+def _switchable(functions: Functions) -> list[bool]:
+    """For each plain coordinate, whether it has two bounds and nothing else."""
+    space: Space = functions.plain.rows.space
+    hulls = (variable.hull(space.limits[variable.name]) for variable in space.variables)
+    boxed = [hull is not None and is_bounded(hull) and hull.total is None for hull in hulls]
+    return [boxed[number] for number in _runs(functions.plain.widths)]

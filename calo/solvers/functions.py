@@ -1,0 +1,311 @@
+"""The functions through which the core in `numerics/c/` reaches a problem.
+
+They are torch code. A trace turns them into C, and without one they run as they are, on many rows
+at once. Each maps one flat array to another, and may read the last inputs of its ancestors:
+
+| Function | Parent | Takes | Gives |
+|---|---|---|---|
+| PREPARE | | the site, and what is kept | each constraint's bound |
+| FIX | PREPARE | the choices | nothing |
+| ROUND | PREPARE | logits | the choices |
+| NEIGHBOURS | PREPARE | choices, and a block's number | so many neighbours, and which are allowed |
+| PLACE | see `parents` | logits, loosening, whether drawn | a point, and the corners of the box |
+| EVALUATE | see `parents` | a point, and the smoothing | the score, the values, the exponents |
+| GRADIENT | EVALUATE | weights | the gradient of the weighted sum |
+| FINISH | see `parents` | a point | what the next form, or the answer, needs |
+
+The *choices* are the values of the discrete variables. The last four functions come once for each
+*form*, which is a set of coordinates.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from calo.analysis.functions import function_of, smoothly, unclamped_graph
+from calo.beams.known import layouts_at
+from calo.constraints.subproblem import Subproblem
+from calo.core.amounts import evaluate
+from calo.core.batch import Batch, count, repeat
+from calo.core.chart import Need
+from calo.core.gradients import row_gradients
+from calo.core.loops import only_where, select
+from calo.core.margins import Side
+from calo.core.problem import Problem, sizes_at, space_at
+from calo.core.smoothing import Smoothing
+from calo.core.space import Space
+from calo.graph.c.flat import joined, length_of, split
+from calo.solvers.coordinates import Coordinates
+from calo.solvers.steered import Steered
+
+PREPARE, FIX, ROUND, NEIGHBOURS, PLACE, EVALUATE, GRADIENT, FINISH = range(8)
+FUNCTIONS, _A_FORM = 16, 4
+Differentiate = Callable[[Tensor, Tensor], Tensor]
+BLOCK = 32  # Neighbours.
+_DISCRETE_LOGIT = 3.0  # Of a choice that stays while other logits are drawn again.
+
+
+class Form(IntEnum):
+    PLAIN = 0  # The real variables, with the choices fixed.
+    STEERED = 1  # The same, with beams in the few coordinates that steer them.
+    RELAXED = 2  # All variables, with the discrete ones relaxed.
+
+    def number(self, function: int) -> int:
+        """The number of this form's own PLACE, EVALUATE, GRADIENT or FINISH."""
+        return function + _A_FORM * self
+
+
+GRADIENTS = frozenset(form.number(GRADIENT) for form in Form)
+
+
+class Signature(NamedTuple):
+    """A function's parent, and the lengths of its input and of its output."""
+
+    parent: int | None
+    given: int
+    result: int
+
+
+@dataclass
+class Outline:
+    """What the functions need to know of a problem at one size. It must not keep the problem.
+
+    Args:
+        given: the `shapes` of the site and of what is kept.
+        choices: those of the discrete variables that are free.
+        values: those of all variables.
+        sides: the constraints' bounds, in the order of their values.
+        kinked: whether any function has a min or max to smooth.
+        clamped: the numbers of the functions that a clamp may leave flat.
+        kinks: for each form, the `shapes` of each kink's pieces.
+        widths: for each form, how many coordinates each of its variables has.
+        margins: the most values that any form has.
+    """
+
+    given: tuple[Any, Any]
+    choices: dict[str, Any]
+    values: dict[str, Any]
+    needs: dict[str, Need]
+    sides: list[Side]
+    kinked: bool
+    clamped: tuple[int, ...]
+    kinks: dict[Form, dict[Any, Any]]
+    widths: dict[Form, list[int]]
+    margins: int = 0
+
+
+def parents(form: Form) -> dict[int, int]:
+    """The parents of a form's functions. Steered coordinates depend on where they were placed."""
+    steered = form == Form.STEERED
+    base = {Form.PLAIN: FIX, Form.STEERED: form.number(PLACE), Form.RELAXED: PREPARE}[form]
+    return {
+        form.number(PLACE): FIX if steered else PREPARE,
+        form.number(EVALUATE): base,
+        form.number(GRADIENT): form.number(EVALUATE),
+        form.number(FINISH): base,
+    }
+
+
+class Functions:
+    """A problem's functions at some rows.
+
+    Args:
+        inputs: by the number of a function, its flat input. Only those of its ancestors must be
+            there too.
+        differentiates: whether any gradient will be asked for.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        outline: Outline,
+        inputs: Mapping[int, Tensor],
+        differentiates: bool = True,
+    ) -> None:
+        self.problem, self.outline, self.inputs = problem, outline, inputs
+        self.differentiates = differentiates
+        self.site, self.keep = split(inputs[PREPARE], outline.given)
+        self._evaluated: dict[Form, tuple[Tensor, Tensor, Batch]] = {}
+
+    def result(self, number: int, differentiate: Differentiate = row_gradients) -> Tensor:
+        """The flat output of the function of this number."""
+        if number < PLACE:
+            shared = {PREPARE: self._bounds, ROUND: self._rounded, NEIGHBOURS: self._neighbours}
+            return shared[number]() if number in shared else self.inputs[FIX][:, :0]
+        form, function = divmod(number - PLACE, _A_FORM)
+        gradient = partial(self._gradient, differentiate)
+        methods = self._placed, self._evaluation, gradient, self._finished
+        return methods[function](Form(form))
+
+    @cached_property
+    def space(self) -> Space:
+        return space_at(self.problem, self.site)
+
+    @cached_property
+    def relaxed(self) -> Coordinates:
+        return Coordinates(Subproblem(self.problem, self.site, self.keep), self.outline.needs)
+
+    @cached_property
+    def plain(self) -> Coordinates:
+        choices = self.inputs.get(FIX)
+        if choices is None:  # PLACE reads only their names.
+            choices = self.inputs[PREPARE].new_zeros(
+                count(self.site), length_of(self.outline.choices)
+            )
+        fixed = self.keep | split(choices, self.outline.choices)
+        return replace(self.relaxed, rows=replace(self.relaxed.rows, fixed=fixed))
+
+    @cached_property
+    def steered(self) -> tuple[Steered, Tensor]:
+        """The steered coordinates, and the point at which they were placed."""
+        every = layouts_at(self.problem, self.space.sizes)
+        layouts = [one for one in every if one.name not in self.keep]
+        logits, loosen, drawn = self._start(Form.STEERED)
+        return Steered.near(self.plain, layouts, logits, loosen, drawn > 0)
+
+    def coordinates(self, form: Form) -> Coordinates | Steered:
+        if form == Form.STEERED:
+            return self.steered[0]
+        return self.plain if form == Form.PLAIN else self.relaxed
+
+    def _start(self, form: Form) -> tuple[Batch, Tensor, Tensor]:
+        given = self.inputs[form.number(PLACE)]
+        return self.space.split(given[:, :-2]), given[:, -2], given[:, -1]
+
+    def _bounds(self) -> Tensor:
+        """The values of a chart's own limits are 1 plus their margins, so their bounds are 1."""
+        bounds = [
+            evaluate(f"{kind} of constraint {one.name!r}", getattr(one, kind), self.site, shape)
+            for one, kind, shape in self.outline.sides
+        ]
+        flat = [bound[..., None].flatten(1) for bound in bounds]
+        own = self.outline.margins - sum(part.shape[1] for part in flat)
+        return self.relaxed.side_by_side([*flat, torch.ones(1, own, dtype=torch.float64)])
+
+    def _rounded(self) -> Tensor:
+        values = self.space.decode(self.inputs[ROUND])
+        return joined({name: values[name] for name in self.outline.choices})
+
+    def neighbour_blocks(self) -> list[Tensor]:
+        """The choices one move away, as tensors of shape (rows, BLOCK, choices)."""
+        flat = self.inputs[NEIGHBOURS][:, :-1]
+        held, blocks = split(flat, self.outline.choices), []
+        for variable in (v for v in self.problem.variables if v.name in held):
+            name = variable.name
+            for moves in variable.neighbours(self.space.limits[name], held[name]):
+                for some in moves.split(BLOCK) if len(moves) else ():
+                    moved = joined(repeat(held, len(some)) | {name: some.flatten(0, 1)})
+                    moved = moved.unflatten(0, (len(some), -1)).transpose(0, 1)
+                    stay = flat[:, None].expand(-1, BLOCK - len(some), -1)
+                    blocks.append(torch.cat([moved, stay], 1))
+        return blocks
+
+    def _neighbours(self) -> Tensor:
+        held, number = self.inputs[NEIGHBOURS][:, :-1], self.inputs[NEIGHBOURS][:, -1]
+        block = _chosen(tuple(self.neighbour_blocks()), number)
+        moved = split(block.transpose(0, 1).flatten(0, 1), self.outline.choices)
+        discrete = [v for v in self.problem.variables if v.name in moved]
+        allowed = Space(discrete, self.space.sizes, repeat(self.site, BLOCK)).feasible(moved)
+        return joined((block, allowed.view(BLOCK, -1).T & (block != held[:, None]).any(-1)))
+
+    def _placed(self, form: Form) -> Tensor:
+        if form == Form.STEERED:
+            steered, point = self.steered
+            return torch.cat([point, *steered.bounds()], 1)
+        coordinates = self.plain if form == Form.PLAIN else self.relaxed
+        logits, loosen, _ = self._start(form)
+        closed = [coordinates.closed_low()] if form == Form.PLAIN else []
+        return torch.cat([coordinates.point(logits, loosen), *coordinates.bounds(), *closed], 1)
+
+    def evaluated(self, form: Form) -> tuple[Tensor, Tensor, Batch]:
+        """The point, the score beside the constraints' values, and the kinks' exponents."""
+        if form not in self._evaluated:
+            # Only what has a gradient is smoothed.
+            with torch.set_grad_enabled(self.differentiates or self.outline.kinked):
+                self._evaluated[form] = self._evaluate(form)
+        return self._evaluated[form]
+
+    def _evaluate(self, form: Form) -> tuple[Tensor, Tensor, Batch]:
+        outline, coordinates = self.outline, self.coordinates(form)
+        given, width = self.inputs[form.number(EVALUATE)], sum(outline.widths[form])
+        point = given[:, :width].detach().requires_grad_()
+        weights = split(given[:, width + 2 :], outline.kinks[form])
+        smoothing = Smoothing(given[:, width], weights, {}) if outline.kinked else None
+        allocation, unclamped = coordinates.relaxed(point), given[:, width + 1] > 0
+        numbers = [1 + self.problem.constraints.index(side.constraint) for side in outline.sides]
+        found = {
+            number: self._function(number, allocation, smoothing, unclamped)
+            for number in dict.fromkeys([0, *numbers])
+        }
+        own = [1 + margin for margin in coordinates.own_margins(point)]
+        values = joined((*(found[number] for number in (0, *numbers)), *own))
+        return point, values, smoothing.exponents if smoothing else {}
+
+    def _function(
+        self, number: int, allocation: Batch, smoothing: Smoothing | None, unclamped: Tensor
+    ) -> Tensor:
+        """The score or a constraint: smoothed, and without its clamps in the rows that ask so."""
+        problem, site = self.problem, self.site
+        if smoothing is None:
+            found = function_of(problem, number)(site, allocation)
+        else:
+            found = smoothly(problem, number, site, allocation, smoothing)
+        if number not in self.outline.clamped:
+            return found
+        graph = unclamped_graph(problem, number, sizes_at(problem, site))
+        assert graph is not None
+        own = smoothing and smoothing._replace(exponents={})
+        (without,) = graph.at([graph.result], site, allocation, own)
+        if smoothing and own:
+            shared = {k: v for k, v in smoothing.exponents.items() if k in own.exponents}
+            smoothing.exponents.update(select(~unclamped, shared, own.exponents))
+        return select(unclamped, without, found)
+
+    def _evaluation(self, form: Form) -> Tensor:
+        _, values, exponents = self.evaluated(form)
+        return joined((values.detach(), *(exponents[name] for name in self.outline.kinks[form])))
+
+    def _gradient(self, differentiate: Differentiate, form: Form) -> Tensor:
+        point, values, _ = self.evaluated(form)
+        with torch.enable_grad():
+            total = (values * self.inputs[form.number(GRADIENT)]).sum()
+            return differentiate(total, point)
+
+    def _finished(self, form: Form) -> Tensor:
+        """A steered point's plain one. Otherwise the logits, and a plain point's values too."""
+        point = self.inputs[form.number(FINISH)]
+        if form == Form.STEERED:
+            return self.steered[0].plain_point(point)
+        if form == Form.RELAXED:
+            return self.space.join(self._fixed_logits(self.keep) | self.relaxed.logits(point))
+        values = self.plain.values(point)
+        logits = self._fixed_logits(self.plain.rows.fixed) | self.plain.logits(point)
+        return joined(
+            (self.space.join(logits), {name: values[name] for name in self.outline.values})
+        )
+
+    def _fixed_logits(self, fixed: Batch) -> Batch:
+        """Logits for variables that are fixed. Those of choices stay near enough to 0 to change."""
+        variables = [v for v in self.problem.variables if v.name in fixed]
+        logits = Space(variables, self.space.sizes, self.site).encode(fixed)
+        return {
+            name: one.clamp(-_DISCRETE_LOGIT, _DISCRETE_LOGIT)
+            if name in self.outline.choices
+            else one
+            for name, one in logits.items()
+        }
+
+
+def _chosen(blocks: tuple[Tensor, ...], number: Tensor) -> Tensor:
+    """Each row's block of this number. By halving, a trace computes only the one that is chosen."""
+    if len(blocks) == 1:
+        return blocks[0]
+    half, found = len(blocks) // 2, torch.zeros_like(blocks[0])
+    first, second = (blocks[:half], number), (blocks[half:], number - half)
+    found = only_where(number < half, lambda given, _: _chosen(*given), first, found)
+    return only_where(number >= half, lambda given, _: _chosen(*given), second, found)

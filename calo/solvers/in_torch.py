@@ -1,0 +1,176 @@
+"""The core's search with a problem's functions in torch.
+
+One call of torch takes about as long for a thousand rows as for one. So each start runs in a *lane*
+of its own, a coroutine that pauses whenever the core calls a function. Once all lanes wait, the
+function that most of them wait for is computed for all of those at once.
+"""
+
+import ctypes
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import torch
+from greenlet import getcurrent, greenlet
+
+from calo.core.batch import slices
+from calo.core.deadline import seconds_left, share_of_time
+from calo.core.problem import Problem
+from calo.graph.c.flat import length_of
+from calo.numerics.library import KEEP_GOING, STOP_NOW, WIND_UP, library
+from calo.solvers.description import Description
+from calo.solvers.functions import FUNCTIONS, GRADIENTS, Functions
+from calo.solvers.options import Record
+
+_VALUES_AT_ONCE = 8_000_000  # Of all lanes together. It bounds the memory.
+_MOST_LANES = 4096
+_MOST_A_SITE = 128  # Starts side by side. They cannot learn from each other.
+_IDLE = FUNCTIONS  # In the place of a function's number.
+_RESTORING_SHARE = 0.2  # Of a time limit.
+
+
+@dataclass
+class _Site:
+    """A site's search. Its first lane holds that, and the others run starts beside it."""
+
+    row: int
+    lanes: list[int]
+    starts: int = 0
+    running: int = 0
+    unrecorded: list[int] = field(default_factory=list)
+
+
+def search_in_torch(
+    problem: Problem,
+    description: Description,
+    table: np.ndarray,
+    rows: np.ndarray,
+    on_progress: Callable[[int], object],
+) -> np.ndarray:
+    """The result of each row."""
+    lanes, parts = _Lanes(problem, description, table, len(rows)), []
+    for some in slices(len(rows), lanes.count // 2):
+        with share_of_time((some.stop - some.start) / (len(rows) - some.start)):
+            parts.append(lanes.search(rows[some], on_progress))
+    return np.concatenate(parts)
+
+
+class _Lanes:
+    def __init__(
+        self, problem: Problem, description: Description, table: np.ndarray, sites: int
+    ) -> None:
+        self.problem, self.description, self.table, self.core = (
+            problem,
+            description,
+            table,
+            library(),
+        )
+        self.layout = np.zeros((FUNCTIONS, 3), np.intc)
+        for number, (_, given, result) in description.signatures.items():
+            self.layout[number] = self.layout[:, 1].sum(), given, result
+        doubles = self.core.lane_bytes(table.ctypes.data) // 8 + 1
+        inputs, outputs = int(self.layout[:, 1].sum()), int(self.layout[:, 2].max())
+        each = doubles + inputs + outputs + 4 * description.operations
+        affordable = min(max(_VALUES_AT_ONCE // each, 2), _MOST_LANES)
+        # This depends on the problem alone, so a site's starts are the same in any batch.
+        self.most_a_site = min(affordable // 2, _MOST_A_SITE)
+        self.count = min(affordable, sites * max(self.most_a_site, 2))
+        self.memory, self.outputs = np.empty((self.count, doubles)), np.zeros((self.count, outputs))
+        self.inputs = np.zeros((self.count, inputs))
+        self.waiting = np.full(self.count, _IDLE, np.intc)
+        self.signal = ctypes.create_string_buffer(1)
+        self.pause = ctypes.CFUNCTYPE(None)(getcurrent().switch)
+        self.coroutines: dict[int, greenlet] = {}
+        self.free = list(reversed(range(self.count)))
+        self.ready: deque[_Site] = deque()  # The sites whose lanes have all finished.
+
+    def search(self, rows: np.ndarray, on_progress: Callable[[int], object]) -> np.ndarray:
+        length = length_of(self.description.outline.values) + len(Record._fields)
+        results, restoring_s = np.empty((len(rows), length)), _RESTORING_SHARE * seconds_left()
+        self.signal[0] = KEEP_GOING
+        try:
+            for row in range(len(rows)):
+                site = _Site(row, [self._opened()], running=1)
+                begin = partial(
+                    self.core.lane_begin, self._at(site.lanes[0]), rows[row].ctypes.data
+                )
+                self._start(site, site.lanes[0], begin)
+            while True:
+                if (left_s := seconds_left()) < restoring_s or left_s <= 0:
+                    self.signal[0] = WIND_UP if left_s > 0 else STOP_NOW
+                on_progress(self._go_on(results))
+                if not self.coroutines:
+                    return results
+                self._answer_most()
+        finally:
+            self._abandon()
+
+    def _at(self, lane: int) -> int:
+        return self.memory.ctypes.data + lane * self.memory.strides[0]
+
+    def _opened(self) -> int:
+        lane = self.free.pop()
+        arrays = self.table, self.layout, self.inputs[lane], self.outputs[lane], self.waiting[lane:]
+        addresses = (array.ctypes.data for array in arrays)
+        self.core.open_lane(self._at(lane), *addresses, self.pause, self.signal)
+        return lane
+
+    def _start(self, site: _Site, lane: int, task: Callable[[], None]) -> None:
+        def run() -> None:
+            try:
+                task()
+            finally:
+                del self.coroutines[lane]
+            site.running -= 1
+            if not site.running:
+                self.ready.append(site)
+
+        self.coroutines[lane] = greenlet(run)
+        self.coroutines[lane].switch()
+
+    def _go_on(self, results: np.ndarray) -> int:
+        """Records the finished starts, and begins further ones. Returns how many sites are over."""
+        core, over, blocked = self.core, 0, []
+        while self.ready:
+            site = self.ready.popleft()
+            first = self._at(site.lanes[0])
+            for lane in site.unrecorded:
+                core.lane_record(first, self._at(lane))
+            self.free += site.lanes[1:]
+            site.lanes, site.unrecorded = site.lanes[:1], []
+            wanted = min(core.lane_wanted(first), self.most_a_site)
+            if not wanted:
+                core.lane_result(first, results[site.row].ctypes.data)
+                self.free += site.lanes
+                over += 1
+            elif wanted - 1 > len(self.free):
+                blocked.append(site)
+            else:
+                site.lanes += [self._opened() for _ in range(wanted - 1)]
+                site.unrecorded, site.running = site.lanes.copy(), wanted
+                for number, lane in enumerate(site.lanes, site.starts):
+                    self._start(site, lane, partial(core.lane_run, first, self._at(lane), number))
+                site.starts += wanted
+        self.ready += blocked
+        return over + (self._go_on(results) if blocked and not self.coroutines else 0)
+
+    def _answer_most(self) -> None:
+        number = int(np.bincount(self.waiting, minlength=_IDLE)[:_IDLE].argmax())
+        lanes, inputs = np.flatnonzero(self.waiting == number), {}
+        for own in self.description.ancestors(number):
+            start, length, _ = self.layout[own]
+            inputs[own] = torch.from_numpy(self.inputs[lanes, start : start + length])
+        functions = Functions(self.problem, self.description.outline, inputs, number in GRADIENTS)
+        result = functions.result(number).numpy()
+        self.outputs[lanes, : result.shape[1]] = result
+        self.waiting[lanes] = _IDLE
+        for lane in lanes.tolist():
+            self.coroutines[lane].switch()
+
+    def _abandon(self) -> None:
+        """After an error, the lanes must still return through the core. Zeros answer their calls."""
+        self.signal[0], self.outputs[:] = STOP_NOW, 0
+        while self.coroutines:
+            next(iter(self.coroutines.values())).switch()
