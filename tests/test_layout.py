@@ -128,6 +128,7 @@ def test_numerics_and_graphs_know_nothing_of_problems():
         f"calo.core.{name}"
         for name in ("loops", "batch", "errors", "gradients", "cache", "smoothing", "deadline")
     ]
+    allowed += ["calo.core.progress", "calo.graph.c.build"]
     for source in (source for source in SOURCES if source.parts[0] in ("numerics", "graph")):
         own = (*allowed, f"calo.{source.parts[0]}")
         assert all(n.startswith(own) for n in imports(source) if n.startswith("calo")), source

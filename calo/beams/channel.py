@@ -133,9 +133,9 @@ def _passes(
         masks = [[torch.eq(*products[0].labels(entries[0].shape[1:]))]]
 
     def gradient(masks: list[Tensor]) -> Tensor:
-        chosen = [m.to(one.dtype).expand(one.shape) for m, one in zip(masks, entries, strict=True)]
-        found = torch.autograd.grad(entries, beam, chosen, retain_graph=True, create_graph=follows)
-        return found[0]
+        # Given the masks as gradients, torch would first spend half a second on importing SymPy.
+        chosen = [(one.real * mask).sum() for mask, one in zip(masks, entries, strict=True)]
+        return torch.autograd.grad(chosen, beam, retain_graph=True, create_graph=follows)[0]
 
     return [gradient(one) for one in masks]
 

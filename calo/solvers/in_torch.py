@@ -8,7 +8,7 @@ function that most of them wait for is computed for all of those at once.
 import ctypes
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -21,11 +21,11 @@ from calo.core.problem import Problem
 from calo.graph.c.flat import length_of
 from calo.numerics.library import KEEP_GOING, STOP_NOW, WIND_UP, library
 from calo.solvers.description import Description
-from calo.solvers.functions import FUNCTIONS, GRADIENTS, Functions
+from calo.solvers.functions import EVALUATE, FUNCTIONS, GRADIENT, GRADIENTS, Form, Functions
 from calo.solvers.options import Record
 
 _VALUES_AT_ONCE = 8_000_000  # Of all lanes together. It bounds the memory.
-_MOST_LANES = 4096
+_MOST_LANES = 16384
 _MOST_A_SITE = 128  # Starts side by side. They cannot learn from each other.
 _IDLE = FUNCTIONS  # In the place of a function's number.
 _RESTORING_SHARE = 0.2  # Of a time limit.
@@ -39,7 +39,7 @@ class _Site:
     lanes: list[int]
     starts: int = 0
     running: int = 0
-    unrecorded: list[int] = field(default_factory=list)
+    wanted: int = 0  # The starts that it is to run next.
 
 
 def search_in_torch(
@@ -78,13 +78,15 @@ class _Lanes:
         self.most_a_site = min(affordable // 2, _MOST_A_SITE)
         self.count = min(affordable, sites * max(self.most_a_site, 2))
         self.memory, self.outputs = np.empty((self.count, doubles)), np.zeros((self.count, outputs))
+        self.addresses = (self.memory.ctypes.data + 8 * doubles * np.arange(self.count)).tolist()
         self.inputs = np.zeros((self.count, inputs))
         self.waiting = np.full(self.count, _IDLE, np.intc)
         self.signal = ctypes.create_string_buffer(1)
         self.pause = ctypes.CFUNCTYPE(None)(getcurrent().switch)
         self.coroutines: dict[int, greenlet] = {}
-        self.free = list(reversed(range(self.count)))
-        self.ready: deque[_Site] = deque()  # The sites whose lanes have all finished.
+        self.opened, self.free = 0, list[int]()  # Lanes are opened as they are needed.
+        self.finished: list[_Site] = []  # The sites whose lanes have all finished.
+        self.ready: deque[_Site] = deque()  # Those that wait for lanes.
 
     def search(self, rows: np.ndarray, on_progress: Callable[[int], object]) -> np.ndarray:
         length = length_of(self.description.outline.values) + len(Record._fields)
@@ -92,7 +94,7 @@ class _Lanes:
         self.signal[0] = KEEP_GOING
         try:
             for row in range(len(rows)):
-                site = _Site(row, [self._opened()], running=1)
+                site = _Site(row, [self._free_lane()], running=1)
                 begin = partial(
                     self.core.lane_begin, self._at(site.lanes[0]), rows[row].ctypes.data
                 )
@@ -108,10 +110,12 @@ class _Lanes:
             self._abandon()
 
     def _at(self, lane: int) -> int:
-        return self.memory.ctypes.data + lane * self.memory.strides[0]
+        return self.addresses[lane]
 
-    def _opened(self) -> int:
-        lane = self.free.pop()
+    def _free_lane(self) -> int:
+        if self.free:
+            return self.free.pop()
+        lane, self.opened = self.opened, self.opened + 1
         arrays = self.table, self.layout, self.inputs[lane], self.outputs[lane], self.waiting[lane:]
         addresses = (array.ctypes.data for array in arrays)
         self.core.open_lane(self._at(lane), *addresses, self.pause, self.signal)
@@ -125,47 +129,57 @@ class _Lanes:
                 del self.coroutines[lane]
             site.running -= 1
             if not site.running:
-                self.ready.append(site)
+                self.finished.append(site)
 
         self.coroutines[lane] = greenlet(run)
         self.coroutines[lane].switch()
 
     def _go_on(self, results: np.ndarray) -> int:
         """Records the finished starts, and begins further ones. Returns how many sites are over."""
-        core, over, blocked = self.core, 0, []
-        while self.ready:
-            site = self.ready.popleft()
+        core, over = self.core, 0
+        while self.finished or (self.ready and self._has_room(self.ready[0])):
+            site = self.finished.pop() if self.finished else self.ready.popleft()
             first = self._at(site.lanes[0])
-            for lane in site.unrecorded:
-                core.lane_record(first, self._at(lane))
-            self.free += site.lanes[1:]
-            site.lanes, site.unrecorded = site.lanes[:1], []
-            wanted = min(core.lane_wanted(first), self.most_a_site)
-            if not wanted:
-                core.lane_result(first, results[site.row].ctypes.data)
-                self.free += site.lanes
-                over += 1
-            elif wanted - 1 > len(self.free):
-                blocked.append(site)
-            else:
-                site.lanes += [self._opened() for _ in range(wanted - 1)]
-                site.unrecorded, site.running = site.lanes.copy(), wanted
-                for number, lane in enumerate(site.lanes, site.starts):
+            if site.wanted:
+                site.lanes += [self._free_lane() for _ in range(site.wanted - 1)]
+                site.running, site.wanted, site.starts = site.wanted, 0, site.starts + site.wanted
+                for number, lane in enumerate(site.lanes, site.starts - site.running):
                     self._start(site, lane, partial(core.lane_run, first, self._at(lane), number))
-                site.starts += wanted
-        self.ready += blocked
-        return over + (self._go_on(results) if blocked and not self.coroutines else 0)
+                continue
+            for lane in site.lanes if site.starts else ():
+                core.lane_record(first, self._at(lane))
+            site.wanted = min(core.lane_wanted(first), self.most_a_site)
+            kept = 1 if site.wanted else 0
+            self.free += site.lanes[kept:]
+            del site.lanes[kept:]
+            if site.wanted:
+                self.ready.append(site)
+            else:
+                core.lane_result(first, results[site.row].ctypes.data)
+                over += 1
+        return over
+
+    def _has_room(self, site: _Site) -> bool:
+        return site.wanted - 1 <= len(self.free) + self.count - self.opened
 
     def _answer_most(self) -> None:
-        number = int(np.bincount(self.waiting, minlength=_IDLE)[:_IDLE].argmax())
-        lanes, inputs = np.flatnonzero(self.waiting == number), {}
-        for own in self.description.ancestors(number):
+        """Answers the function that most lanes wait for. A gradient's values come with it."""
+        waiting = self.waiting[: self.opened]
+        counts = np.bincount(waiting, minlength=_IDLE)[:_IDLE]
+        wanted = [int(counts.argmax())]
+        for form in Form:
+            pair = [form.number(EVALUATE), form.number(GRADIENT)]
+            wanted = [number for number in pair if counts[number]] if wanted[0] in pair else wanted
+        lanes, inputs = np.flatnonzero((waiting == wanted[0]) | (waiting == wanted[-1])), {}
+        for own in self.description.ancestors(wanted[-1]):
             start, length, _ = self.layout[own]
             inputs[own] = torch.from_numpy(self.inputs[lanes, start : start + length])
-        functions = Functions(self.problem, self.description.outline, inputs, number in GRADIENTS)
-        result = functions.result(number).numpy()
-        self.outputs[lanes, : result.shape[1]] = result
-        self.waiting[lanes] = _IDLE
+        outline = self.description.outline
+        functions = Functions(self.problem, outline, inputs, wanted[-1] in GRADIENTS)
+        for number in wanted:
+            result, asked = functions.result(number).numpy(), waiting[lanes] == number
+            self.outputs[lanes[asked], : result.shape[1]] = result[asked]
+        waiting[lanes] = _IDLE
         for lane in lanes.tolist():
             self.coroutines[lane].switch()
 

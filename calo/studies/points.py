@@ -54,7 +54,6 @@ class Cell:
 
     Args:
         values: those of the parameters that take the place of the sites' own.
-        runs: how many cells can use the same build.
     """
 
     where: str
@@ -65,7 +64,6 @@ class Cell:
     values: dict[str, Any]
     steps: int | None
     seed: int
-    runs: int = 1
 
     def groups(self) -> list[Sites]:
         declared = as_declared(self.subject.problem)
@@ -142,10 +140,6 @@ class Plan:
     def cells(self, points: list[Point], schemes: Mapping[str, Scheme]) -> list[Cell]:
         """A cell for each point and scheme. Those that would be alike are the same object."""
         cells = [self._cell(point, *one) for point in points for one in schemes.items()]
-        distinct = list(dict.fromkeys(cells))
-        runs = Counter(map(_build_of, distinct))
-        for cell in distinct:
-            cell.runs = runs[_build_of(cell)]
         if any(c.scheme.reveal for c in cells) and not any(map(_has_hidden, cells)):
             raise CaloError("A scheme has reveal=True, but no parameter is hidden.")
         for name, lengths in self.middle.items():
@@ -323,12 +317,6 @@ def _takes_steps(problem: Problem, solver: str | Solver) -> bool:
     if solver in ("auto", "net"):
         return solver == "auto"
     return takes(classical_solver(problem, solver) if isinstance(solver, str) else solver, STEPS)
-
-
-def _build_of(cell: Cell) -> Hashable:
-    """What the cells that can run on one build have in common."""
-    own = cell.scheme if cell.scheme.fixed else cell.scheme.reveal
-    return cell.subject, id(cell.drawn), cell.solver if isinstance(cell.solver, str) else None, own
 
 
 def _has_hidden(cell: Cell) -> bool:

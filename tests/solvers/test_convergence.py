@@ -1,21 +1,17 @@
-"""The note `not converged`, more steps, and the parts of the search."""
+"""The note `not converged`, and what more steps do."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from calo.numerics.program import Outcome
-from calo.solvers.multistart import Parts, multistart
 from conftest import untrained
 from toys import arrays, filling, searched
 
 import calo
 from benchmarks.suite.case import named
 from benchmarks.suite.tools import water_filled
-from calo.core.problem import space_at
 from calo.evaluation import advice
-from calo.solvers.search import search_options
 
 NOTE = "not converged"
 
@@ -136,24 +132,3 @@ def test_fit_says_that_its_reference_has_not_converged():
         calo.fit(replace(filling(), objective=stairs), epochs=1, fresh_steps=3, progress=False)
     solver = calo.fit(filling(), epochs=1, fresh_steps=3, progress=False)
     assert "converged" not in advice.warning(solver._policy)
-
-
-def test_each_part_of_the_search_can_be_replaced():
-    problem, calls = filling(), []
-    site = problem.sample(2)
-    options = search_options(problem, site, space_at(problem, site), None, None)
-
-    def corner(local, best, number, near):
-        return torch.tensor([0.0, -9, -9]).double().expand(len(number), -1)
-
-    def stay(program, point, rule, goal, cold):
-        return Outcome(point, rule.steps, rule.steps < 0, rule.steps * torch.inf)
-
-    def chance(tally, starts, prior):
-        calls.append(starts)
-        return 0 * starts
-
-    site["gain"][:] = torch.tensor([9.0, 0.1, 0.1])
-    found, record = multistart(problem, site, {}, options, 1, Parts(corner, stay, chance=chance))
-    assert (found["p"][:, 0] > 0.99).all() and (found["p"][:, 0] < 0.9999).all()
-    assert record.starts.tolist() == [3, 3] and len(calls) == 3 and not record.converged.any()

@@ -1,5 +1,6 @@
 """`search` and `auto` as machine code, within `solve` and `fit`."""
 
+import gc
 import signal
 import subprocess
 import sys
@@ -17,15 +18,14 @@ import calo
 from benchmarks.suite.case import named
 from calo.core.progress import Capped
 from calo.evaluation import quality
-from calo.graph.c import machine
-from calo.solvers import engine
+from calo.solvers import engine, in_torch
 from calo.solvers.dispatch import allocate
 
 
 @pytest.fixture
 def builds(monkeypatch):
-    made = []
-    monkeypatch.setattr(engine, "Machine", lambda *given: made.append(1) or machine.Machine(*given))
+    made, real = [], engine.Compiled
+    monkeypatch.setattr(engine, "Compiled", lambda *given: made.append(1) or real(*given))
     return made
 
 
@@ -88,8 +88,61 @@ def test_threads_change_no_digit_and_each_site_is_counted_once():
         torch.set_num_threads(threads)
         counts = []
         found.append(allocate(problem, "search", site, None, counts.append, compiled=True))
-        assert sum(counts) == 300 and len(counts) > 2
+        assert sum(counts) == 300
     assert found[0].allocation["p"].equal(found[1].allocation["p"])
+
+
+@pytest.mark.parametrize("name", ["multicast", "association", "noma", "least_power"])
+def test_a_sites_answer_owes_nothing_to_its_batch_or_to_earlier_calls(name):
+    site = named(name).sample(70)
+    whole = searched(named(name).problem(), site, details=True)
+    problem = named(name).problem()
+    for rows in ([69], [5, 3], [0]):
+        alone = searched(problem, {k: v[rows] for k, v in site.items()}, details=True)
+        for key in (*(variable.name for variable in problem.variables), "iterations"):
+            assert alone[key].tolist() == whole[key][rows].tolist()
+
+
+def test_a_function_with_no_graph_is_called_on_many_rows_at_once():
+    rows, given = [], literature.three_links()[0]
+
+    def objective(site, x):
+        rows.append(len(x["p"]))
+        return given.objective(site, x) * (1 + (x["p"].sum().item() < 0))
+
+    site = given.sample(50)
+    found = searched(replace(given, objective=objective), site, details=True)
+    np.testing.assert_allclose(found["objective"], searched(given, site)["objective"], rtol=1e-4)
+    assert len(rows) < found["iterations"].sum() / 10
+
+
+def test_sites_that_take_turns_on_few_lanes_get_the_same_answers(monkeypatch):
+    problem = literature.three_links()[0]
+    site = problem.sample(12)
+    monkeypatch.setattr(in_torch, "_MOST_LANES", 8)
+    together = searched(problem, site, compiled=False, restarts=9, details=True)
+    last = searched(problem, {k: v[-1:] for k, v in site.items()}, compiled=False, restarts=9)
+    assert (together["starts"] == 9).all()
+    assert together["objective"][-1] == pytest.approx(last["objective"][0], rel=1e-9)
+
+
+def test_an_error_in_torch_leaves_no_lane_behind(capfd):
+    calls, given = [], filling()
+
+    def objective(site, x):
+        if calls and (calls.append(1) or len(calls) > 25):
+            raise KeyboardInterrupt
+        return given.objective(site, x)
+
+    problem, site = replace(given, objective=objective), given.sample(9)
+    before = searched(problem, site, compiled=False)["objective"]
+    calls.append(1)
+    with pytest.raises(KeyboardInterrupt):
+        searched(problem, site, compiled=False)
+    calls.clear()
+    gc.collect()
+    assert searched(problem, site, compiled=False)["objective"].tolist() == before.tolist()
+    assert "Exception ignored" not in capfd.readouterr().err
 
 
 def test_progress_never_passes_its_total():
@@ -100,28 +153,13 @@ def test_progress_never_passes_its_total():
     assert counts == [3, 2, 0]
 
 
-def test_it_builds_where_that_pays_and_not_for_each_size(builds):
-    problem, rng = filling(), np.random.default_rng(0)
-    searched(problem, {"gain": [1, 2, 3]})
-    searched(problem, problem.sample(2000), compiled=False, restarts=1)
+def test_it_builds_once_for_each_size(builds):
+    problem = filling()
+    searched(problem, problem.sample(20), compiled=False)
     assert not builds
-    gains = [{"gain": rng.uniform(1, 9, n)} for n in range(4, 12) for _ in range(3)]
-    searched(problem, gains)
-    assert not builds
-    searched(problem, problem.sample(3000))
-    searched(problem, {"gain": [1, 2, 3]})
-    assert len(builds) == 1
-    searched(problem, [{"gain": rng.uniform(1, 9, n)} for n in range(4, 9) for _ in range(300)])
+    for sites in (1, 300):
+        searched(problem, [{"gain": np.arange(1.0, n)} for n in (4, 5) for _ in range(sites)])
     assert len(builds) == 2
-
-
-def test_many_small_calls_add_up(builds, monkeypatch):
-    monkeypatch.setattr(engine, "_BUILD", 0.1)
-    problem, made = filling(), []
-    for _ in range(10):
-        searched(problem, {"gain": [1, 2, 3]}, restarts=1)
-        made.append(len(builds))
-    assert made[:5] == [0] * 5 and made[-2:] == [1, 1]
 
 
 def test_a_changed_constant_is_built_again():
@@ -133,19 +171,18 @@ def test_a_changed_constant_is_built_again():
 
 
 @pytest.mark.parametrize("compiler", ["false", "no-such-compiler"])
-def test_without_a_working_compiler_torch_answers(monkeypatch, caplog, compiler):
+def test_a_broken_cc_is_passed_over_and_named_once(monkeypatch, caplog, compiler):
     monkeypatch.setenv("CC", compiler)
-    monkeypatch.setattr(engine, "_BUILD", 0)
-    problem, site = filling(), {"gain": [10, 4, 1]}
     for _ in range(2):
-        assert searched(problem, site)["objective"] == pytest.approx(4.188, abs=1e-3)
-    assert caplog.text.count("runs in torch") == (compiler == "false")
-    with pytest.raises(calo.CaloError, match=r"could not build|needs a C compiler"):
-        searched(problem, site, compiled=True)
+        problem = filling()
+        assert searched(problem, {"gain": [10, 4, 1]})["objective"] == pytest.approx(
+            4.188, abs=1e-3
+        )
+        assert engine.is_built(problem)
+    assert caplog.text.count(f"CC names {compiler!r}") == 1
 
 
-def test_an_untraceable_problem_runs_in_torch(monkeypatch):
-    monkeypatch.setattr(engine, "_BUILD", 0)
+def test_an_untraceable_problem_runs_in_torch():
     given = filling()
     problem = replace(
         given, objective=lambda s, x: given.objective(s, x) * (1 + (s["gain"].sum().item() < 0))

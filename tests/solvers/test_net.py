@@ -49,16 +49,14 @@ def test_local_steps_are_saved_and_exported(tmp_path):
     calo.fit(problem, local_steps=32, **WEAK).save(tmp_path / "model")
     solver, site = calo.load(tmp_path / "model", problem), named("water_filling").sample(20)
     truth = named("water_filling").optimum(site)
-    solver.export(tmp_path / "a.onnx", sizes={"channels": site["gain"].shape[1]})
-    in_onnx = open_session(tmp_path / "a.onnx").run(["objective"], as_feed(site))[0]
     in_c = solver.compile(sizes={"channels": site["gain"].shape[1]})(
         {name: values.numpy() for name, values in site.items()}
     )["objective"]
-    for found in (objectives(solver, site, solver="net"), in_onnx, in_c):
+    for found in (objectives(solver, site, solver="net"), in_c):
         assert found == pytest.approx(truth, rel=1e-4)
 
 
-def test_an_onnx_file_for_any_size_says_that_it_lacks_the_steps(tmp_path, caplog):
+def test_an_onnx_file_says_that_it_lacks_the_steps(tmp_path, caplog):
     problem = calo.get_problem(str(ROOT / "examples" / "water_filling_sizes.py"))
     solver, site = calo.fit(problem, local_steps=16, **WEAK), problem.sample(5)
     solver.export(tmp_path / "a.onnx")

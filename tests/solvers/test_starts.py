@@ -3,15 +3,12 @@
 from dataclasses import replace
 
 import literature
-import numpy as np
-import pytest
 import torch
-from calo.solvers.tally import Tally
 from toys import arrays, filling, searched
 
 from benchmarks.suite.case import named
 from calo.core.problem import space_at
-from calo.solvers.starts import random_logits, to_redraw
+from calo.solvers.starts import random_logits
 
 
 def test_more_restarts_find_more_optima():
@@ -29,16 +26,6 @@ def test_random_starts_are_even_and_independent():
     assert (shares - torch.linspace(0, 1, 4000)[:, None]).abs().max() < 0.035
     pairs = torch.cat([logits[1:], logits[:-1]], 1).T.corrcoef() - torch.eye(10)
     assert pairs.abs().max() < 0.06
-    redrawn = to_redraw(torch.arange(1000.0, dtype=torch.float64), 20).sum(-1)
-    assert redrawn.min() == 1 and 2 < redrawn.double().mean() < 6
-
-
-def test_the_tally_counts_each_optimum_once():
-    merits = torch.tensor([[3.0, 2.999, 1.0, 2.0, -torch.inf, 5.0]], dtype=torch.float64)
-    hits = torch.tensor([[1.0, 1, 1, 0, 1, 0]], dtype=torch.float64)
-    tally = Tally.empty(1).after(merits, hits, torch.tensor([0.01]))
-    assert tally.merits.tolist() == [[5, 3, 1, -np.inf]] and tally.hits.tolist() == [[0, 2, 1, 0]]
-    assert tally.chance(torch.tensor([10.0]), torch.ones(1)).item() == pytest.approx(0.1)
 
 
 def test_switches_find_the_few_links_that_should_be_on():

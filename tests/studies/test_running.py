@@ -8,7 +8,7 @@ from scipy import stats
 
 import calo
 from calo import Scheme
-from calo.solvers import engine
+from calo.solvers import compiled
 
 
 def water_levels(gain, power):
@@ -250,18 +250,19 @@ def test_what_a_sampler_hides_scores_a_function_without_any_model():
     assert np.allclose(table["mean"], [0.5, 1, 0], atol=0.08)
 
 
-def test_a_study_builds_once_for_each_size_and_only_where_it_pays(monkeypatch):
+def test_a_study_builds_once_for_each_size(monkeypatch):
     builds, problem = [], water_filling()
-    real = engine.Machine
-    monkeypatch.setattr(engine, "Machine", lambda *a: builds.append(1) or real(*a))
-    small = calo.study(problem, {"power": [1, 2]}, ["search"], 5)
-    assert not builds
+    real = compiled.build
+    monkeypatch.setattr(compiled, "build", lambda *a, **k: builds.append(1) or real(*a, **k))
+    small = calo.study(problem, {"power": [1, 2], "carriers": [3]}, ["search"], 5)
     schemes = {"plain": "search", "weak": Scheme(set={"power": 0.1})}
     calo.study(problem, {"power": [1, 2, 3, 4], "carriers": [3, 4]}, schemes, 2000)
     assert len(builds) == 2
     # An earlier build must not change the last digits.
     pd.testing.assert_frame_equal(
-        calo.study(problem, {"power": [1, 2]}, ["search"], 5).sites, small.sites, check_exact=True
+        calo.study(problem, {"power": [1, 2], "carriers": [3]}, ["search"], 5).sites,
+        small.sites,
+        check_exact=True,
     )
 
 

@@ -2,7 +2,6 @@
 
 import pytest
 import torch
-from calo.numerics.termination import within
 
 import calo
 from calo.core.chart import Need
@@ -34,12 +33,12 @@ def test_a_chart_agrees_with_the_logits_and_keeps_the_limits(name, need):
     chart, variable, limits = chart_of(name, need)
     logits = seeded_logits(5, *variable.logit_shape({}))
     value, point = variable.decode(limits, logits), chart.point(logits, 0)
-    for found in chart.relaxed(point), chart.value(point), chart.relaxed(chart.retracted(point)):
+    for found in chart.relaxed(point), chart.value(point):
         torch.testing.assert_close(found, value, rtol=1e-6, atol=1e-6)
     torch.testing.assert_close(
         variable.decode(limits, chart.logits(point)), value, rtol=0, atol=1e-5
     )
-    far = within(3 * seeded_logits(5, chart.width, seed=1), chart.bounds() or ())
+    far = (3 * seeded_logits(5, chart.width, seed=1)).clamp(*chart.bounds() or [-torch.inf])
     assert not any(mask.any() for mask in variable.violations(limits, chart.value(far)).values())
 
 

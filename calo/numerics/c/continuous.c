@@ -71,10 +71,16 @@ static double close_bounds(Worker *worker, double *point, double rank) {
 }
 
 /* Restores feasibility at the present point, and writes where that leads. Returns its rank. */
-static double restored(Worker *worker, int stuck, double *point) {
-    const double rank = restore_feasibility(&worker->local, stuck);
+static double restored(Worker *worker, double *point) {
+    const double rank = restore_feasibility(&worker->local);
     present_point(&worker->local, point);
     return worker->local.m && !is_feasible_rank(rank) && ON("zeros") ? close_bounds(worker, point, rank) : rank;
+}
+
+static void keep_if_better(Answer *answer, double rank, const double *point, int n) {
+    if (!(rank > answer->rank)) return;
+    answer->rank = rank;
+    copy_vector(answer->point, point, n);
 }
 
 /* Lets the answer be any checkpoint that is better once it is feasible. A solve with more steps has
@@ -91,11 +97,7 @@ static void go_back_to_best(Worker *worker, const Request *request, Answer *answ
             copy_vector(point, worker->point, worker->forms[PLAIN].n);
         }
         begin_solve(local, &worker->forms[PLAIN], point, &afresh);
-        const double rank = restored(worker, 0, point);
-        if (rank > answer->rank) {
-            answer->rank = rank;
-            copy_vector(answer->point, point, local->n);
-        }
+        keep_if_better(answer, restored(worker, point), point, local->n);
     }
 }
 
@@ -107,11 +109,22 @@ static void solve_from_point(Worker *worker, double *point, Request request, Ans
         request.resumed = 0;
         if (is_on_plateau(worker, point) && leave_plateau(worker, point, request)) request.barrier = 0;
     }
-    const Outcome outcome = maximise(local, &worker->forms[PLAIN], point, &request);
+    Outcome outcome = maximise(local, &worker->forms[PLAIN], point, &request);
+    /* A solve that is stuck goes on from any feasible point that restoration finds. */
+    for (int turn = 0; turn < TUNE("phases", 3) && outcome.ending == STUCK; ++turn) {
+        keep_if_better(answer, restored(worker, point), point, local->n);
+        if (!is_feasible_rank(answer->rank)) break;
+        request.barrier = request.resumed = 0;
+        outcome = maximise(local, &worker->forms[PLAIN], point, &request);
+    }
     /* Restoration only loses, so a point that is under the floor already is not worth it. */
-    if (outcome.ending == HOPELESS || (local->m && local->now.score < request.floor)) return;
-    if (outcome.ending != CUT_SHORT || !local->checkpoints.count || local->interrupted) {
-        answer->rank = restored(worker, outcome.ending == STUCK, answer->point);
+    if (outcome.ending == HOPELESS || (local->m && local->now.score < request.floor)) {
+        answer->rank = -INFINITY;
+        return;
+    }
+    const int is_miss = outcome.ending == STUCK && answer->rank > -INFINITY && !is_feasible_rank(answer->rank);
+    if (!is_miss && (outcome.ending != CUT_SHORT || !local->checkpoints.count || local->interrupted)) {
+        keep_if_better(answer, restored(worker, point), point, local->n);
     }
     go_back_to_best(worker, &request, answer);
     if (answer->rank == -INFINITY) present_point(local, answer->point);

@@ -2,7 +2,7 @@
 
 static const double NO_SMOOTHING = 1e-100; /* With it, a soft min or max is exact. */
 static const double VAST_MARGIN = 1e100;   /* Margins stop here. An undefined one is minus this. */
-static const double LEAST_RATIO = 1e-30;   /* It keeps a logarithm finite where a value is 0. */
+static const double LEAST_RATIO = 1e-12;   /* It keeps a logarithm finite where a value is 0. */
 
 /* Calls the program's function, at a point in its own coordinates that `input` holds. */
 static void call_program(Local *local, double smoothing) {

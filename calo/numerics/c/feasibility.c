@@ -21,6 +21,15 @@ static double violation_unit(const Program *program, int row) {
     return larger(size, program->typical[row]);
 }
 
+/* The greatest distance of any constraint from where it would hold, in units. */
+static double worst_distance(const Local *local) {
+    double distance = 0;
+    for (int row = 0; row < local->m; ++row) {
+        distance = larger(distance, shortfall(local, row, local->now.margin[row]) / local->slope[row]);
+    }
+    return distance;
+}
+
 static int meets_constraints(const Local *local, const Iterate *at) {
     for (int row = 0; row < local->m; ++row) {
         if (shortfall(local, row, at->margin[row]) > local->allowance[row]) return 0;

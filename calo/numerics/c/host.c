@@ -11,11 +11,13 @@
 #define _POSIX_C_SOURCE 199309L
 #include <time.h>
 #endif
-#include <stdlib.h>
-#include <stdio.h>
+#ifdef DEV //DEV
+#include <stdlib.h> //DEV
+#include <stdio.h> //DEV
 static double tune_(const char *name, double usual) { char key[99]; sprintf(key, "T_%s", name); const char *v = getenv(key); return v ? atof(v) : usual; } //DEV
 #define TUNE(name, usual) ({ static int k_; static double v_; if (!k_) v_ = tune_(name, usual), k_ = 1; v_; }) //DEV
 #define ON(name) (TUNE(name, 1) > 0) //DEV
+#endif //DEV
 
 #include "core.c"
 
@@ -76,7 +78,6 @@ typedef struct {
     Search search;          /* Only the first lane of a site uses its own. */
     Worker worker;
     Limits limits;
-    int independent;
     const int *layout;      /* For each function: where its input lies in `inputs`, its length, and the output's. */
     double *inputs;         /* The last input of every function. */
     const double *output;
@@ -102,14 +103,18 @@ static void ask_python(int function, const double *in, double *out, void *contex
 EACH_FUNCTION(DEFINE_ASKING)
 static Function *const ASKING[FUNCTIONS] = {EACH_FUNCTION(NAME_ASKING)};
 
+static void clear_lane(Lane *lane) {
+    Memory memory = {lane->doubles, 0};
+    reserve_search(&lane->search, &lane->problem, &memory);
+    reserve_worker(&lane->worker, &lane->problem, &memory);
+}
+
 EXPORTED size_t lane_bytes(const int *table) { return sizeof(Lane) + search_doubles(table) * sizeof(double); }
 
 EXPORTED void open_lane(Lane *lane, const int *table, const int *layout, double *inputs, const double *output,
                         int *waiting, void (*pause)(void), const volatile char *signal) {
-    Memory memory = {lane->doubles, 0};
     lane->problem = read_problem(table, ASKING);
-    reserve_search(&lane->search, &lane->problem, &memory);
-    reserve_worker(&lane->worker, &lane->problem, &memory);
+    clear_lane(lane);
     lane->limits.signal = signal;
     lane->limits.wind_up_s = lane->limits.stop_s = INFINITY;
     lane->worker.context = lane;
@@ -124,16 +129,24 @@ EXPORTED void open_lane(Lane *lane, const int *table, const int *layout, double 
 
 /* The steps of `search_site`, for Python to take. `first` is the lane that holds the site's search. */
 
-EXPORTED void lane_begin(Lane *first, const double *row) { begin_search(&first->search, &first->worker, row); }
+EXPORTED void lane_begin(Lane *first, const double *row) {
+    clear_lane(first);
+    begin_search(&first->search, &first->worker, row);
+}
 
-EXPORTED int lane_wanted(const Lane *first) { return starts_wanted(&first->search); }
+/* A round of starts waits for its slowest, so each round at least doubles their number. */
+EXPORTED int lane_wanted(const Lane *first) {
+    const Search *search = &first->search;
+    const int wanted = starts_wanted(search);
+    if (!wanted || search->starts < 3) return wanted;
+    return (int)larger(wanted, smaller(search->starts, most_starts(search) - search->starts));
+}
 
 EXPORTED void lane_run(const Lane *first, Lane *lane, int number) {
     copy_vector(lane->inputs + lane->layout[3 * PREPARE], first->search.site, lane->problem.site);
-    lane->independent = is_independent(&first->search, number);
     run_start(&first->search, &lane->worker, number);
 }
 
-EXPORTED void lane_record(Lane *first, const Lane *lane) { record_start(&first->search, &lane->worker, lane->independent); }
+EXPORTED void lane_record(Lane *first, const Lane *lane) { record_start(&first->search, &lane->worker); }
 
 EXPORTED void lane_result(const Lane *first, double *result) { write_result(&first->search, result); }

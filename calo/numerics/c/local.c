@@ -6,6 +6,8 @@
 
 static const double LEAST_TOLERANCE = 1e-17; /* A stage that stops even here has met rounding. */
 
+enum { MOST_STAGES = 200 };                  /* The steps end a solve, unless its stages take none. */
+
 typedef struct {
     Ending ending;
     Verdict verdict;
@@ -55,102 +57,146 @@ static int has_run_away(const Local *local) {
     return 0;
 }
 
+/* What a solve carries from one stage to the next. */
+typedef struct {
+    Stage stage;
+    Outcome outcome;
+    double barrier;     /* Its weight, as a share of the score. */
+    double tolerance;   /* Of the next stage, once there is no barrier. */
+    int polishing;      /* Whether only the test of optimality keeps it going. */
+} Progress;
+
+/* Whether a solve's stages must also find multipliers. SQP finds those of constraints itself. */
+static int has_outer_multipliers(const Local *local) {
+    return local->program->pieces || (local->m && !local->uses_sqp);
+}
+
+/* Maximises this stage's function. A stage that only checks the scales goes on with the last one. */
+static void take_stage(Local *local, Progress *progress) {
+    const Settings *settings = local->settings;
+    Stage *stage = &progress->stage;
+    if (progress->outcome.ending != UNFINISHED || has_outer_multipliers(local)) *stage = new_stage(0, 0);
+    stage->tolerance = progress->barrier > 0 ? settings->barrier_tolerance * progress->barrier : progress->tolerance;
+    stage->most_steps = stage->steps + larger(settings->stage_steps, local->steps / 2);
+    set_barrier(local, progress->barrier * local->scale);
+    progress->outcome.ending = run_stage(local, stage);
+}
+
+/* Updates the multipliers of the constraints and of the kinks, and the scale of the penalties. */
+static Update update_outer(Local *local, int solved, double wanted) {
+    Update update = {0, 0, 0};
+    if (local->m && !local->uses_sqp) update = update_multipliers(local, solved, wanted * local->scale);
+    if (local->program->pieces) update_smoothing(local, solved, wanted * local->scale, &update);
+    update.fall /= local->scale;
+    return update;
+}
+
+/* Whether a point that has met its tolerance may be the answer. If not, it tightens the tolerance. */
+static int passes_test(Local *local, Progress *progress) {
+    Verdict *verdict = &progress->outcome.verdict;
+    const double aim = local->settings->optimality_aim * verdict->size;
+    if (!(verdict->gain > aim)) return !has_outgrown_units(local) || !ON("outgrown");
+    if (progress->outcome.ending == SOLVED) {
+        if (progress->tolerance <= LEAST_TOLERANCE) { /* As at an optimum of 0, where no share can pass. */
+            verdict->size = larger(verdict->size, 1e-6 * local->program->spread);
+            return 1;
+        }
+        /* What is left to gain goes with the square of the gradient. */
+        progress->tolerance *= clipped(0.01 * (aim / verdict->gain) * (aim / verdict->gain), 1e-4, 0.1);
+        /* An estimate of the curvature that sees no gain where the test does is wrong. */
+        if (!progress->stage.steps && progress->polishing && ON("distrust")) local->curvature.updates = 0;
+    }
+    progress->polishing = 1;
+    return 0;
+}
+
+/* Lowers the barrier, once the multipliers have caught up with the path. */
+static void lower_barrier(Local *local, Progress *progress, double fall) {
+    const Settings *settings = local->settings;
+    if (progress->barrier == 0 || progress->outcome.ending != SOLVED) return;
+    if (fall > TUNE("fall_ok", 0.1) * progress->barrier) return;
+    progress->barrier *= settings->barrier_fall;
+    if (progress->barrier < settings->last_barrier) progress->barrier = 0;
+    local->distance = local->smoothing_error = INFINITY; /* The next errors are another function's. */
+}
+
 /* Finds the local maximum beside a start, and leaves it as the present point. */
 static Outcome maximise(Local *local, const Program *program, const double *start, const Request *request) {
     const Settings *settings = local->settings;
-    const int updates = program->pieces || (program->m && !suits_sqp(program));
-    double barrier = request->barrier, tolerance = settings->rough_tolerance;
-    int polishing = 0; /* Whether only the test keeps it going. */
-    Stage stage = new_stage(0, 0);
-    Outcome outcome;
-    outcome.ending = UNDER_WAY;
+    Progress progress;
+    Outcome *outcome = &progress.outcome;
     begin_solve(local, program, start, request);
-    if (!local->boxed) barrier = 0;
-    if (request->record == -INFINITY) tolerance = request->tolerance;
-    if (updates) tolerance = request->resumed && ON("resume") ? settings->rough_tolerance : settings->first_tolerance;
+    outcome->ending = UNDER_WAY;
+    progress.polishing = 0;
+    progress.barrier = local->boxed ? request->barrier : 0;
+    progress.tolerance = request->record == -INFINITY ? request->tolerance : settings->rough_tolerance;
+    if (has_outer_multipliers(local)) {
+        progress.tolerance = request->resumed ? settings->rough_tolerance : settings->first_tolerance;
+    }
 
-    for (int stages = 1;; ++stages) { /* The steps end it, unless its stages take none. */
-        /* 1. Maximise this stage's function. */
-        set_barrier(local, barrier * local->scale);
-        const double asked = barrier > 0 ? settings->barrier_tolerance * barrier : tolerance;
-        if (outcome.ending != UNFINISHED || updates) stage = new_stage(asked, 0);
-        stage.tolerance = asked;
-        stage.most_steps = stage.steps + larger(settings->stage_steps, local->steps / 2);
-        outcome.ending = run_stage(local, &stage);
-        const int solved = outcome.ending == SOLVED;
-
-        /* 2. Update the multipliers of the constraints and of the kinks. */
-        const int leads = local->now.score > request->record;
+    for (int stages = 1;; ++stages) {
+        /* 1. Maximise, and update the multipliers. */
+        const double before = local->now.score;
+        take_stage(local, &progress);
+        const int solved = outcome->ending == SOLVED, leads = local->now.score > request->record;
         const double wanted = leads ? request->tolerance : settings->rough_tolerance;
-        Update update = {0, 0, 0};
-        if (local->m && !local->uses_sqp) update = update_multipliers(local, solved, wanted * local->scale);
-        if (program->pieces) update_smoothing(local, solved, wanted * local->scale, &update);
-        if (update.stuck) outcome.ending = STUCK;
-        if (has_run_away(local)) outcome.ending = DIVERGED;
-        const double fall = update.fall / local->scale;
-        int stale = follow_score(local) || has_moved_far(local);
+        const Update update = update_outer(local, solved, wanted);
+        const int has_fallen = follow_score(local);
+        if (update.stuck) outcome->ending = STUCK;
+        if (has_run_away(local)) outcome->ending = DIVERGED;
 
-        /* 3. Test the point, and choose the next stage's tolerance. */
-        const int finished = (solved || (polishing && outcome.ending == UNFINISHED)) && !update.unmet && barrier == 0 && tolerance <= 5 * wanted;
-        outcome.verdict = test_optimality(local, finished);
-        if (TUNE("debug", 0)) printf("n%d st%d end%d steps%g score%.9g bar%g tol%.1e scale%.2g w%.2g pen%g dist%.1e fall%.1e unmet%d sm%.1e gain%.1e stale%d u0 %.1e ul %.1e\n", local->n, stages, outcome.ending, local->steps, local->now.score, barrier, asked, local->scale, local->weight, local->penalty, local->uses_sqp ? worst_distance(local) : local->distance, fall, update.unmet, local->smoothing, outcome.verdict.gain / outcome.verdict.size, stale, local->unit[0], local->unit[local->n - 1]), fflush(stdout); //DEV
-        if ((outcome.ending != SOLVED && outcome.ending != UNFINISHED) || stages == 200) break;
-        if (finished) {
-            const double aim = settings->optimality_aim * outcome.verdict.size, gain = outcome.verdict.gain;
-            if (!(gain > aim) || wanted >= settings->rough_tolerance) break;
-            if (solved && tolerance <= LEAST_TOLERANCE) { /* As at an optimum of 0, where no share can pass. */
-                outcome.verdict.size = larger(outcome.verdict.size, 1e-6 * program->spread);
-                break;
-            }
-            /* What is left to gain goes with the square of the gradient. */
-            if (solved) tolerance *= clipped(0.01 * (aim / gain) * (aim / gain), 1e-4, 0.1);
-            stale |= solved;
-            polishing = 1;
-        } else if (fall > 0) {
-            tolerance = smaller(ON("mono") ? tolerance : 1, larger(TUNE("ahead", 1e-3) * fall, solved ? 0 : wanted));
-        } else {
-            tolerance = smaller(tolerance, wanted);
-        }
-        tolerance = clipped(tolerance, LEAST_TOLERANCE, settings->first_tolerance);
+        /* 2. Test the point. Only an answer that leads has to pass. */
+        const double gained = local->weight * fabs(local->now.score - before) / local->scale;
+        const int crawls = progress.polishing && outcome->ending == UNFINISHED && gained < 100 * wanted;
+        const int finished = (solved || crawls) && !update.unmet && !(has_fallen && local->m) && progress.barrier == 0 && progress.tolerance <= 5 * wanted;
+        outcome->verdict = test_optimality(local, finished);
+#ifdef DEV /*DEV*/
+        if (TUNE("debug", 0)) printf("n%d st%d end%d steps%g score%.9g bar%g tol%.1e scale%.2g w%.2g pen%g dist%.1e fall%.1e unmet%d sm%.1e gain%.1e u0 %.1e ul %.1e\n", local->n, stages, outcome->ending, local->steps, local->now.score, progress.barrier, progress.stage.tolerance, local->scale, local->weight, local->penalty, local->uses_sqp ? worst_distance(local) : local->distance, update.fall, update.unmet, local->smoothing, outcome->verdict.gain / outcome->verdict.size, local->unit[0], local->unit[local->n - 1]), fflush(stdout); //DEV
+#endif /*DEV*/
+        if ((outcome->ending != SOLVED && outcome->ending != UNFINISHED) || stages == MOST_STAGES) break;
+        if (finished && (wanted >= settings->rough_tolerance || passes_test(local, &progress))) break;
 
-        /* 4. Lower the barrier, and find the scales again if they may no longer hold. */
-        if (solved && fall <= TUNE("fall_ok", 0.1) * barrier && barrier > 0) {
-            barrier *= settings->barrier_fall;
-            if (ON("fresh_err")) local->distance = local->smoothing_error = INFINITY; /* The next errors are another problem's. */
+        /* 3. Choose the next stage: more exact than the multipliers' last change, and further along the path. */
+        if (!finished) {
+            const double ahead = update.fall > 0 ? larger(1e-3 * update.fall, solved ? 0 : wanted) : wanted;
+            progress.tolerance = smaller(progress.tolerance, ahead);
         }
-        if (barrier < settings->last_barrier) barrier = 0;
+        progress.tolerance = larger(progress.tolerance, LEAST_TOLERANCE);
+        lower_barrier(local, &progress, update.fall);
+
+        /* 4. Find the scales again if they may no longer hold. New units start the multipliers afresh. */
+        const int stale = has_fallen || has_moved_far(local) || (finished && solved);
         if (stale && find_scales(local) && local->m && !local->uses_sqp) {
             local->penalty = settings->first_penalty;
             local->distance = INFINITY;
             if (ON("forget")) fill_vector(local->multiplier, 0, local->m);
         }
     }
-    if (outcome.ending == STUCK || outcome.ending == DIVERGED) outcome.verdict.ceiling = INFINITY;
-    return outcome;
+    if (outcome->ending == STUCK || outcome->ending == DIVERGED) outcome->verdict.ceiling = INFINITY;
+    return *outcome;
 }
 
 /* Closes what is left of a violation: the same method goes on, with no weight on the score. Returns
  * the rank of the point that this leads to. */
-static double restore_feasibility(Local *local, int stuck) {
-    const double weight = local->weight;
+static double restore_feasibility(Local *local) {
     double rank = rank_of_point(local);
-    for (int round = 0; round < 3 && local->n && local->m && rank > -INFINITY; ++round) {
+    for (int round = 0; round < 6 && local->n && local->m && rank > -INFINITY; ++round) {
         if (is_feasible_rank(rank)) break;
-        const double before = rank;
-        Stage stage = new_stage(1e-3, local->settings->restoring_steps);
-        for (int row = 0; row < local->m; ++row) {
-            /* Misses from different starts compare only if each is the nearest by one measure. */
-            if (stuck && ON("one_measure")) local->slope[row] = violation_unit(local->program, row);
-            local->multiplier[row] = 0;
+        if (round) {
+            find_scales(local);
+            rank_of_point(local);
         }
-        local->weight = 0;
-        if (local->uses_sqp || stuck || !ON("keep_curvature")) local->curvature.updates = 0;
+        const double before = rank, weight = local->weight;
+        Stage stage = new_stage(1e-3, local->settings->restoring_steps);
+        fill_vector(local->multiplier, 0, local->m);
+        if (local->uses_sqp || round || !ON("keep_curvature")) local->curvature.updates = 0;
         local->curvature.scale *= local->penalty * local->scale / local->n;
+        local->weight = 0;
         const Ending ending = run_stage(local, &stage);
         local->weight = weight;
         rank = rank_of_point(local);
-        /* The allowances follow the point, so one that has shrunk may need another round. */
-        if (ending != SOLVED && !(rank > 0.5 * before)) break;
+        /* The scales and the allowances follow the point, so another round may get further. */
+        if (round && ending != SOLVED && !(rank > 0.5 * before)) break;
     }
     return rank;
 }

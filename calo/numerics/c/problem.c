@@ -113,6 +113,7 @@ typedef struct {
     double *start;              /* What PLACE takes: logits, their loosening, and whether they are mere draws. */
     double *point;              /* Room for one, in any form. */
     Answer found, tried;
+    int independent;            /* Whether its start was a draw that owes nothing to the others. */
     double *asked, *block;      /* What NEIGHBOURS takes and gives. */
     double *promising, ranks[MOST_TRIED];
 } Worker;

@@ -160,8 +160,8 @@ static void reserve_quadratic(Quadratic *qp, const Program *program, Memory *mem
 /* Lays the vectors out for this program, and returns how many doubles they take. */
 static size_t use_program(Local *local, const Program *program) {
     const int n = program->n, m = program->m;
-    /* A matrix repays its cost for few coordinates, and for more where there are ridges to follow. */
-    const int dense = n <= (m || program->pieces ? TUNE("dense_ridges", 128) : TUNE("dense", 24));
+    /* A matrix repays its cost only where constraints or kinks leave narrow ridges to follow. */
+    const int dense = (m || program->pieces) && n <= TUNE("dense_ridges", 128);
     Memory memory = local->memory;
     local->program = program;
     local->n = n;

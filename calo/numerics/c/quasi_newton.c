@@ -17,9 +17,8 @@ static int is_held(double x, double gradient, double low, double high) {
 /* Before anything is known of the curvature, H makes the first step of the usual length. */
 static void guess_curvature(Local *local, const double *gradient) {
     const double steepness = sqrt(dot(gradient, gradient, local->length) / local->n);
-    const double least = is_restoring(local) ? 1e-150 : 1e-3; /* For a plateau. */
-    local->curvature.scale = local->settings->first_step / larger(steepness, least);
-    if (is_restoring(local)) local->curvature.scale = smaller(local->curvature.scale, 1);
+    local->curvature.scale = local->settings->first_step / larger(steepness, 1e-3); /* For a plateau. */
+    if (is_restoring(local)) local->curvature.scale = local->uses_sqp ? larger(worst_distance(local), 1e-100) : 1;
     local->curvature.typical = local->curvature.scale;
 }
 
@@ -71,7 +70,8 @@ static Ending search_line(Local *local, Stage *stage, const Merit *merit, double
         merit->value(local, trial);
         const double promised = dot(local->step, now->gradient, local->length);
         const double gain = trial->merit - now->merit;
-        if (gain > settings->armijo * larger(promised, 0)) {
+        /* At the foot of a logarithm, the slope promises far more than the score's whole size. */
+        if (gain > settings->armijo * clipped(promised, 0, ON("foot") && !is_restoring(local) ? local->scale : INFINITY)) {
             merit->gradient(local, trial);
             const double left = dot(local->step, trial->gradient, local->length);
             /* Before a cliff, as of a logarithm at 0, no trial flattens the slope. */

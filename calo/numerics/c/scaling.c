@@ -170,6 +170,15 @@ static int has_moved_far(const Local *local) {
     return 0;
 }
 
+/* Whether a coordinate has grown far beyond its unit since that was found. It may then have further
+ * to go than the test of optimality can see, as when it leaves the steep foot of a square root. */
+static int has_outgrown_units(const Local *local) {
+    for (int i = 0; i < local->n; ++i) {
+        if (fabs(local->now.x[i] - local->scaled_at[i]) > local->settings->new_units) return 1;
+    }
+    return 0;
+}
+
 /* What a program's functions have shown at scattered points so far. */
 typedef struct {
     int points;

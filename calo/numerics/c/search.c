@@ -83,13 +83,10 @@ static int is_redraw(const Search *search, int number) {
 }
 
 /* The barrier's first weight. Its path leads most starts to one optimum, and away from those in
- * corners, so only some of the random starts follow it. */
+ * corners, so only some of the fresh draws follow it. */
 static double barrier_of_start(const Search *search, int number) {
     const Settings *settings = &search->settings;
-    if (number >= search->options.given) {
-        const int every = (int)TUNE("path_every", 6);
-        return number % every == (int)TUNE("path_at", 0) ? settings->first_barrier : TUNE("other_barrier", 0);
-    }
+    if (number >= search->options.given) return number % (int)TUNE("every", 4) == TUNE("at", 0) ? settings->first_barrier : 0;
     if (search->options.path == NO_PATH) return 0;
     return search->options.path == WHOLE_PATH ? settings->first_barrier : settings->last_barrier;
 }
@@ -152,6 +149,7 @@ static void run_start(const Search *search, Worker *worker, int number) {
     Approach approach = approach_of_start(search, number, redraw);
     double *logits = worker->tried.logits;
     join_search(search, worker);
+    worker->independent = approach.drawn;
     if (number < search->options.given) {
         const size_t length = (size_t)(problem->logits + problem->choices);
         copy_vector(logits, search->given + (size_t)number * length, problem->logits);
@@ -179,7 +177,7 @@ static void run_start(const Search *search, Worker *worker, int number) {
 }
 
 /* Takes a worker's answer into the search. Starts must be recorded in the order of their numbers. */
-static void record_start(Search *search, const Worker *worker, int independent) {
+static void record_start(Search *search, const Worker *worker) {
     const Answer *found = &worker->found;
     Answer *best = &search->best;
     const double width = search->settings.same_optimum * score_size(&search->surveyed, larger(best->rank, found->rank));
@@ -192,12 +190,7 @@ static void record_start(Search *search, const Worker *worker, int independent) 
     search->interrupted |= worker->local.interrupted;
     if (found->rank > best->rank + width) search->last_gain = search->starts;
     if (search->starts == 1 || (found->rank > best->rank && !rough)) copy_answer(search->problem, best, found);
-    count_optimum(&search->tally, found->rank, independent, width);
-}
-
-/* Whether the start of this number is a draw that owes nothing to the others. */
-static int is_independent(const Search *search, int number) {
-    return number >= search->options.given && !is_redraw(search, number);
+    count_optimum(&search->tally, found->rank, worker->independent, width);
 }
 
 /* The chance that the site has several optima, while all starts have ended at one.
@@ -207,8 +200,12 @@ static int is_independent(const Search *search, int number) {
 static double chance_of_several(const Search *search) {
     const Settings *settings = &search->settings;
     const int combines = search->problem->choices || search->problem->forms[PLAIN].pieces;
-    const double evidence = search->bends / search->starts + 0.5 * combines;
+    const double evidence = search->bends / search->starts + combines;
     return smaller(settings->concave_prior + settings->prior_a_bend * evidence, settings->most_prior);
+}
+
+static double most_starts(const Search *search) {
+    return is_feasible_rank(search->best.rank) ? search->options.most : search->options.most_unsolved;
 }
 
 /* How many further starts the search is likely to take, or 0 if it is over. It goes on while the
@@ -217,7 +214,7 @@ static int starts_wanted(const Search *search) {
     const Settings *settings = &search->settings;
     const Options *options = &search->options;
     const double starts = search->starts;
-    const double most = is_feasible_rank(search->best.rank) ? options->most : options->most_unsolved;
+    const double most = most_starts(search);
     if (!search->starts) return 1;
     if (search->interrupted || starts >= most) return 0;
     if (greatest_modulus(search->best.point, padded(search->problem->forms[PLAIN].n)) >= ENDLESS) return 0;
@@ -257,9 +254,8 @@ static size_t search_site(const Problem *problem, void *context, Watch watch, co
     worker.local.watch = watch;
     begin_search(&search, &worker, row);
     while (starts_wanted(&search)) {
-        const int independent = is_independent(&search, search.starts);
         run_start(&search, &worker, search.starts);
-        record_start(&search, &worker, independent);
+        record_start(&search, &worker);
     }
     write_result(&search, result);
     return memory.used;

@@ -32,6 +32,8 @@ static void set_rows(Local *local, const double *margins) {
         const double near = reach * sqrt(local->n * dot(gradient, gradient, local->length));
         qp->lower[row] = ON("part") ? smaller(-margins[row], near) : -margins[row];
         if (equality && ON("part")) qp->lower[row] = larger(qp->lower[row], -near);
+        /* A step that only undoes a rounding error would be rounded away itself. */
+        if (!equality && margins[row] < 0 && -margins[row] < 1e-14 * near && is_restoring(local)) qp->lower[row] *= 4;
         qp->upper[row] = equality ? qp->lower[row] : INFINITY;
         qp->limit[row] = most / local->slope[row];
     }
@@ -157,15 +159,6 @@ static int has_row_out_of_reach(const Local *local) {
         if (fabs(local->quadratic.dual[row]) >= local->quadratic.limit[row]) return 1;
     }
     return 0;
-}
-
-/* The greatest distance of any constraint from where it would hold, in units. */
-static double worst_distance(const Local *local) {
-    double distance = 0;
-    for (int row = 0; row < local->m; ++row) {
-        distance = larger(distance, shortfall(local, row, local->now.margin[row]) / local->slope[row]);
-    }
-    return distance;
 }
 
 /* One stage. It leaves the multipliers, and the Lagrangian's gradient at the present point. */

@@ -9,9 +9,9 @@ typedef struct {
     double at_best;     /* How many starts of any kind have ended at the best. */
 } Tally;
 
-/* Whether two ranks belong to one optimum. Misses end roughly, so they may differ by a tenth. */
+/* Whether two ranks belong to one optimum. Misses end roughly, so one may be twice the other. */
 static int is_same_optimum(double rank, double other, double width) {
-    return fabs(rank - other) <= (is_feasible_rank(rank) ? width : -0.1 * rank);
+    return fabs(rank - other) <= (is_feasible_rank(rank) ? width : -TUNE("miss", 1) * rank);
 }
 
 /* Counts a start's rank. One that is no `independent` draw counts only if it is the best. */
@@ -53,7 +53,7 @@ static double chance_of_better(const Tally *tally, double starts, double prior, 
     for (int slot = 0; slot < tally->optima; ++slot) hits += tally->hits[slot];
     if (tally->optima > 1) {
         const double gap = (tally->ranks[0] - tally->ranks[tally->optima - 1]) / size;
-        weight = tally->optima * clipped(gap / TUNE("g0", 0.02), 0.1, 1) / larger(1, tally->hits[0] / TUNE("h0", 4));
+        weight = tally->optima * clipped(gap / TUNE("g0", 0.02), 0.1, 1) / larger(1, tally->hits[0] / TUNE("h0", 6));
     }
     return larger(weight / (starts * larger(hits, larger(tally->optima, 1))), by_luck);
 }

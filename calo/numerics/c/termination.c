@@ -109,8 +109,10 @@ static Ending stage_ending(const Local *local, Stage *stage, double gained, doub
     return stage->steps < stage->most_steps ? UNDER_WAY : UNFINISHED;
 }
 
-/* The longest step that any coordinate may take. It grows with the point, to reach a far optimum. */
+/* The longest step that any coordinate may take. It grows with the point, to reach a far optimum.
+ * Restoration may go as far as the constraints are. */
 static double step_limit(const Local *local) {
     const double mean_size = sqrt(dot(local->now.x, local->now.x, local->length) / local->n);
-    return larger(local->settings->longest_step, mean_size / 2);
+    const double limit = larger(local->settings->longest_step, mean_size / 2);
+    return is_restoring(local) && ON("far") ? larger(limit, 2 * worst_distance(local)) : limit;
 }
