@@ -93,7 +93,7 @@ suite: $(READY)
 	$(BIN)/python -m benchmarks.suite $(NAMES)
 
 # The manual's other figures. Needs gcc.
-SCRIPTS ?= one_start papers miso_downlink latency proofs unseen constraint_kinds surfaces growth iteration_growth training scale pilots draws studies spectra
+SCRIPTS ?= first_answer one_start papers miso_downlink latency proofs unseen constraint_kinds surfaces growth iteration_growth training scale pilots draws studies spectra
 benchmarks: $(READY)
 	for name in $(SCRIPTS); do $(MEASURE) $(BIN)/python benchmarks/$$name.py || exit 1; done
 

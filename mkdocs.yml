@@ -70,3 +70,4 @@ nav:
       - reproduction.md
   - Contributing: contributing.md
   - Internals: internals.md
+  - Changelog: changelog.md

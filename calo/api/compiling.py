@@ -23,8 +23,7 @@ def compile(
 ) -> Any:
     """The solver "search" as machine code, with no training.
 
-    It needs a C compiler: the one that CC names, the system's, or the `compiler` extra. What the
-    problem's functions read from outside, such as a constant, is fixed from now on.
+    What the problem's functions read from outside, such as a constant, is fixed from now on.
 
     Args:
         sizes: a length for each named size that the problem leaves open, or a list of lengths.

@@ -356,7 +356,7 @@ class Job:
         self.resolved, policy = resolve(self.problem, self.model, learned)
         require_choice("solver", self.solver, solver_names(self.resolved))
         if self.seconds is not None:
-            require_keeping_time(self.solver)
+            require_keeping_time(self.resolved, self.solver)
         if self.details:
             require_details(self.resolved, self.solver)
         self.policy = policy if learned else None

@@ -155,6 +155,14 @@ class BeamLayout(NamedTuple):
     matrix: Matrix | None = None
     levels: Levels | None = None
 
+    @property
+    def passes(self) -> int:
+        """How many backward passes it takes to read the channel."""
+        if self.matrix is not None:
+            return 0
+        numbers = [int(one.passes.max()) for one in self.products if one.passes is not None]
+        return 1 + max(numbers, default=0)
+
 
 def tapped(
     problem: Problem,

@@ -52,7 +52,7 @@ class Chart:
         """The lower corner of the box, but on any bound that the box stops just short of."""
         return bounds[0] if (bounds := self.bounds()) else None
 
-    def point(self, logits: Tensor, loosen: Tensor | float) -> Tensor:
+    def point(self, logits: Tensor, loosen: float) -> Tensor:
         """The point of these logits, moved the share `loosen` away from any bound."""
         return self.flat(self.variable.to_point(logits, loosen))
 

@@ -1,6 +1,6 @@
 """A time limit for all that runs within it.
 
-Once it has passed, iterations in torch end with what they have. A build or machine code has nothing
+Once it has passed, iterations end with what they have. A build has nothing
 to show half-way, and raises `TimeUp`.
 """
 
@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _end_s: ContextVar[float] = ContextVar("end_s", default=math.inf)
+CUT_SHORT = "cut short by the time limit"  # The note on such an answer.
 
 
 class TimeUp(BaseException):

@@ -1,7 +1,7 @@
 """The one table of (site, method, objective, status, seconds), from which every gap is read."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,7 +85,7 @@ class Table(dict[str, Rows]):
         self.cut_short |= {label} if is_overdue() else set()
         return self.add(label, solutions, seconds)
 
-    def add(self, label: str, solutions: list[Solution], seconds: float = math.nan) -> Rows:
+    def add(self, label: str, solutions: Sequence[Solution], seconds: float = math.nan) -> Rows:
         """Adds the rows of answers that were found elsewhere, with one solution for each group."""
         problem, way, parts = self.problem, sign(self.problem), []
         for site, solution in zip(self.groups, solutions, strict=True):
@@ -95,7 +95,7 @@ class Table(dict[str, Rows]):
                 torch.full_like(score, math.inf) if solution.bound is None else way * solution.bound
             )
             parts.append((score, feasible, feasible | (not limited), *others, bound))
-        self[label] = Rows(solutions, seconds, *map(torch.cat, zip(*parts, strict=True)))
+        self[label] = Rows([*solutions], seconds, *map(torch.cat, zip(*parts, strict=True)))
         return self[label]
 
     def _judged(self, site: Batch, values: Batch) -> tuple[Tensor, ...]:

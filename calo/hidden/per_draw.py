@@ -122,9 +122,7 @@ class _Charts(Chart):
         low = self.each.closed_low()
         return None if low is None else self._for_each_draw(low)
 
-    def point(self, logits: Tensor, loosen: Tensor | float) -> Tensor:
-        if isinstance(loosen, Tensor):
-            loosen = loosen.expand(*logits.shape[:2], *loosen.shape[2:]).flatten(0, 1)
+    def point(self, logits: Tensor, loosen: float) -> Tensor:
         return self.each.point(logits.flatten(0, 1), loosen).reshape(-1, self.width)
 
     def relaxed(self, point: Tensor) -> Tensor:

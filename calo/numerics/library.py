@@ -17,7 +17,7 @@ _SIGNATURES: dict[str, list[Any]] = {
     "search_doubles": [c_size_t, c_void_p],
     "search_rows": [None, *[c_void_p] * 5, c_size_t, c_void_p, c_size_t, c_char_p, c_double],
     "lane_bytes": [c_size_t, c_void_p],
-    "open_lane": [None, *[c_void_p] * 7, c_char_p],
+    "open_lane": [None, *[c_void_p] * 8],
     "lane_begin": [None, c_void_p, c_void_p],
     "lane_wanted": [c_int, c_void_p],
     "lane_run": [None, c_void_p, c_void_p, c_int],

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from calo.core.deadline import is_overdue, seconds_left
 from calo.core.errors import import_extra
 from calo.proofs.algebra import Unsound
 from calo.proofs.forms import Form, Term
@@ -40,7 +41,7 @@ class Proof(NamedTuple):
     Args:
         bound: -inf if no answer exists, and inf if nothing was proven.
         entries: SCIP's own best answer, if it has one. `score` is its score in the relaxation.
-        stopped: whether the nodes ran out.
+        stopped: whether the nodes or the time ran out.
         obstacle: why nothing was proven.
     """
 
@@ -161,9 +162,11 @@ class _Writer:
     def optimize(self) -> None:
         model, nodes = self.model, -1
         while nodes < (nodes := model.getNTotalNodes() if nodes >= 0 else 0):
-            model.setParam("limits/time", model.getSolvingTime() + _STALL_S)
+            model.setParam(
+                "limits/time", model.getSolvingTime() + min(_STALL_S, max(seconds_left(), 0))
+            )
             model.optimize()
-            if model.getStatus() != "timelimit":
+            if model.getStatus() != "timelimit" or is_overdue():
                 break
 
     def _new(self, term: Term) -> Any:

@@ -44,7 +44,7 @@ def auto(
         return best_reported(problem, site, [classical(None, site), *known])
     if own := problem.polish is not None and restarts is None and steps != 0:
         logits, candidates, merits = candidates_of(policy, site)
-        known.append(finished(policy, site, logits, candidates, merits, engine))
+        known.append(finished(policy, site, logits, candidates, merits, Engine(engine.compiled)))
         more = {k: torch.cat([v, start[k][None]]) for k, v in candidates.items()} if start else {}
         found = [_polish(problem, site, more or candidates, steps)]
     elif steps == 0:

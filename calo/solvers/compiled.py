@@ -74,7 +74,7 @@ def stages_of(problem: Problem, description: Description) -> tuple[dict[int, Sta
         number: Stage(
             parent=signature.parent,
             given=graph.inputs[str(number)],
-            result=outputs.get(number),  # type: ignore[arg-type]
+            result=outputs.get(number),
             prepares=number in preparing,
             is_hot=number in _HOT,
             has_cold_branches=number in GRADIENTS,  # They mend a gradient that is NaN.

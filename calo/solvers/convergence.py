@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from calo.core.batch import Batch, count
+from calo.core.deadline import CUT_SHORT
 from calo.core.loops import select
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import is_solved, reported_score
@@ -15,7 +16,6 @@ from calo.solvers.search import going_on, search_options
 from calo.solvers.spread import gap_unit
 
 NOT_CONVERGED = "not converged"
-CUT_SHORT = "cut short by the time limit"
 # To test an answer that another method found, a local solve takes so many steps from it. It must
 # not gain this share.
 _STEPS, _GAIN = 32, 2e-3
@@ -65,4 +65,6 @@ def tested(problem: Problem, engine: Engine, site: Batch, answer: Batch, keep: B
     options = options.with_all(tolerance=ROUGH, path=NO_PATH, monotone=False)
     _, found = engine.quietly()(problem, site, fixed, options)
     gain = (found.merit - merit).nan_to_num(0).clamp(min=0) / gap_unit(problem, site, merit)
-    return record._replace(merit=merit, converged=gain <= _GAIN, optimality=gain)
+    return record._replace(
+        merit=merit, converged=gain <= _GAIN, optimality=gain, cut_short=found.cut_short
+    )

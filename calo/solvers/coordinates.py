@@ -76,14 +76,10 @@ class Coordinates:
             ]
         )
 
-    def point(self, logits: Batch, loosen: Tensor | float = 0.0) -> Tensor:
+    def point(self, logits: Batch, loosen: float = 0.0) -> Tensor:
         """The point of these logits, moved the share `loosen` away from any bound."""
-        share = torch.as_tensor(loosen, dtype=torch.float64)
         return self.side_by_side(
-            [
-                chart.point(logits[name], share.reshape(-1, *[1] * (logits[name].ndim - 1)))
-                for name, chart in self.charts.items()
-            ]
+            [chart.point(logits[k], loosen) for k, chart in self.charts.items()]
         )
 
     def split(self, point: Tensor) -> Batch:

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from calo.analysis.key import probe_name
 from calo.analysis.structure import Structure, structure
-from calo.beams.known import layouts_at
 from calo.core.analysis import analysis_of
 from calo.core.batch import Batch, count, take, values_per_site
 from calo.core.margins import Side, probe_logits
@@ -39,6 +38,7 @@ from calo.solvers.functions import (
     parents,
 )
 from calo.solvers.starts import is_bounded, widest_spreads
+from calo.solvers.steered import steered_layouts
 
 _ROWS = 7  # No axis of a kink should have this length by chance, and pass for that of the sites.
 _SENSES = {"at_most": -1, "equals": 0, "at_least": 1}
@@ -46,7 +46,7 @@ _CONSTANT, _LINEAR, _CURVED = range(3)
 _CHECKPOINTS_AT = 9  # In the table.
 
 
-@dataclass
+@dataclass(eq=False)
 class Description:
     """It must not keep the problem.
 
@@ -115,7 +115,7 @@ def _described(problem: Problem, site: Batch, kept: Collection[str]) -> Descript
 
     has_form = {
         Form.PLAIN: True,
-        Form.STEERED: any(one.name not in kept for one in layouts_at(problem, space.sizes)),
+        Form.STEERED: bool(steered_layouts(problem, space.sizes, kept)),
         Form.RELAXED: bool(choices),
     }
     signatures, tables = {FIX: Signature(PREPARE, length, 0)}, list[int]()
@@ -133,7 +133,13 @@ def _described(problem: Problem, site: Batch, kept: Collection[str]) -> Descript
     sizes = signatures[PREPARE].given, space.width, length_of(outline.values), length, blocks
     counts = any(v.counts for v in problem.variables if v.name in choices)
     header = *sizes, counts, 0 in facts.clamped, any(facts.clamped), min(operations, 2**30), 0
-    table = [*header, *widest_spreads(space).tolist(), *tables, *_switchable(functions)]
+    table = [
+        *header,
+        *widest_spreads(space).tolist(),
+        *_free_sizes(space),
+        *tables,
+        *_switchable(functions),
+    ]
     return Description(
         outline, dict(sorted(signatures.items())), np.array(table, np.intc), operations
     )
@@ -207,6 +213,17 @@ def _rows(sides: list[Side], facts: Structure, free: set[str]) -> tuple[list[int
 def _runs(lengths: Iterable[int]) -> list[int]:
     """For each entry of consecutive runs with these lengths, the number of its run."""
     return [number for number, length in enumerate(lengths) for _ in range(length)]
+
+
+def _free_sizes(space: Space) -> list[int]:
+    """For each logit, its variable's number from 1 if the logits are its values, or else 0."""
+    logits = 7 * probe_logits(1, space.width)[0].expand(space.sites, -1)
+    values, parts = space.decode(logits), space.split(logits)
+    free = [
+        torch.equal(torch.view_as_real(one) if one.is_complex() else one, parts[name])
+        for name, one in values.items()
+    ]
+    return [(number + 1) * free[number] for number in _runs(space.widths)]
 
 
 def _switchable(functions: Functions) -> list[bool]:

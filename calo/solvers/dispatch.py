@@ -12,7 +12,7 @@ from torch import Tensor
 from calo.analysis.checks import check_functions
 from calo.analysis.key import refresh
 from calo.core.batch import Batch, chunks, count, slices, take
-from calo.core.deadline import share_of_time
+from calo.core.deadline import CUT_SHORT, share_of_time
 from calo.core.errors import CaloError, require_choice, require_count, require_flag
 from calo.core.problem import SHARED_SOLVERS, Problem, Solver, as_allocation, sizes_at, space_at
 from calo.core.progress import Capped
@@ -123,7 +123,9 @@ def allocate(
             solution = _checked(problem, solver, some, function(dict(some), **own))
         if engine.records:
             records.append(combined(engine.records))
-            solution.notes |= record_notes(records[-1], rounded_names(problem, some, keep or {}))
+            notes = record_notes(records[-1], rounded_names(problem, some, keep or {}))
+            # The local steps of `net` are few by design, and so are not tested.
+            solution.notes |= {CUT_SHORT: notes[CUT_SHORT]} if solver == "net" else notes
             engine.records.clear()
         elif isinstance(solution, Searched) and solution.record:
             records.append(solution.record)
@@ -146,8 +148,9 @@ def noted(
     check(problem, solver, site, keep)
     solution = allocate(problem, solver, site, policy, on_progress, keep=keep, **options)
     if solver == "auto" and solution.record is None:
-        engine = Engine(options.get("compiled"))
-        solution.record = tested(problem, engine, site, solution.allocation, keep)
+        solution.record = tested(
+            problem, Engine(options.get("compiled")), site, solution.allocation, keep
+        )
         solution.notes |= record_notes(solution.record, [])
     if isinstance(solver, str) and not (is_built_in(problem) or reduction_of(problem)):
         solution.notes |= unbounded_notes(problem, site, solution.allocation)
@@ -168,11 +171,12 @@ def check_effort(steps: int | None, restarts: int | None, compiled: bool | None 
         require_flag("compiled", compiled)
 
 
-def require_keeping_time(solver: str) -> None:
-    """Refuse a time limit for a solver that would not keep to it."""
-    if solver not in SHARED_SOLVERS:
+def require_keeping_time(problem: Problem, solver: str) -> None:
+    """Refuse a time limit for one of the problem's own solvers, which calo cannot stop."""
+    if solver in problem.solvers:
         raise CaloError(
-            f"The solver {solver!r} cannot keep to a time limit. Limit its steps, or use search."
+            f"The solver {solver!r} is the problem's own, and cannot keep to a time limit. "
+            "Use the solver search."
         )
 
 

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from calo.analysis.key import probe_name
 from calo.analysis.structure import structure
 from calo.constraints.anchor import anchored
 from calo.core.analysis import analysis_of
@@ -60,8 +59,12 @@ def solving_clock_s() -> float:
     return time.perf_counter() - sum(_build_times_s)
 
 
+def _builds(problem: Problem) -> dict[Description, _Build]:
+    return analysis_of(problem).fact("builds", dict)
+
+
 def is_built(problem: Problem) -> bool:
-    return any(build.compiled for build in analysis_of(problem).fact("builds", dict).values())
+    return any(build.compiled for build in _builds(problem).values())
 
 
 @dataclass
@@ -94,7 +97,7 @@ class Engine:
         description = description_of(problem, site, keep)
         rows = _rows(description, site, keep, options)
         if isinstance(rows, Traced):
-            results: Tensor = Traced(_routine(problem, site, description, options)(rows.value))
+            results: Tensor = Traced(_routine(problem, description, options)(rows.value))
         else:
             results = torch.from_numpy(self._results(problem, site, description, rows, options))
         values, columns = split(
@@ -136,8 +139,7 @@ class Engine:
                 _build_times_s.append(taken_s)
 
     def _built(self, problem: Problem, site: Batch, description: Description) -> Compiled | None:
-        builds = analysis_of(problem).fact("builds", dict)
-        build = builds.setdefault(id(description), _Build())
+        build = _builds(problem).setdefault(description, _Build())
         if self.compiled:
             require_compiler()
         elif not structure(problem, site).traced:  # The user has been told.
@@ -188,7 +190,7 @@ def _rows(description: Description, site: Batch, keep: Batch, options: Options) 
     return joined((options[2:], given, starts)).detach()
 
 
-def _routine(problem: Problem, site: Batch, description: Description, options: Options) -> Routine:
+def _routine(problem: Problem, description: Description, options: Options) -> Routine:
     """The search as an operation of an export, with no more checkpoints than its steps need."""
     monotone, steps = (getattr(one, "value", None) for one in (options.monotone, options.steps))
     checkpoints = 0 if monotone and monotone.equals(0) else _MOST_CHECKPOINTS
@@ -200,5 +202,4 @@ def _routine(problem: Problem, site: Batch, description: Description, options: O
         stages, _ = stages_of(problem, description)
         return as_routine(stages, description, description.table_for(checkpoints))
 
-    name = "routine", probe_name(problem, site), id(description), checkpoints
-    return analysis_of(problem).fact(name, find)
+    return analysis_of(problem).fact(("routine", description, checkpoints), find)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from calo.core.batch import Batch, concat, count, put, take
+from calo.core.deadline import CUT_SHORT, is_overdue, share_of_time, time_limit
 from calo.core.errors import CaloError, import_extra
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import best_reported, is_solved, reported_score, sign
@@ -24,6 +25,7 @@ GAP = 1e-3  # Of the objective's size. A site with a wider one gets a note.
 _AIM = 0.5 * GAP  # The rest is room for the tolerances.
 _NODES = 60_000  # Enough for the small problems of the benchmarks.
 _ROUNDS = 3  # A better answer narrows the ranges, and so a proof that was too wide starts over.
+_SEARCH_SHARE = 0.25  # Of a time limit.
 _BETTER = 1e-5  # Of the score.
 STOPPED = "work limit reached: the bound holds, but optimality is not proven"
 WIDE = "gap not closed: the bound holds, but the terms span more decades than SCIP resolves"
@@ -49,12 +51,14 @@ def exact(
         raise CaloError(f"The name {problem.bound_name!r} is taken. Choose another bound_name.")
     keep, space, quiet = keep or {}, space_at(problem, site), Engine(engine.compiled)
     _formulation(problem, site, space.decode(seeded_logits(count(site), space.width)), keep, 0)
-    found = search(problem, quiet, site, keep, restarts=restarts)
+    with share_of_time(_SEARCH_SHARE):
+        found = search(problem, quiet, site, keep, restarts=restarts)
     if start:
         found = best_reported(
             problem, site, [found, search(problem, quiet, site, keep, start=start)]
         )
     proofs: dict[int, Proof] = {}
+    overdue = np.zeros(count(site), bool)
     rows, nodes = torch.arange(count(site)), _NODES if steps is None else steps
     for turn in range(_ROUNDS):
         some, kept, before = (take(one, rows) for one in (site, keep, found))
@@ -62,9 +66,12 @@ def exact(
         sizes = torch.where(
             is_solved(scores) & (scores != 0), scores.abs(), gap_unit(problem, some, scores)
         )
-        for row, score, size in zip(rows.tolist(), scores, sizes.tolist(), strict=True):
+        each = zip(rows.tolist(), scores, sizes.tolist(), strict=True)
+        for done, (row, score, size) in enumerate(each):
             known = score.item() if is_solved(score) else -math.inf
-            proofs[row] = _proof(problem, site, found, keep, row, known, size, nodes)
+            with share_of_time(1 / (len(rows) - done)):
+                proofs[row] = _proof(problem, site, found, keep, row, known, size, nodes)
+                overdue[row] = is_overdue()
             engine.on_progress(turn == 0)
         own = [proofs[row] for row in rows.tolist()]
         found = put(
@@ -83,6 +90,7 @@ def exact(
     texts = np.array([_note(proofs[row], score) for row, score in enumerate(best)])
     bound = np.where(texts == DROPPED, math.inf, [proofs[row].bound for row in range(len(texts))])
     notes = {str(text): torch.from_numpy(texts == text) for text in np.unique(texts) if text}
+    notes[CUT_SHORT] = torch.from_numpy(overdue & (texts != ""))
     status = np.where(bound == -math.inf, INFEASIBLE, NOT_FOUND) if problem.constraints else None
     return Solution(found, sign(problem) * torch.from_numpy(bound), notes, status)
 
@@ -118,6 +126,7 @@ def _note(proof: Proof, score: float) -> str:
     return STOPPED if proof.stopped else WIDE
 
 
+@time_limit(None)
 def _formulation(problem: Problem, site: Batch, start: Batch, keep: Batch, row: int) -> Formulation:
     try:
         return formulation_at(

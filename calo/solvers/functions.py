@@ -9,13 +9,14 @@ at once. Each maps one flat array to another, and may read the last inputs of it
 | FIX | PREPARE | the choices | nothing |
 | ROUND | PREPARE | logits | the choices |
 | NEIGHBOURS | PREPARE | choices, and a block's number | so many neighbours, and which are allowed |
-| PLACE | see `parents` | logits, loosening, whether drawn | a point, and the corners of the box |
+| PLACE | see `parents` | logits, and two flags | a point, and the corners of the box |
 | EVALUATE | see `parents` | a point, and the smoothing | the score, the values, the exponents |
 | GRADIENT | EVALUATE | weights | the gradient of the weighted sum |
 | FINISH | see `parents` | a point | what the next form, or the answer, needs |
 
 The *choices* are the values of the discrete variables. The last four functions come once for each
-*form*, which is a set of coordinates.
+*form*, which is a set of coordinates. The flags of PLACE say whether the choices are new, and
+whether the logits are mere draws.
 """
 
 from collections.abc import Callable, Mapping
@@ -28,7 +29,6 @@ import torch
 from torch import Tensor
 
 from calo.analysis.functions import function_of, smoothly, unclamped_graph
-from calo.beams.known import layouts_at
 from calo.constraints.subproblem import Subproblem
 from calo.core.amounts import evaluate
 from calo.core.batch import Batch, count, repeat
@@ -41,12 +41,15 @@ from calo.core.smoothing import Smoothing
 from calo.core.space import Space
 from calo.graph.c.flat import joined, length_of, split
 from calo.solvers.coordinates import Coordinates
-from calo.solvers.steered import Steered
+from calo.solvers.steered import Steered, steered_layouts
 
 PREPARE, FIX, ROUND, NEIGHBOURS, PLACE, EVALUATE, GRADIENT, FINISH = range(8)
 FUNCTIONS, _A_FORM = 16, 4
 Differentiate = Callable[[Tensor, Tensor], Tensor]
 BLOCK = 32  # Neighbours.
+# The share by which a start leaves its bounds; and the same if its choices are new, so that a newly
+# chosen option has something to grow from.
+_LOOSENING, _NEW_LOOSENING = 1e-3, 0.05
 _DISCRETE_LOGIT = 3.0  # Of a choice that stays while other logits are drawn again.
 
 
@@ -163,10 +166,9 @@ class Functions:
     @cached_property
     def steered(self) -> tuple[Steered, Tensor]:
         """The steered coordinates, and the point at which they were placed."""
-        every = layouts_at(self.problem, self.space.sizes)
-        layouts = [one for one in every if one.name not in self.keep]
-        logits, loosen, drawn = self._start(Form.STEERED)
-        return Steered.near(self.plain, layouts, logits, loosen, drawn > 0)
+        layouts = steered_layouts(self.problem, self.space.sizes, self.keep)
+        logits, _, drawn = self._start(Form.STEERED)
+        return Steered.near(self.plain, layouts, logits, partial(self._point, Form.STEERED), drawn)
 
     def coordinates(self, form: Form) -> Coordinates | Steered:
         if form == Form.STEERED:
@@ -175,7 +177,15 @@ class Functions:
 
     def _start(self, form: Form) -> tuple[Batch, Tensor, Tensor]:
         given = self.inputs[form.number(PLACE)]
-        return self.space.split(given[:, :-2]), given[:, -2], given[:, -1]
+        return self.space.split(given[:, :-2]), given[:, -2] > 0, given[:, -1] > 0
+
+    def _point(self, form: Form, coordinates: Coordinates) -> Tensor:
+        """The point of the logits that this form's PLACE is given."""
+        logits, is_new, _ = self._start(form)
+        point = coordinates.point(logits, _LOOSENING)
+        if form == Form.RELAXED or not self.outline.choices:
+            return point
+        return select(is_new, coordinates.point(logits, _NEW_LOOSENING), point)
 
     def _bounds(self) -> Tensor:
         """The values of a chart's own limits are 1 plus their margins, so their bounds are 1."""
@@ -218,9 +228,8 @@ class Functions:
             steered, point = self.steered
             return torch.cat([point, *steered.bounds()], 1)
         coordinates = self.plain if form == Form.PLAIN else self.relaxed
-        logits, loosen, _ = self._start(form)
         closed = [coordinates.closed_low()] if form == Form.PLAIN else []
-        return torch.cat([coordinates.point(logits, loosen), *coordinates.bounds(), *closed], 1)
+        return torch.cat([self._point(form, coordinates), *coordinates.bounds(), *closed], 1)
 
     def evaluated(self, form: Form) -> tuple[Tensor, Tensor, Batch]:
         """The point, the score beside the constraints' values, and the kinks' exponents."""

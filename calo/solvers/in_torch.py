@@ -81,7 +81,7 @@ class _Lanes:
         self.addresses = (self.memory.ctypes.data + 8 * doubles * np.arange(self.count)).tolist()
         self.inputs = np.zeros((self.count, inputs))
         self.waiting = np.full(self.count, _IDLE, np.intc)
-        self.signal = ctypes.create_string_buffer(1)
+        self.signal = ctypes.c_byte()
         self.pause = ctypes.CFUNCTYPE(None)(getcurrent().switch)
         self.coroutines: dict[int, greenlet] = {}
         self.opened, self.free = 0, list[int]()  # Lanes are opened as they are needed.
@@ -91,7 +91,7 @@ class _Lanes:
     def search(self, rows: np.ndarray, on_progress: Callable[[int], object]) -> np.ndarray:
         length = length_of(self.description.outline.values) + len(Record._fields)
         results, restoring_s = np.empty((len(rows), length)), _RESTORING_SHARE * seconds_left()
-        self.signal[0] = KEEP_GOING
+        self.signal.value = KEEP_GOING
         try:
             for row in range(len(rows)):
                 site = _Site(row, [self._free_lane()], running=1)
@@ -101,7 +101,7 @@ class _Lanes:
                 self._start(site, site.lanes[0], begin)
             while True:
                 if (left_s := seconds_left()) < restoring_s or left_s <= 0:
-                    self.signal[0] = WIND_UP if left_s > 0 else STOP_NOW
+                    self.signal.value = WIND_UP if left_s > 0 else STOP_NOW
                 on_progress(self._go_on(results))
                 if not self.coroutines:
                     return results
@@ -118,7 +118,7 @@ class _Lanes:
         lane, self.opened = self.opened, self.opened + 1
         arrays = self.table, self.layout, self.inputs[lane], self.outputs[lane], self.waiting[lane:]
         addresses = (array.ctypes.data for array in arrays)
-        self.core.open_lane(self._at(lane), *addresses, self.pause, self.signal)
+        self.core.open_lane(self._at(lane), *addresses, self.pause, ctypes.byref(self.signal))
         return lane
 
     def _start(self, site: _Site, lane: int, task: Callable[[], None]) -> None:
@@ -185,6 +185,6 @@ class _Lanes:
 
     def _abandon(self) -> None:
         """After an error, the lanes must still return through the core. Zeros answer their calls."""
-        self.signal[0], self.outputs[:] = STOP_NOW, 0
+        self.signal.value, self.outputs[:] = STOP_NOW, 0
         while self.coroutines:
             next(iter(self.coroutines.values())).switch()

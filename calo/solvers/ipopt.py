@@ -13,6 +13,7 @@ from calo.constraints.restoration import restore
 from calo.constraints.subproblem import Subproblem
 from calo.core.analysis import analysis_of
 from calo.core.batch import Batch, count
+from calo.core.deadline import CUT_SHORT, is_limited, is_overdue, share_of_time, time_limit
 from calo.core.errors import CaloError, import_extra
 from calo.core.loops import only_where, select
 from calo.core.problem import Problem, space_at
@@ -73,17 +74,18 @@ def ipopt(
     )
     model = analysis_of(problem).fact(name, lambda: _Model(program))
     first = space.join(space.encode(start)) if start else near_the_middle(space)
-    best = None
+    best, cut_short = None, torch.zeros(count(site), dtype=torch.bool)
     for number in range(restarts):
         logits = _random(program, number) if number else space.split(first.expand(count(site), -1))
-        found = _restored(
-            program, *_solved(program, model, program.coordinates.point(logits), steps)
-        )
+        with share_of_time(1 / (restarts - number)):
+            ended = _solved(program, model, program.coordinates.point(logits), steps, cut_short)
+        found = _restored(program, *ended)
         best = found if best is None else select(found.merit > best.merit, found, best)
     assert best is not None
     values, margins = best.values, program.coordinates.rows.margins
     values = anchored(problem, margins, margins.check(values), keep).values if margins else values
-    return Solution(values, notes={NOT_CONVERGED: ~best.converged & is_solved(best.merit)})
+    failed = ~best.converged & is_solved(best.merit)
+    return Solution(values, notes={CUT_SHORT: cut_short, NOT_CONVERGED: failed})
 
 
 def _random(program: Program, number: int) -> Batch:
@@ -93,8 +95,13 @@ def _random(program: Program, number: int) -> Batch:
     return space.split(random_logits(torch.full((space.sites,), 6.0 * number).double(), space))
 
 
-def _solved(program: Program, model: "_Model", point: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """IPOPT's last points, and a mask of those at which it has converged."""
+def _solved(
+    program: Program, model: "_Model", point: Tensor, steps: int, cut_short: Tensor
+) -> tuple[Tensor, Tensor]:
+    """IPOPT's last points, and a mask of those at which it has converged.
+
+    It marks the sites whose share of a time limit ran out in `cut_short`.
+    """
     rows, bounds = program.coordinates.rows, program.coordinates.bounds()
     point, unit = point.clamp(*bounds), first_units(bounds)
     size = size_of(program.evaluate(point)[0], *spread_and_mean(rows.problem, rows.site))
@@ -102,9 +109,11 @@ def _solved(program: Program, model: "_Model", point: Tensor, steps: int) -> tup
     for _ in range(_MOST_RUNS):
         unit, slopes = scales_at(program, point, unit, size)
         given, box = joined(_given(program, size, slopes)).numpy(), [end / unit for end in bounds]
-        for row in going.nonzero()[:, 0].tolist():
+        for left, row in reversed([*enumerate(going.nonzero()[:, 0].tolist(), 1)]):
             own = (one[row].numpy() for one in (point / unit, unit, *box))
-            found, done[row] = model.solve(given[row], steps, *own)
+            with share_of_time(1 / left):
+                found, done[row] = model.solve(given[row], steps, *own)
+                cut_short[row] |= is_overdue() and not done[row]
             point[row] = torch.from_numpy(found) * unit[row]
         value = program.evaluate(point)[0].abs()
         going = going & (value < _SHRUNK * size) & (value > 0)
@@ -114,6 +123,7 @@ def _solved(program: Program, model: "_Model", point: Tensor, steps: int) -> tup
     return point.clamp(*bounds), done
 
 
+@time_limit(None)
 def _restored(program: Program, point: Tensor, converged: Tensor) -> _Answer:
     """The answer at IPOPT's point, which meets the constraints only to IPOPT's own tolerance."""
     coordinates, rows = program.coordinates, program.coordinates.rows
@@ -158,6 +168,25 @@ def _given(program: Program, size: Tensor, slopes: Tensor) -> tuple:
     return rows.site, rows.fixed, size, limits | ratios
 
 
+def _watch() -> Any:
+    """A callback that stops IPOPT at a time limit. It reads none of its inputs."""
+    import casadi
+
+    class Watch(casadi.Callback):
+        def get_n_in(self) -> int:
+            return casadi.nlpsol_n_out()
+
+        def get_sparsity_in(self, number: int) -> Any:
+            return casadi.Sparsity(0, 0)
+
+        def eval(self, inputs: Any) -> list[int]:
+            return [int(is_overdue())]
+
+    watch = Watch()
+    watch.construct("watch", {})
+    return watch
+
+
 class _Model:
     """The model of one problem at one size. It must not keep the problem."""
 
@@ -194,12 +223,12 @@ class _Model:
             self.model = model_of(graph.outputs[0], *inputs, self.equal, probes)
         except Untraceable as error:
             raise CaloError(f"ipopt needs a graph, but {error}. Use the solver search.") from None
-        self.solvers: dict[int, Any] = {}
+        self.solvers: dict[tuple[int, bool], tuple[Any, Any]] = {}  # Each keeps its callback.
 
     def _solver(self, steps: int) -> Any:
         import casadi
 
-        if steps not in self.solvers:
+        if (key := (steps, is_limited())) not in self.solvers:
             model = self.model
             point, unit = (casadi.SX.sym(name, model.point.numel()) for name in ("z", "unit"))
             rows = casadi.vertcat(model.results, model.slacks)
@@ -211,8 +240,10 @@ class _Model:
                 "g": rows[1:, 0],
             }
             options = _OPTIONS | {"ipopt.max_iter": steps}
-            self.solvers[steps] = casadi.nlpsol("calo", "ipopt", program, options)
-        return self.solvers[steps]
+            watch = _watch() if is_limited() else None
+            options |= {"iteration_callback": watch} if watch else {}
+            self.solvers[key] = casadi.nlpsol("calo", "ipopt", program, options), watch
+        return self.solvers[key][0]
 
     def solve(
         self, given: np.ndarray, steps: int, point: Any, unit: Any, low: Any, high: Any

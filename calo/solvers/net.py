@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from calo.core.batch import Batch, as_rows, repeat, stack
+from calo.core.deadline import time_limit
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import best_of, merit_each, pick, winners
 from calo.networks.policy import Policy
@@ -19,10 +20,12 @@ TOLERANCE = 1e-7  # Of a local solve from a candidate. It is below any gap that 
 @torch.no_grad()
 def net(policy: Policy, site: Batch, engine: Engine | None = None) -> Batch:
     if not policy.local_steps:
-        return policy(site)
+        with time_limit(None):
+            return policy(site)
     return finished(policy, site, *candidates_of(policy, site), engine)
 
 
+@time_limit(None)  # A repair that is cut short would leave them broken.
 def candidates_of(
     policy: Policy, site: Batch, shake: Callable[[Tensor], Tensor] = lambda logits: logits
 ) -> tuple[Tensor, Batch, Tensor]:
@@ -68,6 +71,6 @@ def finished(
     options = starting_from(options, space, first, lone).with_all(
         relax=relaxes(problem), path=LATE_ON_PATH, moves=False, monotone=False, tolerance=TOLERANCE
     )
-    found, _ = (engine or Engine()).quietly()(problem, site, {}, options)
+    found = (engine or Engine())(problem, site, {}, options)
     both = torch.cat([pick(merits, winner)[None], merit_each(problem, site, stack([found]))])
     return best_of(problem, site, stack([best, found]), both)

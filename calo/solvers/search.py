@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from calo.analysis.key import refresh
-from calo.beams.known import layouts_at
 from calo.constraints.proof import declared_impossible
 from calo.core.batch import Batch, count, stack
 from calo.core.problem import Problem, space_at, start_logits
@@ -16,6 +15,7 @@ from calo.hidden.reduction import with_more_calls
 from calo.solvers.engine import Engine
 from calo.solvers.options import LATE_ON_PATH, WHOLE_PATH, Options, most_starts, usual_steps
 from calo.solvers.starts import near_the_middle
+from calo.solvers.steered import steered_layouts
 
 _LEAST_STARTS = 2  # Fewer cannot show that there are several optima.
 _TOLERANCE = 1e-8  # Gaps are measured against this solver, so it is the tightest.
@@ -100,7 +100,7 @@ def search_options(
 def _middle(problem: Problem, space: Space) -> Tensor:
     """Steered beams start at 0, which stands for regularised zero-forcing with equal powers."""
     logits = space.split(near_the_middle(space).float())
-    steered = {one.name: 0 * logits[one.name] for one in layouts_at(problem, space.sizes)}
+    steered = {one.name: 0 * logits[one.name] for one in steered_layouts(problem, space.sizes)}
     return space.join(logits | steered)[0]
 
 

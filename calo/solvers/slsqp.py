@@ -13,12 +13,14 @@ from calo.constraints.polytope import polytope
 from calo.constraints.restoration import restore
 from calo.constraints.subproblem import Subproblem
 from calo.core.batch import Batch, concat, count, repeat, take
+from calo.core.deadline import CUT_SHORT, is_overdue, share_of_time, time_limit
 from calo.core.errors import CaloError
 from calo.core.gradients import gradients, jacobian
 from calo.core.loops import select
 from calo.core.margins import VAST
 from calo.core.problem import Problem, margins_at, space_at
 from calo.core.ranking import score
+from calo.core.solution import Solution
 from calo.core.space import Space
 from calo.core.variable import Variable
 from calo.numerics.slsqp import Constraints, minimise
@@ -51,7 +53,7 @@ def slsqp(
     keep: Batch | None = None,
     steps: int = 200,
     start: Batch | None = None,
-) -> Batch:
+) -> Solution:
     """SLSQP's answer from one start. Discrete variables are rounded, and the rest solved again."""
     if reason := obstacle(problem):
         raise CaloError(f"{reason} Use the solver search.")
@@ -60,28 +62,39 @@ def slsqp(
     rows = Subproblem(problem, site, keep or {}, margins)
     middle = torch.zeros(count(site), space.width, dtype=torch.float64)
     values = (start or space.decode(middle, relaxed=True)) | rows.fixed
+    cut_short = torch.zeros(count(site), dtype=torch.bool)
     if any(variable.discrete for variable in rows.space.variables):
-        values = space.repaired(_each_site(rows, spread, values, steps))
+        with share_of_time(1 / 2):
+            values = space.repaired(_each_site(rows, spread, values, steps, cut_short))
         discrete = {v.name: values[v.name] for v in problem.variables if v.discrete}
         rows = Subproblem(problem, site, rows.fixed | discrete, margins)
     if rows.space.variables:
-        values = space.repaired(_each_site(rows, spread, values, steps))
-    if margins is None:
-        return values
-    # SLSQP meets constraints only to its own tolerance.
-    broken = ~problem.feasible(site, values)
+        values = space.repaired(_each_site(rows, spread, values, steps, cut_short))
+    return Solution(_restored(rows, values) if margins else values, notes={CUT_SHORT: cut_short})
+
+
+@time_limit(None)
+def _restored(rows: Subproblem, values: Batch) -> Batch:
+    """SLSQP meets constraints only to its own tolerance."""
+    assert rows.margins is not None
+    broken = ~rows.problem.feasible(rows.site, values)
     if rows.space.variables:
         mended = restore(rows, rows.space.join(rows.space.encode(values)))[1].values
         values = select(broken, mended, values)
-    return anchored(problem, margins, margins.check(values), keep).values
+    return anchored(rows.problem, rows.margins, rows.margins.check(values), rows.fixed).values
 
 
-def _each_site(rows: Subproblem, spread: Tensor, values: Batch, steps: int) -> Batch:
-    found = []
+def _each_site(
+    rows: Subproblem, spread: Tensor, values: Batch, steps: int, cut_short: Tensor
+) -> Batch:
+    """The answers. It marks the sites whose share of a time limit ran out in `cut_short`."""
+    found: list[Batch] = []
     with warnings.catch_warnings(action="ignore"):
         for row in torch.arange(len(spread))[:, None]:
             one = _Site(rows.take(row), take(values, row), spread[row].item())
-            found.append(one.solve(steps))
+            with share_of_time(1 / (len(spread) - len(found))):
+                found.append(one.solve(steps))
+                cut_short[row] |= is_overdue()
     return concat(found)
 
 

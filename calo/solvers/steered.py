@@ -1,6 +1,7 @@
 """The coordinates of a problem whose beams move by the few numbers that steer them."""
 
 import math
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,16 +10,32 @@ from torch import Tensor
 
 from calo.beams.allocation import Beams, named
 from calo.beams.channel import TINY
+from calo.beams.known import layouts_at
 from calo.beams.layout import BeamLayout
 from calo.beams.steering import column_powers, first_coordinates
 from calo.core.batch import Batch
 from calo.core.chart import Bounds
 from calo.core.loops import select
+from calo.core.problem import Problem
+from calo.core.sizes import Sizes
 from calo.solvers.coordinates import Coordinates, endless
 
 _FRESH_SHARE = 0.8  # Of the power. With all of it spent, nothing shows that less would be better.
 _LEAST_SHARE = 1e-6  # Of its first power, below which a column would never come back.
 _FIRST_SPREAD = 0.5  # Of random logits, as logarithms of powers.
+_MOST_PASSES = 8  # More backward passes at every step cost more than steering saves.
+
+
+def steered_layouts(problem: Problem, sizes: Sizes, kept: Collection[str] = ()) -> list[BeamLayout]:
+    """The layouts of the beams that the search steers.
+
+    A channel that moves with other variables is read again at each step, so it must be cheap to read.
+    """
+    return [
+        layout
+        for layout in layouts_at(problem, sizes)
+        if layout.name not in kept and not (layout.moving and layout.passes > _MOST_PASSES)
+    ]
 
 
 @dataclass
@@ -41,10 +58,14 @@ class Steered:
         plain: Coordinates,
         layouts: list[BeamLayout],
         logits: Batch,
-        loosen: Tensor,
+        placed: Callable[[Coordinates], Tensor],
         fresh: Tensor,
     ) -> tuple["Steered", Tensor]:
-        """The coordinates, and a point with these logits' powers, or with `fresh` draws of them."""
+        """The coordinates, and a point with these logits' powers, or with `fresh` draws of them.
+
+        Args:
+            placed: gives the point of the other variables, in their coordinates.
+        """
         rows, start = plain.rows, dict[str, Tensor]()
         values = rows.values(logits)
         others = {k: v for k, v in values.items() if all(k != one.name for one in layouts)}
@@ -58,7 +79,7 @@ class Steered:
             own, steered = (one.flatten(1).square().sum(1) + TINY for one in sizes)
             found.units[name] = (own / steered).sqrt()
         found.shapes = {name: part.shape[1:] for name, part in start.items()}
-        parts = [found._others.point(logits, loosen)] if found._others.rows.space.variables else []
+        parts = [placed(found._others)]
         return found, torch.cat([*parts, *(part.flatten(1) for part in start.values())], 1)
 
     def _start(self, layout: BeamLayout, value: Tensor, logits: Tensor, fresh: Tensor) -> Batch:

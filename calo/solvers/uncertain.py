@@ -157,7 +157,7 @@ def search_hidden(
     starts = (restarts or 1) * bool(start) * one
     if policy and not start and policy.fits(site):
         start, starts = (
-            _slow(reduction, net(policy, site, engine)),
+            _slow(reduction, net(policy, site, Engine(engine.compiled))),
             (restarts or policy.starts) * one,
         )
     if start and steps == 0:

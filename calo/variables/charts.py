@@ -76,7 +76,7 @@ class Box(_Linear):
     def closed_low(self) -> Tensor:
         return self.flat(self._filled(0) if self.roots else self.low)
 
-    def point(self, logits: Tensor, loosen: Tensor | float) -> Tensor:
+    def point(self, logits: Tensor, loosen: float) -> Tensor:
         value = self.variable.decode(self.limits, logits, relaxed=True)
         if self.closed:
             value = value + loosen * ((self.low + self.high) / 2 - value)
@@ -131,7 +131,7 @@ class Simplex(_Linear):
             self._as_roots(most.sqrt(), most)
         )
 
-    def point(self, logits: Tensor, loosen: Tensor | float) -> Tensor:
+    def point(self, logits: Tensor, loosen: float) -> Tensor:
         parts = (1 - loosen) * logits.shape[-1] * shares.softmax(logits) + loosen
         return self.flat(self._as_roots(parts.sqrt(), parts))
 
@@ -165,7 +165,7 @@ class Angles(Chart):
         super().__init__(*given)
         self.width //= 2
 
-    def point(self, logits: Tensor, loosen: Tensor | float) -> Tensor:
+    def point(self, logits: Tensor, loosen: float) -> Tensor:
         return torch.atan2(logits[..., 1], logits[..., 0])[..., None].flatten(1)
 
     def logits(self, point: Tensor) -> Tensor:
@@ -214,7 +214,7 @@ class Ball(_Powered):
         high = torch.where(is_radius, self.length, high)
         return -high, high
 
-    def point(self, logits: Tensor, loosen: Tensor | float) -> Tensor:
+    def point(self, logits: Tensor, loosen: float) -> Tensor:
         pairs = self.variable.to_point(logits, loosen)
         sizes = self.lengths(pairs) / self.length
         return torch.cat([self.flat(self.scaled(pairs, 1 / sizes)), self.length * sizes.sin()], 1)
@@ -240,7 +240,7 @@ class Weights(_Powered):
         super().__init__(*given)
         self.equal = torch.full((self.groups,), not at_most)
 
-    def point(self, logits: Tensor, loosen: Tensor | float) -> Tensor:
+    def point(self, logits: Tensor, loosen: float) -> Tensor:
         pairs = torch.view_as_real(self.variable.decode(self.limits, logits))
         return self.flat(self.scaled(pairs, 1 / (self.amplitudes + _TINY)))
 

@@ -45,6 +45,23 @@ def test_with_no_time_at_all_each_site_still_gets_an_answer_and_the_note():
     assert all(CUT_SHORT in note for note in found["notes"])
 
 
+@pytest.mark.parametrize("solver", ["slsqp", "ipopt", "exact"])
+def test_the_other_solvers_keep_to_it_too(solver):
+    problem = literature.three_links()[0]
+    site = problem.sample(3)
+    free, cut = (
+        calo.solve_arrays(site, problem=problem, solver=solver, seconds=s) for s in (600, 1e-9)
+    )
+    assert problem.feasible(site, cut).all() and all(CUT_SHORT in note for note in cut["notes"])
+    assert not any(CUT_SHORT in note for note in free["notes"])
+    assert free["objective"].sum() > cut["objective"].sum()
+
+
+def test_a_problems_own_solver_refuses_a_limit(sites):
+    with pytest.raises(calo.CaloError, match="'bcd' is the problem's own"):
+        calo.solve(sites, solver="bcd", seconds=5)
+
+
 def test_hidden_parameters_keep_to_the_limit_too():
     problem = named("estimated_channels").problem()
     found = searched(problem, problem.sample(1), seconds=1e-9, details=True)

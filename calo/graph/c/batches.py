@@ -151,4 +151,4 @@ def in_threads(
                     reported = now
             return sum(worker.result() for worker in workers)
         finally:
-            signal[0] = stop
+            signal[0] = bytes([stop])

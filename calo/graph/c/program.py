@@ -309,7 +309,11 @@ class _Writer:
         """Writes the stages and a table of them, and returns the number of that."""
         schedule = Schedule([stage.result for stage in stages.values() if stage.result])
         kept, stored = kept_for_later(stages, schedule), _Stored({}, sharing=False)
-        steps, outside, read_later = {}, dict[Buffer, str](), dict[int, set[Node]]()
+        steps, outside, read_later = (
+            dict[int, list[Any]](),
+            dict[Buffer, str](),
+            dict[int, set[Node]](),
+        )
         for number, stage in stages.items():
             known = set() if stage.parent is None else read_later[stage.parent]
             read_later[number] = known | kept[number]

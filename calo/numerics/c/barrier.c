@@ -6,7 +6,8 @@
  * last stage has no barrier, so that answers reach their bounds.
  *
  * `below` and `above` are 1 for the bounds that count. A coordinate that has only one gets a linear
- * `drift` towards it, or the barrier would push it away without end (Waechter and Biegler, 2006). */
+ * `drift` towards it, or the barrier would push it away without end (Waechter and Biegler, 2006).
+ */
 
 /* In units. A bound that is further away, as one of 1e20 that stands for none, does not count. */
 static const double BARRIER_REACH = 30;
@@ -19,7 +20,7 @@ static void set_barrier(Local *local, double total_weight) {
     if (total_weight <= 0) return;
     for (int i = 0; i < local->n; ++i) {
         const double low = local->low[i], high = local->high[i];
-        const double least_room = TUNE("least_room", 1e-3) * smaller(1, high - low);
+        const double least_room = local->settings->least_room * smaller(1, high - low);
         const int open = least_room > 1e-12 * fabs(x[i]);
         local->below[i] = open && x[i] - low < BARRIER_REACH;
         local->above[i] = open && high - x[i] < BARRIER_REACH;
@@ -31,7 +32,8 @@ static void set_barrier(Local *local, double total_weight) {
 }
 
 static double barrier_value(const Local *local, const double *x) {
-    const double *low = local->low, *high = local->high, *below = local->below, *above = local->above;
+    const double *low = local->low, *high = local->high, *below = local->below,
+                 *above = local->above;
     const int n = local->length;
     double *rooms = local->spare, sum = dot(local->drift, x, n);
     for (int i = 0; i < n; ++i) {
@@ -47,7 +49,8 @@ static double barrier_value(const Local *local, const double *x) {
 }
 
 /* Adds this multiple of the barrier's gradient. */
-static void add_barrier_gradient(const Local *local, const double *x, double times, double *gradient) {
+static void add_barrier_gradient(const Local *local, const double *x, double times,
+                                 double *gradient) {
     const double weight = times * local->barrier;
     for (int i = 0; i < local->length; ++i) {
         const double up = local->below[i] / larger(x[i] - local->low[i], DBL_MIN);
@@ -62,14 +65,15 @@ static void add_barrier_gradient(const Local *local, const double *x, double tim
  * As in a primal-dual method, the curvature at a bound is its multiplier over the room. The
  * multiplier is the barrier's force, or the force towards the bound if that is greater. */
 static void set_barrier_scaling(Local *local, double inverse_curvature) {
-    const double *x = local->now.x, *gradient = local->now.gradient, *low = local->low, *high = local->high;
+    const double *x = local->now.x, *gradient = local->now.gradient, *low = local->low,
+                 *high = local->high;
     const double *below = local->below, *above = local->above, weight = local->barrier;
     double *factors = local->shortening;
     for (int i = 0; i < local->length; ++i) {
         const double to_low = below[i] / larger(x[i] - low[i], 1e-100);
         const double to_high = above[i] / larger(high[i] - x[i], 1e-100);
-        const double curvature = to_low * (weight * to_low + larger(-gradient[i], 0))
-                               + to_high * (weight * to_high + larger(gradient[i], 0));
+        const double curvature = to_low * (weight * to_low + larger(-gradient[i], 0)) +
+                                 to_high * (weight * to_high + larger(gradient[i], 0));
         factors[i] = 1 / sqrt(1 + inverse_curvature * curvature);
     }
 }
@@ -94,6 +98,7 @@ static int step_within_box(Local *local, const double *direction, double length)
         cut[i] = inside - trial[i];
         trial[i] = inside;
     }
-    if (local->has_shares && local->barrier == 0 && ON("retract")) retract_rows(local, trial); /* A barrier holds them. */
+    if (local->has_shares && local->barrier == 0)
+        retract_rows(local, trial); /* A barrier holds them. */
     return greatest_modulus(cut, local->length) > 0;
 }

@@ -3,10 +3,10 @@
 /* How a start is approached. */
 typedef struct {
     Request request;
-    double loosening;
-    int steers;     /* Whether any beams first move in the coordinates that steer them. */
-    int drawn;      /* Whether their logits are mere draws. */
-    int monotone;   /* Whether more steps must never give a worse answer. */
+    int new_choices; /* Whether the logits were found for other choices. */
+    int steers;      /* Whether any beams first move in the coordinates that steer them. */
+    int drawn;       /* Whether their logits are mere draws. */
+    int monotone;    /* Whether more steps must never give a worse answer. */
 } Approach;
 
 /* Whether a clamp such as max(x, 0) holds the score flat at this point, or a broken constraint. */
@@ -39,7 +39,6 @@ static int leave_plateau(Worker *worker, double *point, Request request) {
     visit(worker, plain, point);
     const double before = rank_of_point(local);
     request.unclamped = 1;
-    request.resumed = 0;
     request.floor = -INFINITY;
     maximise(local, plain, point, &request);
     present_point(local, worker->point);
@@ -74,7 +73,7 @@ static double close_bounds(Worker *worker, double *point, double rank) {
 static double restored(Worker *worker, double *point) {
     const double rank = restore_feasibility(&worker->local);
     present_point(&worker->local, point);
-    return worker->local.m && !is_feasible_rank(rank) && ON("zeros") ? close_bounds(worker, point, rank) : rank;
+    return worker->local.m && !is_feasible_rank(rank) ? close_bounds(worker, point, rank) : rank;
 }
 
 static void keep_if_better(Answer *answer, double rank, const double *point, int n) {
@@ -88,15 +87,13 @@ static void keep_if_better(Answer *answer, double rank, const double *point, int
 static void go_back_to_best(Worker *worker, const Request *request, Answer *answer) {
     Local *local = &worker->local;
     Checkpoints *kept = &local->checkpoints;
-    Request afresh = *request;
-    afresh.resumed = 0;
     for (int slot = 0; slot < kept->count; ++slot) {
         double *point = kept->points + (size_t)slot * (size_t)kept->length;
         if (kept->program[slot] == &worker->forms[STEERED]) {
             call_form(worker, STEERED, FINISH, point, worker->point);
             copy_vector(point, worker->point, worker->forms[PLAIN].n);
         }
-        begin_solve(local, &worker->forms[PLAIN], point, &afresh);
+        begin_solve(local, &worker->forms[PLAIN], point, request);
         keep_if_better(answer, restored(worker, point), point, local->n);
     }
 }
@@ -105,16 +102,17 @@ static void go_back_to_best(Worker *worker, const Request *request, Answer *answ
 static void solve_from_point(Worker *worker, double *point, Request request, Answer *answer) {
     const Problem *problem = worker->problem;
     Local *local = &worker->local;
-    if ((problem->flat_score || problem->flat_constraints) && ON("plateau")) {
-        request.resumed = 0;
-        if (is_on_plateau(worker, point) && leave_plateau(worker, point, request)) request.barrier = 0;
+    if (problem->flat_score || problem->flat_constraints) {
+        if (is_on_plateau(worker, point) && leave_plateau(worker, point, request))
+            request.barrier = 0;
     }
     Outcome outcome = maximise(local, &worker->forms[PLAIN], point, &request);
     /* A solve that is stuck goes on from any feasible point that restoration finds. */
-    for (int turn = 0; turn < TUNE("phases", 3) && outcome.ending == STUCK; ++turn) {
+    for (int turn = 0; turn < local->settings->most_restorations && outcome.ending == STUCK;
+         ++turn) {
         keep_if_better(answer, restored(worker, point), point, local->n);
         if (!is_feasible_rank(answer->rank)) break;
-        request.barrier = request.resumed = 0;
+        request.barrier = 0;
         outcome = maximise(local, &worker->forms[PLAIN], point, &request);
     }
     /* Restoration only loses, so a point that is under the floor already is not worth it. */
@@ -122,8 +120,10 @@ static void solve_from_point(Worker *worker, double *point, Request request, Ans
         answer->rank = -INFINITY;
         return;
     }
-    const int is_miss = outcome.ending == STUCK && answer->rank > -INFINITY && !is_feasible_rank(answer->rank);
-    if (!is_miss && (outcome.ending != CUT_SHORT || !local->checkpoints.count || local->interrupted)) {
+    const int is_miss =
+        outcome.ending == STUCK && answer->rank > -INFINITY && !is_feasible_rank(answer->rank);
+    if (!is_miss &&
+        (outcome.ending != CUT_SHORT || !local->checkpoints.count || local->interrupted)) {
         keep_if_better(answer, restored(worker, point), point, local->n);
     }
     go_back_to_best(worker, &request, answer);
@@ -146,13 +146,14 @@ static void begin_answer(Worker *worker, int monotone, Answer *answer) {
 
 /* Sets the answer to the local optimum beside these logits, for the choices that it holds. Its rank
  * is minus infinity if the solve has given up. */
-static void solve_continuous(Worker *worker, const double *logits, const Approach *approach, Answer *answer) {
+static void solve_continuous(Worker *worker, const double *logits, const Approach *approach,
+                             Answer *answer) {
     const Problem *problem = worker->problem;
     Local *local = &worker->local;
     Request request = approach->request;
     begin_answer(worker, approach->monotone, answer);
     fix_choices(worker, answer->choices);
-    double *point = place(worker, PLAIN, logits, approach->loosening, 0);
+    double *point = place(worker, PLAIN, logits, approach->new_choices, 0);
     if (!problem->forms[PLAIN].n) {
         visit(worker, &worker->forms[PLAIN], point);
         answer->rank = rank_of_point(local);
@@ -163,14 +164,14 @@ static void solve_continuous(Worker *worker, const double *logits, const Approac
     }
     /* Steered coordinates find the basin quickly. They may stall, so the plain ones follow. */
     if (approach->steers && problem->has_form[STEERED]) {
-        const double *steered = place(worker, STEERED, logits, approach->loosening, approach->drawn);
+        const double *steered =
+            place(worker, STEERED, logits, approach->new_choices, approach->drawn);
         const Ending ending = maximise(local, &worker->forms[STEERED], steered, &request).ending;
         if (ending == HOPELESS) return;
         if (ending != DIVERGED) {
             present_point(local, worker->point);
             call_form(worker, STEERED, FINISH, worker->point, point);
             request.barrier = 0;
-            request.resumed = ending == SOLVED;
         }
     }
     solve_from_point(worker, point, request, answer);

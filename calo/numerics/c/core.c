@@ -9,10 +9,6 @@
 #include <stdint.h>
 #include <string.h>
 
-#ifndef DEV /*DEV*/
-#define TUNE(a,b) (b) /*DEV*/
-#define ON(a) 1 /*DEV*/
-#endif /*DEV*/
 /* From a start to the local optimum beside it. */
 #include "settings.c"
 #include "vectors.c"

@@ -1,20 +1,20 @@
 /* An estimate H of the inverse of minus the Hessian, from steps s and gradient differences y.
  *
- * Few coordinates may get the matrix of BFGS. Others get the last pairs (s, y) of L-BFGS, whose time and
- * memory grow like those of one gradient. Nocedal and Wright, Numerical Optimization (2006), have
- * both in sections 6.1 and 7.2. */
+ * Few coordinates may get the matrix of BFGS. Others get the last pairs (s, y) of L-BFGS, whose
+ * time and memory grow like those of one gradient. Nocedal and Wright, Numerical Optimization
+ * (2006), have both in sections 6.1 and 7.2. */
 
 enum { PAIRS = 8 };
 
 typedef struct {
-    int length;         /* Of a padded vector. */
-    int dense;          /* Whether it is BFGS. */
-    int updates;        /* So far. */
-    double scale;       /* H is this times `matrix`. L-BFGS starts from this times `diagonal`. */
-    double typical;     /* The size of H along the last step. */
+    int length;     /* Of a padded vector. */
+    int dense;      /* Whether it is BFGS. */
+    int updates;    /* So far. */
+    double scale;   /* H is this times `matrix`. L-BFGS starts from this times `diagonal`. */
+    double typical; /* The size of H along the last step. */
     double *matrix, *diagonal;
     double *steps, *differences, products[PAIRS]; /* s, y and s'y of each pair, in a ring. */
-    double *image;      /* Room for H y. */
+    double *image;                                /* Room for H y. */
 } Curvature;
 
 static void reserve_curvature(Curvature *h, int coordinates, int dense, Memory *memory) {
@@ -73,7 +73,7 @@ static void update_matrix(Curvature *h, const double *s, const double *y, double
     double *part = h->image;
     curvature_times(h, y, part);
     const double curved = dot(y, part, n) / product;
-    const double factor = curved > 0 && (!h->updates || (curved < 1 && ON("raise"))) ? 1 / curved : 1;
+    const double factor = curved > 0 && (!h->updates || curved < 1) ? 1 / curved : 1;
     if (!h->updates) {
         fill_vector(h->matrix, 0, n * n);
         for (int i = 0; i < n; ++i) h->matrix[i * n + i] = 1;
@@ -106,7 +106,6 @@ static void update_pairs(Curvature *h, const double *s, const double *y, double 
     h->products[slot] = product;
     for (int i = 0; i < n; ++i) image[i] = diagonal[i] * y[i];
     h->scale = product / dot(y, image, n);
-    if (!ON("diagonal")) return;
     for (int i = 0; i < n; ++i) image[i] = s[i] / diagonal[i];
     const double by_difference = h->scale / product, by_step = 1 / dot(s, image, n);
     for (int i = 0; i < n; ++i) {

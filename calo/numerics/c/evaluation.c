@@ -9,7 +9,8 @@ static void call_program(Local *local, double smoothing) {
     const Program *program = local->program;
     local->input[local->n] = smoothing;
     local->input[local->n + 1] = local->request.unclamped;
-    if (program->pieces) copy_vector(local->input + local->n + 2, local->log_weights, program->pieces);
+    if (program->pieces)
+        copy_vector(local->input + local->n + 2, local->log_weights, program->pieces);
     program->evaluate(local->input, local->output, program->context);
     local->work += local->evaluation_work;
 }
@@ -59,11 +60,13 @@ static void evaluate(Local *local, Iterate *at) { evaluate_with(local, at, local
 
 /* The gradient of a weighted sum of the score and the margins, at the point evaluated last.
  * Without `multipliers`, the margins have no part in it. */
-static void weighted_gradient(Local *local, double weight, const double *multipliers, double *gradient) {
+static void weighted_gradient(Local *local, double weight, const double *multipliers,
+                              double *gradient) {
     const Program *program = local->program;
     local->weights[0] = weight;
     for (int row = 0; row < local->m; ++row) {
-        const double multiplier = multipliers ? multipliers[row] : 0, value = local->output[1 + row];
+        const double multiplier = multipliers ? multipliers[row] : 0,
+                     value = local->output[1 + row];
         local->weights[1 + row] =
             multiplier != 0 ? multiplier * margin_derivative(program, row, value) : 0;
     }
@@ -72,7 +75,8 @@ static void weighted_gradient(Local *local, double weight, const double *multipl
     for (int i = 0; i < local->length; ++i) gradient[i] *= local->unit[i];
 }
 
-/* The gradient of the objective plus these multiples of the margins, at the point evaluated last. */
+/* The gradient of the objective plus these multiples of the margins, at the point evaluated last.
+ */
 static void lagrangian_gradient(Local *local, Iterate *at, const double *multipliers) {
     weighted_gradient(local, local->weight, multipliers, at->gradient);
     if (local->barrier > 0) add_barrier_gradient(local, at->x, 1, at->gradient);

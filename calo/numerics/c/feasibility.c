@@ -25,7 +25,8 @@ static double violation_unit(const Program *program, int row) {
 static double worst_distance(const Local *local) {
     double distance = 0;
     for (int row = 0; row < local->m; ++row) {
-        distance = larger(distance, shortfall(local, row, local->now.margin[row]) / local->slope[row]);
+        distance =
+            larger(distance, shortfall(local, row, local->now.margin[row]) / local->slope[row]);
     }
     return distance;
 }
@@ -60,7 +61,8 @@ static void find_allowances(Local *local) {
         }
         for (int row = 0; row < local->m; ++row) {
             const double here = local->now.margin[row];
-            const double move = smaller(fabs(forward[row] - here), fabs(local->trial.margin[row] - here));
+            const double move =
+                smaller(fabs(forward[row] - here), fabs(local->trial.margin[row] - here));
             const double terms = smaller(move / share, most_terms * violation_unit(program, row));
             local->allowance[row] = larger(local->allowance[row], precision * terms);
         }

@@ -11,13 +11,6 @@
 #define _POSIX_C_SOURCE 199309L
 #include <time.h>
 #endif
-#ifdef DEV //DEV
-#include <stdlib.h> //DEV
-#include <stdio.h> //DEV
-static double tune_(const char *name, double usual) { char key[99]; sprintf(key, "T_%s", name); const char *v = getenv(key); return v ? atof(v) : usual; } //DEV
-#define TUNE(name, usual) ({ static int k_; static double v_; if (!k_) v_ = tune_(name, usual), k_ = 1; v_; }) //DEV
-#define ON(name) (TUNE(name, 1) > 0) //DEV
-#endif //DEV
 
 #include "core.c"
 
@@ -56,9 +49,9 @@ EXPORTED size_t search_doubles(const int *table) {
 
 /* Searches at each row in turn, within so many seconds for each. `context` is the functions' own
  * workspace. A last part of the time is kept for restoring feasibility. */
-EXPORTED void search_rows(const int *table, Function *const *functions, void *context, double *doubles,
-                          const double *rows, size_t row_length, double *results, size_t count,
-                          const volatile char *signal, double seconds) {
+EXPORTED void search_rows(const int *table, Function *const *functions, void *context,
+                          double *doubles, const double *rows, size_t row_length, double *results,
+                          size_t count, const volatile char *signal, double seconds) {
     const Problem problem = read_problem(table, functions);
     Limits limits = {signal, INFINITY, INFINITY};
     const Watch watch = {check_limits, &limits};
@@ -75,13 +68,14 @@ EXPORTED void search_rows(const int *table, Function *const *functions, void *co
 /* A worker whose calls go to Python. */
 typedef struct {
     Problem problem;
-    Search search;          /* Only the first lane of a site uses its own. */
+    Search search; /* Only the first lane of a site uses its own. */
     Worker worker;
     Limits limits;
-    const int *layout;      /* For each function: where its input lies in `inputs`, its length, and the output's. */
-    double *inputs;         /* The last input of every function. */
+    const int *layout; /* For each function: where its input lies in `inputs`, its length, and the
+                          output's. */
+    double *inputs;    /* The last input of every function. */
     const double *output;
-    int *waiting;           /* The function that it waits for. */
+    int *waiting; /* The function that it waits for. */
     void (*pause)(void);
     double doubles[];
 } Lane;
@@ -96,9 +90,12 @@ static void ask_python(int function, const double *in, double *out, void *contex
     copy_vector(out, lane->output, layout[2]);
 }
 
-#define EACH_FUNCTION(X) X(0) X(1) X(2) X(3) X(4) X(5) X(6) X(7) X(8) X(9) X(10) X(11) X(12) X(13) X(14) X(15)
-#define DEFINE_ASKING(number) \
-    static void ask_##number(const double *in, double *out, void *context) { ask_python(number, in, out, context); }
+#define EACH_FUNCTION(X)                                                                           \
+    X(0) X(1) X(2) X(3) X(4) X(5) X(6) X(7) X(8) X(9) X(10) X(11) X(12) X(13) X(14) X(15)
+#define DEFINE_ASKING(number)                                                                      \
+    static void ask_##number(const double *in, double *out, void *context) {                       \
+        ask_python(number, in, out, context);                                                      \
+    }
 #define NAME_ASKING(number) ask_##number,
 EACH_FUNCTION(DEFINE_ASKING)
 static Function *const ASKING[FUNCTIONS] = {EACH_FUNCTION(NAME_ASKING)};
@@ -109,10 +106,13 @@ static void clear_lane(Lane *lane) {
     reserve_worker(&lane->worker, &lane->problem, &memory);
 }
 
-EXPORTED size_t lane_bytes(const int *table) { return sizeof(Lane) + search_doubles(table) * sizeof(double); }
+EXPORTED size_t lane_bytes(const int *table) {
+    return sizeof(Lane) + search_doubles(table) * sizeof(double);
+}
 
-EXPORTED void open_lane(Lane *lane, const int *table, const int *layout, double *inputs, const double *output,
-                        int *waiting, void (*pause)(void), const volatile char *signal) {
+EXPORTED void open_lane(Lane *lane, const int *table, const int *layout, double *inputs,
+                        const double *output, int *waiting, void (*pause)(void),
+                        const volatile char *signal) {
     lane->problem = read_problem(table, ASKING);
     clear_lane(lane);
     lane->limits.signal = signal;
@@ -127,7 +127,8 @@ EXPORTED void open_lane(Lane *lane, const int *table, const int *layout, double 
     lane->pause = pause;
 }
 
-/* The steps of `search_site`, for Python to take. `first` is the lane that holds the site's search. */
+/* The steps of `search_site`, for Python to take. `first` is the lane that holds the site's search.
+ */
 
 EXPORTED void lane_begin(Lane *first, const double *row) {
     clear_lane(first);
@@ -147,6 +148,10 @@ EXPORTED void lane_run(const Lane *first, Lane *lane, int number) {
     run_start(&first->search, &lane->worker, number);
 }
 
-EXPORTED void lane_record(Lane *first, const Lane *lane) { record_start(&first->search, &lane->worker); }
+EXPORTED void lane_record(Lane *first, const Lane *lane) {
+    record_start(&first->search, &lane->worker);
+}
 
-EXPORTED void lane_result(const Lane *first, double *result) { write_result(&first->search, result); }
+EXPORTED void lane_result(const Lane *first, double *result) {
+    write_result(&first->search, result);
+}

@@ -6,7 +6,7 @@
 
 static const double LEAST_TOLERANCE = 1e-17; /* A stage that stops even here has met rounding. */
 
-enum { MOST_STAGES = 200 };                  /* The steps end a solve, unless its stages take none. */
+enum { MOST_STAGES = 200 }; /* The steps end a solve, unless its stages take none. */
 
 typedef struct {
     Ending ending;
@@ -18,19 +18,16 @@ static Ending run_stage(Local *local, Stage *stage) {
 }
 
 /* Sets all that a solve begins with, and finds the scales at its start. */
-static void begin_solve(Local *local, const Program *program, const double *start, const Request *request) {
-    const int resumed = request->resumed && ON("resume");
-    const double weight = resumed ? local->weight : 1 / program->spread;
+static void begin_solve(Local *local, const Program *program, const double *start,
+                        const Request *request) {
     use_program(local, program);
     local->request = *request;
-    local->weight = weight;
-    local->scale = weight * program->spread;
+    local->weight = 1 / program->spread;
+    local->scale = 1;
     local->distance = INFINITY;
-    if (!resumed) {
-        fill_vector(local->multiplier, 0, local->m);
-        local->penalty = local->settings->first_penalty;
-        begin_smoothing(local);
-    }
+    local->penalty = local->settings->first_penalty;
+    fill_vector(local->multiplier, 0, local->m);
+    begin_smoothing(local);
     place_at(local, start);
     set_first_units(local);
     if (local->n) find_scales(local);
@@ -40,8 +37,10 @@ static void begin_solve(Local *local, const Program *program, const double *star
 static int follow_score(Local *local) {
     const double before = local->scale;
     double scale = local->weight * score_size(local->program, local->now.score), priced = 0;
-    if (local->m) { /* A score may be near 0 only because margins are broken. Their price counts too. */
-        for (int row = 0; row < local->m; ++row) priced += local->multiplier[row] * local->now.margin[row];
+    if (local->m) { /* A score may be near 0 only because margins are broken. Their price counts
+                       too. */
+        for (int row = 0; row < local->m; ++row)
+            priced += local->multiplier[row] * local->now.margin[row];
         scale = larger(scale, smaller(fabs(priced), before));
         if (!local->uses_sqp) scale = clipped(scale, before / 10, before * 10);
     }
@@ -61,9 +60,8 @@ static int has_run_away(const Local *local) {
 typedef struct {
     Stage stage;
     Outcome outcome;
-    double barrier;     /* Its weight, as a share of the score. */
-    double tolerance;   /* Of the next stage, once there is no barrier. */
-    int polishing;      /* Whether only the test of optimality keeps it going. */
+    double barrier;   /* Its weight, as a share of the score. */
+    double tolerance; /* Of the next stage, once there is no barrier. */
 } Progress;
 
 /* Whether a solve's stages must also find multipliers. SQP finds those of constraints itself. */
@@ -71,12 +69,15 @@ static int has_outer_multipliers(const Local *local) {
     return local->program->pieces || (local->m && !local->uses_sqp);
 }
 
-/* Maximises this stage's function. A stage that only checks the scales goes on with the last one. */
+/* Maximises this stage's function. A stage that only checks the scales goes on with the last one.
+ */
 static void take_stage(Local *local, Progress *progress) {
     const Settings *settings = local->settings;
     Stage *stage = &progress->stage;
-    if (progress->outcome.ending != UNFINISHED || has_outer_multipliers(local)) *stage = new_stage(0, 0);
-    stage->tolerance = progress->barrier > 0 ? settings->barrier_tolerance * progress->barrier : progress->tolerance;
+    if (progress->outcome.ending != UNFINISHED || has_outer_multipliers(local))
+        *stage = new_stage(0, 0);
+    stage->tolerance = progress->barrier > 0 ? settings->barrier_tolerance * progress->barrier
+                                             : progress->tolerance;
     stage->most_steps = stage->steps + larger(settings->stage_steps, local->steps / 2);
     set_barrier(local, progress->barrier * local->scale);
     progress->outcome.ending = run_stage(local, stage);
@@ -85,28 +86,31 @@ static void take_stage(Local *local, Progress *progress) {
 /* Updates the multipliers of the constraints and of the kinks, and the scale of the penalties. */
 static Update update_outer(Local *local, int solved, double wanted) {
     Update update = {0, 0, 0};
-    if (local->m && !local->uses_sqp) update = update_multipliers(local, solved, wanted * local->scale);
+    if (local->m && !local->uses_sqp)
+        update = update_multipliers(local, solved, wanted * local->scale);
     if (local->program->pieces) update_smoothing(local, solved, wanted * local->scale, &update);
     update.fall /= local->scale;
     return update;
 }
 
-/* Whether a point that has met its tolerance may be the answer. If not, it tightens the tolerance. */
+/* Whether a point that has met its tolerance may be the answer. If not, it tightens the tolerance.
+ */
 static int passes_test(Local *local, Progress *progress) {
     Verdict *verdict = &progress->outcome.verdict;
     const double aim = local->settings->optimality_aim * verdict->size;
-    if (!(verdict->gain > aim)) return !has_outgrown_units(local) || !ON("outgrown");
+    if (!(verdict->gain > aim)) return !has_outgrown_units(local);
     if (progress->outcome.ending == SOLVED) {
-        if (progress->tolerance <= LEAST_TOLERANCE) { /* As at an optimum of 0, where no share can pass. */
+        if (progress->tolerance <=
+            LEAST_TOLERANCE) { /* As at an optimum of 0, where no share can pass. */
             verdict->size = larger(verdict->size, 1e-6 * local->program->spread);
             return 1;
         }
         /* What is left to gain goes with the square of the gradient. */
-        progress->tolerance *= clipped(0.01 * (aim / verdict->gain) * (aim / verdict->gain), 1e-4, 0.1);
+        progress->tolerance *=
+            clipped(0.01 * (aim / verdict->gain) * (aim / verdict->gain), 1e-4, 0.1);
         /* An estimate of the curvature that sees no gain where the test does is wrong. */
-        if (!progress->stage.steps && progress->polishing && ON("distrust")) local->curvature.updates = 0;
+        if (!progress->stage.steps) local->curvature.updates = 0;
     }
-    progress->polishing = 1;
     return 0;
 }
 
@@ -114,29 +118,29 @@ static int passes_test(Local *local, Progress *progress) {
 static void lower_barrier(Local *local, Progress *progress, double fall) {
     const Settings *settings = local->settings;
     if (progress->barrier == 0 || progress->outcome.ending != SOLVED) return;
-    if (fall > TUNE("fall_ok", 0.1) * progress->barrier) return;
+    if (fall > settings->barrier_fall * progress->barrier) return;
     progress->barrier *= settings->barrier_fall;
     if (progress->barrier < settings->last_barrier) progress->barrier = 0;
-    local->distance = local->smoothing_error = INFINITY; /* The next errors are another function's. */
+    local->distance = local->smoothing_error =
+        INFINITY; /* The next errors are another function's. */
 }
 
 /* Finds the local maximum beside a start, and leaves it as the present point. */
-static Outcome maximise(Local *local, const Program *program, const double *start, const Request *request) {
+static Outcome maximise(Local *local, const Program *program, const double *start,
+                        const Request *request) {
     const Settings *settings = local->settings;
     Progress progress;
     Outcome *outcome = &progress.outcome;
     begin_solve(local, program, start, request);
     outcome->ending = UNDER_WAY;
-    progress.polishing = 0;
     progress.barrier = local->boxed ? request->barrier : 0;
-    progress.tolerance = request->record == -INFINITY ? request->tolerance : settings->rough_tolerance;
-    if (has_outer_multipliers(local)) {
-        progress.tolerance = request->resumed ? settings->rough_tolerance : settings->first_tolerance;
-    }
+    progress.tolerance =
+        request->record == -INFINITY ? request->tolerance : settings->rough_tolerance;
+    if (has_outer_multipliers(local)) progress.tolerance = settings->first_tolerance;
 
     for (int stages = 1;; ++stages) {
         /* 1. Maximise, and update the multipliers. */
-        const double before = local->now.score;
+        const double before = local->now.score, steps_before = local->steps;
         take_stage(local, &progress);
         const int solved = outcome->ending == SOLVED, leads = local->now.score > request->record;
         const double wanted = leads ? request->tolerance : settings->rough_tolerance;
@@ -147,32 +151,37 @@ static Outcome maximise(Local *local, const Program *program, const double *star
 
         /* 2. Test the point. Only an answer that leads has to pass. */
         const double gained = local->weight * fabs(local->now.score - before) / local->scale;
-        const int crawls = progress.polishing && outcome->ending == UNFINISHED && gained < 100 * wanted;
-        const int finished = (solved || crawls) && !update.unmet && !(has_fallen && local->m) && progress.barrier == 0 && progress.tolerance <= 5 * wanted;
+        const int crawls =
+            outcome->ending == UNFINISHED && gained < wanted * (local->steps - steps_before);
+        const int finished = (solved || crawls) && !update.unmet && !(has_fallen && local->m) &&
+                             progress.barrier == 0 && progress.tolerance <= 5 * wanted;
         outcome->verdict = test_optimality(local, finished);
-#ifdef DEV /*DEV*/
-        if (TUNE("debug", 0)) printf("n%d st%d end%d steps%g score%.9g bar%g tol%.1e scale%.2g w%.2g pen%g dist%.1e fall%.1e unmet%d sm%.1e gain%.1e u0 %.1e ul %.1e\n", local->n, stages, outcome->ending, local->steps, local->now.score, progress.barrier, progress.stage.tolerance, local->scale, local->weight, local->penalty, local->uses_sqp ? worst_distance(local) : local->distance, update.fall, update.unmet, local->smoothing, outcome->verdict.gain / outcome->verdict.size, local->unit[0], local->unit[local->n - 1]), fflush(stdout); //DEV
-#endif /*DEV*/
-        if ((outcome->ending != SOLVED && outcome->ending != UNFINISHED) || stages == MOST_STAGES) break;
-        if (finished && (wanted >= settings->rough_tolerance || passes_test(local, &progress))) break;
+        if ((outcome->ending != SOLVED && outcome->ending != UNFINISHED) || stages == MOST_STAGES)
+            break;
+        if (finished && (wanted >= settings->rough_tolerance || passes_test(local, &progress)))
+            break;
 
-        /* 3. Choose the next stage: more exact than the multipliers' last change, and further along the path. */
+        /* 3. Choose the next stage: more exact than the multipliers' last change, and further along
+         * the path. */
         if (!finished) {
-            const double ahead = update.fall > 0 ? larger(1e-3 * update.fall, solved ? 0 : wanted) : wanted;
+            const double ahead =
+                update.fall > 0 ? larger(1e-3 * update.fall, solved ? 0 : wanted) : wanted;
             progress.tolerance = smaller(progress.tolerance, ahead);
         }
         progress.tolerance = larger(progress.tolerance, LEAST_TOLERANCE);
         lower_barrier(local, &progress, update.fall);
 
-        /* 4. Find the scales again if they may no longer hold. New units start the multipliers afresh. */
+        /* 4. Find the scales again if they may no longer hold. New units start the multipliers
+         * afresh. */
         const int stale = has_fallen || has_moved_far(local) || (finished && solved);
         if (stale && find_scales(local) && local->m && !local->uses_sqp) {
             local->penalty = settings->first_penalty;
             local->distance = INFINITY;
-            if (ON("forget")) fill_vector(local->multiplier, 0, local->m);
+            fill_vector(local->multiplier, 0, local->m);
         }
     }
-    if (outcome->ending == STUCK || outcome->ending == DIVERGED) outcome->verdict.ceiling = INFINITY;
+    if (outcome->ending == STUCK || outcome->ending == DIVERGED)
+        outcome->verdict.ceiling = INFINITY;
     return *outcome;
 }
 
@@ -189,8 +198,7 @@ static double restore_feasibility(Local *local) {
         const double before = rank, weight = local->weight;
         Stage stage = new_stage(1e-3, local->settings->restoring_steps);
         fill_vector(local->multiplier, 0, local->m);
-        if (local->uses_sqp || round || !ON("keep_curvature")) local->curvature.updates = 0;
-        local->curvature.scale *= local->penalty * local->scale / local->n;
+        local->curvature.updates = 0;
         local->weight = 0;
         const Ending ending = run_stage(local, &stage);
         local->weight = weight;

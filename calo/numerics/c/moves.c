@@ -6,7 +6,7 @@
 static int list_promising(Worker *worker, const Answer *held) {
     const Problem *problem = worker->problem;
     const int length = problem->choices, room = problem->forms[PLAIN].n ? (int)MOST_TRIED : 1;
-    const double *point = place(worker, PLAIN, held->logits, worker->local.settings->move_loosening, 0);
+    const double *point = place(worker, PLAIN, held->logits, 1, 0);
     const double *allowed = worker->block + BLOCK * length;
     int listed = 0;
     copy_vector(worker->asked, held->choices, length);
@@ -23,7 +23,8 @@ static int list_promising(Worker *worker, const Answer *held) {
             int slot = listed < room ? listed++ : room - 1;
             for (; slot && rank > worker->ranks[slot - 1]; --slot) {
                 worker->ranks[slot] = worker->ranks[slot - 1];
-                copy_vector(worker->promising + slot * length, worker->promising + (slot - 1) * length, length);
+                copy_vector(worker->promising + slot * length,
+                            worker->promising + (slot - 1) * length, length);
             }
             worker->ranks[slot] = rank;
             copy_vector(worker->promising + slot * length, choices, length);
@@ -44,12 +45,14 @@ static int take_better_neighbour(Worker *worker, Approach approach) {
     const Problem *problem = worker->problem;
     Answer *held = &worker->found, *tried = &worker->tried;
     const int listed = list_promising(worker, held);
-    const double clear = held->rank > -INFINITY ? held->rank + 10 * rank_noise(worker, held->rank) : -INFINITY;
+    const double clear =
+        held->rank > -INFINITY ? held->rank + 10 * rank_noise(worker, held->rank) : -INFINITY;
     const int feasible = is_feasible_rank(held->rank);
     approach.request.floor = feasible ? held->rank : -INFINITY;
     approach.request.record = larger(approach.request.record, feasible ? clear : -INFINITY);
     for (int number = 0; number < listed && !worker->local.interrupted; ++number) {
-        copy_vector(tried->choices, worker->promising + number * problem->choices, problem->choices);
+        copy_vector(tried->choices, worker->promising + number * problem->choices,
+                    problem->choices);
         solve_continuous(worker, held->logits, &approach, tried);
         if (tried->rank > clear) {
             copy_answer(problem, held, tried);
@@ -62,15 +65,16 @@ static int take_better_neighbour(Worker *worker, Approach approach) {
 /* Moves until no neighbour is better, or until it reaches one of so many `known` ranks. */
 static void walk(Worker *worker, Approach approach, const double *known, int count) {
     const Watch *watch = &worker->local.watch;
-    approach.loosening = worker->local.settings->move_loosening;
     approach.monotone = 0;
-    approach.request.barrier = smaller(approach.request.barrier, TUNE("move_barrier", 0));
+    approach.request.barrier = 0; /* A move starts beside an optimum, so it needs no path. */
     for (double moves = 0; moves < approach.request.steps; ++moves) {
         const double rank = worker->found.rank;
         for (int number = 0; number < count; ++number) {
-            if (rank > -INFINITY && fabs(known[number] - rank) <= 3 * rank_noise(worker, rank)) return;
+            if (rank > -INFINITY && fabs(known[number] - rank) <= 3 * rank_noise(worker, rank))
+                return;
         }
-        if (watch->check && watch->check(watch->context) != KEEP_GOING) worker->local.interrupted = 1;
+        if (watch->check && watch->check(watch->context) != KEEP_GOING)
+            worker->local.interrupted = 1;
         if (worker->local.interrupted || !take_better_neighbour(worker, approach)) return;
     }
 }

@@ -1,4 +1,5 @@
-/* The method of multipliers (Hestenes, 1969; Powell, 1969; Rockafellar, 1973), for many constraints.
+/* The method of multipliers (Hestenes, 1969; Powell, 1969; Rockafellar, 1973), for many
+ * constraints.
  *
  * Each stage maximises the augmented Lagrangian
  *
@@ -37,12 +38,13 @@ static Ending maximise_augmented(Local *local, Stage *stage) {
 
 /* What an update of multipliers has found. Amounts are those of the weighted score. */
 typedef struct {
-    double fall;    /* How far it lowers the Lagrangian. */
-    int unmet;      /* Whether another stage must follow. */
-    int stuck;      /* Whether no feasible point is near. */
+    double fall; /* How far it lowers the Lagrangian. */
+    int unmet;   /* Whether another stage must follow. */
+    int stuck;   /* Whether no feasible point is near. */
 } Update;
 
-/* Takes the next multipliers at the present point. `enough` is a gain that is too small to matter. */
+/* Takes the next multipliers at the present point. `enough` is a gain that is too small to matter.
+ */
 static Update update_multipliers(Local *local, int solved, double enough) {
     const Settings *settings = local->settings;
     double distance = 0, slack = 0, price = 0;

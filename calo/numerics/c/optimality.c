@@ -5,10 +5,10 @@
  * passes if its own score is within a small share of this bound. */
 
 typedef struct {
-    double ceiling;     /* The bound on the score. It is infinite where nothing is known. */
-    double gain;        /* The linear step's part of it. */
-    double size;        /* What the distance to the bound is a share of. */
-    double allowed;     /* The share with which an answer passes. */
+    double ceiling; /* The bound on the score. It is infinite where nothing is known. */
+    double gain;    /* The linear step's part of it. */
+    double size;    /* What the distance to the bound is a share of. */
+    double allowed; /* The share with which an answer passes. */
 } Verdict;
 
 /* The test at the end of a stage, which has left the Lagrangian's gradient and the multipliers. */
@@ -18,7 +18,8 @@ static Verdict test_optimality(Local *local, int finished) {
     Verdict verdict;
     if (local->barrier > 0) add_barrier_gradient(local, local->now.x, -1, local->now.gradient);
     local->barrier = 0;
-    for (int row = 0; row < local->m; ++row) priced += local->multiplier[row] * local->now.margin[row];
+    for (int row = 0; row < local->m; ++row)
+        priced += local->multiplier[row] * local->now.margin[row];
     verdict.gain = linear_gain(local) / local->weight;
     verdict.ceiling = local->now.score + priced / local->weight + verdict.gain;
     verdict.size = score_size(local->program, local->now.score);

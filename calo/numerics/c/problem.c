@@ -5,9 +5,9 @@
  * values of the discrete variables. A *form* is a nonlinear program in one set of coordinates. */
 
 enum {
-    PLAIN,      /* The real variables, with the choices fixed. */
-    STEERED,    /* The same, with beams in the few coordinates that steer them. */
-    RELAXED,    /* All variables, with the discrete ones relaxed. */
+    PLAIN,   /* The real variables, with the choices fixed. */
+    STEERED, /* The same, with beams in the few coordinates that steer them. */
+    RELAXED, /* All variables, with the discrete ones relaxed. */
     FORMS
 };
 
@@ -15,20 +15,22 @@ enum {
 enum { PREPARE, FIX, ROUND, NEIGHBOURS, PLACE, EVALUATE, GRADIENT, FINISH };
 enum { FUNCTIONS_A_FORM = 4, FUNCTIONS = 16 };
 
-enum { BLOCK = 32 };        /* The neighbours that one call gives. */
-enum { MOST_TRIED = 32 };   /* Of one allocation's neighbours. */
+enum { BLOCK = 32 };      /* The neighbours that one call gives. */
+enum { MOST_TRIED = 32 }; /* Of one allocation's neighbours. */
 
 typedef struct {
-    int site, logits, values, choices;  /* The lengths of these flat arrays. */
-    int blocks;                         /* Of neighbours. */
-    int counts;                         /* Whether some choices are whole numbers on a scale. */
-    int flat_score, flat_constraints;   /* Whether a clamp may leave these flat. */
-    int operations;                     /* How many numbers one evaluation computes. */
-    int checkpoints;                    /* The room for them. */
-    const int *widest;                  /* For each logit, the widest spread of its random draws. */
-    const int *switchable;              /* For each plain coordinate, whether only a box holds it. */
+    int site, logits, values, choices; /* The lengths of these flat arrays. */
+    int blocks;                        /* Of neighbours. */
+    int counts;                        /* Whether some choices are whole numbers on a scale. */
+    int flat_score, flat_constraints;  /* Whether a clamp may leave these flat. */
+    int operations;                    /* How many numbers one evaluation computes. */
+    int checkpoints;                   /* The room for them. */
+    const int *widest;                 /* For each logit, the widest spread of its random draws. */
+    const int
+        *free_size; /* For each logit, its variable's number from 1 if that has no bound, or 0. */
+    const int *switchable; /* For each plain coordinate, whether only a box holds it. */
     int has_form[FORMS];
-    Program forms[FORMS];               /* Their sizes and tables alone. */
+    Program forms[FORMS]; /* Their sizes and tables alone. */
     int most_n, most_m;
     Function *const *functions;
 } Problem;
@@ -54,6 +56,7 @@ static Problem read_problem(const int *table, Function *const *functions) {
     problem.operations = *table++;
     problem.checkpoints = *table++;
     problem.widest = read_list(&table, problem.logits);
+    problem.free_size = read_list(&table, problem.logits);
     for (int form = 0; form < FORMS; ++form) {
         Program *program = &problem.forms[form];
         problem.has_form[form] = *table++;
@@ -80,8 +83,8 @@ static Problem read_problem(const int *table, Function *const *functions) {
 typedef struct {
     double rank, optimality;
     int converged;
-    double *point;      /* In plain coordinates. */
-    double *logits;     /* Followed by all values, as FINISH gives them. */
+    double *point;  /* In plain coordinates. */
+    double *logits; /* Followed by all values, as FINISH gives them. */
     double *choices;
 } Answer;
 
@@ -109,12 +112,12 @@ typedef struct {
     void *context;
     Local local;
     Program forms[FORMS];
-    double *placed[FORMS];      /* What PLACE gives: a point, and then the corners of the box. */
-    double *start;              /* What PLACE takes: logits, their loosening, and whether they are mere draws. */
-    double *point;              /* Room for one, in any form. */
+    double *placed[FORMS]; /* What PLACE gives: a point, and then the corners of the box. */
+    double *start;         /* What PLACE takes: logits, and the flags of `place`. */
+    double *point;         /* Room for one, in any form. */
     Answer found, tried;
-    int independent;            /* Whether its start was a draw that owes nothing to the others. */
-    double *asked, *block;      /* What NEIGHBOURS takes and gives. */
+    int independent;       /* Whether its start was a draw that owes nothing to the others. */
+    double *asked, *block; /* What NEIGHBOURS takes and gives. */
     double *promising, ranks[MOST_TRIED];
 } Worker;
 
@@ -131,7 +134,8 @@ static void reserve_worker(Worker *worker, const Problem *problem, Memory *memor
     worker->block = reserve(memory, (size_t)(moves * BLOCK * (problem->choices + 1)));
     worker->promising = reserve(memory, (size_t)(moves * MOST_TRIED * problem->choices));
     local->checkpoints.length = problem->most_n;
-    local->checkpoints.points = reserve(memory, (size_t)problem->checkpoints * (size_t)problem->most_n);
+    local->checkpoints.points =
+        reserve(memory, (size_t)problem->checkpoints * (size_t)problem->most_n);
     local->checkpoints.scores = new_vector(memory, problem->checkpoints);
     local->checkpoints.room = local->checkpoints.count = 0;
     local->memory.start = NULL;
@@ -147,7 +151,8 @@ static void reserve_worker(Worker *worker, const Problem *problem, Memory *memor
     }
     local->memory = *memory;
     memory->used += most;
-    local->evaluation_work = problem->operations + TUNE("work_n", 20) * problem->most_n + TUNE("work_0", 200);
+    /* Each evaluation brings the core's own work on its vectors, and a fixed part. */
+    local->evaluation_work = problem->operations + 20 * problem->most_n + 200;
 }
 
 static void call_problem(Worker *worker, int function, const double *in, double *out) {
@@ -158,11 +163,11 @@ static void call_form(Worker *worker, int form, int function, const double *in, 
     call_problem(worker, function + FUNCTIONS_A_FORM * form, in, out);
 }
 
-/* The point of these logits in a form, moved this share away from its bounds. */
-static double *place(Worker *worker, int form, const double *logits, double loosening, int drawn) {
+/* The point of these logits in a form. It lies further from its bounds if the choices are new. */
+static double *place(Worker *worker, int form, const double *logits, int new_choices, int drawn) {
     const int length = worker->problem->logits;
     if (logits != worker->start) copy_vector(worker->start, logits, length);
-    worker->start[length] = loosening;
+    worker->start[length] = new_choices;
     worker->start[length + 1] = drawn;
     call_form(worker, form, PLACE, worker->start, worker->placed[form]);
     return worker->placed[form];

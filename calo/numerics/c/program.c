@@ -6,19 +6,19 @@
 /* A function of the problem, from one flat array to another. */
 typedef void Function(const double *in, double *out, void *context);
 
-enum { AT_MOST = -1, EQUALS = 0, AT_LEAST = 1 };  /* A constraint's sense. */
-enum { CONSTANT, LINEAR, CURVED };                /* How its value depends on the point. */
+enum { AT_MOST = -1, EQUALS = 0, AT_LEAST = 1 }; /* A constraint's sense. */
+enum { CONSTANT, LINEAR, CURVED };               /* How its value depends on the point. */
 
 typedef struct {
     int n, m;
-    int pieces;                 /* Of all its kinks together. A kink is a min or a max. */
-    const int *variable;        /* For each coordinate, the number of its variable. */
-    const int *bounded;         /* For each coordinate, how many finite bounds it has. */
-    const int *part;            /* For each coordinate, see shares.c. */
-    const int *sense, *degree;  /* For each constraint. */
-    const int *kink;            /* For each piece, the number of its kink. */
-    const double *low, *high;   /* For each coordinate. They may be infinite. */
-    const double *bound;        /* For each constraint. */
+    int pieces;                /* Of all its kinks together. A kink is a min or a max. */
+    const int *variable;       /* For each coordinate, the number of its variable. */
+    const int *bounded;        /* For each coordinate, how many finite bounds it has. */
+    const int *part;           /* For each coordinate, see shares.c. */
+    const int *sense, *degree; /* For each constraint. */
+    const int *kink;           /* For each piece, the number of its kink. */
+    const double *low, *high;  /* For each coordinate. They may be infinite. */
+    const double *bound;       /* For each constraint. */
 
     /* From the point, the smoothing, 1 to drop any clamps, and each piece's logarithmic weight.
      * To the score, each constraint's value, and each piece's exponent. */
@@ -29,12 +29,12 @@ typedef struct {
     void *context;
 
     /* What the functions are like at scattered points. `survey_program` finds it. */
-    double spread, mean;        /* Of the score. */
-    double *typical;            /* The size of each constraint's value. */
-    double *logarithmic;        /* 1 for a constraint whose margin is log(v / bound). */
+    double spread, mean; /* Of the score. */
+    double *typical;     /* The size of each constraint's value. */
+    double *logarithmic; /* 1 for a constraint whose margin is log(v / bound). */
 } Program;
 
-enum { KEEP_GOING, WIND_UP, STOP_NOW };  /* A solve that winds up still restores feasibility. */
+enum { KEEP_GOING, WIND_UP, STOP_NOW }; /* A solve that winds up still restores feasibility. */
 
 /* Says when to stop, as at a time limit. Without a function, the answer is always KEEP_GOING. */
 typedef struct {
@@ -44,43 +44,43 @@ typedef struct {
 
 /* What is asked of one local solve. */
 typedef struct {
-    double steps;       /* The most trial points, counted from `Local.steps`. */
-    double barrier;     /* The barrier's first weight as a share of the score, or 0 for none. */
-    double floor;       /* It gives up once it cannot reach this score. */
-    double record;      /* A score beyond this is solved to `tolerance`, and others only roughly. */
+    double steps;   /* The most trial points, counted from `Local.steps`. */
+    double barrier; /* The barrier's first weight as a share of the score, or 0 for none. */
+    double floor;   /* It gives up once it cannot reach this score. */
+    double record;  /* A score beyond this is solved to `tolerance`, and others only roughly. */
     double tolerance;
-    int unclamped;      /* Whether the functions are taken without their clamps. */
-    int resumed;        /* Whether the multipliers and the smoothing of the last solve still hold. */
+    int unclamped; /* Whether the functions are taken without their clamps. */
 } Request;
 
 /* A point in multiples of the units, and the functions there. */
 typedef struct {
     double *x, *margin;
-    double *gradient;   /* Of whatever the present stage maximises. */
-    double score;       /* Minus infinity where it is undefined. */
-    double objective;   /* The weighted score plus the barrier. */
-    double merit;       /* The objective less any penalties. */
+    double *gradient; /* Of whatever the present stage maximises. */
+    double score;     /* Minus infinity where it is undefined. */
+    double objective; /* The weighted score plus the barrier. */
+    double merit;     /* The objective less any penalties. */
 } Iterate;
 
-enum { MOST_ROWS = 96 };  /* Of a quadratic program. */
+enum { MOST_ROWS = 96 }; /* Of a quadratic program. */
 
-/* The quadratic program of an SQP step. Its rows are the margins, and then the bounded coordinates. */
+/* The quadratic program of an SQP step. Its rows are the margins, and then the bounded coordinates.
+ */
 typedef struct {
-    int rows, coordinate[MOST_ROWS];    /* The coordinate of each row that is no margin. */
-    int active[MOST_ROWS], actives;     /* The rows whose multipliers lie between their limits. */
-    double *jacobian, *old_jacobian;    /* The margins' gradients. */
-    double *lower, *upper;              /* The limits of each row's product with the step. */
-    double *limit, *dual;               /* Each row's greatest multiplier, and its multiplier. */
-    double *images, *has_image;         /* H times each row, once that is needed. */
+    int rows, coordinate[MOST_ROWS]; /* The coordinate of each row that is no margin. */
+    int active[MOST_ROWS], actives;  /* The rows whose multipliers lie between their limits. */
+    double *jacobian, *old_jacobian; /* The margins' gradients. */
+    double *lower, *upper;           /* The limits of each row's product with the step. */
+    double *limit, *dual;            /* Each row's greatest multiplier, and its multiplier. */
+    double *images, *has_image;      /* H times each row, once that is needed. */
     double *gram, *factor, *change;
-    double *penalty;                    /* Each margin's weight in the merit function. */
+    double *penalty; /* Each margin's weight in the merit function. */
 } Quadratic;
 
 /* Points that a solve has passed, so that one which is cut short can go back to the best. */
 typedef struct {
-    int room, count, length;            /* `length` is the room for one point. */
+    int room, count, length; /* `length` is the room for one point. */
     double *points, *scores;
-    const Program *program[64];         /* In whose coordinates each is. */
+    const Program *program[64]; /* In whose coordinates each is. */
 } Checkpoints;
 
 typedef struct {
@@ -88,45 +88,47 @@ typedef struct {
     const Program *program;
     Watch watch;
     Request request;
-    Memory memory;                      /* For the vectors below, which depend on the program. */
-    int n, m, length;                   /* `length` is n, padded. */
+    Memory memory;    /* For the vectors below, which depend on the program. */
+    int n, m, length; /* `length` is n, padded. */
     int boxed, has_shares, uses_sqp;
 
-    double *unit, *low, *high;          /* Each coordinate's unit, and the box in those units. */
-    double *slope;                      /* How far each margin moves as the point moves a unit. */
-    double *allowance;                  /* By how much each margin may fall short. */
-    double *scaled_at;                  /* Where these were found. */
-    double weight;                      /* Of the score. It is 0 during restoration. */
-    double scale;                       /* The weighted size of the score, for penalties. */
+    double *unit, *low, *high; /* Each coordinate's unit, and the box in those units. */
+    double *slope;             /* How far each margin moves as the point moves a unit. */
+    double *allowance;         /* By how much each margin may fall short. */
+    double *scaled_at;         /* Where these were found. */
+    double weight;             /* Of the score. It is 0 during restoration. */
+    double scale;              /* The weighted size of the score, for penalties. */
 
-    double barrier, barrier_total;      /* The weight of each logarithm, and of all together. */
+    double barrier, barrier_total; /* The weight of each logarithm, and of all together. */
     double *below, *above, *drift, *shortening; /* See barrier.c. */
 
-    double *multiplier, *estimate;      /* Each margin's multiplier, and its next estimate. */
-    double *stiffness;                  /* Each margin's penalty parameter. */
-    double penalty, distance;           /* Their common factor; the worst margin's last distance. */
+    double *multiplier, *estimate; /* Each margin's multiplier, and its next estimate. */
+    double *stiffness;             /* Each margin's penalty parameter. */
+    double penalty, distance;      /* Their common factor; the worst margin's last distance. */
     double smoothing, smoothing_error;
-    double *log_weights;                /* Of the pieces of the kinks. */
+    double *log_weights; /* Of the pieces of the kinks. */
 
     Iterate now, trial;
     Curvature curvature;
     Quadratic quadratic;
     Checkpoints checkpoints;
     double *direction, *step, *difference, *spare;
-    double *input, *output, *weights;   /* For the program's functions. */
+    double *input, *output, *weights; /* For the program's functions. */
 
-    double steps;                       /* The trial points since the start. */
-    double all_steps, work;             /* Counts that go on from one solve to the next. */
-    double evaluation_work;             /* What one call of a function adds to `work`. */
-    double bends;                       /* The steps along which the function curved upwards. */
-    int interrupted;                    /* Whether the watch has stopped a solve. */
+    double steps;           /* The trial points since the start. */
+    double all_steps, work; /* Counts that go on from one solve to the next. */
+    double evaluation_work; /* What one call of a function adds to `work`. */
+    double bends;           /* The steps along which the function curved upwards. */
+    int interrupted;        /* Whether the watch has stopped a solve. */
 } Local;
+
+enum { MOST_SQP_CONSTRAINTS = 40, MOST_SQP_ROWS = 64, MOST_DENSE = 128 };
 
 /* SQP pays where the Jacobian is cheap and the quadratic programs are small. */
 static int suits_sqp(const Program *program) {
     int rows = program->m;
     for (int i = 0; i < program->n; ++i) rows += program->bounded[i] > 0;
-    return program->m > 0 && program->m <= TUNE("sqp_m", 40) && rows <= TUNE("sqp_rows", 64);
+    return program->m > 0 && program->m <= MOST_SQP_CONSTRAINTS && rows <= MOST_SQP_ROWS;
 }
 
 static void reserve_iterate(Iterate *at, int n, int m, Memory *memory) {
@@ -161,7 +163,7 @@ static void reserve_quadratic(Quadratic *qp, const Program *program, Memory *mem
 static size_t use_program(Local *local, const Program *program) {
     const int n = program->n, m = program->m;
     /* A matrix repays its cost only where constraints or kinks leave narrow ridges to follow. */
-    const int dense = (m || program->pieces) && n <= TUNE("dense_ridges", 128);
+    const int dense = (m || program->pieces) && n <= MOST_DENSE;
     Memory memory = local->memory;
     local->program = program;
     local->n = n;
@@ -174,13 +176,13 @@ static size_t use_program(Local *local, const Program *program) {
         local->has_shares |= program->part[i] != 0;
     }
 
-    /* These two come first and keep their values, so that a solve can be resumed. */
     local->multiplier = reserve(&memory, (size_t)m);
     local->log_weights = reserve(&memory, (size_t)program->pieces);
 
-    double **by_coordinate[] = {
-        &local->unit, &local->low, &local->high, &local->scaled_at, &local->below, &local->above,
-        &local->drift, &local->shortening, &local->direction, &local->step, &local->difference, &local->spare};
+    double **by_coordinate[] = {&local->unit,      &local->low,        &local->high,
+                                &local->scaled_at, &local->below,      &local->above,
+                                &local->drift,     &local->shortening, &local->direction,
+                                &local->step,      &local->difference, &local->spare};
     double **by_margin[] = {&local->slope, &local->allowance, &local->estimate, &local->stiffness};
     for (size_t k = 0; k < sizeof by_coordinate / sizeof *by_coordinate; ++k) {
         *by_coordinate[k] = new_vector(&memory, n);

@@ -28,7 +28,8 @@ static const double *row_image(Local *local, int row) {
     qp->has_image[row] = 1;
     for (int other = 0; other < qp->rows; ++other) {
         if (qp->has_image[other] == 0) continue;
-        qp->gram[row * qp->rows + other] = qp->gram[other * qp->rows + row] = row_times(local, other, image);
+        qp->gram[row * qp->rows + other] = qp->gram[other * qp->rows + row] =
+            row_times(local, other, image);
     }
     return image;
 }

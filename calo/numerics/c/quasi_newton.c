@@ -17,27 +17,31 @@ static int is_held(double x, double gradient, double low, double high) {
 /* Before anything is known of the curvature, H makes the first step of the usual length. */
 static void guess_curvature(Local *local, const double *gradient) {
     const double steepness = sqrt(dot(gradient, gradient, local->length) / local->n);
-    local->curvature.scale = local->settings->first_step / larger(steepness, 1e-3); /* For a plateau. */
-    if (is_restoring(local)) local->curvature.scale = local->uses_sqp ? larger(worst_distance(local), 1e-100) : 1;
+    local->curvature.scale =
+        local->settings->first_step / larger(steepness, 1e-3); /* For a plateau. */
+    if (is_restoring(local))
+        local->curvature.scale = local->uses_sqp ? larger(worst_distance(local), 1e-100) : 1;
     local->curvature.typical = local->curvature.scale;
 }
 
 /* The direction is H times the gradient of the free coordinates. Returns the longest move that it
  * makes in any coordinate, within the box. */
 static double find_direction(Local *local) {
-    const double *x = local->now.x, *gradient = local->now.gradient, *low = local->low, *high = local->high;
+    const double *x = local->now.x, *gradient = local->now.gradient, *low = local->low,
+                 *high = local->high;
     double *free_gradient = local->spare, *direction = local->direction, *move = local->step;
     const int n = local->length;
     if (local->boxed) {
-        for (int i = 0; i < n; ++i) free_gradient[i] = is_held(x[i], gradient[i], low[i], high[i]) ? 0 : gradient[i];
+        for (int i = 0; i < n; ++i)
+            free_gradient[i] = is_held(x[i], gradient[i], low[i], high[i]) ? 0 : gradient[i];
     }
     if (!local->curvature.updates) guess_curvature(local, local->boxed ? free_gradient : gradient);
-    if (local->barrier > 0 && ON("precondition")) {
-        set_barrier_scaling(local, TUNE("typ", 1) * local->curvature.typical);
+    if (local->barrier > 0) {
+        set_barrier_scaling(local, local->curvature.typical);
         for (int i = 0; i < n; ++i) free_gradient[i] *= local->shortening[i];
     }
     curvature_times(&local->curvature, local->boxed ? free_gradient : gradient, direction);
-    if (local->barrier > 0 && ON("precondition")) {
+    if (local->barrier > 0) {
         for (int i = 0; i < n; ++i) direction[i] *= local->shortening[i];
     }
     if (!local->boxed) return greatest_modulus(direction, n);
@@ -57,7 +61,8 @@ static double backtracked(double length, double promised, double gain) {
 
 /* Finds a trial point that meets the weak Wolfe conditions (Nocedal and Wright, section 3.1), and
  * leaves the step to it in `step`. Returns UNDER_WAY if it has found one. */
-static Ending search_line(Local *local, Stage *stage, const Merit *merit, double length, double longest) {
+static Ending search_line(Local *local, Stage *stage, const Merit *merit, double length,
+                          double longest) {
     const Settings *settings = local->settings;
     const Iterate *now = &local->now;
     const double slope = dot(local->direction, now->gradient, local->length);
@@ -71,7 +76,8 @@ static Ending search_line(Local *local, Stage *stage, const Merit *merit, double
         const double promised = dot(local->step, now->gradient, local->length);
         const double gain = trial->merit - now->merit;
         /* At the foot of a logarithm, the slope promises far more than the score's whole size. */
-        if (gain > settings->armijo * clipped(promised, 0, ON("foot") && !is_restoring(local) ? local->scale : INFINITY)) {
+        if (gain > settings->armijo *
+                       clipped(promised, 0, is_restoring(local) ? INFINITY : local->scale)) {
             merit->gradient(local, trial);
             const double left = dot(local->step, trial->gradient, local->length);
             /* Before a cliff, as of a logarithm at 0, no trial flattens the slope. */
@@ -86,7 +92,8 @@ static Ending search_line(Local *local, Stage *stage, const Merit *merit, double
         if (too_long < INFINITY) {
             const Ending ending = stage_ending(local, stage, 0, slope * too_long);
             if (ending != UNDER_WAY && ending != UNFINISHED) return ending;
-            if (!(too_long - too_short > 1e-15 * longest)) return SOLVED; /* Only rounding is left. */
+            if (!(too_long - too_short > 1e-15 * longest))
+                return SOLVED; /* Only rounding is left. */
         }
     }
 }
@@ -101,14 +108,15 @@ static int learn_from_step(Local *local) {
     const int steep = dot(step, trial->gradient, local->length) > local->settings->wolfe * promised;
     subtract(difference, now->gradient, trial->gradient, n);
     if (local->boxed) {
-        const double *x = trial->x, *gradient = trial->gradient, *low = local->low, *high = local->high;
+        const double *x = trial->x, *gradient = trial->gradient, *low = local->low,
+                     *high = local->high;
         for (int i = 0; i < n; ++i) step[i] *= is_held(x[i], gradient[i], low[i], high[i]) ? 0 : 1;
         for (int i = 0; i < n; ++i) difference[i] *= step[i] == 0 ? 0 : 1;
     }
     const double product = dot(step, difference, local->length);
-    local->bends += product < -TUNE("bend", 0.01) * fabs(promised);
+    local->bends += product < -local->settings->least_bend * fabs(promised);
     if (product > 0.002 * fabs(dot(step, now->gradient, local->length))) {
-        for (int i = 0; local->barrier > 0 && ON("precondition") && i < n; ++i) {
+        for (int i = 0; local->barrier > 0 && i < n; ++i) {
             step[i] /= local->shortening[i];
             difference[i] *= local->shortening[i];
         }
@@ -136,7 +144,7 @@ static Ending quasi_newton(Local *local, Stage *stage, const Merit *merit) {
         if (ending != UNDER_WAY) return ending;
         gained = local->trial.merit - local->now.merit;
         /* On a straight slope there is no curvature to learn, but steps may be longer. */
-        length = learn_from_step(local) && ON("longer") ? 3 * length : 1;
+        length = learn_from_step(local) ? 3 * length : 1;
         accept_trial(local);
     }
 }

@@ -50,7 +50,7 @@ static void set_first_units(Local *local) {
  * If they are `relative`, each coordinate moves by a share of itself, and otherwise of its unit. */
 static double measure_slopes(Local *local, int relative) {
     /* Of many margins, some would seem flat by chance in few directions. */
-    const int turns = local->uses_sqp ? (int)TUNE("sqp_turns", 2) : local->m > 32 ? 8 : 4;
+    const int turns = local->uses_sqp ? 2 : local->m > 32 ? 8 : 4;
     const double nudge = local->settings->nudge, *x = local->now.x;
     double score_squares = 0;
     uint64_t random = 0;
@@ -69,13 +69,15 @@ static double measure_slopes(Local *local, int relative) {
             if (fabs(change) < VAST_MARGIN / 2) local->slope[row] += change * change;
         }
     }
-    for (int row = 0; row < local->m; ++row) local->slope[row] = sqrt(local->slope[row] / turns) / nudge;
+    for (int row = 0; row < local->m; ++row)
+        local->slope[row] = sqrt(local->slope[row] / turns) / nudge;
     return sqrt(score_squares / turns) / nudge;
 }
 
 /* Sets `sensitivity` to the share of their own sizes by which the functions change, as each
  * coordinate moves a unit. Returns the score's part of it, summed over the coordinates. */
-static double measure_sensitivity(Local *local, double size, double *sensitivity, double *by_score) {
+static double measure_sensitivity(Local *local, double size, double *sensitivity,
+                                  double *by_score) {
     double *by_margins = local->difference, sum = 0;
     uint64_t random = 1;
     if (local->m) {
@@ -91,7 +93,7 @@ static double measure_sensitivity(Local *local, double size, double *sensitivity
     for (int i = 0; i < local->n; ++i) {
         double part = local->m ? fabs(by_margins[i]) : 0;
         /* A function whose terms all vanish on a bound, as a total power does, shows no scale. */
-        const int on_bound = own_size(local, i) == 0 && ON("vanishing");
+        const int on_bound = own_size(local, i) == 0;
         if (on_bound && part * fabs(local->now.x[i]) > 1e-3) part = 0;
         if (on_bound && fabs(by_score[i] * local->now.x[i]) > 1e-3) by_score[i] = 0;
         sensitivity[i] = part + fabs(by_score[i]);
@@ -120,8 +122,8 @@ static void choose_units(const Local *local, int first, int end, double *sensiti
     const double shared = matters ? size : larger(size, smaller(before, 1 / slope));
     for (int i = first; i < end; ++i) {
         const double width = local->high[i] - local->low[i];
-        double factor = shared / unit[i];
-        if (ON("own_unit")) factor = smaller(factor, larger(own_size(local, i), 1 / sensitivity[i]));
+        const double factor =
+            smaller(shared / unit[i], larger(own_size(local, i), 1 / sensitivity[i]));
         sensitivity[i] = width > 0 ? power_of_two(smaller(factor, width) * unit[i]) / unit[i] : 1;
     }
 }
@@ -142,7 +144,8 @@ static int find_scales(Local *local) {
     for (int i = 0; i < local->n; ++i) change = larger(change, larger(factors[i], 1 / factors[i]));
     const int renewed = change > local->settings->new_units || !local->curvature.updates;
     if (renewed) change_units(local, factors);
-    for (int i = 0; i < local->n; ++i) variation += size * fabs(by_score[i]) * (renewed ? factors[i] : 1);
+    for (int i = 0; i < local->n; ++i)
+        variation += size * fabs(by_score[i]) * (renewed ? factors[i] : 1);
     if (local->m) variation = measure_slopes(local, 0) * sqrt((double)local->n);
     for (int row = 0; row < local->m; ++row) {
         if (!(local->slope[row] > 1e-100 && local->slope[row] < 1e100)) {
@@ -202,8 +205,9 @@ static void survey_program(Local *local, Program *program, const double *point, 
         const double value = local->output[1 + row], bound = program->bound[row];
         const double size = is_finite(value) ? clipped(fabs(value), 1e-37, 1e100) : 1e-37;
         const int ratio = program->sense[row] == AT_LEAST && program->degree[row] == CURVED;
-        const int positive = ratio && value > 0 && bound > 0 && is_finite(bound) && ON("logarithmic");
-        program->typical[row] = first ? size : program->typical[row] + (size - program->typical[row]) / survey->points;
+        const int positive = ratio && value > 0 && bound > 0 && is_finite(bound);
+        program->typical[row] =
+            first ? size : program->typical[row] + (size - program->typical[row]) / survey->points;
         program->logarithmic[row] = positive && (first || program->logarithmic[row] > 0);
     }
 }

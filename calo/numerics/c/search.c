@@ -3,18 +3,19 @@
 
 /* What to do at a site. `Options` in solvers/options.py says what each field means. */
 typedef struct {
-    double given, relax, least, most, most_unsolved, steps, tolerance, steers, path, moves, monotone;
+    double given, relax, least, most, most_unsolved, steps, tolerance, steers, path, moves,
+        monotone;
 } Options;
 
 enum { OPTIONS = sizeof(Options) / sizeof(double) };
-enum { NO_PATH, LATE_ON_PATH, WHOLE_PATH };  /* Where the given starts join the barrier's path. */
+enum { NO_PATH, LATE_ON_PATH, WHOLE_PATH }; /* Where the given starts join the barrier's path. */
 
 typedef struct {
     const Problem *problem;
     Settings settings;
     Options options;
-    const double *site, *given;     /* Each given start has its logits, and then its choices. */
-    Program surveyed;               /* Its fields on what the functions are like hold for all forms. */
+    const double *site, *given; /* Each given start has its logits, and then its choices. */
+    Program surveyed;           /* Its fields on what the functions are like hold for all forms. */
     double *bound;
     Answer best;
     Tally tally;
@@ -79,14 +80,14 @@ static double record_of(const Search *search) {
 
 /* Once optima differ, every second start draws only a part of the best one again. */
 static int is_redraw(const Search *search, int number) {
-    return number >= search->options.given && number % 2 == 1 && search->tally.optima > 1 && ON("redraw");
+    return number >= search->options.given && number % 2 == 1 && search->tally.optima > 1;
 }
 
 /* The barrier's first weight. Its path leads most starts to one optimum, and away from those in
- * corners, so only some of the fresh draws follow it. */
+ * corners, so only every fourth draw follows it. */
 static double barrier_of_start(const Search *search, int number) {
     const Settings *settings = &search->settings;
-    if (number >= search->options.given) return number % (int)TUNE("every", 4) == TUNE("at", 0) ? settings->first_barrier : 0;
+    if (number >= search->options.given) return number % 4 == 0 ? settings->first_barrier : 0;
     if (search->options.path == NO_PATH) return 0;
     return search->options.path == WHOLE_PATH ? settings->first_barrier : settings->last_barrier;
 }
@@ -95,16 +96,18 @@ static Approach approach_of_start(const Search *search, int number, int redraw) 
     const Options *options = &search->options;
     const Tally *tally = &search->tally;
     /* A start must be able to reach the tally. A redraw must be able to pass the best answer. */
-    const double floor = redraw ? tally->ranks[0] : tally->optima == TOP ? tally->ranks[TOP - 1] : -INFINITY;
+    const double floor = redraw                 ? tally->ranks[0]
+                         : tally->optima == TOP ? tally->ranks[TOP - 1]
+                                                : -INFINITY;
     Approach approach;
     approach.request.steps = options->steps;
     approach.request.barrier = barrier_of_start(search, number);
-    approach.request.floor = is_feasible_rank(floor) && ON("floor") ? floor : -INFINITY;
+    approach.request.floor = is_feasible_rank(floor) ? floor : -INFINITY;
     approach.request.record = record_of(search);
     approach.request.tolerance = options->tolerance;
-    approach.request.unclamped = approach.request.resumed = 0;
-    approach.loosening = search->settings.loosening;
-    approach.steers = (options->steers > 0 || number > 0) && ON("steer");
+    approach.request.unclamped = 0;
+    approach.new_choices = 0;
+    approach.steers = options->steers > 0 || number > 0;
     approach.drawn = number >= options->given && !redraw;
     approach.monotone = options->monotone > 0 && number == 0;
     return approach;
@@ -115,19 +118,21 @@ static void solve_relaxed(Worker *worker, double *logits, Approach approach) {
     approach.request.floor = -INFINITY;
     approach.request.record = INFINITY;
     begin_answer(worker, 0, &worker->found);
-    const double *point = place(worker, RELAXED, logits, approach.loosening, 0);
+    const double *point = place(worker, RELAXED, logits, 0, 0);
     maximise(&worker->local, &worker->forms[RELAXED], point, &approach.request);
     present_point(&worker->local, worker->point);
     call_form(worker, RELAXED, FINISH, worker->point, logits);
 }
 
 /* From a start's logits to the choices and real variables that no move improves. */
-static void solve_discrete(const Search *search, Worker *worker, int number, double *logits, Approach approach) {
+static void solve_discrete(const Search *search, Worker *worker, int number, double *logits,
+                           Approach approach) {
     const Problem *problem = search->problem;
     const int given = number < search->options.given, length = problem->logits;
     /* Relaxed solves tend to share one optimum, so every second random start is rounded as it is.
      * Counts always need one, as they would otherwise move in steps of one. */
-    const int relax = given ? search->options.relax > 0 : problem->counts || (approach.drawn && number % 4 < 2);
+    const int relax =
+        given ? search->options.relax > 0 : problem->counts || (approach.drawn && number % 4 < 2);
     if (relax) solve_relaxed(worker, logits, approach);
     if (given && !relax) {
         const double *start = search->given + (size_t)number * (size_t)(length + problem->choices);
@@ -135,10 +140,11 @@ static void solve_discrete(const Search *search, Worker *worker, int number, dou
     } else {
         call_problem(worker, ROUND, logits, worker->found.choices);
     }
-    approach.loosening = search->settings.move_loosening;
+    approach.new_choices = 1;
     approach.request.floor = -INFINITY; /* Moves may yet make up for a poor rounding. */
     solve_continuous(worker, logits, &approach, &worker->found);
-    if (search->options.moves > 0) walk(worker, approach, search->tally.ranks, search->tally.optima);
+    if (search->options.moves > 0)
+        walk(worker, approach, search->tally.ranks, search->tally.optima);
 }
 
 /* Sets the worker's `found` to the answer that the start of this number leads to. It only reads the
@@ -155,15 +161,19 @@ static void run_start(const Search *search, Worker *worker, int number) {
         copy_vector(logits, search->given + (size_t)number * length, problem->logits);
     } else {
         draw_logits(problem, number, logits);
+        /* Every third draw keeps its size of 1, in case the best answer's sizes mislead. */
+        if (search->starts && (redraw || number % 3 != 0))
+            resize_like(problem, &search->best, number, logits);
         if (redraw) keep_most_of(problem, &search->best, number, logits);
     }
     if (problem->choices) {
         solve_discrete(search, worker, number, logits, approach);
         return;
     }
-    const int may_switch = !problem->forms[PLAIN].m && !problem->has_form[STEERED] && ON("corner");
-    if (may_switch && approach.drawn && search->starts && number % 8 != 2) { /* Some stay plain draws. */
-        double *point = place(worker, PLAIN, logits, approach.loosening, 0);
+    const int may_switch = !problem->forms[PLAIN].m && !problem->has_form[STEERED];
+    if (may_switch && approach.drawn && search->starts &&
+        number % 8 != 2) { /* Some stay plain draws. */
+        double *point = place(worker, PLAIN, logits, 0, 0);
         const double share_up = share_switched_on(worker, search->best.point);
         if (share_up >= 0) {
             draw_corner(worker, number, share_up, point);
@@ -176,11 +186,13 @@ static void run_start(const Search *search, Worker *worker, int number) {
     solve_continuous(worker, logits, &approach, &worker->found);
 }
 
-/* Takes a worker's answer into the search. Starts must be recorded in the order of their numbers. */
+/* Takes a worker's answer into the search. Starts must be recorded in the order of their numbers.
+ */
 static void record_start(Search *search, const Worker *worker) {
     const Answer *found = &worker->found;
     Answer *best = &search->best;
-    const double width = search->settings.same_optimum * score_size(&search->surveyed, larger(best->rank, found->rank));
+    const double width = search->settings.same_optimum *
+                         score_size(&search->surveyed, larger(best->rank, found->rank));
     /* A start that ended roughly must not take the place of its own, finished optimum. */
     const int rough = best->converged && !found->converged && found->rank < record_of(search);
     search->starts++;
@@ -189,8 +201,14 @@ static void record_start(Search *search, const Worker *worker) {
     search->work += worker->local.work;
     search->interrupted |= worker->local.interrupted;
     if (found->rank > best->rank + width) search->last_gain = search->starts;
-    if (search->starts == 1 || (found->rank > best->rank && !rough)) copy_answer(search->problem, best, found);
+    if (search->starts == 1 || (found->rank > best->rank && !rough))
+        copy_answer(search->problem, best, found);
     count_optimum(&search->tally, found->rank, worker->independent, width);
+}
+
+/* Given starts may all lie in one basin, as a network's candidates do, so they count as one. */
+static double informative_starts(const Search *search) {
+    return 1 + larger(search->starts - search->options.given, 0);
 }
 
 /* The chance that the site has several optima, while all starts have ended at one.
@@ -200,12 +218,14 @@ static void record_start(Search *search, const Worker *worker) {
 static double chance_of_several(const Search *search) {
     const Settings *settings = &search->settings;
     const int combines = search->problem->choices || search->problem->forms[PLAIN].pieces;
-    const double evidence = search->bends / search->starts + combines;
-    return smaller(settings->concave_prior + settings->prior_a_bend * evidence, settings->most_prior);
+    const double evidence = search->bends / informative_starts(search) + combines;
+    return smaller(settings->concave_prior + settings->prior_a_bend * evidence,
+                   settings->most_prior);
 }
 
 static double most_starts(const Search *search) {
-    return is_feasible_rank(search->best.rank) ? search->options.most : search->options.most_unsolved;
+    return is_feasible_rank(search->best.rank) ? search->options.most
+                                               : search->options.most_unsolved;
 }
 
 /* How many further starts the search is likely to take, or 0 if it is over. It goes on while the
@@ -217,14 +237,18 @@ static int starts_wanted(const Search *search) {
     const double most = most_starts(search);
     if (!search->starts) return 1;
     if (search->interrupted || starts >= most) return 0;
-    if (greatest_modulus(search->best.point, padded(search->problem->forms[PLAIN].n)) >= ENDLESS) return 0;
+    if (greatest_modulus(search->best.point, padded(search->problem->forms[PLAIN].n)) >= ENDLESS)
+        return 0;
     const double price = settings->chance_a_work * pow(search->work / starts, settings->work_power);
     const double enough = clipped(price, settings->least_chance, settings->most_chance);
     const double size = score_size(&search->surveyed, search->best.rank);
-    const double chance = chance_of_better(&search->tally, starts, chance_of_several(search), size);
+    const double chance = chance_of_better(&search->tally, settings, informative_starts(search),
+                                           chance_of_several(search), size);
     /* While starts agree, the chance falls with the square of their number. */
-    const double likely = chance > enough && starts * enough < 1 ? ceil(starts * sqrt(chance / enough)) : 0;
-    const double wanted = starts < 3 ? smaller(likely, 3) : likely;
+    const double likely =
+        chance > enough && starts * enough < 1 ? ceil(starts * sqrt(chance / enough)) : 0;
+    const double wanted =
+        informative_starts(search) < 3 ? smaller(likely, options->given + 2) : likely;
     return (int)clipped(smaller(larger(wanted, options->least), most) - starts, 0, 1e6);
 }
 
@@ -233,9 +257,10 @@ enum { RECORD = 8 }; /* The numbers that follow the values in a result. */
 /* Writes the best answer's values, and then the fields of `Record` in solvers/options.py. */
 static void write_result(const Search *search, double *result) {
     const Problem *problem = search->problem;
-    const double record[RECORD] = {
-        search->best.rank, (double)search->best.converged, search->best.optimality, (double)search->starts,
-        search->tally.at_best, search->steps, (double)search->last_gain, (double)search->interrupted};
+    const double record[RECORD] = {search->best.rank,         (double)search->best.converged,
+                                   search->best.optimality,   (double)search->starts,
+                                   search->tally.at_best,     search->steps,
+                                   (double)search->last_gain, (double)search->interrupted};
     copy_vector(result, search->best.logits + problem->logits, problem->values);
     copy_vector(result + problem->values, record, RECORD);
 }

@@ -18,7 +18,8 @@ static void retract_rows(const Local *local, double *x) {
         const double factor = (end - first) / sum, root = sqrt(factor);
         for (int i = first; i < end; ++i) {
             /* Parts on their bound stay there, unless all of them are. */
-            if (x[i] > local->low[i] || factor > 1e6) x[i] *= part[i] == 1 || part[i] == -1 ? factor : root;
+            if (x[i] > local->low[i] || factor > 1e6)
+                x[i] *= part[i] == 1 || part[i] == -1 ? factor : root;
             x[i] = clipped(x[i], local->low[i], local->high[i]);
         }
     }

@@ -25,7 +25,8 @@ static void begin_smoothing(Local *local) {
     normalise_kinks(local->program, local->log_weights);
 }
 
-/* Takes the next weights at the present point, and adds what it has found to the margins' update. */
+/* Takes the next weights at the present point, and adds what it has found to the margins' update.
+ */
 static void update_smoothing(Local *local, int solved, double enough, Update *update) {
     const Settings *settings = local->settings;
     Iterate *exact = &local->trial;
@@ -43,11 +44,14 @@ static void update_smoothing(Local *local, int solved, double enough, Update *up
     /* A weight falls only so fast and so far, so that its piece can still come back. */
     normalise_kinks(local->program, shares);
     for (int piece = 0; piece < local->program->pieces; ++piece) {
-        local->log_weights[piece] = larger(shares[piece], larger(local->log_weights[piece] - 3, -16));
+        local->log_weights[piece] =
+            larger(shares[piece], larger(local->log_weights[piece] - 3, -16));
     }
     /* While the margins' multipliers still move more, the weights only follow them. */
-    if ((solved || !ON("sm_solved")) && unmet && error > settings->progress * local->smoothing_error && fall > update->fall) {
-        local->smoothing = larger(local->smoothing / settings->tightening, settings->least_smoothing);
+    if (solved && unmet && error > settings->progress * local->smoothing_error &&
+        fall > update->fall) {
+        local->smoothing =
+            larger(local->smoothing / settings->tightening, settings->least_smoothing);
     }
     local->smoothing_error = error;
     update->fall += smaller(error, fall);

@@ -1,7 +1,8 @@
 /* Sequential quadratic programming (Han, 1977; Powell, 1978), for few constraints.
  *
  * Each step solves a quadratic program in the linearised constraints, and is cut back until it
- * raises the merit function f - sum(w * shortfall). Nocedal and Wright, chapter 18, have its parts. */
+ * raises the merit function f - sum(w * shortfall). Nocedal and Wright, chapter 18, have its parts.
+ */
 
 /* Sets the objective's gradient and the margins' Jacobian, at the point that was evaluated last. */
 static void linearise(Local *local, Iterate *at) {
@@ -9,8 +10,10 @@ static void linearise(Local *local, Iterate *at) {
     double *before = qp->jacobian, *chosen = local->estimate;
     qp->jacobian = qp->old_jacobian;
     qp->old_jacobian = before;
-    if (is_restoring(local)) fill_vector(at->gradient, 0, local->length);
-    else lagrangian_gradient(local, at, NULL);
+    if (is_restoring(local))
+        fill_vector(at->gradient, 0, local->length);
+    else
+        lagrangian_gradient(local, at, NULL);
     fill_vector(chosen, 0, local->m);
     for (int row = 0; row < local->m; ++row) {
         chosen[row] = 1;
@@ -28,12 +31,10 @@ static void set_rows(Local *local, const double *margins) {
     for (int row = 0; row < local->m; ++row) {
         const double *gradient = qp->jacobian + row * local->length;
         const int equality = local->program->sense[row] == EQUALS;
-        /* A margin that is further off than one step can go is mended only in part. */
-        const double near = reach * sqrt(local->n * dot(gradient, gradient, local->length));
-        qp->lower[row] = ON("part") ? smaller(-margins[row], near) : -margins[row];
-        if (equality && ON("part")) qp->lower[row] = larger(qp->lower[row], -near);
+        const double one_step = reach * sqrt(local->n * dot(gradient, gradient, local->length));
+        const int is_rounding = !equality && margins[row] < 0 && -margins[row] < 1e-14 * one_step;
         /* A step that only undoes a rounding error would be rounded away itself. */
-        if (!equality && margins[row] < 0 && -margins[row] < 1e-14 * near && is_restoring(local)) qp->lower[row] *= 4;
+        qp->lower[row] = -margins[row] * (is_rounding && is_restoring(local) ? 4 : 1);
         qp->upper[row] = equality ? qp->lower[row] : INFINITY;
         qp->limit[row] = most / local->slope[row];
     }
@@ -69,7 +70,7 @@ static double promised_gain(Local *local) {
     Quadratic *qp = &local->quadratic;
     double gain = dot(local->now.gradient, local->direction, local->length);
     for (int row = 0; row < local->m; ++row) {
-        const double margin = local->now.margin[row], least = TUNE("pen", 1.5) * fabs(qp->dual[row]);
+        const double margin = local->now.margin[row], least = 1.5 * fabs(qp->dual[row]);
         const double after = margin + row_times(local, row, local->direction);
         qp->penalty[row] = larger(least, (qp->penalty[row] + least) / 2);
         if (fabs(qp->dual[row]) >= qp->limit[row]) qp->penalty[row] = qp->limit[row];
@@ -109,7 +110,7 @@ static Ending search_merit(Local *local, Stage *stage, double promised, double *
         const double gain = try_step(local, local->direction, *length);
         if (gain > armijo * *length * promised) return UNDER_WAY;
         const int by_constraints = local->trial.objective - local->now.objective > gain;
-        if (*length == 1 && by_constraints && ON("soc")) {
+        if (*length == 1 && by_constraints) {
             if (try_corrected_step(local) > armijo * promised) return UNDER_WAY;
         }
         *length = backtracked(*length, *length * promised, gain);
@@ -122,7 +123,8 @@ static Ending search_merit(Local *local, Stage *stage, double promised, double *
 static void add_rows(const Local *local, const double *jacobian, double sign, double *vector) {
     for (int row = 0; row < local->m; ++row) {
         const double multiple = sign * local->multiplier[row];
-        if (multiple != 0) add_multiple(vector, multiple, jacobian + row * local->length, local->length);
+        if (multiple != 0)
+            add_multiple(vector, multiple, jacobian + row * local->length, local->length);
     }
 }
 
@@ -144,13 +146,15 @@ static void learn_damped(Local *local, double length) {
         expected[i] *= length;
     }
     const double assumed = dot(step, expected, n), found = dot(step, difference, n);
-    local->bends += found < -TUNE("bend", 0.01) * assumed;
+    local->bends += found < -local->settings->least_bend * assumed;
     if (assumed > 0 && found < 0.2 * assumed) {
         const double share = 0.8 * assumed / (assumed - found);
-        for (int i = 0; i < n; ++i) difference[i] = expected[i] + share * (difference[i] - expected[i]);
+        for (int i = 0; i < n; ++i)
+            difference[i] = expected[i] + share * (difference[i] - expected[i]);
     }
     const double product = dot(step, difference, n);
-    if (product > 0 && is_finite(product)) update_curvature(&local->curvature, step, difference, product);
+    if (product > 0 && is_finite(product))
+        update_curvature(&local->curvature, step, difference, product);
 }
 
 /* Whether some constraint is broken although its multiplier is at its limit. */
@@ -164,6 +168,7 @@ static int has_row_out_of_reach(const Local *local) {
 /* One stage. It leaves the multipliers, and the Lagrangian's gradient at the present point. */
 static Ending sqp(Local *local, Stage *stage) {
     Quadratic *qp = &local->quadratic;
+    const double near_enough = local->settings->near_enough;
     Ending ending = UNDER_WAY;
     double gained = 0, length = 1;
     int fresh = !local->curvature.updates;
@@ -176,18 +181,20 @@ static Ending sqp(Local *local, Stage *stage) {
         if (!local->curvature.updates) guess_curvature(local, local->now.gradient);
         find_step(local, local->now.margin, local->direction);
         const double promised = promised_gain(local);
-        ending = step_limit(local) < ENDLESS ? stage_ending(local, stage, gained, promised) : DIVERGED;
-        if (ending == SOLVED && !is_restoring(local) && worst_distance(local) > TUNE("sqp_dist", 1e-4)) {
+        ending =
+            step_limit(local) < ENDLESS ? stage_ending(local, stage, gained, promised) : DIVERGED;
+        if (ending == SOLVED && !is_restoring(local) && worst_distance(local) > near_enough) {
             ending = stage->steps < stage->most_steps ? UNDER_WAY : UNFINISHED;
         }
         if (ending == UNDER_WAY && has_row_out_of_reach(local) && stage->steps >= 3) {
             const double price = local->now.objective - local->now.merit;
-            if (stage->predicted + stage->recent < TUNE("stuck", 1e-2) * price) ending = STUCK;
+            if (stage->predicted + stage->recent < 0.01 * price) ending = STUCK;
         }
-        if (!(promised > 0) && !fresh && worst_distance(local) > 1e-4) ending = UNDER_WAY;
+        if (!(promised > 0) && !fresh && worst_distance(local) > near_enough) ending = UNDER_WAY;
         if (ending != UNDER_WAY) break;
         ending = promised > 0 ? search_merit(local, stage, promised, &length) : SOLVED;
-        if (ending == SOLVED && !fresh) { /* The fault may lie with the estimate of the curvature. */
+        if (ending == SOLVED &&
+            !fresh) { /* The fault may lie with the estimate of the curvature. */
             local->curvature.updates = 0;
             fill_vector(qp->has_image, 0, qp->rows);
             fresh = 1;
@@ -204,5 +211,5 @@ static Ending sqp(Local *local, Stage *stage) {
         }
     }
     add_rows(local, qp->jacobian, 1, local->now.gradient);
-    return ending == SOLVED && worst_distance(local) > 1e-4 ? STUCK : ending;
+    return ending == SOLVED && worst_distance(local) > near_enough ? STUCK : ending;
 }

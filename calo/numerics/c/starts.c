@@ -9,11 +9,29 @@ static uint64_t draws_of_start(int number, int purpose) {
 /* Random logits. In turn they are even within the bounds, nearer to them, and close beside them. */
 static void draw_logits(const Problem *problem, int number, double *logits) {
     const double spreads[] = {1, 4, 16};
-    const double spread = spreads[number / 2 % 3]; /* In pairs, as every second start may be a redraw. */
+    const double spread =
+        spreads[number / 2 % 3]; /* In pairs, as every second start may be a redraw. */
     uint64_t random = draws_of_start(number, 0);
     for (int i = 0; i < problem->logits; ++i) {
         const double share = uniform_draw(&random);
         logits[i] = log(share / (1 - share)) * smaller(spread, problem->widest[i]);
+    }
+}
+
+/* Gives each variable that has no bound a size like the one it has in the best answer, but up to a
+ * factor of three off. Draws of size 1 would all grow or shrink alike, and so into one basin. */
+static void resize_like(const Problem *problem, const Answer *best, int number, double *logits) {
+    uint64_t random = draws_of_start(number, 3);
+    for (int first = 0, end = 0; first < problem->logits; first = end) {
+        double ours = 0, theirs = 0;
+        for (; end < problem->logits && problem->free_size[end] == problem->free_size[first];
+             ++end) {
+            ours += logits[end] * logits[end];
+            theirs += best->logits[end] * best->logits[end];
+        }
+        if (!problem->free_size[first] || !(theirs > 0 && is_finite(theirs))) continue;
+        const double factor = sqrt(theirs / ours) * pow(10, uniform_draw(&random) - 0.5);
+        for (int i = first; i < end; ++i) logits[i] *= factor;
     }
 }
 
@@ -41,7 +59,8 @@ static double share_switched_on(const Worker *worker, const double *point) {
         on_bound += smaller(above, below) <= 1e-5 * (above + below);
         up += above > below;
     }
-    return 2 * on_bound > entries ? clipped(up, 1, larger(entries - 1, 1)) / larger(entries, 2) : -1;
+    return 2 * on_bound > entries ? clipped(up, 1, larger(entries - 1, 1)) / larger(entries, 2)
+                                  : -1;
 }
 
 static void flip(const Program *plain, double *point, int i) {
@@ -73,13 +92,15 @@ static void draw_corner(Worker *worker, int number, double share_up, double *poi
     uint64_t random = draws_of_start(number, 2);
     int entries = 0, failures = 0, entry = (int)(uniform_draw(&random) * plain->n);
     for (int i = 0; i < plain->n; ++i) {
-        if (switchable[i]) point[i] = uniform_draw(&random) < share_up ? plain->high[i] : plain->low[i];
+        if (switchable[i])
+            point[i] = uniform_draw(&random) < share_up ? plain->high[i] : plain->low[i];
         entries += switchable[i];
     }
     visit(worker, plain, point);
     double held = score_at(worker, point);
     for (int turn = 0; turn < most_switches; ++turn) {
-        do entry = (entry + 1) % plain->n; while (!switchable[entry]);
+        do entry = (entry + 1) % plain->n;
+        while (!switchable[entry]);
         /* Once no single switch helps, each entry that is up in turn goes down with the other. */
         const int partner = switched_on(worker, point, failures / entries);
         if (failures >= entries && partner < 0) break;

@@ -2,12 +2,12 @@
 
 typedef enum {
     UNDER_WAY,
-    SOLVED,         /* Nothing more is to be gained, or rounding hides it. */
-    UNFINISHED,     /* The stage's own steps are used up. */
-    CUT_SHORT,      /* The solve's steps are used up, or the watch has stopped it. */
-    HOPELESS,       /* It cannot reach the floor. */
-    STUCK,          /* No feasible point is near. */
-    DIVERGED        /* The point has grown beyond any use, or the score is undefined. */
+    SOLVED,     /* Nothing more is to be gained, or rounding hides it. */
+    UNFINISHED, /* The stage's own steps are used up. */
+    CUT_SHORT,  /* The solve's steps are used up, or the watch has stopped it. */
+    HOPELESS,   /* It cannot reach the floor. */
+    STUCK,      /* No feasible point is near. */
+    DIVERGED    /* The point has grown beyond any use, or the score is undefined. */
 } Ending;
 
 static const double ENDLESS = 1e20; /* A coordinate that has grown so far has no optimum to find. */
@@ -16,8 +16,8 @@ static const double ENDLESS = 1e20; /* A coordinate that has grown so far has no
 typedef struct {
     double tolerance, most_steps;
     double steps;
-    double predicted;   /* The gain that further steps promise. */
-    double recent;      /* What the last steps have gained. */
+    double predicted; /* The gain that further steps promise. */
+    double recent;    /* What the last steps have gained. */
 } Stage;
 
 static Stage new_stage(double tolerance, double most_steps) {
@@ -33,8 +33,8 @@ static int is_restoring(const Local *local) { return local->weight == 0; }
 /* Whether a solve's iterates have true scores and are feasible, so that they can be compared. */
 static int is_plain(const Program *program) { return !program->m && !program->pieces; }
 
-/* Keeps the present point if it may turn out to be the best: in a plain program the best so far, and
- * in any other those after 0, 1, 2, 4, ... steps. */
+/* Keeps the present point if it may turn out to be the best: in a plain program the best so far,
+ * and in any other those after 0, 1, 2, 4, ... steps. */
 static void keep_checkpoint(Local *local) {
     Checkpoints *kept = &local->checkpoints;
     int slot = kept->count;
@@ -53,7 +53,8 @@ static void keep_checkpoint(Local *local) {
 
 /* Counts one more trial point, unless the solve must end. */
 static int may_step(Local *local, Stage *stage) {
-    const int signal = local->watch.check ? local->watch.check(local->watch.context) : (int)KEEP_GOING;
+    const int signal =
+        local->watch.check ? local->watch.check(local->watch.context) : (int)KEEP_GOING;
     if (signal >= (is_restoring(local) ? STOP_NOW : WIND_UP)) {
         local->interrupted = 1;
         return 0;
@@ -76,7 +77,8 @@ static double linear_gain(const Local *local) {
     const Iterate *now = &local->now;
     double gain = 0;
     for (int i = 0; i < local->n; ++i) {
-        const double room = now->gradient[i] > 0 ? local->high[i] - now->x[i] : now->x[i] - local->low[i];
+        const double room =
+            now->gradient[i] > 0 ? local->high[i] - now->x[i] : now->x[i] - local->low[i];
         gain += fabs(now->gradient[i]) * smaller(room, larger(own_size(local, i), 1));
     }
     return gain;
@@ -86,13 +88,11 @@ static double linear_gain(const Local *local) {
 static Ending stage_ending(const Local *local, Stage *stage, double gained, double promised) {
     const Settings *settings = local->settings;
     const Iterate *now = &local->now;
-    stage->predicted = promised > 0 ? larger(promised, ON("fading") * settings->fading * stage->predicted) : 0;
+    stage->predicted = promised > 0 ? larger(promised, settings->fading * stage->predicted) : 0;
     stage->recent = 0.7 * stage->recent + gained;
-    /* A stage that needs n times as many steps has about n times its predicted gain to come. */
-    const double to_come = stage->predicted * larger(1, ON("brisk") * stage->steps / 10);
     if (is_restoring(local)) {
         if (meets_constraints(local, now)) return SOLVED;
-        return to_come > stage->tolerance * fabs(now->merit) ? UNDER_WAY : STUCK;
+        return stage->predicted > stage->tolerance * fabs(now->merit) ? UNDER_WAY : STUCK;
     }
     if (stage->steps >= 3 && local->barrier == 0) {
         const double hope = settings->optimism * (stage->predicted + stage->recent);
@@ -100,12 +100,15 @@ static Ending stage_ending(const Local *local, Stage *stage, double gained, doub
     }
     /* Under constraints, a score may be near 0 only because they are broken. */
     const double size = local->weight * score_size(local->program, now->score);
-    if (local->barrier > 0 && !local->uses_sqp && TUNE("central", 0.3) > 0) {
-        if (linear_gain(local) <= TUNE("central", 0.3) * local->barrier_total) return SOLVED;
-        if (!(to_come > TUNE("central_tol", 0.01) * stage->tolerance * local->scale)) return SOLVED;
-    } else
-    if (!(to_come > stage->tolerance * (local->m ? larger(size, local->scale) : size))) return SOLVED;
-    if (local->barrier > 0 && size > 2 * local->scale && ON("follow")) return UNFINISHED; /* Its weight must follow. */
+    const double tolerance = stage->tolerance * (local->m ? larger(size, local->scale) : size);
+    if (local->barrier > 0 && !local->uses_sqp) {
+        /* Near the path, the gradient is small beside the barrier's pull. The predicted gain alone
+         * would end the stage too early, since the barrier makes the function ill-conditioned. */
+        if (linear_gain(local) <= settings->centrality * local->barrier_total) return SOLVED;
+        if (!(stage->predicted > 0.01 * stage->tolerance * local->scale)) return SOLVED;
+    } else if (!(stage->predicted > tolerance)) {
+        return SOLVED;
+    }
     return stage->steps < stage->most_steps ? UNDER_WAY : UNFINISHED;
 }
 
@@ -114,5 +117,5 @@ static Ending stage_ending(const Local *local, Stage *stage, double gained, doub
 static double step_limit(const Local *local) {
     const double mean_size = sqrt(dot(local->now.x, local->now.x, local->length) / local->n);
     const double limit = larger(local->settings->longest_step, mean_size / 2);
-    return is_restoring(local) && ON("far") ? larger(limit, 2 * worst_distance(local)) : limit;
+    return is_restoring(local) ? larger(limit, 2 * worst_distance(local)) : limit;
 }
