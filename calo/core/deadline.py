@@ -1,7 +1,7 @@
 """A time limit for all that runs within it.
 
-Once it has passed, iterations end with what they have. A build has nothing
-to show half-way, and raises `TimeUp`.
+Once it has passed, iterations end with what they have. A build has nothing to show half-way, and
+raises `TimeUp`.
 """
 
 import math

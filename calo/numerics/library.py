@@ -35,7 +35,7 @@ def source(name: str = "core.c") -> str:
 
 @functools.cache
 def library() -> ctypes.CDLL:
-    """The core, built for this machine. Nothing can be solved without it, so no limit cuts it off."""
+    """The core, built for this machine. Every solve needs it, so no time limit cuts it off."""
     with time_limit(None):
         built = build({"all.c": source("host.c")}, working_compiler(), what="calo's solver core")
     for name, (result, *arguments) in _SIGNATURES.items():

@@ -121,7 +121,7 @@ class Compiled:
         return memory[-memory.ctypes.data % _ALIGNMENT_BYTES :]
 
     def results(self, inputs: dict[int, Tensor], number: int) -> Tensor:
-        """What a function gives at each row, as `Functions.result` does. It serves only to check."""
+        """What a function gives at each row, as `Functions.result` does. It serves checks."""
         signatures, workspace = self.description.signatures, self._workspace()
         chain = self.description.ancestors(number)[::-1]
         given = {own: inputs[own].contiguous().numpy() for own in chain}

@@ -43,8 +43,8 @@ def record_notes(record: Record, rounded: list[str]) -> dict[str, Tensor]:
     notes = {CUT_SHORT: record.cut_short, NOT_CONVERGED: failed & (not rounded)}
     if rounded:
         reason = (
-            f"a function jumps with {', '.join(rounded)}, as by floor, round or a comparison, which "
-            "no gradient shows"
+            f"a function jumps with {', '.join(rounded)}, as by floor, round or a comparison, "
+            "which no gradient shows"
         )
         notes[f"{NOT_CONVERGED}: {reason}"] = failed
     return notes

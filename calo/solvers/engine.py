@@ -180,7 +180,7 @@ def rounded_names(problem: Problem, site: Batch, keep: Batch) -> list[str]:
 
 
 def _rows(description: Description, site: Batch, keep: Batch, options: Options) -> Tensor:
-    """What `begin_search` in `numerics/c/search.c` reads: options, the site, and the first starts."""
+    """What `begin_search` in `numerics/c/search.c` reads: options, site and first starts."""
     outline, sites = description.outline, count(site)
     given = tuple(
         {k: own[k] for k in names} for own, names in zip((site, keep), outline.given, strict=True)

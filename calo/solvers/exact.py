@@ -90,7 +90,8 @@ def exact(
     texts = np.array([_note(proofs[row], score) for row, score in enumerate(best)])
     bound = np.where(texts == DROPPED, math.inf, [proofs[row].bound for row in range(len(texts))])
     notes = {str(text): torch.from_numpy(texts == text) for text in np.unique(texts) if text}
-    notes[CUT_SHORT] = torch.from_numpy(overdue & (texts != ""))
+    if (cut_short := overdue & (texts != "")).any():
+        notes[CUT_SHORT] = torch.from_numpy(cut_short)
     status = np.where(bound == -math.inf, INFEASIBLE, NOT_FOUND) if problem.constraints else None
     return Solution(found, sign(problem) * torch.from_numpy(bound), notes, status)
 

@@ -184,7 +184,7 @@ class _Lanes:
             self.coroutines[lane].switch()
 
     def _abandon(self) -> None:
-        """After an error, the lanes must still return through the core. Zeros answer their calls."""
+        """After an error the lanes must still return through the core, so they are given zeros."""
         self.signal.value, self.outputs[:] = STOP_NOW, 0
         while self.coroutines:
             next(iter(self.coroutines.values())).switch()

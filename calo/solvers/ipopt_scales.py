@@ -62,7 +62,7 @@ class Program:
         return (margins.equal.tolist() if margins else []) + self.coordinates.own_equal
 
     def evaluate(self, point: Tensor, smooth: bool = False) -> tuple[Tensor, Tensor]:
-        """The score and the margins. If they are `smooth`, near pieces of a kink share a gradient."""
+        """The score and the margins. If `smooth`, near pieces of a kink share a gradient."""
         rows, values = self.coordinates.rows, self.coordinates.relaxed(point)
         problem = rows.problem
 

@@ -29,7 +29,7 @@ _MOST_PASSES = 8  # More backward passes at every step cost more than steering s
 def steered_layouts(problem: Problem, sizes: Sizes, kept: Collection[str] = ()) -> list[BeamLayout]:
     """The layouts of the beams that the search steers.
 
-    A channel that moves with other variables is read again at each step, so it must be cheap to read.
+    A channel that moves with other variables is read at each step, so that must be cheap.
     """
     return [
         layout

@@ -3,11 +3,13 @@
 import errno
 import os
 import shutil
+import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from conftest import ROOT
 
 import calo
 from calo.graph.c import build
@@ -77,12 +79,21 @@ def test_cc_may_hold_backslashes_and_spaces(cache, tmp_path, monkeypatch, spelli
     assert build.find_compiler()[0] == str(path) and answer(compiler=build.find_compiler()) == 42
 
 
-def test_without_a_compiler_that_of_the_extra_serves(tmp_path, monkeypatch):
-    (tmp_path / "ziglang.py").touch()
-    monkeypatch.delenv("CC", raising=False)
-    monkeypatch.setenv("PATH", os.devnull)
-    monkeypatch.syspath_prepend(tmp_path)
-    assert build.find_compiler() == (sys.executable, "-m", "ziglang", "cc")
+def test_with_no_compiler_on_the_path_zig_builds_the_core_and_the_problem(tmp_path):
+    program = """
+import calo
+from calo.graph.c.build import find_compiler
+problem = calo.get_problem("examples/water_filling.py")
+site = {"gain": [[1.0, 0.5, *[0.1] * 6]], "power_w": [3.0]}
+found = calo.solve_arrays(site, problem=problem, solver="search", compiled=True)
+print(*find_compiler()[1:], *found["p"][0, :2].round(3))
+"""
+    hidden = {"PATH": os.devnull, "XDG_CACHE_HOME": str(tmp_path), "CC": ""}
+    done = subprocess.run(
+        [sys.executable, "-c", program], env=os.environ | hidden, capture_output=True, cwd=ROOT
+    )
+    assert done.stdout.decode().strip() == "-m ziglang cc 2.0 1.0", done.stderr.decode()
+    assert len(list(tmp_path.glob("calo/*.so"))) == 2
 
 
 def script(path, text):

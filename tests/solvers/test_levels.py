@@ -216,7 +216,7 @@ def test_choices_and_budgets_adapt():
         ],
         lambda s, x: x["x"] * (s["gain"] * (x["on"] + x["p"])).sum(-1) - x["x"] ** 2,
     )
-    _, found = solved(problem, 1, restarts=1)
+    _, found = solved(problem, 1, restarts=1, compiled=True)
     assert (found["x"], found["objective"]) == pytest.approx((2 / 3, 4 / 9), rel=0.02)
 
 
