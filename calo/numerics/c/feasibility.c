@@ -45,6 +45,8 @@ static int meets_constraints(const Local *local, const Iterate *at) {
 static void find_allowances(Local *local) {
     const Program *program = local->program;
     const double precision = local->settings->precision, share = 1e-9, most_terms = 1e3;
+    /* These moves may overrate a sum's terms as much as those of the status underrate them. */
+    const double margin_of_error = 0.01;
     double *forward = local->weights;
     for (int row = 0; row < local->m; ++row) {
         const double terms = program->degree[row] == CONSTANT ? 1e-3 * program->typical[row] : 0;
@@ -64,7 +66,8 @@ static void find_allowances(Local *local) {
             const double move =
                 smaller(fabs(forward[row] - here), fabs(local->trial.margin[row] - here));
             const double terms = smaller(move / share, most_terms * violation_unit(program, row));
-            local->allowance[row] = larger(local->allowance[row], precision * terms);
+            local->allowance[row] =
+                larger(local->allowance[row], margin_of_error * precision * terms);
         }
     }
 }

@@ -214,11 +214,12 @@ static double informative_starts(const Search *search) {
 /* The chance that the site has several optima, while all starts have ended at one.
  *
  * A concave function has only one. So the evidence is how often the steps so far have found the
- * function curving upwards. Choices, and the pieces of a kink, can make optima without that. */
+ * function curving upwards. The pieces of a kink can make optima without that. */
 static double chance_of_several(const Search *search) {
     const Settings *settings = &search->settings;
-    const int combines = search->problem->choices || search->problem->forms[PLAIN].pieces;
-    const double evidence = search->bends / informative_starts(search) + combines;
+    if (search->problem->choices) return settings->choices_prior;
+    const int has_kinks = search->problem->forms[PLAIN].pieces > 0;
+    const double evidence = search->bends / informative_starts(search) + has_kinks;
     return smaller(settings->concave_prior + settings->prior_a_bend * evidence,
                    settings->most_prior);
 }

@@ -109,6 +109,8 @@ typedef struct {
     double prior_a_bend;
     /* The most that this chance can be. */
     double most_prior;
+    /* The same chance where there are choices, which make optima with no such step. */
+    double choices_prior;
 } Settings;
 
 static Settings default_settings(void) {
@@ -152,15 +154,16 @@ static Settings default_settings(void) {
 
     settings.rough_tolerance = 1e-5;
     settings.same_optimum = 1e-3;
-    settings.wide_gap = 0.02;
+    settings.wide_gap = 0.005;
     settings.many_hits = 4;
-    settings.chance_a_work = 3.5e-7;
-    settings.work_power = 0.75;
+    settings.chance_a_work = 8e-8;
+    settings.work_power = 0.85;
     settings.least_chance = 1.5e-4;
-    settings.most_chance = 0.2;
+    settings.most_chance = 0.03;
     settings.concave_prior = 0.001;
     settings.least_bend = 0.01;
     settings.prior_a_bend = 0.1;
     settings.most_prior = 0.15;
+    settings.choices_prior = 0.5;
     return settings;
 }
