@@ -214,14 +214,14 @@ static double informative_starts(const Search *search) {
 /* The chance that the site has several optima, while all starts have ended at one.
  *
  * A concave function has only one. So the evidence is how often the steps so far have found the
- * function curving upwards. The pieces of a kink can make optima without that. */
+ * function curving upwards. Choices, and the pieces of a kink, can make optima without that. */
 static double chance_of_several(const Search *search) {
     const Settings *settings = &search->settings;
-    if (search->problem->choices) return settings->choices_prior;
+    const double by_choices = smaller(settings->prior_a_choice * search->problem->choices, 1);
     const int has_kinks = search->problem->forms[PLAIN].pieces > 0;
     const double evidence = search->bends / informative_starts(search) + has_kinks;
-    return smaller(settings->concave_prior + settings->prior_a_bend * evidence,
-                   settings->most_prior);
+    const double by_bends = settings->concave_prior + settings->prior_a_bend * evidence;
+    return larger(smaller(by_bends, settings->most_prior), by_choices);
 }
 
 static double most_starts(const Search *search) {

@@ -109,8 +109,8 @@ typedef struct {
     double prior_a_bend;
     /* The most that this chance can be. */
     double most_prior;
-    /* The same chance where there are choices, which make optima with no such step. */
-    double choices_prior;
+    /* The chance for each discrete entry, since those make optima with no such step. */
+    double prior_a_choice;
 } Settings;
 
 static Settings default_settings(void) {
@@ -164,6 +164,6 @@ static Settings default_settings(void) {
     settings.least_bend = 0.01;
     settings.prior_a_bend = 0.1;
     settings.most_prior = 0.15;
-    settings.choices_prior = 0.5;
+    settings.prior_a_choice = 0.015;
     return settings;
 }
