@@ -74,15 +74,21 @@ class Description:
 
 
 def description_of(problem: Problem, site: Batch, kept: Collection[str]) -> Description:
-    """The description for sites of these sizes, with these variables kept."""
+    """The description for sites of these sizes and entries, with these variables kept.
+
+    A site may hold entries that the probes lack, such as the offset of a calibrated bound.
+    """
     analysis, name = analysis_of(problem), probe_name(problem, site)
 
     @outside_any_trace()
     def find() -> Description:
         probes = analysis.probes[name]
-        return _described(problem, take(probes, torch.arange(_ROWS) % count(probes)), kept)
+        rows = take(probes, torch.arange(_ROWS) % count(probes))
+        for key in site.keys() - rows.keys():
+            rows[key] = torch.zeros(_ROWS, *site[key].shape[1:], dtype=site[key].dtype)
+        return _described(problem, {key: rows[key] for key in sorted(site)}, kept)
 
-    return analysis.fact(("description", name, frozenset(kept)), find)
+    return analysis.fact(("description", name, frozenset(site), frozenset(kept)), find)
 
 
 def _described(problem: Problem, site: Batch, kept: Collection[str]) -> Description:
