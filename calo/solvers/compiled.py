@@ -14,7 +14,6 @@ from calo.core.problem import Problem
 from calo.graph.analysis import is_spectral
 from calo.graph.c.batches import in_threads, thread_count
 from calo.graph.c.build import build, working_compiler
-from calo.graph.c.flat import length_of
 from calo.graph.c.program import render_stages
 from calo.graph.nodes import F32, Node
 from calo.graph.stages import Routine, Stage
@@ -93,7 +92,7 @@ def as_routine(stages: dict[int, Stage], description: Description, table: np.nda
         library=source() + _WATCH,
         body=lambda name: _CALL.format(table=numbers, stages=name),
         doubles=library().search_doubles(table.ctypes.data),
-        outputs=length_of(description.outline.values) + len(Record._fields),
+        outputs=description.result_length,
     )
 
 
@@ -162,8 +161,7 @@ class Compiled:
     ) -> np.ndarray:
         core = library()
         doubles = core.search_doubles(table.ctypes.data)
-        outputs = length_of(self.description.outline.values) + len(Record._fields)
-        results, threads = np.empty((len(rows), outputs)), thread_count()
+        results, threads = np.empty((len(rows), self.description.result_length)), thread_count()
         end_s = time.monotonic() + seconds_left()
 
         def run(some: slice, signal: ctypes.Array) -> int:

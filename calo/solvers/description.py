@@ -37,6 +37,7 @@ from calo.solvers.functions import (
     Signature,
     parents,
 )
+from calo.solvers.options import Record
 from calo.solvers.starts import is_bounded, widest_spreads
 from calo.solvers.steered import steered_layouts
 
@@ -60,6 +61,11 @@ class Description:
     signatures: dict[int, Signature]
     table: np.ndarray
     operations: int
+
+    @property
+    def result_length(self) -> int:
+        """How many numbers the core writes for a site: the variables' values, and a `Record`."""
+        return length_of(self.outline.values) + len(Record._fields)
 
     def table_for(self, checkpoints: int) -> np.ndarray:
         """The table, with room for so many checkpoints."""

@@ -18,11 +18,9 @@ from greenlet import getcurrent, greenlet
 from calo.core.batch import slices
 from calo.core.deadline import seconds_left, share_of_time
 from calo.core.problem import Problem
-from calo.graph.c.flat import length_of
 from calo.numerics.library import KEEP_GOING, STOP_NOW, WIND_UP, library
 from calo.solvers.description import Description
 from calo.solvers.functions import EVALUATE, FUNCTIONS, GRADIENT, GRADIENTS, Form, Functions
-from calo.solvers.options import Record
 
 _VALUES_AT_ONCE = 8_000_000  # Of all lanes together. It bounds the memory.
 _MOST_LANES = 16384
@@ -89,8 +87,8 @@ class _Lanes:
         self.ready: deque[_Site] = deque()  # Those that wait for lanes.
 
     def search(self, rows: np.ndarray, on_progress: Callable[[int], object]) -> np.ndarray:
-        length = length_of(self.description.outline.values) + len(Record._fields)
-        results, restoring_s = np.empty((len(rows), length)), _RESTORING_SHARE * seconds_left()
+        results = np.empty((len(rows), self.description.result_length))
+        restoring_s = _RESTORING_SHARE * seconds_left()
         self.signal.value = KEEP_GOING
         try:
             for row in range(len(rows)):
