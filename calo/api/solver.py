@@ -360,11 +360,8 @@ class Job:
         if self.details:
             require_details(self.resolved, self.solver)
         self.policy = policy if learned else None
-        # Whether the sites alone say what to solve.
-        self.plain = (
-            not (self.set or self.keep or self.keep_going or self.decimal or self.sites_last)
-            and self.start is None
-        )
+        # Whether arrays can be taken as they are.
+        self.plain = not (self.set or self.keep_going or self.decimal or self.sites_last)
 
     def arrays(self, sites: SitesLike | None) -> Arrays:
         return self.results(sites, self.plain).arrays()

@@ -1,7 +1,7 @@
 """Gradients in which a term that cannot move, such as √(0 · p), counts as 0 and not as NaN."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -46,22 +46,34 @@ def raw_gradients(
     if not total.requires_grad:
         return [torch.zeros_like(one) for one in inputs]
     options: Any = {"retain_graph": True, "create_graph": create_graph, "materialize_grads": True}
+    try:
+        return list(torch.autograd.grad(total, list(inputs), **options))
+    except RuntimeError:
+        # torch's gradient of view_as_real refuses a slice that begins at an odd place, as one row
+        # of a concatenation may. Any other error comes again.
+        for node in (one for one in _steps_back(total) if one.name() == "ViewAsRealBackward0"):
+            node.register_prehook(lambda given: tuple(map(torch.clone, given)))
     return list(torch.autograd.grad(total, list(inputs), **options))
 
 
 def drop_singular_terms(total: Tensor) -> None:
     """Make every later gradient that is not finite 0 where it arises, before it can spread."""
-    seen, waiting = set(), [total.grad_fn]
-    while waiting:
-        node = waiting.pop()
-        if node is None or node in seen:
-            continue
-        seen.add(node)
-        waiting += [earlier for earlier, _ in node.next_functions]
+    for node in _steps_back(total):
         if not _HARMLESS.fullmatch(node.name()):
             if formula := _AT_TIES.get(node.name()):
                 node.register_hook(partial(_mended, formula, _saved(node)))
             node.register_hook(lambda derivatives, _: tuple(map(_finite, derivatives)))
+
+
+def _steps_back(total: Tensor) -> Iterator[Any]:
+    """Each node of the backward pass, once."""
+    seen, waiting = set(), [total.grad_fn]
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            waiting += [earlier for earlier, _ in node.next_functions]
+            yield node
 
 
 def _over(top: Tensor, bottom: Tensor) -> Tensor:

@@ -22,7 +22,9 @@ def read_table(
     """
     reduction = reduction_of(problem)
     readable = reduction.readable if reduction else problem
-    table = (plain and valid_sites(readable, sites)) or read_sites(readable, sites, **options)
+    keep, start = options.get("keep", ()), options.get("start")
+    table = plain and valid_sites(readable, sites, keep, start)
+    table = table or read_sites(readable, sites, **options)
     if reduction is None:
         return problem, table
     for name in (p.name for p in reduction.hidden if np.isnan(table.parameters[p.name]).all()):

@@ -1,22 +1,52 @@
 """Sites that are already valid arrays under their exact names, and so need no table."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
+from calo.core.batch import Batch, count
 from calo.core.parameter import Parameter, size_names
 from calo.core.problem import Problem, constant_sizes, space_at
+from calo.core.sizes import Sizes, lengths
+from calo.core.variable import Variable
 from calo.files.sites.ragged import Placing
 from calo.files.sites.reader import Group, SiteTable
 from calo.files.tables.table import Table
 
 
-def valid_sites(problem: Problem, sites: Any) -> SiteTable | None:
-    """None for anything else, and for any fault, which `read_sites` then words."""
+def valid_sites(
+    problem: Problem, sites: Any, keep: Collection[str] = (), start: Any = None
+) -> SiteTable | None:
+    """The sites, with the variables to keep and the start, if all of them are valid arrays.
+
+    It gives None for anything else, and for any fault, which `read_sites` then words.
+    """
     parameters = {parameter.name: parameter for parameter in problem.parameters}
-    if not (isinstance(sites, Mapping) and sites and sites.keys() <= parameters.keys()):
+    if not isinstance(sites, Mapping) or not parameters.keys().isdisjoint(keep):
+        return None
+    if not (found := _valid_parameters(problem, {k: sites[k] for k in sites if k not in keep})):
+        return None
+    whole, sizes = found
+    site = {name: torch.from_numpy(array) for name, array in whole.items()}
+    kept = _valid_values([v for v in problem.variables if v.name in keep], sites, site, sizes)
+    earlier = {} if start is None else _valid_values(problem.variables, start, site, sizes)
+    if kept is None or earlier is None or kept.keys() != set(keep):
+        return None
+    space = space_at(problem, site)
+    if any(mask.any() for _, _, mask in (*space.conflicts(), *space.violations(kept))):
+        return None
+    group = Group(site, kept, earlier, Placing(None, {}))
+    return SiteTable([group], sizes, whole, Table([], [], np.arange(1, count(site) + 1)))
+
+
+def _valid_parameters(
+    problem: Problem, sites: Mapping[str, Any]
+) -> tuple[dict[str, np.ndarray], dict[str, int]] | None:
+    """Each parameter with the sites first, and the sizes."""
+    parameters = {parameter.name: parameter for parameter in problem.parameters}
+    if not (sites and sites.keys() <= parameters.keys()):
         return None
     arrays, sizes, counts = {}, constant_sizes(problem), set[int]()
     for name, values in sites.items():
@@ -42,14 +72,34 @@ def valid_sites(problem: Problem, sites: Any) -> SiteTable | None:
         )
         for name, p in parameters.items()
     }
-    site = {name: torch.from_numpy(array) for name, array in whole.items()}
-    if any(mask.any() for _, _, mask in space_at(problem, site).conflicts()):
-        return None
-    group = Group(site, {}, {}, Placing(None, {}))
-    return SiteTable([group], sizes, whole, Table([], [], np.arange(1, rows + 1)))
+    return whole, sizes
+
+
+def _valid_values(
+    variables: Sequence[Variable], given: Any, site: Batch, sizes: Sizes
+) -> Batch | None:
+    """These variables' values, if each is given as finite numbers with the sites first."""
+    values = {}
+    for variable in variables:
+        named = given.get(variable.name) if isinstance(given, Mapping) else None
+        array = _numbers(named, variable.complex)
+        shape = count(site), *lengths(variable.shape, sizes)
+        if array is None or array.shape != shape or not np.isfinite(array).all():
+            return None
+        values[variable.name] = torch.from_numpy(
+            np.array(array, complex if variable.complex else float, order="C")
+        )
+    return values
 
 
 def _valid_array(parameter: Parameter, values: Any) -> np.ndarray | None:
+    if (array := _numbers(values, parameter.complex)) is None:
+        return None
+    size = abs(array.astype(complex)) if parameter.complex else array.astype(float)
+    return array if parameter.is_valid(size).all() else None
+
+
+def _numbers(values: Any, may_be_complex: bool) -> np.ndarray | None:
     if not (
         type(values) in (float, int, np.ndarray, torch.Tensor) or isinstance(values, np.number)
     ):
@@ -58,7 +108,4 @@ def _valid_array(parameter: Parameter, values: Any) -> np.ndarray | None:
         array = np.asarray(values)
     except (RuntimeError, TypeError):  # A tensor with a gradient, or of a type that NumPy lacks.
         return None
-    if array.size == 0 or array.dtype.kind not in "iuf" + "c" * parameter.complex:
-        return None
-    size = abs(array.astype(complex)) if parameter.complex else array.astype(float)
-    return array if parameter.is_valid(size).all() else None
+    return array if array.size and array.dtype.kind in "iuf" + "c" * may_be_complex else None

@@ -14,7 +14,7 @@ from calo.core.progress import progress_bar
 
 MAX_FILE_BYTES = 2**31
 MAX_ROWS = 10_000_000
-MAX_COLUMNS = 20_000
+MAX_COLUMNS = 1_000_000
 MAX_CELLS = 200_000_000
 HEADER_SEARCH_ROWS = 100
 TEXT = np.dtypes.StringDType()  # Far smaller than Python strings.
