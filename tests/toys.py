@@ -1,5 +1,6 @@
 """Small problems that several tests solve."""
 
+import numpy as np
 import torch
 
 import calo
@@ -64,3 +65,28 @@ DECEIVING = {
         "constraints": [calo.Constraint("cap", lambda s, x: x["p"] + in_trace(x["p"]), at_most=1)]
     },
 }
+
+
+def solved(variables, objective, site, *constraints, maximize=False, **options):
+    """The search's answers to a problem whose parameters are these arrays, with the sites first."""
+    problem = declared(variables, objective, site, *constraints, maximize=maximize)
+    return calo.solve_arrays(site, problem=problem, solver="search", details=True, **options)
+
+
+def declared(variables, objective, site, *constraints, maximize=False):
+    parameters = [
+        calo.Parameter(name, shape=values.shape[1:], complex=np.iscomplexobj(values))
+        for name, values in site.items()
+    ]
+    return calo.Problem(
+        "toy", parameters, variables, objective, maximize=maximize, constraints=constraints
+    )
+
+
+def assert_optimal(found, truth, rtol=1e-5, atol=0):
+    np.testing.assert_allclose(found["objective"], truth, rtol=rtol, atol=atol)
+    assert not any(found["notes"]), found["notes"]
+
+
+def gaussian(*shape, seed=0):
+    return np.random.default_rng(seed).normal(size=(*shape, 2)) @ [1, 1j] / np.sqrt(2)

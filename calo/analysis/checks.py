@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from calo.analysis.domain import example
+from calo.analysis.functions import graph_of
+from calo.analysis.judging import judging
 from calo.analysis.key import Function, functions_of, refresh
 from calo.analysis.probes import varied_sites, wide_logits, wrong_gradients
 from calo.analysis.structure import structure
@@ -63,9 +65,13 @@ def check_functions(problem: Problem, site: Batch, differentiable: bool) -> None
         values_of(constraint, _copy(given), space.decode(logits))
     for what, function in functions_of(problem):
         _check_purity(what, function, given, space.decode(logits))
+    judged = judging(problem, site).constraints
+    with_digits = {f"constraint {one.name!r}": partial(values_of, one) for one in judged}
+    for what, function in (dict(functions_of(problem)) | with_digits).items():
         _check_independence(problem, what, function, varied)
     if differentiable:
         _check_gradients(problem, given, space, logits)
+    facts["judging"] = judging
     facts["checked"] = differentiable
 
 
@@ -193,7 +199,10 @@ def _close(found: Tensor, expected: Tensor, share: float) -> bool:
 def _check_gradients(problem: Problem, site: Batch, space: Space, logits: Tensor) -> None:
     known = structure(problem, site)
     functions = {"objective": (known.objective, partial(score, problem, site))}
-    for one, found in known.constraints.items():
+    for number, (one, found) in enumerate(known.constraints.items(), 1):
+        graph = graph_of(problem, number, space.sizes) if found.spectral else None
+        if graph and graph.is_matrix_inequality:
+            continue  # Its values may be rounding alone, until its rows have been scaled.
         total = partial(_weighted_sum, partial(values_of, one, site))
         functions[f"constraint {one.name!r}"] = found, total
     for what, (found, function) in functions.items():

@@ -6,7 +6,7 @@ The objective is function 0, and the constraints follow in their order.
 import logging
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from calo.analysis.key import Function
 from calo.analysis.probes import made_up, varied_sites
 from calo.core.analysis import analysis_of, sizes_name
 from calo.core.batch import Batch, count, take
-from calo.core.constraint import values_of
+from calo.core.constraint import Constraint, lone_bound, values_of
 from calo.core.gradients import gradients
 from calo.core.parameter import size_names
 from calo.core.problem import Problem, sizes_at, space_at
@@ -25,10 +25,12 @@ from calo.core.ranking import score
 from calo.core.sizes import DRAWS, Sizes
 from calo.core.smoothing import Smoothing
 from calo.core.state import outside_any_trace, seeded_logits
+from calo.graph.edges import Edge, rooms
 from calo.graph.growth import Growth, growths, of_sum
+from calo.graph.kinks import BOUND, SMOOTHING, Limit, clamps, equilibrated, every_eigenvalue, inequalities, kinks, moduli, smoothed
 from calo.graph.nodes import Untraceable
 from calo.graph.recording import Call, Recording, record, tensors_in
-from calo.graph.rewrites import SMOOTHING, Place, exposed, kinks, smoothed, unclamped
+from calo.graph.rewrites import Place, exposed, unclamped
 from calo.graph.trace import Traced, trace
 
 log = logging.getLogger(__name__)
@@ -51,11 +53,43 @@ class FunctionGraph:
     number: int
     graph: Recording
     sizes: Sizes
+    constraint: Constraint | None = None
     rewritten: dict[Any, Recording] = field(default_factory=dict)
 
     @property
     def result(self) -> Place:
         return len(self.graph.calls) - 1, 0
+
+    @property
+    def limit(self) -> Limit | None:
+        """The constraint's bound, if it has only one."""
+        one = self.constraint
+        if one is None or (one.at_least is None) == (one.at_most is None):
+            return None
+        way, bound = (-1, one.at_least) if one.at_most is None else (1, one.at_most)
+        return Limit(way, bound if isinstance(bound, int | float) else None)
+
+    @cached_property
+    def has_extremes(self) -> bool:
+        """Whether it takes a min or max, also among eigenvalues."""
+        return bool(kinks(self.graph) or every_eigenvalue(self.graph, self.limit))
+
+    @cached_property
+    def has_corners(self) -> bool:
+        """Whether it has a modulus, a norm or a clamp."""
+        return bool(moduli(self.graph) or clamps(self.graph))
+
+    @cached_property
+    def is_matrix_inequality(self) -> bool:
+        return bool(inequalities(self.graph, self.limit))
+
+    def equilibrated(self, site: Batch, values: Batch, sizes: Sizes) -> Tensor:
+        """Values on the same side of the bound as a matrix inequality's own, and with more digits."""
+        if "equilibrated" not in self.rewritten:
+            graph = equilibrated(self.graph, self.limit)
+            self.rewritten["equilibrated"] = exposed(graph, [self.result])
+        inputs = _inputs(site, values) | {BOUND: partial(self._bound, site)}
+        return self.rewritten["equilibrated"].run(inputs, {**sizes, _SITES: count(site)})[0]
 
     def at(
         self,
@@ -67,11 +101,25 @@ class FunctionGraph:
     ) -> list[Tensor]:
         """The tensors at these places. `sizes` are the sites' own, if the graph's are open."""
         if (name := (*places, smoothing is None)) not in self.rewritten:
-            draws = self.sizes.get(DRAWS, 1)
-            graph = self.graph if smoothing is None else smoothed(self.graph, self.number, draws)
+            graph = self.graph
+            if smoothing is not None:
+                graph = smoothed(graph, self.number, self.sizes.get(DRAWS, 1), self.limit)
             self.rewritten[name] = exposed(graph, places)
-        inputs = _inputs(site, values) | {SMOOTHING: smoothing}
+        inputs = _inputs(site, values) | {SMOOTHING: smoothing, BOUND: partial(self._bound, site)}
         return self.rewritten[name].run(inputs, {**(sizes or self.sizes), _SITES: count(site)})
+
+    def rooms(
+        self, edges: tuple[Edge, ...], site: Batch, values: Batch, sizes: Sizes | None = None
+    ) -> list[Tensor]:
+        """How far each entry lies inside these edges of the function's domain."""
+        if edges not in self.rewritten:
+            self.rewritten[edges] = rooms(self.graph, edges)
+        lengths = {**(sizes or self.sizes), _SITES: count(site)}
+        return self.rewritten[edges].run(_inputs(site, values), lengths)
+
+    def _bound(self, site: Batch, values: Tensor) -> Tensor:
+        assert self.constraint is not None
+        return lone_bound(self.constraint, site, values)
 
     def growths(self, site: Batch, values: Batch, names: Collection[str]) -> list[NodeGrowth]:
         """The growth of each node's tensors with these variables.
@@ -111,16 +159,22 @@ def graph_of(
     def find() -> FunctionGraph | None:
         try:
             with outside_any_trace():
-                return FunctionGraph(
-                    number,
-                    (_for_any_size if any_size else _for_any_batch)(problem, number, sizes),
-                    sizes,
-                )
+                graph = (_for_any_size if any_size else _for_any_batch)(problem, number, sizes)
+            constraint = problem.constraints[number - 1] if number else None
+            return FunctionGraph(number, graph, sizes, constraint)
         except Exception as error:  # The sites may be made up, and a function may refuse them.
             log.debug("Function %d has no graph to rewrite: %r", number, error, exc_info=True)
             return None
 
     return analysis_of(problem).fact(("graph", number, sizes_name(sizes), any_size), find)
+
+
+def graph_near(
+    problem: Problem, number: int, found_at: Sizes, sizes: Sizes
+) -> FunctionGraph | None:
+    """The graph with the nodes that it has at `found_at`, to be run at these sizes."""
+    same = all(type(length) is int and length == found_at[name] for name, length in sizes.items())
+    return graph_of(problem, number, found_at, any_size=not same)
 
 
 def unclamped_graph(problem: Problem, number: int, sizes: Sizes) -> FunctionGraph | None:
@@ -146,7 +200,8 @@ def smoothly(
     sizes = sizes_at(problem, site)
     drawn = rng is not None and number == 0 and problem.estimate is not None
     function = partial(score, problem, rng=rng) if drawn else function_of(problem, number)
-    if (found := graph_of(problem, number, sizes)) is None or not kinks(found.graph):
+    found, in_search = graph_of(problem, number, sizes), smoothing.state is not None
+    if found is None or not (found.has_extremes or (in_search and found.has_corners)):
         return function(site, values)
     if drawn:  # Its draws are constants of the graph.
         found = FunctionGraph(number, _recorded(function, site, values), sizes)

@@ -12,8 +12,8 @@ from calo.core.constraint import Constraint
 from calo.core.problem import Problem, space_at
 from calo.core.state import seeded_logits
 from calo.graph.analysis import Dependence, dependence
+from calo.graph.kinks import every_eigenvalue, spectral_kinks
 from calo.graph.nodes import Untraceable
-from calo.graph.rewrites import kinks, spectral_kinks
 from calo.graph.trace import trace
 
 log = logging.getLogger(__name__)
@@ -30,6 +30,12 @@ class Structure(NamedTuple):
     def kinked(self) -> bool:
         """Whether any function takes a min or max, which a solver then smooths."""
         return any(one.kinked for one in (self.objective, *self.constraints.values()))
+
+    @property
+    def smoothed(self) -> tuple[int, ...]:
+        """The numbers of the functions with any kink that the search can smooth."""
+        functions = self.objective, *self.constraints.values()
+        return tuple(number for number, one in enumerate(functions) if one.kinked or one.corners)
 
     @property
     def clamped(self) -> tuple[int, ...]:
@@ -76,13 +82,17 @@ def _dependence(problem: Problem, number: int, site: Batch) -> Dependence:
         loss += ", nor help to prove a site infeasible" * bool(number)
         _say_once(problem, f"The {what} cannot be traced: {error}. {loss}.")
         own = graph_of(problem, number, space.sizes)
-        kinked = bool(own and kinks(own.graph))
+        kinked, corners = bool(own and own.has_extremes), bool(own and own.has_corners)
         names, rounds = frozenset(values), own and any(c.name in _ROUNDING for c in own.graph.calls)
         rounded = names if rounds else frozenset()
-        return Dependence(names, False, kinked, steps=False, traced=False, rounded=rounded)
+        return Dependence(names, False, kinked, False, traced=False, rounded=rounded, corners=corners)
     found = dependence(lowered.outputs[0], {lowered.inputs[f"x {k}"]: k for k in values})
     if found.spectral and (own := graph_of(problem, number, space.sizes)):
-        found = found._replace(kinked=found.kinked or bool(spectral_kinks(own.graph)))
+        spectral = spectral_kinks(own.graph) or every_eigenvalue(own.graph, own.limit)
+        found = found._replace(kinked=found.kinked or bool(spectral))
+    if found.corners:
+        own = graph_of(problem, number, space.sizes)
+        found = found._replace(corners=bool(own and own.has_corners))
     if found.kinked and graph_of(problem, number, space.sizes) is None:
         _say_once(
             problem,

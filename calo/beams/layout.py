@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from calo.analysis.functions import graph_of
+from calo.analysis.functions import graph_near
 from calo.constraints.caps import Cap
 from calo.core.batch import Batch, count
 from calo.core.problem import Problem, sizes_at
@@ -174,11 +174,10 @@ def tapped(
 ) -> list[Tensor]:
     """The tensors at these taps, which name nodes of the graphs at the sizes `found_at`."""
     sizes, found = sizes_at(problem, site), dict[Tap, Tensor]()
-    same = all(type(length) is int and length == found_at[name] for name, length in sizes.items())
     for number in dict.fromkeys(one.function for one in taps):
         own, graph = (
             [one for one in taps if one.function == number],
-            graph_of(problem, number, found_at, not same),
+            graph_near(problem, number, found_at, sizes),
         )
         assert graph is not None
         found |= zip(

@@ -76,7 +76,7 @@ class Probe:
         parts = {t: beam.real.new_zeros(len(beam), math.prod(shape)) for t, shape in taps.items()}
         own = [tap for tap in taps if tap.leads_to(of)]
         *tensors, result = self.tensors(
-            [*own, of], beam.detach().requires_grad_(), Smoothing(_SMOOTHING, {}, {})
+            [*own, of], beam.detach().requires_grad_(), Smoothing(_SMOOTHING, None, {})
         )
         if own and result.requires_grad:
             total = (flat([of], [result], self.site) * weights).sum()

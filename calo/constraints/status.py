@@ -9,9 +9,10 @@ import torch
 from calo.constraints.proof import declared_impossible, shown_impossible
 from calo.core.batch import Batch, chunks, count, take
 from calo.core.margins import VAST
-from calo.core.problem import Problem, margins_at
+from calo.core.problem import Problem, margins_at, judging_at
 from calo.core.solution import FEASIBLE, INFEASIBLE, NOT_FOUND, Solution
 
+BEYOND_A_POLE = "a divisor has passed through 0, as that of an overloaded queue does"
 _WORDS = {"at_least": "below", "at_most": "above", "equals": "off"}
 
 
@@ -42,7 +43,8 @@ def judge(problem: Problem, site: Batch, solution: Solution) -> tuple[np.ndarray
 
 def violation_notes(problem: Problem, site: Batch, allocation: Batch) -> list[str]:
     """For each site, a note on the entry that it breaks most."""
-    margins = margins_at(problem, site)
+    constraints, is_beyond = judging_at(problem, site)
+    margins = margins_at(problem, site, None, constraints)
     shortfall, worst = margins.shortfall(margins(allocation)).max(-1, keepdim=True)
     bounds = margins.bound.gather(1, worst)
     amounts = (margins.values(allocation).gather(1, worst) - bounds).abs()
@@ -52,9 +54,12 @@ def violation_notes(problem: Problem, site: Batch, allocation: Batch) -> list[st
         for index in itertools.product(*map(range, side.shape))
     ]
     found = zip(*(t[:, 0].tolist() for t in (worst, amounts, bounds, shortfall)), strict=True)
-    return [
+    notes = [
         f"{labels[entry][0]} is NaN"
         if short >= VAST and math.isnan(amount)
         else f"{labels[entry][0]} is {amount:.3g} {labels[entry][1]} its bound of {bound:.6g}"
         for entry, amount, bound, short in found
     ]
+    if is_beyond:
+        return np.where(is_beyond(site, allocation).numpy(), BEYOND_A_POLE, notes).tolist()
+    return notes

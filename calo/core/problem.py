@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, Any
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -347,23 +347,49 @@ def margins_at(
     return Margins.of(constraints or problem.constraints, space, site, newton, facts)
 
 
+class Judging(NamedTuple):
+    """How allocations are judged at some sites.
+
+    Args:
+        constraints: the problem's own, or others that hold at the same allocations, and whose
+            values have more digits.
+        is_beyond: from sites and allocations to a mask of those on the far side of a pole, as a
+            queue that is not stable is. It is None if there is no pole.
+    """
+
+    constraints: Sequence[Constraint]
+    is_beyond: Callable[[Batch, Batch], Tensor] | None
+
+
+def judging_at(problem: Problem, site: Batch) -> Judging:
+    """What `analysis/judging.py` finds, once the problem's functions have been checked."""
+    find = analysis_of(problem).facts.get("judging")
+    return find(problem, site) if find else Judging(problem.constraints, None)
+
+
 def is_feasible(
     problem: Problem, site: Batch, allocation: Batch, space: Space | None = None
 ) -> Tensor:
     """The one definition, which Python, C and ONNX all run."""
-    space = space or space_at(problem, site)
+    space, (constraints, is_beyond) = space or space_at(problem, site), judging_at(problem, site)
     allowed = space.feasible(allocation)
-    if not problem.constraints:
+    if is_beyond:
+        allowed = allowed & ~is_beyond(site, allocation)
+    if not constraints:
         return allowed
-    margins = margins_at(problem, site, space, newton=False)
+    margins = margins_at(problem, site, space, constraints, newton=False)
     return allowed & (margins.violation(allocation) <= TOLERANCE)
 
 
 @torch.no_grad()
 def violation(problem: Problem, site: Batch, allocation: Batch) -> Tensor:
     """Each site's violation, as `Margins.check` defines it, in bounded memory."""
+    constraints = judging_at(problem, site).constraints
     return torch.cat(
-        [margins_at(problem, take(site, r)).violation(take(allocation, r)) for r in chunks(site)]
+        [
+            margins_at(problem, take(site, r), None, constraints).violation(take(allocation, r))
+            for r in chunks(site)
+        ]
     )
 
 

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from calo.core.batch import Batch, as_rows, count, repeat, stack, take
-from calo.core.problem import Problem, margins_at, space_at, violation
+from calo.core.problem import Problem, margins_at, judging_at, space_at, violation
 from calo.core.variable import TOLERANCE
 
 # Times a violation, a score below that of any feasible allocation.
@@ -37,6 +37,8 @@ def reported_score(problem: Problem, site: Batch, allocation: Batch) -> Tensor:
     value = torch.where(value.isfinite(), value, -torch.inf)
     if problem.constraints:
         value = merit(value, violation(problem, site, allocation))
+    if is_beyond := judging_at(problem, site).is_beyond:
+        value = torch.where(is_beyond(site, allocation), -torch.inf, value)
     return torch.where(space_at(problem, site).feasible(allocation), value, -torch.inf)
 
 
@@ -51,10 +53,14 @@ def is_solved(merits: Tensor) -> Tensor:
 
 def merit_each(problem: Problem, site: Batch, candidates: Batch) -> Tensor:
     scores = score_each(problem, site, candidates)
-    if not problem.constraints:
-        return scores
-    margins = margins_at(problem, site).repeat(count(candidates))
-    return merit(scores, margins.violation(as_rows(candidates)).view_as(scores))
+    constraints, is_beyond = judging_at(problem, site)
+    if constraints:
+        margins = margins_at(problem, site, None, constraints).repeat(count(candidates))
+        scores = merit(scores, margins.violation(as_rows(candidates)).view_as(scores))
+    if is_beyond:
+        beyond = is_beyond(repeat(site, count(candidates)), as_rows(candidates))
+        scores = torch.where(beyond.view_as(scores), -torch.inf, scores)
+    return scores
 
 
 def score_each(

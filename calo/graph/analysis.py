@@ -23,6 +23,9 @@ class Dependence(NamedTuple):
         rounded: the variables with which it jumps, outside of any matrix's elimination.
         spectral: whether its gradient passes through eigenvalues or singular values.
         clamped: whether a clamp may leave it flat.
+        corners: whether its gradient passes through a modulus, a norm or a clamp.
+        divides: whether it divides by anything that depends on them.
+        is_tail: whether it is made of exponentials or error functions, and so spans many decades.
         entries: how many numbers it computes from them, or 0 if that is not known.
         traced: whether a graph has shown all this.
     """
@@ -36,6 +39,9 @@ class Dependence(NamedTuple):
     rounded: frozenset[str] = frozenset()
     spectral: bool = False
     clamped: bool = False
+    corners: bool = False
+    divides: bool = True
+    is_tail: bool = False
 
 
 def dependence(result: Value, variables: Mapping[Node, str]) -> Dependence:
@@ -61,7 +67,53 @@ def dependence(result: Value, variables: Mapping[Node, str]) -> Dependence:
     rounded = frozenset(variables[node] for node in before if node in variables)
     spectral = any(is_spectral(node) for node in passed if node in smooth)
     clamped = any(node.origin.rpartition(".")[2] in CLAMPS for node in passed if node in smooth)
-    return Dependence(used, linear, kinked, bool(jumps), entries, True, rounded, spectral, clamped)
+    return Dependence(
+        variables=used,
+        linear=linear,
+        kinked=kinked,
+        steps=bool(jumps),
+        entries=entries,
+        rounded=rounded,
+        spectral=spectral,
+        clamped=clamped,
+        corners=clamped or any(_is_modulus(node) for node in passed if node in smooth),
+        divides=any(node.op == "div" and node.inputs[1] in moving for node in nodes),
+        is_tail=result.parts[0] in _tails(nodes, moving),
+    )
+
+
+def _tails(nodes: list[Node], moving: set[Node]) -> set[Node]:
+    """The nodes that are sums and products of exponentials, as error rates and outages are.
+
+    A sum may also take the number 1, as the chance of the opposite does.
+    """
+    tails: set[Node] = set()
+    for node in (node for node in nodes if node in moving):
+        op, inputs = operation(node), node.inputs
+        if node.op in ("reduce", "scan"):
+            is_tail = inputs[0] in tails
+        elif op == "pow":
+            is_tail = inputs[1] in moving or inputs[0] in tails
+        elif op in ("mul", "matmul"):
+            is_tail = not tails.isdisjoint(inputs) and inputs[0] is not inputs[1]
+        elif op in ("div", "gather", "expm1", "log1p"):
+            is_tail = inputs[0] in tails or op == "expm1"
+        elif op in (*_SUMS, "max", "min", "where"):
+            terms = [one for one in inputs[op == "where" :] if not (one.equals(1) or one.equals(0))]
+            is_tail = bool(terms) and tails.issuperset(terms)
+        else:
+            is_tail = op in ("exp", "erf", "erfc", "sigmoid")
+        tails |= {node} if is_tail else set()
+    return tails
+
+
+def _is_modulus(node: Node) -> bool:
+    is_root_of_sum = node.op == "sqrt" and operation(_without_views(node.inputs[0])) == "add"
+    return (node.op in ("abs", "hypot") or is_root_of_sum) and not node.within
+
+
+def _without_views(node: Node) -> Node:
+    return _without_views(node.inputs[0]) if node.op in VIEWS else node
 
 
 def is_spectral(node: Node) -> bool:

@@ -32,6 +32,7 @@ class Graph:
     """The nodes that are made within `with graph:`."""
 
     keeps_stops: bool = False  # Only analysis needs to know where gradients stop.
+    is_for_c: bool = False  # Whether it may hold operations that only the C renderer knows.
     nodes: dict[Any, "Node"] = field(default_factory=dict)
     loops: int = 0
     operation: str = ""  # That of torch which is being lowered.
@@ -278,7 +279,7 @@ def make(
         return nodes[key]
     known = (
         (inputs or op == "iota")
-        and op not in ("loop", "nonzero", "call")
+        and op not in ("loop", "nonzero", "call", "matrices")
         and all(one.value is not None for one in inputs)
     )
     lengths = *shape, *(attribute if op == "slice" else ())

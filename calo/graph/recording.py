@@ -6,6 +6,7 @@ still differentiates the result. `trace` lowers any run of it to the real operat
 
 import hashlib
 import math
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -18,6 +19,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from calo.graph.nodes import Untraceable
 
 _READING = "item", "_local_scalar_dense", "is_nonzero", "equal", "allclose"
+# The operations that leave their first argument as it is, and those that only move its entries.
+COPIES = {"alias", "clone", "contiguous", "to"}
+VIEWS = COPIES | {"view", "reshape", "flatten", "squeeze", "unsqueeze", "expand", "select", "slice"}
+VIEWS |= {"permute", "transpose"}
 _EXPONENTS = 1, 2, -1, 0.5, -0.5  # Of a length, in a number that follows it.
 
 
@@ -72,6 +77,11 @@ def tensors_in(args: Sequence[Any]) -> list[Any]:
     return [one for one in flat if isinstance(one, Tensor | Ref)]
 
 
+def first_tensor(result: Any) -> Tensor:
+    """An operation's result, or the first of several."""
+    return result if isinstance(result, Tensor) else result[0]
+
+
 @dataclass(frozen=True)
 class Recording:
     """Nodes in the order in which they run, and the tensors that are the results."""
@@ -108,6 +118,15 @@ class Recording:
             if observe:
                 observe(call, args, values[number])
         return value(self.outputs)
+
+    def readers(self) -> dict[Any, list[int]]:
+        """For each input and node, the nodes that take it."""
+        readers = defaultdict(list)
+        for node, call in enumerate(self.calls):
+            for one in tensors_in([*call.args, *call.kwargs.values()]):
+                if isinstance(one, Ref):
+                    readers[one.source].append(node)
+        return readers
 
     def digest(self) -> bytes:
         """A checksum of the nodes and of every constant in them."""

@@ -27,8 +27,8 @@ from calo.graph.arrays import (
 from calo.graph.elementary import filled, sqrt
 from calo.graph.linalg import adjoint, for_each_column, triangle
 from calo.graph.loops import loop
-from calo.graph.nodes import F64, INT, Node, apply, constant, iota
-from calo.graph.pairs import Pair, Value, cat, conj, converted, kind_of, where, zeros, zeros_as
+from calo.graph.nodes import F64, INT, Node, apply, constant, current, iota, make
+from calo.graph.pairs import Pair, Value, as_pair, cat, conj, converted, kind_of, where, zeros, zeros_as
 
 _EPSILON = sys.float_info.epsilon
 _MOST_SWEEPS = 40  # Six to ten are usual.
@@ -140,13 +140,31 @@ def _hermitian(lower: Value) -> Value:
     return strict + adjoint(strict) + where(offsets(*lower.shape[-2:]).eq(0), lower.parts[0], 0)
 
 
+def _eigenvectors_in_c(matrix: Value) -> tuple[Node, Value]:
+    """The eigenvalues and eigenvectors by `c/eigenvalues.c`, which takes far fewer operations."""
+    length = operator.index(matrix.shape[-1])
+    square, columns = length * length, as_pair(swap(matrix), F64)
+    given = cat([part.reshape((-1, square)) for part in columns.parts], 1)
+    shape = given.shape[0], 6 * square + 4 * length
+    found = make("matrices", given.parts, shape, F64, ("eigenvectors", length))
+    real, imaginary = (
+        found.slice(1, start, start + square).reshape(matrix.shape) for start in (0, square)
+    )
+    values = found.slice(1, 2 * square, 2 * square + length).reshape(matrix.shape[:-1])
+    return values, Pair(real, imaginary) if isinstance(matrix, Pair) else real
+
+
 def eigh(matrix: Value, triangle_name: str, with_vectors: bool) -> tuple[Node, Value]:
     """The rising eigenvalues and the eigenvectors of a Hermitian matrix, from one triangle."""
     whole, size = _normalised(
         _hermitian(adjoint(matrix) if triangle_name.upper() == "U" else matrix)
     )
-    found, vectors = _jacobi(whole, hermitian=True)
-    values, vectors = _ordered(diagonal(found.parts[0] * size, 0, -2, -1), False, vectors)
+    if current.get().is_for_c:
+        values, vectors = _eigenvectors_in_c(whole)
+    else:
+        found, vectors = _jacobi(whole, hermitian=True)
+        values = diagonal(found.parts[0], 0, -2, -1)
+    values, vectors = _ordered(values * size.reshape(size.shape[:-1]), False, vectors)
     values, vectors = values.cast(matrix.dtype), vectors.cast(matrix.dtype)
     if not with_vectors:
         return values, zeros_as(matrix, [0])

@@ -55,11 +55,13 @@ def trace(
     example: Batch,
     open_axes: Mapping[str, Mapping[int, str]] | None = None,
     keep_stops: bool = False,
+    for_c: bool = False,
 ) -> Trace:
     """The graph of a function for inputs of these shapes and types. It may take gradients.
 
     Args:
         open_axes: for each input, a name for each axis whose length the graph leaves open.
+        for_c: whether it will only be rendered as C, which has routines of its own for matrices.
 
     Raises:
         Untraceable: with the cause, and the line that is to blame.
@@ -67,7 +69,7 @@ def trace(
     open_axes = open_axes or {}
     grid = Grid({n: example[k].shape[a] for k, axes in open_axes.items() for a, n in axes.items()})
     mode, inputs = _Tracing(), {}
-    with Graph(keep_stops) as graph:
+    with Graph(keep_stops, for_c) as graph:
         for name, tensor in example.items():
             node = inputs[name] = make("input", (), (), _kind(tensor.dtype).dtype, name)
             shape = list(tensor.shape) + [2] * tensor.is_complex()

@@ -12,6 +12,7 @@ from calo.core.errors import Mismatch
 from calo.core.gradients import raw_gradients
 from calo.core.loops import REFUSALS, each_leaf, rows_of, where_defined
 from calo.core.problem import Problem, space_at
+from calo.core.smoothing import SHARP
 from calo.core.state import seeded_logits
 from calo.graph.c.flat import joined, length_of, split
 from calo.solvers.compiled import Compiled
@@ -38,8 +39,6 @@ _PHASES = (
     " If it depends on the phase of an eigenvector or a singular vector, which is arbitrary, make "
     "those vectors a parameter."
 )
-
-_SHARP = 1e-100  # The smoothing with which a soft min or max is exact.
 
 Trial = tuple[Batch, Batch, dict[Form, Tensor]]  # Sites, allocations, and points in some forms.
 Results = Callable[[dict[int, Tensor], int], Tensor]  # From all inputs and a function's number.
@@ -129,14 +128,14 @@ def _named_results(outline: Outline, results: Results, trial: Trial) -> Batch:
         f"{one.kind} of {k}": v for one, k, v in zip(outline.sides, names, bounds, strict=True)
     }
     for form, point in points.items():
-        pieces, relaxed = (
+        state, relaxed = (
             length_of(outline.kinks[form]),
             " with relaxed choices" * (form != Form.PLAIN),
         )
-        settings = torch.tensor([_SHARP] + [0.0] * (1 + pieces), dtype=torch.float64)
+        settings = torch.tensor([SHARP] + [0.0] * (1 + state), dtype=torch.float64)
         inputs[form.number(EVALUATE)] = torch.cat([point, settings.expand(len(point), -1)], 1)
         evaluated = results(inputs, form.number(EVALUATE))
-        columns = torch.arange(evaluated.shape[1] - pieces)
+        columns = torch.arange(evaluated.shape[1] - state)  # The weights of a gradient.
         own = dict(
             zip(
                 ["objective", *names], columns[: 1 + sum(lengths)].split([1, *lengths]), strict=True

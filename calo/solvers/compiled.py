@@ -66,7 +66,7 @@ def stages_of(problem: Problem, description: Description) -> tuple[dict[int, Sta
     example = {
         str(n): torch.zeros(1, one.given, dtype=torch.float64) for n, one in signatures.items()
     }
-    graph = trace(results, example)
+    graph = trace(results, example, for_c=True)
     outputs = dict(zip(giving, graph.outputs, strict=True))
     preparing = PREPARE, FIX, signatures.get(Form.STEERED.number(EVALUATE), signatures[FIX]).parent
     stages = {

@@ -19,6 +19,10 @@ NOT_CONVERGED = "not converged"
 # To test an answer that another method found, a local solve takes so many steps from it. It must
 # not gain this share.
 _STEPS, _GAIN = 32, 2e-3
+# The estimate is rough, and a study counts equal notes together, so a few shares stand for all.
+_PERCENTS = 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30
+_SHARES_LEFT = [f"up to about {one}% is left to gain" for one in _PERCENTS] + ["much is left to gain"]
+_BETWEEN_SHARES = torch.tensor(_PERCENTS, dtype=torch.float64) * 1.5 / 100
 
 
 def combined(records: Sequence[Record]) -> Record:
@@ -40,8 +44,12 @@ def record_notes(record: Record, rounded: list[str]) -> dict[str, Tensor]:
         rounded: the variables with which a function jumps.
     """
     failed = ~record.converged & is_solved(record.merit)
-    notes = {CUT_SHORT: record.cut_short, NOT_CONVERGED: failed & (not rounded)}
-    if rounded:
+    notes = {CUT_SHORT: record.cut_short}
+    if not rounded:
+        place = torch.bucketize(record.optimality, _BETWEEN_SHARES)
+        for number, words in enumerate(_SHARES_LEFT):
+            notes[f"{NOT_CONVERGED}: {words}"] = failed & (place == number)
+    else:
         reason = (
             f"a function jumps with {', '.join(rounded)}, as by floor, round or a comparison, "
             "which no gradient shows"

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from calo.analysis.edges import domain_of
 from calo.analysis.key import probe_name
 from calo.analysis.structure import Structure, structure
 from calo.core.analysis import analysis_of
@@ -43,7 +44,7 @@ from calo.solvers.steered import steered_layouts
 
 _ROWS = 7  # No axis of a kink should have this length by chance, and pass for that of the sites.
 _SENSES = {"at_most": -1, "equals": 0, "at_least": 1}
-_CONSTANT, _LINEAR, _CURVED = range(3)
+_CONSTANT, _LINEAR, _CURVED, _TAIL = range(4)
 _CHECKPOINTS_AT = 9  # In the table.
 
 
@@ -113,8 +114,9 @@ def _described(problem: Problem, site: Batch, kept: Collection[str]) -> Descript
         sides=[*margins_at(problem, site, space, newton=False).sides]
         if problem.constraints
         else [],
-        kinked=facts.kinked,
+        smoothed=facts.smoothed,
         clamped=facts.clamped,
+        domain=domain_of(problem, site),
         kinks={},
         widths={},
     )
@@ -147,6 +149,8 @@ def _described(problem: Problem, site: Batch, kept: Collection[str]) -> Descript
     header = *sizes, counts, 0 in facts.clamped, any(facts.clamped), min(operations, 2**30), 0
     table = [
         *header,
+        facts.objective.is_tail,
+        any(one.divides for one in (facts.objective, *facts.constraints.values())),
         *widest_spreads(space).tolist(),
         *_free_sizes(space),
         *tables,
@@ -168,20 +172,17 @@ def _describe_form(
     outline, coordinates = functions.outline, functions.coordinates(form)
     outline.widths[form], outline.kinks[form] = coordinates.widths, {}
     placed, n = functions.result(form.number(PLACE)), sum(coordinates.widths)
-    if outline.kinked:
+    edges = 0
+    if outline.smoothed or outline.domain.edges:
         smoothing = torch.tensor([0.1, 0.0], dtype=torch.float64).expand(_ROWS, 2)
         inputs[form.number(EVALUATE)] = torch.cat([placed[:, :n], smoothing], 1)
-        outline.kinks[form] = shapes(functions.evaluated(form)[2])
+        outline.kinks[form] = shapes(functions.evaluated(form).next_state)
+        edges = sum(room.shape[1] for room in functions.evaluated(form).rooms)
     bounded = placed[0, n : 3 * n].isfinite().view(2, n).sum(0).tolist()
     senses, degrees = _rows(outline.sides, facts, functions.coordinates(form).free_names)
     senses += [0 if equal else 1 for equal in coordinates.own_equal]
     degrees += [_LINEAR] * len(coordinates.own_equal)
-    lengths = [
-        shape[-1]
-        for _, *shape in outline.kinks[form].values()
-        for _ in range(math.prod(shape[:-1]))
-    ]
-    m, pieces, space = len(senses), sum(lengths), functions.space
+    m, state, space = len(senses), length_of(outline.kinks[form]), functions.space
     outline.margins = max(outline.margins, m)
 
     finished = {
@@ -191,8 +192,8 @@ def _describe_form(
     }
     ends = {
         PLACE: (space.width + 2, placed.shape[1]),
-        EVALUATE: (n + 2 + pieces, 1 + m + pieces),
-        GRADIENT: (1 + m, n),
+        EVALUATE: (n + 2 + state, 1 + m + state + edges),
+        GRADIENT: (1 + m + edges, n),
         FINISH: (n, finished[form]),
     }
     for function, (given, result) in ends.items():
@@ -201,13 +202,14 @@ def _describe_form(
     return [
         n,
         m,
-        pieces,
+        state,
+        facts.kinked and state > 0,
+        edges,
         *_runs(coordinates.widths),
         *bounded,
         *coordinates.parts,
         *senses,
         *degrees,
-        *_runs(lengths),
     ]
 
 
@@ -216,7 +218,8 @@ def _rows(sides: list[Side], facts: Structure, free: set[str]) -> tuple[list[int
     senses, degrees = [], []
     for constraint, kind, shape in sides:
         own = facts.constraints[constraint]
-        degree = _CONSTANT if free.isdisjoint(own.variables) else _LINEAR if own.linear else _CURVED
+        degree = _LINEAR if own.linear else _TAIL if own.is_tail else _CURVED
+        degree = _CONSTANT if free.isdisjoint(own.variables) else degree
         senses += [_SENSES[kind]] * math.prod(shape)
         degrees += [degree] * math.prod(shape)
     return senses, degrees

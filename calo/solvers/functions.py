@@ -10,7 +10,7 @@ at once. Each maps one flat array to another, and may read the last inputs of it
 | ROUND | PREPARE | logits | the choices |
 | NEIGHBOURS | PREPARE | choices, and a block's number | so many neighbours, and which are allowed |
 | PLACE | see `parents` | logits, and two flags | a point, and the corners of the box |
-| EVALUATE | see `parents` | a point, and the smoothing | the score, the values, the exponents |
+| EVALUATE | see `parents` | a point, and the smoothing | the score, values, kinks' state and rooms |
 | GRADIENT | EVALUATE | weights | the gradient of the weighted sum |
 | FINISH | see `parents` | a point | what the next form, or the answer, needs |
 
@@ -28,6 +28,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from calo.analysis.edges import Domain
 from calo.analysis.functions import function_of, smoothly, unclamped_graph
 from calo.constraints.subproblem import Subproblem
 from calo.core.amounts import evaluate
@@ -74,6 +75,21 @@ class Signature(NamedTuple):
     result: int
 
 
+class Evaluated(NamedTuple):
+    """The functions at a point.
+
+    Args:
+        values: the score, and then the constraints' values.
+        next_state: of the kinks.
+        rooms: how far the point lies inside the edges of the domain.
+    """
+
+    point: Tensor
+    values: Tensor
+    next_state: Batch
+    rooms: list[Tensor]
+
+
 @dataclass
 class Outline:
     """What the functions need to know of a problem at one size. It must not keep the problem.
@@ -83,9 +99,10 @@ class Outline:
         choices: those of the discrete variables that are free.
         values: those of all variables.
         sides: the constraints' bounds, in the order of their values.
-        kinked: whether any function has a min or max to smooth.
+        smoothed: the numbers of the functions that have a kink to smooth.
         clamped: the numbers of the functions that a clamp may leave flat.
-        kinks: for each form, the `shapes` of each kink's pieces.
+        domain: the edges beyond which the functions have no value.
+        kinks: for each form, the `shapes` of the kinks' state.
         widths: for each form, how many coordinates each of its variables has.
         margins: the most values that any form has.
     """
@@ -95,8 +112,9 @@ class Outline:
     values: dict[str, Any]
     needs: dict[str, Need]
     sides: list[Side]
-    kinked: bool
+    smoothed: tuple[int, ...]
     clamped: tuple[int, ...]
+    domain: Domain
     kinks: dict[Form, dict[Any, Any]]
     widths: dict[Form, list[int]]
     margins: int = 0
@@ -133,7 +151,7 @@ class Functions:
         self.problem, self.outline, self.inputs = problem, outline, inputs
         self.differentiates = differentiates
         self.site, self.keep = split(inputs[PREPARE], outline.given)
-        self._evaluated: dict[Form, tuple[Tensor, Tensor, Batch]] = {}
+        self._evaluated: dict[Form, Evaluated] = {}
 
     def result(self, number: int, differentiate: Differentiate = row_gradients) -> Tensor:
         """The flat output of the function of this number."""
@@ -231,20 +249,18 @@ class Functions:
         closed = [coordinates.closed_low()] if form == Form.PLAIN else []
         return torch.cat([self._point(form, coordinates), *coordinates.bounds(), *closed], 1)
 
-    def evaluated(self, form: Form) -> tuple[Tensor, Tensor, Batch]:
-        """The point, the score beside the constraints' values, and the kinks' exponents."""
+    def evaluated(self, form: Form) -> Evaluated:
         if form not in self._evaluated:
             # Only what has a gradient is smoothed.
-            with torch.set_grad_enabled(self.differentiates or self.outline.kinked):
+            with torch.set_grad_enabled(self.differentiates or bool(self.outline.smoothed)):
                 self._evaluated[form] = self._evaluate(form)
         return self._evaluated[form]
 
-    def _evaluate(self, form: Form) -> tuple[Tensor, Tensor, Batch]:
+    def _evaluate(self, form: Form) -> Evaluated:
         outline, coordinates = self.outline, self.coordinates(form)
         given, width = self.inputs[form.number(EVALUATE)], sum(outline.widths[form])
         point = given[:, :width].detach().requires_grad_()
-        weights = split(given[:, width + 2 :], outline.kinks[form])
-        smoothing = Smoothing(given[:, width], weights, {}) if outline.kinked else None
+        smoothing = Smoothing(given[:, width], split(given[:, width + 2 :], outline.kinks[form]), {})
         allocation, unclamped = coordinates.relaxed(point), given[:, width + 1] > 0
         numbers = [1 + self.problem.constraints.index(side.constraint) for side in outline.sides]
         found = {
@@ -253,36 +269,37 @@ class Functions:
         }
         own = [1 + margin for margin in coordinates.own_margins(point)]
         values = joined((*(found[number] for number in (0, *numbers)), *own))
-        return point, values, smoothing.exponents if smoothing else {}
+        rooms = outline.domain.rooms(self.problem, self.site, allocation)
+        return Evaluated(point, values, smoothing.next_state, rooms)
 
     def _function(
-        self, number: int, allocation: Batch, smoothing: Smoothing | None, unclamped: Tensor
+        self, number: int, allocation: Batch, smoothing: Smoothing, unclamped: Tensor
     ) -> Tensor:
         """The score or a constraint: smoothed, and without its clamps in the rows that ask so."""
         problem, site = self.problem, self.site
-        if smoothing is None:
-            found = function_of(problem, number)(site, allocation)
-        else:
+        if number in self.outline.smoothed:
             found = smoothly(problem, number, site, allocation, smoothing)
+        else:
+            found = function_of(problem, number)(site, allocation)
         if number not in self.outline.clamped:
             return found
         graph = unclamped_graph(problem, number, sizes_at(problem, site))
         assert graph is not None
-        own = smoothing and smoothing._replace(exponents={})
+        own = smoothing._replace(next_state={}) if number in self.outline.smoothed else None
         (without,) = graph.at([graph.result], site, allocation, own)
-        if smoothing and own:
-            shared = {k: v for k, v in smoothing.exponents.items() if k in own.exponents}
-            smoothing.exponents.update(select(~unclamped, shared, own.exponents))
+        if own:
+            shared = {k: v for k, v in smoothing.next_state.items() if k in own.next_state}
+            smoothing.next_state.update(select(~unclamped, shared, own.next_state))
         return select(unclamped, without, found)
 
     def _evaluation(self, form: Form) -> Tensor:
-        _, values, exponents = self.evaluated(form)
-        return joined((values.detach(), *(exponents[name] for name in self.outline.kinks[form])))
+        _, values, state, rooms = self.evaluated(form)
+        return joined((values, *(state[name] for name in self.outline.kinks[form]), *rooms)).detach()
 
     def _gradient(self, differentiate: Differentiate, form: Form) -> Tensor:
-        point, values, _ = self.evaluated(form)
+        point, values, _, rooms = self.evaluated(form)
         with torch.enable_grad():
-            total = (values * self.inputs[form.number(GRADIENT)]).sum()
+            total = (joined((values, *rooms)) * self.inputs[form.number(GRADIENT)]).sum()
             return differentiate(total, point)
 
     def _finished(self, form: Form) -> Tensor:

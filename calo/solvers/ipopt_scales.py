@@ -69,7 +69,7 @@ class Program:
         def function(constraint: Constraint | None, site: Batch, values: Batch) -> Tensor:
             if smooth:
                 number = 0 if constraint is None else 1 + problem.constraints.index(constraint)
-                return smoothly(problem, number, site, values, Smoothing(_SHARP, {}, {}))
+                return smoothly(problem, number, site, values, Smoothing(_SHARP, None, {}))
             return (
                 values_of(constraint, site, values) if constraint else score(problem, site, values)
             )

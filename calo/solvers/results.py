@@ -11,7 +11,7 @@ from torch import Tensor
 from calo.constraints.status import judge
 from calo.core.batch import Batch, chunks, concat, count, take
 from calo.core.errors import CaloError
-from calo.core.problem import Problem, space_at
+from calo.core.problem import Problem, judging_at, space_at
 from calo.core.ranking import is_solved
 from calo.core.solution import FEASIBLE, INFEASIBLE, Solution
 from calo.files.results import DETAILS, OUTPUT, Arrays
@@ -104,6 +104,8 @@ def group_arrays(
         finite &= np.isfinite(values).reshape(len(finite), -1).all(1)
     if problem.constraints:
         finite |= arrays["status"] != FEASIBLE
+    elif is_beyond := judging_at(problem, site).is_beyond:
+        finite &= ~is_beyond(site, solution.allocation).numpy()
     good = finite & space_at(problem, site).feasible(solution.allocation).numpy()
     if group.refusals is None:
         return arrays, good

@@ -17,7 +17,7 @@ from calo.core.batch import Batch
 from calo.core.chart import Bounds
 from calo.core.loops import select
 from calo.core.problem import Problem
-from calo.core.sizes import Sizes
+from calo.core.sizes import Sizes, lengths
 from calo.solvers.coordinates import Coordinates, endless
 
 _FRESH_SHARE = 0.8  # Of the power. With all of it spent, nothing shows that less would be better.
@@ -31,11 +31,16 @@ def steered_layouts(problem: Problem, sizes: Sizes, kept: Collection[str] = ()) 
 
     A channel that moves with other variables is read at each step, so that must be cheap.
     """
-    return [
-        layout
-        for layout in layouts_at(problem, sizes)
-        if layout.name not in kept and not (layout.moving and layout.passes > _MOST_PASSES)
-    ]
+    variables = {variable.name: variable for variable in problem.variables}
+
+    def pays(layout: BeamLayout) -> bool:
+        antennas = layout.form.lengths(lengths(variables[layout.name].shape, sizes))[1]
+        # A column has a coordinate for each row that it serves. More of those than of antennas
+        # would only say the same in more numbers.
+        is_shorter = layout.served is None or bool(layout.served.sum(1).max() <= antennas)
+        return is_shorter and not (layout.moving and layout.passes > _MOST_PASSES)
+
+    return [one for one in layouts_at(problem, sizes) if one.name not in kept and pays(one)]
 
 
 @dataclass

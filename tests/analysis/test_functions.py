@@ -52,7 +52,7 @@ def test_a_min_becomes_the_same_p_norm(way, sites):
     problem = max_min(WAYS[way])
     site = problem.sample(sites)
     values = space_at(problem, site).decode(seeded_logits(sites, 3).requires_grad_())
-    found = smoothly(problem, 0, site, values, Smoothing(0.5, {}, {}))
+    found = smoothly(problem, 0, site, values, Smoothing(0.5, None, {}))
     torch.testing.assert_close(found, (site["g"] * values["p"]).pow(-2).sum(-1) ** -0.5)
 
 

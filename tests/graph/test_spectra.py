@@ -16,7 +16,7 @@ from calo.graph.trace import trace
 la = torch.linalg
 
 
-def in_c(function, x):
+def in_c(function, x, for_c=False):
     """The function of a tensor, by machine code."""
 
     def reals(one):
@@ -26,7 +26,7 @@ def in_c(function, x):
         own = given["x"].reshape(reals(x).shape)
         return [reals(function(torch.view_as_complex(own) if x.is_complex() else own)).flatten()]
 
-    graph = trace(flat, {"x": (numbers := reals(x).flatten())})
+    graph = trace(flat, {"x": (numbers := reals(x).flatten())}, for_c=for_c)
     text = program.render("run", graph.inputs["x"], graph.outputs[0]).text
     text += (
         "\nvoid solve(const double *in, double *out) { static workspace w; run(in, out, &w); }\n"
@@ -284,3 +284,30 @@ def test_a_bound_exports_though_some_test_sites_make_its_matrix_singular(tmp_pat
     for file, name in (("a.c", "net"), ("a.onnx", "net"), ("b.c", "search")):
         solver.export(tmp_path / file, solver=name)
     assert len(list(tmp_path.iterdir())) == 5
+
+
+@pytest.mark.parametrize(("size", "is_complex"), [(1, True), (2, False), (5, False), (17, True)])
+def test_the_routine_for_eigenvalues_agrees_with_lapack(size, is_complex):
+    a = hard_matrices(size, size)
+    a = a + a.mH if is_complex else a.real + a.real.mT
+    a = torch.cat([a, a[:1] * torch.nan])
+    scale = a.abs().amax((1, 2), keepdim=True) + 1e-250
+
+    def factors(a):
+        values, vectors = la.eigh(a if hasattr(a, "record_loop") else a.nan_to_num())
+        return torch.cat([values[:, None].to(a.dtype), vectors], 1)
+
+    found = in_c(factors, a, for_c=True)
+    assert found[-1, 0].isnan().all()
+    values, vectors, a = found[:-1, :1] / scale[:-1], found[:-1, 1:], (a / scale)[:-1]
+    np.testing.assert_allclose(values[:, 0].real, la.eigvalsh(a), atol=1e-9)
+    np.testing.assert_allclose((vectors * values) @ vectors.mH, a, atol=1e-9)
+    np.testing.assert_allclose(vectors.mH @ vectors, torch.eye(size).expand_as(a), atol=1e-13)
+
+
+@pytest.mark.parametrize("shape", [(9, 8, 9), (17, 23, 10)])
+def test_products_of_odd_lengths_are_right(shape):
+    rows, inner, columns = shape
+    product = lambda a: a[:, :rows] @ a[:, rows:].mH  # noqa: E731
+    a = normal(3, rows + columns, inner)
+    np.testing.assert_allclose(in_c(product, a), product(a).resolve_conj(), atol=1e-13)

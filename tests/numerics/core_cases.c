@@ -72,7 +72,7 @@ typedef struct {
     double input[MOST];
 } Context;
 
-/* The score, the values and the exponents at the last input, with one coordinate stepped. */
+/* The score, the values and the next multipliers at the last input, with one coordinate stepped. */
 static void compute(const Context *context, int stepped, Number *out) {
     const Case *own = context->own;
     const int constraints = own->inequalities + own->equalities;
@@ -90,7 +90,12 @@ static void compute(const Context *context, int stepped, Number *out) {
             top = larger(top, creal(exponents[k]));
         }
         for (int k = 0; k < own->pieces; ++k) sum += cexp(exponents[k] - top);
-        out[0] = -smoothing * (top + clog(sum));
+        const Number total = top + clog(sum / own->pieces);
+        for (int k = 0; k < own->pieces; ++k) {
+            const double floor = larger(input[context->n + 2 + k] - 3, -16);
+            exponents[k] = smoothing > NO_SMOOTHING ? larger(creal(exponents[k] - total), floor) : 0;
+        }
+        out[0] = -smoothing * total;
     }
     out[0] = context->size * (out[0] - idle);
     for (int row = 0; row < context->m; ++row) {
@@ -150,16 +155,16 @@ int main(int count, char **words) {
         degree[row] = CURVED;
     }
     program = (Program){
-        .n = context.n, .m = context.m, .pieces = own->pieces > 1 ? own->pieces : 0,
+        .n = context.n, .m = context.m, .state = own->pieces > 1 ? own->pieces : 0, .has_extremes = own->pieces > 1,
         .variable = variable, .bounded = bounded, .part = zeros, .sense = sense, .degree = degree,
-        .kink = zeros, .low = low, .high = high, .bound = bound, .evaluate = evaluate_case,
+        .low = low, .high = high, .bound = bound, .evaluate = evaluate_case,
         .gradient = gradient_of_case, .context = &context, .typical = typical, .logarithmic = logarithmic};
     local.settings = &settings;
     local.watch = (Watch){count_down, &context};
     /* Exactly the memory that it asks for, so that the sanitizer sees any step beyond. */
     local.memory.start = malloc(use_program(&local, &program) * sizeof(double));
     use_program(&local, &program);
-    fill_vector(local.log_weights, 0, program.pieces);
+    fill_vector(local.state, 0, program.state);
     for (int turn = 0; turn < 6; ++turn) {
         for (int i = 0; i < context.n; ++i) point[i] = (i < 2 ? starts[turn % 3][i] : 0.5) * context.length;
         if (turn < 3) {

@@ -12,7 +12,7 @@ import calo
 from benchmarks.suite.case import EXAMPLES, named
 from calo.core.smoothing import Smoothing
 from calo.graph.recording import record
-from calo.graph.rewrites import SMOOTHING, smoothed
+from calo.graph.kinks import SMOOTHING, smoothed
 
 
 def searched(problem, site, **options):
@@ -134,7 +134,7 @@ def test_blurring_leaves_what_does_not_depend_on_the_allocation():
     values = torch.tensor([[1.0, 2.0]], dtype=torch.float64)
     graph = smoothed(record(lambda given: [given["x"].amin(-1)], {"x": values}), 0)
     for given, least in (values, 1), (values.clone().requires_grad_(), 1.25**-0.5):
-        (found,) = graph.run({"x": given, SMOOTHING: Smoothing(0.5, {}, {})}, {})
+        (found,) = graph.run({"x": given, SMOOTHING: Smoothing(0.5, None, {})}, {})
         assert found.item() == pytest.approx(least)
 
 

@@ -26,7 +26,8 @@ from calo.graph.stages import Routine, Stage, kept_for_later
 _CALLS_AT_ONCE = 200  # A compiler's time grows faster than the length of a function.
 _DEEPEST = 60  # Of a fused expression, which is written by recursion.
 _PADDING_BYTES = 512  # For the ends of the workspace's arrays, and to align it and them.
-_BY_ROWS = "scan", "top", "scatter", "call"  # Hand-written C, on arrays in row-major order.
+# Hand-written C, on arrays in row-major order.
+_BY_ROWS = "scan", "top", "scatter", "call", "matrices"
 _TEMPLATES = Environment(
     loader=FileSystemLoader(Path(__file__).parent),
     undefined=StrictUndefined,
@@ -97,6 +98,16 @@ class _Stored(dict[Node, Buffer]):
         return super().get(node)
 
 
+def _is_odd_product(node: Node) -> bool:
+    """Whether it multiplies matrices of some size, whose lengths no kernel's tiles would divide."""
+    if node.op != "matmul" or node.dtype != F64:
+        return False
+    first, second = node.inputs
+    rows, inner, columns = *first.shape[-2:], second.shape[-1]
+    is_odd = rows % 4 != 0 and columns % 4 != 0
+    return is_odd and min(rows, inner, columns) >= 8 and first.shape[:-2] == second.shape[:-2]
+
+
 def _to_store(block: Block, schedule: Schedule, kept: Sequence[Node]) -> set[Node]:
     """The nodes that get a buffer, so that those which are to be `kept` can be read later.
 
@@ -156,7 +167,7 @@ class _Steps:
                 self.stored[node] = self.stored[node.inputs[0], node.attribute]  # type: ignore[index]
             elif node.op == "cat":
                 steps += self._cat(node, direct.get(node))
-            elif node.op in _BY_ROWS:
+            elif node.op in _BY_ROWS or _is_odd_product(node):
                 steps += self._by_rows(node)
             else:
                 steps.append(self._computed(node, direct.get(node)))
@@ -215,6 +226,12 @@ class _Steps:
         result = self.stored[node] = Buffer(node.shape, node.dtype, row_major(node.shape))
         if node.op == "call":
             return [*calls, Call(node.attribute, [result, *buffers], 0, [*node.inputs[0].shape])]
+        if node.op == "matmul":
+            lengths = math.prod(node.shape[:-2]), *node.inputs[0].shape[-2:], node.shape[-1]
+            return [*calls, Call("matrix_products", [result, *buffers], 0, lengths)]
+        if node.op == "matrices":
+            name, length = node.attribute
+            return [*calls, Call(name, [result, *buffers], 0, [node.shape[0], length])]
         kind, first = f"{node.attribute}_".lower(), node.inputs[0]
         counted = node.inputs[-1] if node.op == "scatter" else node
         numbers = [math.prod(node.shape[:-1]), first.shape[-1], counted.shape[-1]]

@@ -76,6 +76,39 @@ static double restored(Worker *worker, double *point) {
     return worker->local.m && !is_feasible_rank(rank) ? close_bounds(worker, point, rank) : rank;
 }
 
+static double rank_at(Worker *worker, const double *point) {
+    visit(worker, &worker->forms[PLAIN], point);
+    return rank_of_point(&worker->local);
+}
+
+/* Lets any variable that has shrunk to about 0 grow back, until it has a say in the constraints.
+ * Returns whether there is one.
+ *
+ * A constraint such as signal - interference >= noise is less broken by smaller beams, for as long
+ * as those point the wrong way. At 0 it has a saddle, which no step would leave. */
+static int regrow(Worker *worker, double *point) {
+    const Program *plain = &worker->forms[PLAIN];
+    const double rank = rank_at(worker, point);
+    double *tried = worker->point;
+    int found = 0;
+    for (int first = 0, end = 0; first < plain->n; first = end) {
+        while (end < plain->n && plain->variable[end] == plain->variable[first] &&
+               plain->bounded[end] == plain->bounded[first]) {
+            ++end;
+        }
+        if (!(plain->low[first] < 0 && plain->high[first] > 0)) continue;
+        copy_vector(tried, point, plain->n);
+        for (int turn = 0; turn < 40; ++turn) {
+            for (int i = first; i < end; ++i) tried[i] *= 4;
+            if (fabs(rank_at(worker, tried) - rank) < fabs(rank) / 2) continue;
+            if (turn > 0) copy_vector(point, tried, plain->n);
+            found |= turn > 0;
+            break;
+        }
+    }
+    return found;
+}
+
 static void keep_if_better(Answer *answer, double rank, const double *point, int n) {
     if (!(rank > answer->rank)) return;
     answer->rank = rank;
@@ -98,10 +131,11 @@ static void go_back_to_best(Worker *worker, const Request *request, Answer *answ
     }
 }
 
-/* Sets the answer to the local optimum beside a point in plain coordinates. */
-static void solve_from_point(Worker *worker, double *point, Request request, Answer *answer) {
+/* Sets the answer to the local optimum beside a point in plain coordinates, within their box. */
+static void solve_in_box(Worker *worker, double *point, Request request, Answer *answer) {
     const Problem *problem = worker->problem;
     Local *local = &worker->local;
+    enter_domain(local, &worker->entrance, &worker->forms[PLAIN], point);
     if (problem->flat_score || problem->flat_constraints) {
         if (is_on_plateau(worker, point) && leave_plateau(worker, point, request))
             request.barrier = 0;
@@ -111,7 +145,7 @@ static void solve_from_point(Worker *worker, double *point, Request request, Ans
     for (int turn = 0; turn < local->settings->most_restorations && outcome.ending == STUCK;
          ++turn) {
         keep_if_better(answer, restored(worker, point), point, local->n);
-        if (!is_feasible_rank(answer->rank)) break;
+        if (!is_feasible_rank(answer->rank) && !regrow(worker, point)) break;
         request.barrier = 0;
         outcome = maximise(local, &worker->forms[PLAIN], point, &request);
     }
@@ -131,6 +165,20 @@ static void solve_from_point(Worker *worker, double *point, Request request, Ans
     answer->optimality = optimality_of(&outcome.verdict, answer->rank);
     answer->converged = answer->optimality <= outcome.verdict.allowed;
     call_form(worker, PLAIN, FINISH, answer->point, answer->logits);
+}
+
+/* The same, but an answer that leads must not rest on rounding. */
+static void solve_from_point(Worker *worker, double *point, Request request, Answer *answer) {
+    solve_in_box(worker, point, request, answer);
+    if (!worker->problem->divides || !(answer->rank > request.record)) return;
+    copy_vector(point, answer->point, worker->forms[PLAIN].n);
+    if (!raise_floors(worker, point)) return;
+    answer->rank = -INFINITY;
+    request.barrier = 0;
+    request.floor = -INFINITY;
+    worker->local.steps = 0;
+    worker->local.checkpoints.count = 0;
+    solve_in_box(worker, point, request, answer);
 }
 
 /* Readies the worker and the answer for a new solve. */
@@ -164,14 +212,18 @@ static void solve_continuous(Worker *worker, const double *logits, const Approac
     }
     /* Steered coordinates find the basin quickly. They may stall, so the plain ones follow. */
     if (approach->steers && problem->has_form[STEERED]) {
-        const double *steered =
-            place(worker, STEERED, logits, approach->new_choices, approach->drawn);
+        double *steered = place(worker, STEERED, logits, approach->new_choices, approach->drawn);
+        enter_domain(local, &worker->entrance, &worker->forms[STEERED], steered);
         const Ending ending = maximise(local, &worker->forms[STEERED], steered, &request).ending;
         if (ending == HOPELESS) return;
         if (ending != DIVERGED) {
+            double *found = worker->spare_point;
             present_point(local, worker->point);
-            call_form(worker, STEERED, FINISH, worker->point, point);
-            request.barrier = 0;
+            call_form(worker, STEERED, FINISH, worker->point, found);
+            if (ending != STUCK || rank_at(worker, found) > rank_at(worker, point)) {
+                copy_vector(point, found, problem->forms[PLAIN].n);
+                request.barrier = 0;
+            }
         }
     }
     solve_from_point(worker, point, request, answer);

@@ -27,9 +27,11 @@
 #include "smoothing.c"
 #include "optimality.c"
 #include "local.c"
+#include "domain.c"
 
 /* From a site to the best of many local optima. */
 #include "problem.c"
+#include "digits.c"
 #include "continuous.c"
 #include "moves.c"
 #include "starts.c"

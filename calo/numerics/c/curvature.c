@@ -17,16 +17,16 @@ typedef struct {
     double *image;                                /* Room for H y. */
 } Curvature;
 
-static void reserve_curvature(Curvature *h, int coordinates, int dense, Memory *memory) {
+static void reserve_curvature(Curvature *h, int coordinates, int may_be_dense, Memory *memory) {
     const size_t length = (size_t)padded(coordinates);
     h->length = (int)length;
-    h->dense = dense;
+    h->dense = 0;
     h->updates = 0;
     h->scale = h->typical = 1;
-    h->matrix = reserve(memory, dense ? length * length : 0);
-    h->diagonal = reserve(memory, dense ? 0 : length);
-    h->steps = reserve(memory, dense ? 0 : PAIRS * length);
-    h->differences = reserve(memory, dense ? 0 : PAIRS * length);
+    h->matrix = reserve(memory, may_be_dense ? length * length : 0);
+    h->diagonal = reserve(memory, length);
+    h->steps = reserve(memory, PAIRS * length);
+    h->differences = reserve(memory, PAIRS * length);
     h->image = reserve(memory, length);
 }
 

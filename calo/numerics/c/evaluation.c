@@ -1,24 +1,44 @@
 /* The program's functions at a point that is given in units, and their gradients. */
 
-static const double NO_SMOOTHING = 1e-100; /* With it, a soft min or max is exact. */
+static const double NO_SMOOTHING = 1e-100; /* With it, all kinks are exact. */
 static const double VAST_MARGIN = 1e100;   /* Margins stop here. An undefined one is minus this. */
 static const double LEAST_RATIO = 1e-12;   /* It keeps a logarithm finite where a value is 0. */
+
+static const double LEAST_SCORE = 1e-290; /* Nearer to 0, a logarithmic score is linear. */
+
+/* An error rate may fall by a hundred decades. Its logarithm is far nearer to a parabola. */
+static double logarithm_of_score(double value) {
+    return copysign(log(fabs(value) + LEAST_SCORE) - log(LEAST_SCORE), value);
+}
+
+static double score_of_logarithm(double logarithm) {
+    return copysign(exp(fabs(logarithm) + log(LEAST_SCORE)) - LEAST_SCORE, logarithm);
+}
 
 /* Calls the program's function, at a point in its own coordinates that `input` holds. */
 static void call_program(Local *local, double smoothing) {
     const Program *program = local->program;
     local->input[local->n] = smoothing;
     local->input[local->n + 1] = local->request.unclamped;
-    if (program->pieces)
-        copy_vector(local->input + local->n + 2, local->log_weights, program->pieces);
+    if (program->state)
+        copy_vector(local->input + local->n + 2, local->state, program->state);
     program->evaluate(local->input, local->output, program->context);
     local->work += local->evaluation_work;
+    local->by_logarithm = 1;
+    if (program->is_logarithmic) {
+        local->by_logarithm = 1 / (fabs(local->output[0]) + LEAST_SCORE);
+        local->output[0] = logarithm_of_score(local->output[0]);
+    }
+    /* Beyond an edge there is no score, so a step that crosses one is cut back. */
+    for (int edge = 0; edge < program->edges; ++edge) {
+        if (local->output[1 + program->m + program->state + edge] < 0) local->output[0] = NAN;
+    }
 }
 
 /* The margin of a constraint with this value. It is at least 0 where an inequality holds.
  *
  * A positive function with a lower bound, such as an SINR, counts by its logarithm. That keeps its
- * gradient as the function sinks to 0. */
+ * gradient as the function sinks to 0. So does a tail, such as an error rate, with either bound. */
 static double margin_of(const Program *program, int row, double value) {
     double margin = value - program->bound[row];
     if (program->logarithmic[row] > 0) {
@@ -63,7 +83,7 @@ static void evaluate(Local *local, Iterate *at) { evaluate_with(local, at, local
 static void weighted_gradient(Local *local, double weight, const double *multipliers,
                               double *gradient) {
     const Program *program = local->program;
-    local->weights[0] = weight;
+    local->weights[0] = weight * local->by_logarithm;
     for (int row = 0; row < local->m; ++row) {
         const double multiplier = multipliers ? multipliers[row] : 0,
                      value = local->output[1 + row];
@@ -89,6 +109,7 @@ static void place_at(Local *local, const double *point) {
         local->unit[i] = 1;
         local->low[i] = program->low[i];
         local->high[i] = program->high[i];
+        local->boxed |= is_finite(program->low[i]) || is_finite(program->high[i]); /* A floor. */
         local->now.x[i] = clipped(point[i], program->low[i], program->high[i]);
     }
     local->barrier = 0;

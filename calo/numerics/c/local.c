@@ -27,8 +27,8 @@ static void begin_solve(Local *local, const Program *program, const double *star
     local->distance = INFINITY;
     local->penalty = local->settings->first_penalty;
     fill_vector(local->multiplier, 0, local->m);
-    begin_smoothing(local);
     place_at(local, start);
+    measure_kinks(local);
     set_first_units(local);
     if (local->n) find_scales(local);
 }
@@ -66,7 +66,7 @@ typedef struct {
 
 /* Whether a solve's stages must also find multipliers. SQP finds those of constraints itself. */
 static int has_outer_multipliers(const Local *local) {
-    return local->program->pieces || (local->m && !local->uses_sqp);
+    return local->smooths || (local->m && !local->uses_sqp);
 }
 
 /* Maximises this stage's function. A stage that only checks the scales goes on with the last one.
@@ -88,7 +88,7 @@ static Update update_outer(Local *local, int solved, double wanted) {
     Update update = {0, 0, 0};
     if (local->m && !local->uses_sqp)
         update = update_multipliers(local, solved, wanted * local->scale);
-    if (local->program->pieces) update_smoothing(local, solved, wanted * local->scale, &update);
+    if (local->smooths) update_smoothing(local, solved, wanted * local->scale, &update);
     update.fall /= local->scale;
     return update;
 }
@@ -100,9 +100,8 @@ static int passes_test(Local *local, Progress *progress) {
     const double aim = local->settings->optimality_aim * verdict->size;
     if (!(verdict->gain > aim)) return !has_outgrown_units(local);
     if (progress->outcome.ending == SOLVED) {
-        if (progress->tolerance <=
-            LEAST_TOLERANCE) { /* As at an optimum of 0, where no share can pass. */
-            verdict->size = larger(verdict->size, 1e-6 * local->program->spread);
+        if (progress->tolerance <= LEAST_TOLERANCE) {
+            allow_for_rounding(local, verdict);
             return 1;
         }
         /* What is left to gain goes with the square of the gradient. */
@@ -112,6 +111,15 @@ static int passes_test(Local *local, Progress *progress) {
         if (!progress->stage.steps) local->curvature.updates = 0;
     }
     return 0;
+}
+
+/* Whether a solve has come to a halt although the gradient is steep, as at a kink that is exact. */
+static int is_jammed(const Local *local, const Outcome *outcome, int finished, double wanted) {
+    const Settings *settings = local->settings;
+    const double usual = settings->optimality_aim * sqrt(larger(wanted / 1e-7, 1));
+    if (local->smooths || !local->program->state) return 0;
+    return outcome->ending == STUCK ||
+           (finished && outcome->verdict.gain > usual * outcome->verdict.size);
 }
 
 /* Lowers the barrier, once the multipliers have caught up with the path. */
@@ -156,7 +164,13 @@ static Outcome maximise(Local *local, const Program *program, const double *star
         const int finished = (solved || crawls) && !update.unmet && !(has_fallen && local->m) &&
                              progress.barrier == 0 && progress.tolerance <= 5 * wanted;
         outcome->verdict = test_optimality(local, finished);
-        if ((outcome->ending != SOLVED && outcome->ending != UNFINISHED) || stages == MOST_STAGES)
+        if (is_jammed(local, outcome, finished, wanted)) {
+            begin_smoothing(local);
+            outcome->ending = UNDER_WAY;
+            progress.tolerance = settings->first_tolerance;
+            continue;
+        }
+        if ((outcome->ending != SOLVED && outcome->ending != UNFINISHED) || stages >= MOST_STAGES)
             break;
         if (finished && (wanted >= settings->rough_tolerance || passes_test(local, &progress)))
             break;

@@ -27,6 +27,17 @@ static Verdict test_optimality(Local *local, int finished) {
     return verdict;
 }
 
+/* Softens the verdict on a point from which no step gains more than rounding hides.
+ *
+ * Where the score is steeply curved, that leaves a small gradient, and what is left to gain goes
+ * with its square. At an optimum of 0 no share can pass, so it is enough that the score is about 0. */
+static void allow_for_rounding(const Local *local, Verdict *verdict) {
+    const double about_zero = 1e-6 * local->program->spread, share = verdict->gain / verdict->size;
+    const int is_zero = !local->program->is_logarithmic && fabs(local->now.score) < about_zero;
+    if (is_zero) verdict->size = local->program->spread;
+    verdict->ceiling -= verdict->gain * (is_zero ? 1 : 1 - smaller(share, 1));
+}
+
 /* The test's value for an answer with this score: its distance from the bound, as a share. */
 static double optimality_of(const Verdict *verdict, double score) {
     const double share = (verdict->ceiling - score) / verdict->size;

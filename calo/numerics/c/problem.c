@@ -25,13 +25,15 @@ typedef struct {
     int flat_score, flat_constraints;  /* Whether a clamp may leave these flat. */
     int operations;                    /* How many numbers one evaluation computes. */
     int checkpoints;                   /* The room for them. */
+    int has_tail; /* Whether the score is made of exponentials. */
+    int divides; /* Whether any function divides by what the variables change. */
     const int *widest;                 /* For each logit, the widest spread of its random draws. */
     const int
         *free_size; /* For each logit, its variable's number from 1 if that has no bound, or 0. */
     const int *switchable; /* For each plain coordinate, whether only a box holds it. */
     int has_form[FORMS];
     Program forms[FORMS]; /* Their sizes and tables alone. */
-    int most_n, most_m;
+    int most_n, most_m, most_state, most_edges;
     Function *const *functions;
 } Problem;
 
@@ -55,6 +57,8 @@ static Problem read_problem(const int *table, Function *const *functions) {
     problem.flat_constraints = *table++;
     problem.operations = *table++;
     problem.checkpoints = *table++;
+    problem.has_tail = *table++;
+    problem.divides = *table++;
     problem.widest = read_list(&table, problem.logits);
     problem.free_size = read_list(&table, problem.logits);
     for (int form = 0; form < FORMS; ++form) {
@@ -63,17 +67,20 @@ static Problem read_problem(const int *table, Function *const *functions) {
         if (!problem.has_form[form]) continue;
         program->n = *table++;
         program->m = *table++;
-        program->pieces = *table++;
+        program->state = *table++;
+        program->has_extremes = *table++;
+        program->edges = *table++;
         program->variable = read_list(&table, program->n);
         program->bounded = read_list(&table, program->n);
         program->part = read_list(&table, program->n);
         program->sense = read_list(&table, program->m);
         program->degree = read_list(&table, program->m);
-        program->kink = read_list(&table, program->pieces);
         program->evaluate = functions ? functions[EVALUATE + FUNCTIONS_A_FORM * form] : NULL;
         program->gradient = functions ? functions[GRADIENT + FUNCTIONS_A_FORM * form] : NULL;
         if (program->n > problem.most_n) problem.most_n = program->n;
         if (program->m > problem.most_m) problem.most_m = program->m;
+        if (program->state > problem.most_state) problem.most_state = program->state;
+        if (program->edges > problem.most_edges) problem.most_edges = program->edges;
     }
     problem.switchable = table;
     return problem;
@@ -114,7 +121,9 @@ typedef struct {
     Program forms[FORMS];
     double *placed[FORMS]; /* What PLACE gives: a point, and then the corners of the box. */
     double *start;         /* What PLACE takes: logits, and the flags of `place`. */
-    double *point;         /* Room for one, in any form. */
+    double *point, *spare_point; /* Room for two, in any form. */
+    Entrance entrance;
+    double *floor; /* For each plain coordinate, see digits.c. */
     Answer found, tried;
     int independent;       /* Whether its start was a draw that owes nothing to the others. */
     double *asked, *block; /* What NEIGHBOURS takes and gives. */
@@ -128,6 +137,9 @@ static void reserve_worker(Worker *worker, const Problem *problem, Memory *memor
     worker->problem = problem;
     worker->start = new_vector(memory, problem->logits + 2);
     worker->point = new_vector(memory, problem->most_n);
+    worker->spare_point = new_vector(memory, problem->most_n);
+    worker->floor = new_vector(memory, problem->forms[PLAIN].n);
+    reserve_entrance(&worker->entrance, problem->most_n, problem->most_m, problem->most_state, problem->most_edges, memory);
     reserve_answer(&worker->found, problem, memory);
     reserve_answer(&worker->tried, problem, memory);
     worker->asked = new_vector(memory, problem->choices + 1);
@@ -147,7 +159,7 @@ static void reserve_worker(Worker *worker, const Problem *problem, Memory *memor
         program->low = memory->start ? worker->placed[form] + program->n : NULL;
         program->high = memory->start ? worker->placed[form] + 2 * program->n : NULL;
         const size_t needed = use_program(local, program);
-        if (needed > most) most = needed;
+        if (needed > most) most = needed; /* The program of an entrance needs no more. */
     }
     local->memory = *memory;
     memory->used += most;
@@ -170,6 +182,10 @@ static double *place(Worker *worker, int form, const double *logits, int new_cho
     worker->start[length] = new_choices;
     worker->start[length + 1] = drawn;
     call_form(worker, form, PLACE, worker->start, worker->placed[form]);
+    for (int i = 0, n = worker->forms[PLAIN].n; form == PLAIN && i < n; ++i) {
+        double *low = worker->placed[PLAIN] + n + i;
+        if (worker->floor[i] > 0) *low = clipped(worker->floor[i], *low, low[n]);
+    }
     return worker->placed[form];
 }
 
@@ -181,7 +197,7 @@ static void fix_choices(Worker *worker, const double *choices) {
 static void visit(Worker *worker, const Program *program, const double *point) {
     Local *local = &worker->local;
     if (local->program != program) use_program(local, program);
-    fill_vector(local->log_weights, 0, program->pieces);
+    fill_vector(local->state, 0, program->state);
     local->request.unclamped = 0;
     local->weight = 1;
     local->smoothing = NO_SMOOTHING;

@@ -7,29 +7,32 @@
 typedef void Function(const double *in, double *out, void *context);
 
 enum { AT_MOST = -1, EQUALS = 0, AT_LEAST = 1 }; /* A constraint's sense. */
-enum { CONSTANT, LINEAR, CURVED };               /* How its value depends on the point. */
+/* How its value depends on the point. A tail is curved, and made of exponentials. */
+enum { CONSTANT, LINEAR, CURVED, TAIL };
 
 typedef struct {
     int n, m;
-    int pieces;                /* Of all its kinks together. A kink is a min or a max. */
+    int state;                 /* The length of its kinks' state; see smoothing.c. */
+    int has_extremes;          /* Whether any of those kinks is a min or a max. */
+    int edges; /* Of its domain; see domain.c. */
     const int *variable;       /* For each coordinate, the number of its variable. */
     const int *bounded;        /* For each coordinate, how many finite bounds it has. */
     const int *part;           /* For each coordinate, see shares.c. */
     const int *sense, *degree; /* For each constraint. */
-    const int *kink;           /* For each piece, the number of its kink. */
     const double *low, *high;  /* For each coordinate. They may be infinite. */
     const double *bound;       /* For each constraint. */
 
-    /* From the point, the smoothing, 1 to drop any clamps, and each piece's logarithmic weight.
-     * To the score, each constraint's value, and each piece's exponent. */
+    /* From the point, the smoothing, 1 to drop any clamps, and the kinks' state.
+     * To the score, each constraint's value, the kinks' next state, and each edge's room. */
     Function *evaluate;
-    /* From a weight for the score and for each value, to the gradient of their weighted sum at the
+    /* From a weight for the score, each value and each room, to the gradient of their weighted sum at the
      * point that was evaluated last. */
     Function *gradient;
     void *context;
 
     /* What the functions are like at scattered points. `survey_program` finds it. */
     double spread, mean; /* Of the score. */
+    int is_logarithmic; /* Whether the score counts by its logarithm. */
     double *typical;     /* The size of each constraint's value. */
     double *logarithmic; /* 1 for a constraint whose margin is log(v / bound). */
 } Program;
@@ -106,7 +109,8 @@ typedef struct {
     double *stiffness;             /* Each margin's penalty parameter. */
     double penalty, distance;      /* Their common factor; the worst margin's last distance. */
     double smoothing, smoothing_error;
-    double *log_weights; /* Of the pieces of the kinks. */
+    double *state; /* Of the kinks. */
+    int smooths;   /* Whether they are smoothed. */
 
     Iterate now, trial;
     Curvature curvature;
@@ -114,6 +118,7 @@ typedef struct {
     Checkpoints checkpoints;
     double *direction, *step, *difference, *spare;
     double *input, *output, *weights; /* For the program's functions. */
+    double by_logarithm; /* The derivative of the score by the function's own last value. */
 
     double steps;           /* The trial points since the start. */
     double all_steps, work; /* Counts that go on from one solve to the next. */
@@ -163,7 +168,7 @@ static void reserve_quadratic(Quadratic *qp, const Program *program, Memory *mem
 static size_t use_program(Local *local, const Program *program) {
     const int n = program->n, m = program->m;
     /* A matrix repays its cost only where constraints or kinks leave narrow ridges to follow. */
-    const int dense = (m || program->pieces) && n <= MOST_DENSE;
+    const int may_be_dense = (m || program->state) && n <= MOST_DENSE;
     Memory memory = local->memory;
     local->program = program;
     local->n = n;
@@ -177,7 +182,7 @@ static size_t use_program(Local *local, const Program *program) {
     }
 
     local->multiplier = reserve(&memory, (size_t)m);
-    local->log_weights = reserve(&memory, (size_t)program->pieces);
+    local->state = reserve(&memory, (size_t)program->state);
 
     double **by_coordinate[] = {&local->unit,      &local->low,        &local->high,
                                 &local->scaled_at, &local->below,      &local->above,
@@ -192,10 +197,11 @@ static size_t use_program(Local *local, const Program *program) {
     }
     reserve_iterate(&local->now, n, m, &memory);
     reserve_iterate(&local->trial, n, m, &memory);
-    local->input = new_vector(&memory, n + 2 + program->pieces);
-    local->output = new_vector(&memory, 1 + m + program->pieces);
-    local->weights = new_vector(&memory, 1 + m);
-    reserve_curvature(&local->curvature, n, dense, &memory);
+    local->input = new_vector(&memory, n + 2 + program->state);
+    local->output = new_vector(&memory, 1 + m + program->state + program->edges);
+    local->weights = new_vector(&memory, 1 + m + program->edges);
+    reserve_curvature(&local->curvature, n, may_be_dense, &memory);
+    local->curvature.dense = may_be_dense && (m || program->has_extremes);
     if (local->uses_sqp) reserve_quadratic(&local->quadratic, program, &memory);
     return memory.used - local->memory.used;
 }

@@ -5,6 +5,8 @@
 
 /* What gains are shares of. Neither the unit of the score nor an added constant changes it. */
 static double score_size(const Program *program, double score) {
+    if (program->is_logarithmic) /* A difference of logarithms is a share already. */
+        return smaller(1, larger(program->spread, fabs(score - program->mean)));
     if (!is_finite(score) || score == 0) return program->spread;
     return smaller(fabs(score), larger(fabs(score - program->mean), program->spread));
 }
@@ -204,8 +206,10 @@ static void survey_program(Local *local, Program *program, const double *point, 
     for (int row = 0; row < program->m; ++row) {
         const double value = local->output[1 + row], bound = program->bound[row];
         const double size = is_finite(value) ? clipped(fabs(value), 1e-37, 1e100) : 1e-37;
-        const int ratio = program->sense[row] == AT_LEAST && program->degree[row] == CURVED;
-        const int positive = ratio && value > 0 && bound > 0 && is_finite(bound);
+        const int is_tail = program->degree[row] == TAIL && program->sense[row] != EQUALS;
+        const int is_ratio = program->degree[row] == CURVED && program->sense[row] == AT_LEAST;
+        const int positive =
+            (is_tail ? !(value < 0) : is_ratio && value > 0) && bound > 0 && is_finite(bound);
         program->typical[row] =
             first ? size : program->typical[row] + (size - program->typical[row]) / survey->points;
         program->logarithmic[row] = positive && (first || program->logarithmic[row] > 0);

@@ -16,7 +16,7 @@ typedef struct {
     Options options;
     const double *site, *given; /* Each given start has its logits, and then its choices. */
     Program surveyed;           /* Its fields on what the functions are like hold for all forms. */
-    double *bound;
+    double *bound, *floor;
     Answer best;
     Tally tally;
     int starts, last_gain, interrupted;
@@ -28,6 +28,7 @@ static void reserve_search(Search *search, const Problem *problem, Memory *memor
     search->problem = problem;
     search->settings = default_settings();
     search->bound = new_vector(memory, problem->most_m);
+    search->floor = new_vector(memory, problem->forms[PLAIN].n);
     search->surveyed.typical = new_vector(memory, problem->most_m);
     search->surveyed.logarithmic = new_vector(memory, problem->most_m);
     reserve_answer(&search->best, problem, memory);
@@ -39,28 +40,26 @@ static void join_search(const Search *search, Worker *worker) {
     worker->local.all_steps = worker->local.work = worker->local.bends = 0;
     worker->local.interrupted = 0;
     worker->local.program = NULL;
+    copy_vector(worker->floor, search->floor, search->problem->forms[PLAIN].n);
     for (int form = 0; form < FORMS; ++form) {
         Program *program = &worker->forms[form];
         program->context = worker->context;
         program->bound = search->bound;
         program->typical = search->surveyed.typical;
         program->logarithmic = search->surveyed.logarithmic;
+        program->is_logarithmic = search->surveyed.is_logarithmic;
         program->spread = search->surveyed.spread;
         program->mean = search->surveyed.mean;
     }
 }
 
-/* Reads a row of options, site and given starts, and looks at the functions at scattered points. */
-static void begin_search(Search *search, Worker *worker, const double *row) {
+/* Looks at the functions at scattered points. */
+static Survey survey_site(Search *search, Worker *worker, int is_logarithmic) {
     const Problem *problem = search->problem;
     const int form = problem->has_form[RELAXED] ? RELAXED : PLAIN, points = 4;
     Program *program = &worker->forms[form];
     Survey survey = {0, 0, 0, 0};
-    memcpy(&search->options, row, sizeof search->options);
-    search->site = row + OPTIONS;
-    search->given = search->site + problem->site;
-    join_search(search, worker);
-    call_problem(worker, PREPARE, search->site, search->bound);
+    program->is_logarithmic = search->surveyed.is_logarithmic = is_logarithmic;
     for (int number = 0; number < points; ++number) {
         draw_logits(problem, 1000002 + 6 * number, worker->start);
         const double *point = place(worker, form, worker->start, 0, 0);
@@ -69,6 +68,20 @@ static void begin_search(Search *search, Worker *worker, const double *row) {
     }
     search->surveyed.spread = program->spread;
     search->surveyed.mean = program->mean;
+    return survey;
+}
+
+/* Reads a row of options, site and given starts, and surveys the site. A score that is made of
+ * exponentials counts by its logarithm, unless it turns out to have both signs. */
+static void begin_search(Search *search, Worker *worker, const double *row) {
+    const Problem *problem = search->problem;
+    memcpy(&search->options, row, sizeof search->options);
+    search->site = row + OPTIONS;
+    search->given = search->site + problem->site;
+    join_search(search, worker);
+    call_problem(worker, PREPARE, search->site, search->bound);
+    const Survey survey = survey_site(search, worker, problem->has_tail);
+    if (problem->has_tail && survey.least < 0 && survey.most > 0) survey_site(search, worker, 0);
 }
 
 /* The rank beyond which a start is clearly the best so far. */
@@ -118,7 +131,8 @@ static void solve_relaxed(Worker *worker, double *logits, Approach approach) {
     approach.request.floor = -INFINITY;
     approach.request.record = INFINITY;
     begin_answer(worker, 0, &worker->found);
-    const double *point = place(worker, RELAXED, logits, 0, 0);
+    double *point = place(worker, RELAXED, logits, 0, 0);
+    enter_domain(&worker->local, &worker->entrance, &worker->forms[RELAXED], point);
     maximise(&worker->local, &worker->forms[RELAXED], point, &approach.request);
     present_point(&worker->local, worker->point);
     call_form(worker, RELAXED, FINISH, worker->point, logits);
@@ -200,6 +214,9 @@ static void record_start(Search *search, const Worker *worker) {
     search->bends += worker->local.bends;
     search->work += worker->local.work;
     search->interrupted |= worker->local.interrupted;
+    for (int i = 0; i < search->problem->forms[PLAIN].n; ++i) {
+        search->floor[i] = larger(search->floor[i], worker->floor[i]);
+    }
     if (found->rank > best->rank + width) search->last_gain = search->starts;
     if (search->starts == 1 || (found->rank > best->rank && !rough))
         copy_answer(search->problem, best, found);
@@ -218,7 +235,7 @@ static double informative_starts(const Search *search) {
 static double chance_of_several(const Search *search) {
     const Settings *settings = &search->settings;
     const double by_choices = smaller(settings->prior_a_choice * search->problem->choices, 1);
-    const int has_kinks = search->problem->forms[PLAIN].pieces > 0;
+    const int has_kinks = search->problem->forms[PLAIN].has_extremes;
     const double evidence = search->bends / informative_starts(search) + has_kinks;
     const double by_bends = settings->concave_prior + settings->prior_a_bend * evidence;
     return larger(smaller(by_bends, settings->most_prior), by_choices);
@@ -250,7 +267,10 @@ static int starts_wanted(const Search *search) {
         chance > enough && starts * enough < 1 ? ceil(starts * sqrt(chance / enough)) : 0;
     const double wanted =
         informative_starts(search) < 3 ? smaller(likely, options->given + 2) : likely;
-    return (int)clipped(smaller(larger(wanted, options->least), most) - starts, 0, 1e6);
+    /* A miss that a curved constraint may have caused is not taken at its word so soon. */
+    const int may_be_trapped = !is_feasible_rank(search->best.rank) && search->bends > 0;
+    const double least = larger(options->least, may_be_trapped * settings->least_unsolved);
+    return (int)clipped(smaller(larger(wanted, least), most) - starts, 0, 1e6);
 }
 
 enum { RECORD = 8 }; /* The numbers that follow the values in a result. */
@@ -258,7 +278,9 @@ enum { RECORD = 8 }; /* The numbers that follow the values in a result. */
 /* Writes the best answer's values, and then the fields of `Record` in solvers/options.py. */
 static void write_result(const Search *search, double *result) {
     const Problem *problem = search->problem;
-    const double record[RECORD] = {search->best.rank,         (double)search->best.converged,
+    const double rank = search->best.rank;
+    const int is_logarithm = search->surveyed.is_logarithmic && is_feasible_rank(rank);
+    const double record[RECORD] = {is_logarithm ? score_of_logarithm(rank) : rank,         (double)search->best.converged,
                                    search->best.optimality,   (double)search->starts,
                                    search->tally.at_best,     search->steps,
                                    (double)search->last_gain, (double)search->interrupted};

@@ -101,6 +101,8 @@ typedef struct {
     double least_chance;
     /* However dear a start is, it is taken for a greater chance. */
     double most_chance;
+    /* The least starts at a site that may be feasible, although none has found it so. */
+    double least_unsolved;
     /* The chance of several optima, where the function looks concave. */
     double concave_prior;
     /* A step shows otherwise if its slope rises by this share. */
@@ -160,6 +162,7 @@ static Settings default_settings(void) {
     settings.work_power = 0.85;
     settings.least_chance = 1.5e-4;
     settings.most_chance = 0.03;
+    settings.least_unsolved = 8;
     settings.concave_prior = 0.001;
     settings.least_bend = 0.01;
     settings.prior_a_bend = 0.1;

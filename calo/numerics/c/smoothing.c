@@ -1,36 +1,44 @@
-/* The exponential method of multipliers (Kort and Bertsekas, 1972), for each min or max.
+/* The stages in which a program's kinks are smoothed.
  *
- * A stage takes t log(sum(w exp(piece / t))) in place of the max of some pieces. The weights w are
- * the multipliers of its epigraph. Once they are right, the smoothing t moves no optimum. */
+ * A stage maximises the functions of core/smoothing.py, at one width and with one state: the kinks'
+ * multipliers and scales. The functions themselves say what the next state is. */
 
-/* Turns the exponents of each kink's pieces into the logarithms of shares that add up to 1. */
-static void normalise_kinks(const Program *program, double *exponents) {
-    for (int first = 0, end = 0; first < program->pieces; first = end) {
-        double top = -INFINITY, sum = 0;
-        for (; end < program->pieces && program->kink[end] == program->kink[first]; ++end) {
-            if (!is_finite(exponents[end])) exponents[end] = 0;
-            top = larger(top, exponents[end]);
-        }
-        for (int piece = first; piece < end; ++piece) sum += exp(exponents[piece] - top);
-        const double total = top + log(sum);
-        for (int piece = first; piece < end; ++piece) exponents[piece] -= total;
+/* Takes the state that the last evaluation has given. */
+static void take_next_state(Local *local) {
+    const double *next = local->output + 1 + local->m;
+    for (int i = 0; i < local->program->state; ++i) {
+        local->state[i] = is_finite(next[i]) ? next[i] : 0;
     }
 }
 
-/* The first smoothing, in which all pieces of a kink weigh the same. */
 static void begin_smoothing(Local *local) {
+    local->smooths = 1;
     local->smoothing = local->settings->first_smoothing;
     local->smoothing_error = INFINITY;
-    fill_vector(local->log_weights, 0, local->program->pieces);
-    normalise_kinks(local->program, local->log_weights);
+    local->curvature.dense = local->n <= MOST_DENSE;
+    local->curvature.updates = 0;
 }
 
-/* Takes the next weights at the present point, and adds what it has found to the margins' update.
+/* Sets the state to even multipliers, and to the scales at the present point.
+ *
+ * An optimum mostly lies where a min or max has a tie, so those are smoothed at once. Few optima lie
+ * at the corner of a modulus, a norm or a clamp, so those stay exact until a solve jams. */
+static void measure_kinks(Local *local) {
+    local->smooths = 0;
+    local->smoothing = NO_SMOOTHING;
+    if (!local->program->state) return;
+    fill_vector(local->state, 0, local->program->state);
+    evaluate(local, &local->now);
+    take_next_state(local);
+    if (local->program->has_extremes) begin_smoothing(local);
+}
+
+/* Takes the next state at the present point, and adds what it has found to the margins' update.
  */
 static void update_smoothing(Local *local, int solved, double enough, Update *update) {
     const Settings *settings = local->settings;
     Iterate *exact = &local->trial;
-    double *shares = local->output + 1 + local->m, priced = 0;
+    double priced = 0;
     copy_vector(exact->x, local->now.x, local->length);
     evaluate_with(local, exact, NO_SMOOTHING);
     evaluate(local, &local->now);
@@ -41,12 +49,7 @@ static void update_smoothing(Local *local, int solved, double enough, Update *up
     const double fall = error * error / (local->smoothing * local->scale);
     const int unmet = error > larger(10 * enough, 1e-6 * local->scale);
 
-    /* A weight falls only so fast and so far, so that its piece can still come back. */
-    normalise_kinks(local->program, shares);
-    for (int piece = 0; piece < local->program->pieces; ++piece) {
-        local->log_weights[piece] =
-            larger(shares[piece], larger(local->log_weights[piece] - 3, -16));
-    }
+    take_next_state(local);
     /* While the margins' multipliers still move more, the weights only follow them. */
     if (solved && unmet && error > settings->progress * local->smoothing_error &&
         fall > update->fall) {

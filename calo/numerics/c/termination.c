@@ -31,7 +31,7 @@ static Stage new_stage(double tolerance, double most_steps) {
 static int is_restoring(const Local *local) { return local->weight == 0; }
 
 /* Whether a solve's iterates have true scores and are feasible, so that they can be compared. */
-static int is_plain(const Program *program) { return !program->m && !program->pieces; }
+static int is_plain(const Program *program) { return !program->m && !program->state; }
 
 /* Keeps the present point if it may turn out to be the best: in a plain program the best so far,
  * and in any other those after 0, 1, 2, 4, ... steps. */

@@ -1,0 +1,47 @@
+"""What a problem's graphs add to the judgement of an allocation, beyond its functions' values."""
+
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from calo.analysis.edges import Domain, domain_of
+from calo.analysis.functions import graph_near
+from calo.core.batch import Batch, count
+from calo.core.constraint import Constraint
+from calo.core.problem import Judging, Problem, sizes_at
+from calo.core.sizes import Sizes
+
+
+def judging(problem: Problem, site: Batch) -> Judging:
+    domain = domain_of(problem, site)
+    poles = {k: tuple(one for one in edges if one.is_pole) for k, edges in domain.edges.items()}
+    domain = domain._replace(edges={number: own for number, own in poles.items() if own})
+    constraints = [
+        _with_true_signs(problem, number, one, domain.sizes, site)
+        for number, one in enumerate(problem.constraints, 1)
+    ]
+    return Judging(constraints, partial(_is_beyond, problem, domain) if domain.edges else None)
+
+
+def _is_beyond(problem: Problem, domain: Domain, site: Batch, allocation: Batch) -> Tensor:
+    none = torch.zeros(count(site), 1, dtype=torch.float64)
+    return (torch.cat([none, *domain.rooms(problem, site, allocation)], 1) < 0).any(1)
+
+
+def _with_true_signs(
+    problem: Problem, number: int, constraint: Constraint, found_at: Sizes, site: Batch
+) -> Constraint:
+    """The constraint, with its rows brought to one size if it is a matrix inequality.
+
+    Where they differ by many decades, rounding may leave an eigenvalue with either sign.
+    """
+    graph = graph_near(problem, number, found_at, sizes_at(problem, site))
+    if graph is None or not graph.is_matrix_inequality:
+        return constraint
+
+    def function(site: Batch, values: Batch) -> Tensor:
+        return graph.equilibrated(site, values, sizes_at(problem, site))
+
+    return replace(constraint, function=function)
