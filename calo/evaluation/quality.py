@@ -30,6 +30,7 @@ from calo.evaluation.tuning import (
 from calo.hidden.reduction import reduction_of
 from calo.networks.policy import Policy, is_complex
 from calo.networks.recipe import AUTO
+from calo.core.solution import join
 from calo.solvers.convergence import NOT_CONVERGED
 from calo.solvers.dispatch import allocate, fallback, reference_solver
 from calo.solvers.engine import Engine
@@ -194,7 +195,10 @@ def _doubts(table: Table, engine: Engine) -> dict[str, float]:
     """The shares of sites at which the reference was still gaining, and has not converged."""
     solved = is_solved(table[_REFERENCE].merit)
     if not engine.records:  # Under hidden parameters, only its notes tell.
-        failed = torch.cat([one.notes[NOT_CONVERGED] for one in table[_REFERENCE].solutions])
+        notes = join(table[_REFERENCE].solutions).notes
+        failed = torch.zeros_like(solved)
+        for text, mask in notes.items():
+            failed |= mask & text.startswith(NOT_CONVERGED)
         return {"not_converged": (failed & solved).double().mean().item()}
     masks = {
         "still_finding": [record.last_gain > record.starts / 2 for record in engine.records],

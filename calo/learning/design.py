@@ -26,7 +26,7 @@ from calo.networks.recipe import AUTO, Recipe
 from calo.networks.scaling import is_default
 from calo.networks.structure import Structure
 from calo.solvers.engine import Engine
-from calo.solvers.options import NO_PATH, ROUGH
+from calo.solvers.options import NO_MOVES, NO_PATH, ROUGH
 from calo.solvers.search import search_options, starting_from
 from calo.solvers.spread import size_of, spread_and_mean
 
@@ -167,7 +167,7 @@ def _several_optima(problem: Problem, site: Batch) -> bool:
     ridges = bool(problem.constraints) or function_structure(problem, site).kinked
     options = search_options(problem, copies, space, _PROBING_STEPS[ridges], 1)
     options = starting_from(options, space, logits, space.decode(logits))
-    options = options.with_all(tolerance=ROUGH, path=NO_PATH, moves=False, monotone=False)
+    options = options.with_all(tolerance=ROUGH, path=NO_PATH, moves=NO_MOVES, monotone=False)
     with share_of_time(_PROBING_SHARE):  # So few steps would not repay a build.
         merits = Engine(compiled=False).run(problem, copies, {}, options)[1].merit
     scores, solved = merits.view(starts, -1), is_solved(merits).view(starts, -1).all(0)

@@ -22,6 +22,7 @@ _SIGNATURES: dict[str, list[Any]] = {
     "lane_wanted": [c_int, c_void_p],
     "lane_run": [None, c_void_p, c_void_p, c_int],
     "lane_record": [None, c_void_p, c_void_p],
+    "lane_settle": [None, c_void_p],
     "lane_result": [None, c_void_p, c_void_p],
 }
 

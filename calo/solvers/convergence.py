@@ -21,8 +21,8 @@ NOT_CONVERGED = "not converged"
 _STEPS, _GAIN = 32, 2e-3
 # The estimate is rough, and a study counts equal notes together, so a few shares stand for all.
 _PERCENTS = 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30
-_SHARES_LEFT = [f"up to about {one}% is left to gain" for one in _PERCENTS] + ["much is left to gain"]
-_BETWEEN_SHARES = torch.tensor(_PERCENTS, dtype=torch.float64) * 1.5 / 100
+_SHARES_LEFT = [f"about {one}% is left to gain" for one in _PERCENTS] + ["much may be left to gain"]
+_BETWEEN_SHARES = torch.tensor(_PERCENTS, dtype=torch.float64) * 3**0.5 / 100
 
 
 def combined(records: Sequence[Record]) -> Record:
@@ -46,7 +46,7 @@ def record_notes(record: Record, rounded: list[str]) -> dict[str, Tensor]:
     failed = ~record.converged & is_solved(record.merit)
     notes = {CUT_SHORT: record.cut_short}
     if not rounded:
-        place = torch.bucketize(record.optimality, _BETWEEN_SHARES)
+        place = torch.bucketize(record.left.contiguous(), _BETWEEN_SHARES)
         for number, words in enumerate(_SHARES_LEFT):
             notes[f"{NOT_CONVERGED}: {words}"] = failed & (place == number)
     else:
@@ -74,5 +74,5 @@ def tested(problem: Problem, engine: Engine, site: Batch, answer: Batch, keep: B
     _, found = engine.quietly()(problem, site, fixed, options)
     gain = (found.merit - merit).nan_to_num(0).clamp(min=0) / gap_unit(problem, site, merit)
     return record._replace(
-        merit=merit, converged=gain <= _GAIN, optimality=gain, cut_short=found.cut_short
+        merit=merit, converged=gain <= _GAIN, optimality=gain, left=gain, cut_short=found.cut_short
     )

@@ -149,6 +149,7 @@ def _described(problem: Problem, site: Batch, kept: Collection[str]) -> Descript
     header = *sizes, counts, 0 in facts.clamped, any(facts.clamped), min(operations, 2**30), 0
     table = [
         *header,
+        any(v.discrete for v in problem.variables),
         facts.objective.is_tail,
         any(one.divides for one in (facts.objective, *facts.constraints.values())),
         *widest_spreads(space).tolist(),

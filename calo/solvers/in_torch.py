@@ -38,6 +38,7 @@ class _Site:
     starts: int = 0
     running: int = 0
     wanted: int = 0  # The starts that it is to run next.
+    is_settled: bool = False  # Whether it has begun its last step, which follows all starts.
 
 
 def search_in_torch(
@@ -144,17 +145,21 @@ class _Lanes:
                 for number, lane in enumerate(site.lanes, site.starts - site.running):
                     self._start(site, lane, partial(core.lane_run, first, self._at(lane), number))
                 continue
+            if site.is_settled:
+                core.lane_result(first, results[site.row].ctypes.data)
+                self.free += site.lanes
+                over += 1
+                continue
             for lane in site.lanes if site.starts else ():
                 core.lane_record(first, self._at(lane))
             site.wanted = min(core.lane_wanted(first), self.most_a_site)
-            kept = 1 if site.wanted else 0
-            self.free += site.lanes[kept:]
-            del site.lanes[kept:]
+            self.free += site.lanes[1:]
+            del site.lanes[1:]
             if site.wanted:
                 self.ready.append(site)
             else:
-                core.lane_result(first, results[site.row].ctypes.data)
-                over += 1
+                site.running, site.is_settled = 1, True
+                self._start(site, site.lanes[0], partial(core.lane_settle, first))
         return over
 
     def _has_room(self, site: _Site) -> bool:

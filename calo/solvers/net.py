@@ -11,7 +11,7 @@ from calo.core.problem import Problem, space_at
 from calo.core.ranking import best_of, merit_each, pick, winners
 from calo.networks.policy import Policy
 from calo.solvers.engine import Engine
-from calo.solvers.options import LATE_ON_PATH
+from calo.solvers.options import LATE_ON_PATH, NO_MOVES
 from calo.solvers.search import search_options, starting_from
 
 TOLERANCE = 1e-7  # Of a local solve from a candidate. It is below any gap that a fit reports.
@@ -69,7 +69,7 @@ def finished(
     first = start_logits(problem, site, pick(logits, winner)[None], lone)
     options = search_options(problem, site, space, policy.local_steps, 1)
     options = starting_from(options, space, first, lone).with_all(
-        relax=relaxes(problem), path=LATE_ON_PATH, moves=False, monotone=False, tolerance=TOLERANCE
+        relax=relaxes(problem), path=LATE_ON_PATH, moves=NO_MOVES, monotone=False, tolerance=TOLERANCE
     )
     found = (engine or Engine())(problem, site, {}, options)
     both = torch.cat([pick(merits, winner)[None], merit_each(problem, site, stack([found]))])

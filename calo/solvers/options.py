@@ -16,6 +16,8 @@ MOST_STARTS = 3000  # However cheap they are.
 MOST_TRIED = 32  # Of one allocation's neighbours, as in `numerics/c/problem.c`.
 # Where the given starts join the barrier's path: not at all, near its end, or at its beginning.
 NO_PATH, LATE_ON_PATH, WHOLE_PATH = range(3)
+# Which discrete moves are tried: none, those that promise most, or at the end every one.
+NO_MOVES, PROMISING_MOVES, ALL_MOVES = range(3)
 # The steps of a local solve are only a safeguard by default: so many for each logit, within limits.
 _STEPS_A_LOGIT, _STEPS = 64, (2**11, 2**15)
 _FEW_STARTS = 32  # So many are left, however few the steps are.
@@ -36,7 +38,7 @@ class Options(NamedTuple):
         tolerance: of the local solves that lead, as a share of the objective.
         steers: whether the first start moves in the coordinates of its beams, as the others do.
         path: where the given starts join the barrier's path.
-        moves: whether discrete moves are tried.
+        moves: which discrete moves are tried.
         monotone: whether more steps from the first start must never give a worse answer.
     """
 
@@ -82,6 +84,7 @@ class Record(NamedTuple):
         iterations: the trial points of all local solves.
         last_gain: after how many starts the best answer last rose.
         cut_short: whether a time limit ended it.
+        left: about what share of the objective a local solve could still gain.
     """
 
     merit: Tensor
@@ -92,6 +95,7 @@ class Record(NamedTuple):
     iterations: Tensor
     last_gain: Tensor
     cut_short: Tensor
+    left: Tensor
 
     @classmethod
     def of_columns(cls, columns: Tensor) -> "Record":

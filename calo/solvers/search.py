@@ -13,7 +13,7 @@ from calo.core.ranking import best_of
 from calo.core.space import Space
 from calo.hidden.reduction import with_more_calls
 from calo.solvers.engine import Engine
-from calo.solvers.options import LATE_ON_PATH, WHOLE_PATH, Options, most_starts, usual_steps
+from calo.solvers.options import ALL_MOVES, LATE_ON_PATH, PROMISING_MOVES, WHOLE_PATH, Options, most_starts, usual_steps
 from calo.solvers.starts import near_the_middle
 from calo.solvers.steered import steered_layouts
 
@@ -36,7 +36,7 @@ def search(
     With `start`, it only goes on from there, unless `restarts` asks for more.
     """
     keep, space = keep or {}, space_at(problem, site)
-    options = search_options(problem, site, space, steps, restarts)
+    options = search_options(problem, site, space, steps, restarts).with_all(moves=ALL_MOVES)
     if not start:
         found = engine(problem, site, keep, options)
         return found if steps is not None else on_more_calls(problem, engine, site, found, 1, keep)
@@ -48,6 +48,7 @@ def search(
 def long_search(problem: Problem, engine: Engine, site: Batch, starts: Tensor) -> Batch:
     """The search with so many starts at each site; but the usual while none finds an answer."""
     options = search_options(problem, site, space_at(problem, site), None, None)
+    options = options.with_all(moves=ALL_MOVES)
     unsolved = options.most_unsolved.minimum(starts)
     return engine(
         problem, site, {}, options._replace(least=starts, most=starts, most_unsolved=unsolved)
@@ -92,7 +93,7 @@ def search_options(
         tolerance=_TOLERANCE * one,
         steers=yes,
         path=WHOLE_PATH * one,
-        moves=yes,
+        moves=PROMISING_MOVES * one,
         monotone=yes & (steps is not None),
     )
 

@@ -163,12 +163,14 @@ static void solve_in_box(Worker *worker, double *point, Request request, Answer 
     go_back_to_best(worker, &request, answer);
     if (answer->rank == -INFINITY) present_point(local, answer->point);
     answer->optimality = optimality_of(&outcome.verdict, answer->rank);
+    answer->left = share_left(&outcome.verdict, answer->rank);
     answer->converged = answer->optimality <= outcome.verdict.allowed;
     call_form(worker, PLAIN, FINISH, answer->point, answer->logits);
 }
 
 /* The same, but an answer that leads must not rest on rounding. */
 static void solve_from_point(Worker *worker, double *point, Request request, Answer *answer) {
+    if (worker->problem->has_switches && worker->forms[PLAIN].m) fix_forced(worker, point);
     solve_in_box(worker, point, request, answer);
     if (!worker->problem->divides || !(answer->rank > request.record)) return;
     copy_vector(point, answer->point, worker->forms[PLAIN].n);
@@ -185,7 +187,7 @@ static void solve_from_point(Worker *worker, double *point, Request request, Ans
 static void begin_answer(Worker *worker, int monotone, Answer *answer) {
     Local *local = &worker->local;
     answer->rank = -INFINITY;
-    answer->optimality = INFINITY;
+    answer->optimality = answer->left = INFINITY;
     answer->converged = 0;
     local->steps = 0;
     local->checkpoints.count = 0;
@@ -205,7 +207,7 @@ static void solve_continuous(Worker *worker, const double *logits, const Approac
     if (!problem->forms[PLAIN].n) {
         visit(worker, &worker->forms[PLAIN], point);
         answer->rank = rank_of_point(local);
-        answer->optimality = 0;
+        answer->optimality = answer->left = 0;
         answer->converged = 1;
         call_form(worker, PLAIN, FINISH, point, answer->logits);
         return;

@@ -32,6 +32,7 @@
 /* From a site to the best of many local optima. */
 #include "problem.c"
 #include "digits.c"
+#include "forcing.c"
 #include "continuous.c"
 #include "moves.c"
 #include "starts.c"

@@ -92,7 +92,9 @@ static void weighted_gradient(Local *local, double weight, const double *multipl
     }
     program->gradient(local->weights, gradient, program->context);
     local->work += local->evaluation_work;
-    for (int i = 0; i < local->length; ++i) gradient[i] *= local->unit[i];
+    for (int i = 0; i < local->length; ++i) { /* A coordinate that is fixed has no part in a step. */
+        gradient[i] = local->low[i] < local->high[i] ? gradient[i] * local->unit[i] : 0;
+    }
 }
 
 /* The gradient of the objective plus these multiples of the margins, at the point evaluated last.

@@ -152,6 +152,8 @@ EXPORTED void lane_record(Lane *first, const Lane *lane) {
     record_start(&first->search, &lane->worker);
 }
 
+EXPORTED void lane_settle(Lane *first) { settle(&first->search, &first->worker); }
+
 EXPORTED void lane_result(const Lane *first, double *result) {
     write_result(&first->search, result);
 }

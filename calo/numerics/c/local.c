@@ -163,7 +163,7 @@ static Outcome maximise(Local *local, const Program *program, const double *star
             outcome->ending == UNFINISHED && gained < wanted * (local->steps - steps_before);
         const int finished = (solved || crawls) && !update.unmet && !(has_fallen && local->m) &&
                              progress.barrier == 0 && progress.tolerance <= 5 * wanted;
-        outcome->verdict = test_optimality(local, finished);
+        outcome->verdict = test_optimality(local, &progress.stage, finished);
         if (is_jammed(local, outcome, finished, wanted)) {
             begin_smoothing(local);
             outcome->ending = UNDER_WAY;

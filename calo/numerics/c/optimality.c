@@ -7,20 +7,25 @@
 typedef struct {
     double ceiling; /* The bound on the score. It is infinite where nothing is known. */
     double gain;    /* The linear step's part of it. */
+    double likely;  /* What further steps are likely to gain of that. */
     double size;    /* What the distance to the bound is a share of. */
     double allowed; /* The share with which an answer passes. */
 } Verdict;
 
 /* The test at the end of a stage, which has left the Lagrangian's gradient and the multipliers. */
-static Verdict test_optimality(Local *local, int finished) {
+static Verdict test_optimality(Local *local, const Stage *stage, int finished) {
     const Settings *settings = local->settings;
     double priced = 0;
+    const double promised = stage->predicted + (local->barrier > 0 ? local->barrier_total : 0);
     Verdict verdict;
     if (local->barrier > 0) add_barrier_gradient(local, local->now.x, -1, local->now.gradient);
     local->barrier = 0;
     for (int row = 0; row < local->m; ++row)
         priced += local->multiplier[row] * local->now.margin[row];
     verdict.gain = linear_gain(local) / local->weight;
+    /* The linear step ignores the curvature, and promises too much. The method's own next step
+     * knows only the curvature that it has met, and promises too little. */
+    verdict.likely = sqrt(verdict.gain * clipped(promised / local->weight, 1e-2 * verdict.gain, verdict.gain)) / 2;
     verdict.ceiling = local->now.score + priced / local->weight + verdict.gain;
     verdict.size = score_size(local->program, local->now.score);
     verdict.allowed = finished ? settings->optimality_pass : settings->early_pass;
@@ -35,11 +40,21 @@ static void allow_for_rounding(const Local *local, Verdict *verdict) {
     const double about_zero = 1e-6 * local->program->spread, share = verdict->gain / verdict->size;
     const int is_zero = !local->program->is_logarithmic && fabs(local->now.score) < about_zero;
     if (is_zero) verdict->size = local->program->spread;
-    verdict->ceiling -= verdict->gain * (is_zero ? 1 : 1 - smaller(share, 1));
+    const double kept = is_zero ? 0 : smaller(share, 1);
+    verdict->ceiling -= (1 - kept) * verdict->gain;
+    verdict->gain *= kept;
+    verdict->likely *= kept;
 }
 
 /* The test's value for an answer with this score: its distance from the bound, as a share. */
 static double optimality_of(const Verdict *verdict, double score) {
     const double share = (verdict->ceiling - score) / verdict->size;
     return share == share ? larger(share, 0) : INFINITY;
+}
+
+/* About what share an answer with this score has left to gain. */
+static double share_left(const Verdict *verdict, double score) {
+    /* The multipliers of a point that is far from feasible may say too little. */
+    const double least = optimality_of(verdict, score) / 10;
+    return larger(optimality_of(verdict, score + verdict->gain - verdict->likely), least);
 }

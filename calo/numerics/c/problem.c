@@ -25,6 +25,7 @@ typedef struct {
     int flat_score, flat_constraints;  /* Whether a clamp may leave these flat. */
     int operations;                    /* How many numbers one evaluation computes. */
     int checkpoints;                   /* The room for them. */
+    int has_switches; /* Whether any variable is discrete, be it free or kept. */
     int has_tail; /* Whether the score is made of exponentials. */
     int divides; /* Whether any function divides by what the variables change. */
     const int *widest;                 /* For each logit, the widest spread of its random draws. */
@@ -57,6 +58,7 @@ static Problem read_problem(const int *table, Function *const *functions) {
     problem.flat_constraints = *table++;
     problem.operations = *table++;
     problem.checkpoints = *table++;
+    problem.has_switches = *table++;
     problem.has_tail = *table++;
     problem.divides = *table++;
     problem.widest = read_list(&table, problem.logits);
@@ -88,7 +90,7 @@ static Problem read_problem(const int *table, Function *const *functions) {
 
 /* An allocation, with what the test of optimality says of it. */
 typedef struct {
-    double rank, optimality;
+    double rank, optimality, left;
     int converged;
     double *point;  /* In plain coordinates. */
     double *logits; /* Followed by all values, as FINISH gives them. */
@@ -97,7 +99,7 @@ typedef struct {
 
 static void reserve_answer(Answer *answer, const Problem *problem, Memory *memory) {
     answer->rank = -INFINITY;
-    answer->optimality = INFINITY;
+    answer->optimality = answer->left = INFINITY;
     answer->converged = 0;
     answer->point = new_vector(memory, problem->forms[PLAIN].n);
     answer->logits = new_vector(memory, problem->logits + problem->values);
@@ -107,6 +109,7 @@ static void reserve_answer(Answer *answer, const Problem *problem, Memory *memor
 static void copy_answer(const Problem *problem, Answer *to, const Answer *from) {
     to->rank = from->rank;
     to->optimality = from->optimality;
+    to->left = from->left;
     to->converged = from->converged;
     copy_vector(to->point, from->point, problem->forms[PLAIN].n);
     copy_vector(to->logits, from->logits, problem->logits + problem->values);

@@ -9,6 +9,7 @@ typedef struct {
 
 enum { OPTIONS = sizeof(Options) / sizeof(double) };
 enum { NO_PATH, LATE_ON_PATH, WHOLE_PATH }; /* Where the given starts join the barrier's path. */
+enum { NO_MOVES, PROMISING_MOVES, ALL_MOVES };
 
 typedef struct {
     const Problem *problem;
@@ -157,7 +158,7 @@ static void solve_discrete(const Search *search, Worker *worker, int number, dou
     approach.new_choices = 1;
     approach.request.floor = -INFINITY; /* Moves may yet make up for a poor rounding. */
     solve_continuous(worker, logits, &approach, &worker->found);
-    if (search->options.moves > 0)
+    if (search->options.moves != NO_MOVES)
         walk(worker, approach, search->tally.ranks, search->tally.optima);
 }
 
@@ -273,7 +274,27 @@ static int starts_wanted(const Search *search) {
     return (int)clipped(smaller(larger(wanted, least), most) - starts, 0, 1e6);
 }
 
-enum { RECORD = 8 }; /* The numbers that follow the values in a result. */
+/* Whether the search is to end by trying every neighbour of its best answer. Without real variables,
+ * each walk has done so. */
+static int must_settle(const Search *search) {
+    const Problem *problem = search->problem;
+    const int has_moves = problem->blocks && problem->forms[PLAIN].n;
+    return has_moves && search->options.moves == ALL_MOVES && !search->interrupted &&
+           is_feasible_rank(search->best.rank);
+}
+
+static void settle(Search *search, Worker *worker) {
+    if (!must_settle(search)) return;
+    join_search(search, worker);
+    copy_answer(search->problem, &worker->found, &search->best);
+    walk_to_the_end(worker, approach_of_start(search, search->starts, 1));
+    search->steps += worker->local.all_steps;
+    search->interrupted |= worker->local.interrupted;
+    if (worker->found.rank > search->best.rank) search->tally.at_best = 1;
+    copy_answer(search->problem, &search->best, &worker->found);
+}
+
+enum { RECORD = 9 }; /* The numbers that follow the values in a result. */
 
 /* Writes the best answer's values, and then the fields of `Record` in solvers/options.py. */
 static void write_result(const Search *search, double *result) {
@@ -283,7 +304,7 @@ static void write_result(const Search *search, double *result) {
     const double record[RECORD] = {is_logarithm ? score_of_logarithm(rank) : rank,         (double)search->best.converged,
                                    search->best.optimality,   (double)search->starts,
                                    search->tally.at_best,     search->steps,
-                                   (double)search->last_gain, (double)search->interrupted};
+                                   (double)search->last_gain, (double)search->interrupted, search->best.left};
     copy_vector(result, search->best.logits + problem->logits, problem->values);
     copy_vector(result + problem->values, record, RECORD);
 }
@@ -305,6 +326,7 @@ static size_t search_site(const Problem *problem, void *context, Watch watch, co
         run_start(&search, &worker, search.starts);
         record_start(&search, &worker);
     }
+    settle(&search, &worker);
     write_result(&search, result);
     return memory.used;
 }
