@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
-from benchmarks.suite.case import Array
+from benchmarks.suite.case import Array, Arrays
 
 
 def adjoint(matrices: Array) -> Array:
@@ -75,3 +75,25 @@ def evolved(
         ends.append(points[:, values.argmax(0), np.arange(sites)])
     best = np.stack(ends, 1)
     return best[:, value(best).argmax(0), np.arange(sites)][:, None]
+
+
+def site_by_site(solve: Callable[..., Arrays], sites: Arrays, *effort: Any) -> Arrays:
+    """The results of a method that takes one site, with the sites first."""
+    each = (dict(zip(sites, one, strict=True)) for one in zip(*sites.values(), strict=True))
+    found = [solve(site, *effort) for site in each]
+    return {name: np.array([one[name] for one in found]) for name in found[0]}
+
+
+def bisected(is_enough: Callable[[Array], Array], low: Any, high: Any, steps: int = 60) -> Array:
+    """For each entry, a positive number just above the least that is enough."""
+    for _ in range(steps):
+        middle = np.sqrt(low * high)
+        enough = is_enough(middle)
+        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    return high
+
+
+def lbfgs(cost: Callable, start: Array, steps: int, *arguments: Any) -> Array:
+    """`cost` also gives its gradient."""
+    options = {"maxiter": steps, "maxfun": 3 * steps, "ftol": 1e-11, "gtol": 1e-9}
+    return scipy.optimize.minimize(cost, start, arguments, "L-BFGS-B", True, options=options).x
