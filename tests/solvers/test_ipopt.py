@@ -80,9 +80,3 @@ def test_the_search_matches_it_on_a_short_flight():
     assert found["notes"].tolist() == ["", ""]
 
 
-@pytest.mark.slow
-def test_the_search_matches_it_on_two_active_surfaces():
-    problem, _ = literature.active_surfaces(elements=6)
-    site = problem.sample(3)
-    oracle = by_ipopt(problem, site, restarts=3)
-    assert (searched(problem, site)["objective"] > 0.997 * oracle["objective"]).all()

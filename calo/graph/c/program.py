@@ -104,7 +104,7 @@ def _is_odd_product(node: Node) -> bool:
         return False
     first, second = node.inputs
     rows, inner, columns = *first.shape[-2:], second.shape[-1]
-    is_odd = rows % 4 != 0 and columns % 4 != 0
+    is_odd = rows % 4 != 0 or columns % 4 != 0
     return is_odd and min(rows, inner, columns) >= 8 and first.shape[:-2] == second.shape[:-2]
 
 

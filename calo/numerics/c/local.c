@@ -133,6 +133,21 @@ static void lower_barrier(Local *local, Progress *progress, double fall) {
         INFINITY; /* The next errors are another function's. */
 }
 
+/* Finds the scales again. A margin whose slope has changed much had a penalty that was far off, so
+ * its multiplier starts afresh. The others keep theirs, or a large problem would never settle. */
+static void rescale(Local *local) {
+    double *old_slope = local->stiffness; /* Each stage sets that anew. */
+    copy_vector(old_slope, local->slope, local->m);
+    if (!find_scales(local) || local->uses_sqp) return;
+    for (int row = 0; row < local->m; ++row) {
+        const double change = local->slope[row] / old_slope[row];
+        if (larger(change, 1 / change) <= local->settings->new_units) continue;
+        local->multiplier[row] = 0;
+        local->penalty = local->settings->first_penalty;
+        local->distance = INFINITY;
+    }
+}
+
 /* Finds the local maximum beside a start, and leaves it as the present point. */
 static Outcome maximise(Local *local, const Program *program, const double *start,
                         const Request *request) {
@@ -185,14 +200,8 @@ static Outcome maximise(Local *local, const Program *program, const double *star
         progress.tolerance = larger(progress.tolerance, LEAST_TOLERANCE);
         lower_barrier(local, &progress, update.fall);
 
-        /* 4. Find the scales again if they may no longer hold. New units start the multipliers
-         * afresh. */
-        const int stale = has_fallen || has_moved_far(local) || (finished && solved);
-        if (stale && find_scales(local) && local->m && !local->uses_sqp) {
-            local->penalty = settings->first_penalty;
-            local->distance = INFINITY;
-            fill_vector(local->multiplier, 0, local->m);
-        }
+        /* 4. Find the scales again if they may no longer hold. */
+        if (has_fallen || has_moved_far(local) || (finished && solved)) rescale(local);
     }
     if (outcome->ending == STUCK || outcome->ending == DIVERGED)
         outcome->verdict.ceiling = INFINITY;

@@ -153,6 +153,8 @@ static void reserve_worker(Worker *worker, const Problem *problem, Memory *memor
         reserve(memory, (size_t)problem->checkpoints * (size_t)problem->most_n);
     local->checkpoints.scores = new_vector(memory, problem->checkpoints);
     local->checkpoints.room = local->checkpoints.count = 0;
+    /* Each evaluation brings the core's own work on its vectors, and a fixed part. */
+    local->evaluation_work = problem->operations + 20 * problem->most_n + 200;
     local->memory.start = NULL;
     local->memory.used = 0;
     for (int form = 0; form < FORMS; ++form) {
@@ -166,8 +168,6 @@ static void reserve_worker(Worker *worker, const Problem *problem, Memory *memor
     }
     local->memory = *memory;
     memory->used += most;
-    /* Each evaluation brings the core's own work on its vectors, and a fixed part. */
-    local->evaluation_work = problem->operations + 20 * problem->most_n + 200;
 }
 
 static void call_problem(Worker *worker, int function, const double *in, double *out) {

@@ -93,7 +93,7 @@ typedef struct {
     Request request;
     Memory memory;    /* For the vectors below, which depend on the program. */
     int n, m, length; /* `length` is n, padded. */
-    int boxed, has_shares, uses_sqp;
+    int boxed, has_shares, uses_sqp, may_be_dense;
 
     double *unit, *low, *high; /* Each coordinate's unit, and the box in those units. */
     double *slope;             /* How far each margin moves as the point moves a unit. */
@@ -127,7 +127,7 @@ typedef struct {
     int interrupted;        /* Whether the watch has stopped a solve. */
 } Local;
 
-enum { MOST_SQP_CONSTRAINTS = 40, MOST_SQP_ROWS = 64, MOST_DENSE = 128 };
+enum { MOST_SQP_CONSTRAINTS = 40, MOST_SQP_ROWS = 64, CHEAP_DENSE = 128, MOST_DENSE = 512 };
 
 /* SQP pays where the Jacobian is cheap and the quadratic programs are small. */
 static int suits_sqp(const Program *program) {
@@ -167,8 +167,10 @@ static void reserve_quadratic(Quadratic *qp, const Program *program, Memory *mem
 /* Lays the vectors out for this program, and returns how many doubles they take. */
 static size_t use_program(Local *local, const Program *program) {
     const int n = program->n, m = program->m;
-    /* A matrix repays its cost only where constraints or kinks leave narrow ridges to follow. */
-    const int may_be_dense = (m || program->state) && n <= MOST_DENSE;
+    /* A matrix repays its cost only where constraints or kinks leave narrow ridges to follow, and
+     * only if it is small, or costs less than the functions do. */
+    const int is_cheap = n <= CHEAP_DENSE || (n <= MOST_DENSE && n * n <= local->evaluation_work);
+    const int may_be_dense = (m || program->state) && is_cheap;
     Memory memory = local->memory;
     local->program = program;
     local->n = n;
@@ -201,6 +203,7 @@ static size_t use_program(Local *local, const Program *program) {
     local->output = new_vector(&memory, 1 + m + program->state + program->edges);
     local->weights = new_vector(&memory, 1 + m + program->edges);
     reserve_curvature(&local->curvature, n, may_be_dense, &memory);
+    local->may_be_dense = may_be_dense;
     local->curvature.dense = may_be_dense && (m || program->has_extremes);
     if (local->uses_sqp) reserve_quadratic(&local->quadratic, program, &memory);
     return memory.used - local->memory.used;

@@ -15,7 +15,7 @@ static void begin_smoothing(Local *local) {
     local->smooths = 1;
     local->smoothing = local->settings->first_smoothing;
     local->smoothing_error = INFINITY;
-    local->curvature.dense = local->n <= MOST_DENSE;
+    local->curvature.dense = local->may_be_dense;
     local->curvature.updates = 0;
 }
 
