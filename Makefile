@@ -14,7 +14,7 @@ SWEEP = $(BIN)/python -m calo.train -m launcher=$(LAUNCHER) hydra.sweep.dir=$(ST
 PROBLEMS ?= double_ris double_ris_outage double_ris_multiuser miso_downlink multicell multicell_qos ris_downlink
 
 .PHONY: install run fits test test-slow test-manual test-install test-lowest test-slurm test-octave lint docs paper weights \
-  suite benchmarks comparison pictures studies
+  suite benchmarks real-sizes comparison pictures studies
 
 install: $(READY)
 
@@ -96,6 +96,10 @@ suite: $(READY)
 SCRIPTS ?= first_answer one_start papers miso_downlink latency proofs unseen constraint_kinds surfaces growth iteration_growth training scale pilots draws studies spectra
 benchmarks: $(READY)
 	for name in $(SCRIPTS); do $(MEASURE) $(BIN)/python benchmarks/$$name.py || exit 1; done
+
+# Ten papers at their own sizes, each beside a method of its own.
+real-sizes: $(READY)
+	$(MEASURE) $(BIN)/python -m benchmarks.real_sizes $(NAMES)
 
 # The manual's figures of default fits. FITS chooses among the groups that benchmarks/fits.py lists.
 FITS ?= gallery limited link unseen seeds

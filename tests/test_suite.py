@@ -12,7 +12,13 @@ from calo.problems import built_in
 
 # Their truths are local optima, which a method may pass.
 LOCAL = "many_links", "ris_downlink", "surface_and_beams", "downlink", "miso_downlink"
-LOCAL += "estimated_channels", "outage_beams", "two_timescales"
+LOCAL += (
+    "estimated_channels",
+    "outage_beams",
+    "two_timescales",
+    "active_surface",
+    "stacked_surfaces",
+)
 # The expert only bounds the outage, and no one has perfect knowledge. A quick fit learns little.
 LEAST = {"outage_beams": 0.9, "pilots": 0.6}
 

@@ -60,7 +60,10 @@ def by_hand(sites):
                     hessian += np.block([[inner**2, mixed[:, None]], [mixed, (inverse**2).sum()]])
                 step = -np.linalg.solve(hessian, gradient)
                 decrement = np.sqrt(-gradient @ step)
-                weight, factor = weight + step[:-1] / (1 + decrement), factor + step[-1] / (1 + decrement)
+                weight, factor = (
+                    weight + step[:-1] / (1 + decrement),
+                    factor + step[-1] / (1 + decrement),
+                )
         return factor
 
     return -1 / np.log([least_factor(one) for one in sites["incidence"]])

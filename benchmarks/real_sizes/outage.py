@@ -5,7 +5,6 @@ channels with outage-probability specifications".
 """
 
 import numpy as np
-import torch
 
 import calo
 from benchmarks.real_sizes.tools import parameters_like

@@ -55,7 +55,9 @@ def climbed(value: Callable[[Tensor], Tensor], points: Tensor, steps: int) -> Te
             direction = direction + (share - inverse * dot(fall, direction)) * step
         new_values, new_gradient = with_gradient(points + (step := length * direction))
         gains, fall = new_values > values, (gradient - new_gradient).nan_to_num(0, 0, 0)
-        learns = gains & (dot(step, fall) > 1e-10 * step.norm(dim=1)[:, None] * fall.norm(dim=1)[:, None])
+        learns = gains & (
+            dot(step, fall) > 1e-10 * step.norm(dim=1)[:, None] * fall.norm(dim=1)[:, None]
+        )
         pairs = [*pairs[1 - _PAIRS :], (step, fall, torch.where(learns, 1 / dot(step, fall), 0))]
         scale = torch.where(learns, dot(step, fall) / dot(fall, fall), scale)
         points, values = points + gains * step, torch.where(gains, new_values, values)

@@ -3,7 +3,6 @@
 Two active surfaces in a row serve three users. Each has a limit on the power that it sends.
 """
 
-import os
 from dataclasses import replace
 
 import torch
@@ -11,7 +10,7 @@ import torch
 import calo
 from benchmarks.real_sizes.tools import climbed
 
-USERS, ANTENNAS, ELEMENTS, NOISE_W, LIMIT_W = 3, 4, int(os.environ.get("ELEMENTS", 16)), 1e-11, 0.01
+USERS, ANTENNAS, ELEMENTS, NOISE_W, LIMIT_W = 3, 4, 16, 1e-11, 0.01
 STARTS = 32
 
 
@@ -64,15 +63,19 @@ with_complex_gains = calo.Problem(
 )
 problem = replace(
     with_complex_gains,
-    variables=[BEAM, calo.Real("gain", (2, ELEMENTS), minimum=0), calo.Phase("phase", (2, ELEMENTS))],
+    variables=[
+        BEAM,
+        calo.Real("gain", (2, ELEMENTS), minimum=0),
+        calo.Phase("phase", (2, ELEMENTS)),
+    ],
     objective=in_polar_form(sum_rate),
     constraints=[calo.Constraint("power", in_polar_form(sent_w), at_most=LIMIT_W)],
 )
-sites = {name: values.numpy() for name, values in problem.sample(8, seed=int(os.environ.get("S", 0))).items()}
+sites = {name: values.numpy() for name, values in problem.sample(8).items()}
 
 
 def by_hand(sites):
-    """Each limit is met by scaling, to a share that is the square of a sine. L-BFGS does the rest."""
+    """L-BFGS, with each limit met by scaling. The share that is used is a sine's square."""
     rows = {name: torch.tensor(one).repeat_interleave(STARTS, 0) for name, one in sites.items()}
     elements = rows["into"].shape[1]
 

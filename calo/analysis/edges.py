@@ -82,16 +82,18 @@ def _edges_of(problem: Problem, number: int, probes: Batch) -> tuple[Edge, ...]:
     try:
         site, logits = _scattered(problem, probes)
         points = site, space_at(problem, site).decode(logits, relaxed=True)
-        found: list[Edge | None] = []
+        found, beyond = list[Edge](), torch.zeros(_ROWS, dtype=torch.bool)
         for edge, room in zip(possible, _rooms(graph, possible, points), strict=True):
-            if not (negative := (room < 0).any(1)).any():
-                continue
+            negative = (room < 0).any(1)
             if edge.is_pole:
-                found.append(_near_side(problem, graph, edge, site, logits))
-            else:  # A `where` may keep its NaN from the result.
+                if negative.any() and (near := _near_side(problem, graph, edge, site, logits)):
+                    found.append(near)
+                    beyond |= (near.side * room < 0).any(1)
+            # The logarithm of a delay needs no edge of its own, and a `where` may hide a NaN.
+            elif (negative := negative & ~beyond).any():
                 values = function_of(problem, number)(*rows_of(points, negative))
                 found += [edge] * bool(values.isnan().any())
-        return tuple(edge for edge in found if edge)
+        return tuple(found)
     except REFUSALS as error:  # These sites are made up, and a function may refuse them.
         log.debug("Function %d has no known edges: %r", number, error)
         return ()
@@ -129,13 +131,19 @@ def _near_side(
     def room(points: Points) -> Tensor:
         return _rooms(graph, (edge,), points)[0]
 
-    if (crossing := _crossings(problem, room, site, logits)) is None:
+    def least_room(points: Points) -> Tensor:
+        return room(points).amin(1, keepdim=True)
+
+    # Best is a place where one entry alone passes through 0, as the others may spoil the function.
+    crossing = _crossings(problem, least_room, site, logits)
+    if (crossing := crossing or _crossings(problem, room, site, logits)) is None:
         return None
     distances = torch.tensor(_NEAR, dtype=torch.float64)[:, None] * torch.tensor([1.0, -1.0])
     points = crossing(distances.flatten())
     better = _better_if_higher(problem, graph, points).unflatten(0, (len(_NEAR), 2, -1))
     repels, attracts = _runs_away(-better), _runs_away(better)
     is_near = (repels & ~repels.flip(0)) | (attracts.flip(0) & ~attracts)
+    is_near |= better[-1].isfinite() & better[-1].flip(0).isnan()  # As for its logarithm.
     positive, negative = is_near.flatten(1).any(1).tolist()
     if problem.constraints:
         margin = margins_at(problem, points[0])(points[1]).unflatten(0, (len(_NEAR), 2, -1))
@@ -171,7 +179,9 @@ def _crossings(
     points = site, space.decode(logits, relaxed=True)
     if not ((found := room(points)) > 0).any():  # The positive side may be narrow.
         climbed = _climbed(lambda z: room((site, space.decode(z, relaxed=True))), logits)
-        points = each_leaf(lambda *both: torch.cat(both), points, (site, space.decode(climbed, True)))
+        points = each_leaf(
+            lambda *both: torch.cat(both), points, (site, space.decode(climbed, True))
+        )
         found = room(points)
     found = found.nan_to_num(0, 0, 0)
     entries = ((found > 0).any(0) & (found < 0).any(0)).nonzero()[:, 0]

@@ -27,7 +27,18 @@ from calo.core.smoothing import Smoothing
 from calo.core.state import outside_any_trace, seeded_logits
 from calo.graph.edges import Edge, rooms
 from calo.graph.growth import Growth, growths, of_sum
-from calo.graph.kinks import BOUND, SMOOTHING, Limit, clamps, equilibrated, every_eigenvalue, inequalities, kinks, moduli, smoothed
+from calo.graph.kinks import (
+    BOUND,
+    SMOOTHING,
+    Limit,
+    clamps,
+    equilibrated,
+    every_eigenvalue,
+    inequalities,
+    kinks,
+    moduli,
+    smoothed,
+)
 from calo.graph.nodes import Untraceable
 from calo.graph.recording import Call, Recording, record, tensors_in
 from calo.graph.rewrites import Place, exposed, unclamped
@@ -84,7 +95,7 @@ class FunctionGraph:
         return bool(inequalities(self.graph, self.limit))
 
     def equilibrated(self, site: Batch, values: Batch, sizes: Sizes) -> Tensor:
-        """Values on the same side of the bound as a matrix inequality's own, and with more digits."""
+        """Values on the same side of the bound as a matrix inequality's, but with more digits."""
         if "equilibrated" not in self.rewritten:
             graph = equilibrated(self.graph, self.limit)
             self.rewritten["equilibrated"] = exposed(graph, [self.result])

@@ -85,12 +85,14 @@ def _dependence(problem: Problem, number: int, site: Batch) -> Dependence:
         kinked, corners = bool(own and own.has_extremes), bool(own and own.has_corners)
         names, rounds = frozenset(values), own and any(c.name in _ROUNDING for c in own.graph.calls)
         rounded = names if rounds else frozenset()
-        return Dependence(names, False, kinked, False, traced=False, rounded=rounded, corners=corners)
+        return Dependence(
+            names, False, kinked, False, traced=False, rounded=rounded, corners=corners
+        )
     found = dependence(lowered.outputs[0], {lowered.inputs[f"x {k}"]: k for k in values})
     if found.spectral and (own := graph_of(problem, number, space.sizes)):
         spectral = spectral_kinks(own.graph) or every_eigenvalue(own.graph, own.limit)
         found = found._replace(kinked=found.kinked or bool(spectral))
-    if found.corners:
+    if found.corners or found.spectral:
         own = graph_of(problem, number, space.sizes)
         found = found._replace(corners=bool(own and own.has_corners))
     if found.kinked and graph_of(problem, number, space.sizes) is None:

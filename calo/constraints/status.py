@@ -9,7 +9,7 @@ import torch
 from calo.constraints.proof import declared_impossible, shown_impossible
 from calo.core.batch import Batch, chunks, count, take
 from calo.core.margins import VAST
-from calo.core.problem import Problem, margins_at, judging_at
+from calo.core.problem import Problem, judging_at, margins_at
 from calo.core.solution import FEASIBLE, INFEASIBLE, NOT_FOUND, Solution
 
 BEYOND_A_POLE = "a divisor has passed through 0, as that of an overloaded queue does"

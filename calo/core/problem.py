@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
-from typing import NamedTuple, Any
+from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from calo.core.batch import Batch, as_rows, count, repeat, stack, take
-from calo.core.problem import Problem, margins_at, judging_at, space_at, violation
+from calo.core.problem import Problem, judging_at, margins_at, space_at, violation
 from calo.core.variable import TOLERANCE
 
 # Times a violation, a score below that of any feasible allocation.

@@ -1,9 +1,9 @@
 """Smooth functions in the place of kinks, at which gradient methods would crawl or jam.
 
-A kink is a min or max, a least or greatest eigenvalue, a modulus or norm at 0, or a clamp. The search solves
-in stages, and each kink has a *state* that is fixed within a stage: its multipliers and its scale.
-Each function here reads that state, and says what the next stage's should be. A state of zeros has
-even multipliers, and takes its scale from the values at hand.
+A kink is a min or max, a least or greatest eigenvalue, a modulus or norm at 0, or a clamp. The
+search solves in stages, and each kink has a *state* that is fixed within a stage: its multipliers
+and its scale. Each function here reads that state, and says what the next stage's should be. A
+state of zeros has even multipliers, and takes its scale from the values at hand.
 """
 
 import math
@@ -23,7 +23,8 @@ _EQUILIBRATIONS = 7  # Each halves the decades by which a matrix's rows differ.
 # An eigenvalue solver errs by about this share of the greatest entry. A matrix inequality keeps so
 # far inside its bound, but by no more than the second share of each row's own size.
 _ROUNDING, _MOST_ROOM = 1e-15, 1e-5
-_INEQUALITY_SIZE = 0.3  # Of a row. A wider smoothing might leave no point feasible.
+# Of a row. A matrix inequality is smoothed to its safe side, so more might leave nothing feasible.
+_INEQUALITY_SIZE = 0.3
 _TINY = 1e-300
 
 
@@ -146,7 +147,9 @@ def soft_eigenvalue(
     no weights for single values would do: the multiplier exp(L) is a matrix.
 
     Args:
-        size: what the width is a share of. By default it is that of the eigenvalue.
+        size: what the width is a share of. By default it is that of the eigenvalue. With a size,
+            the trace is not divided by n. The first stage then overrates a greatest eigenvalue,
+            so that it cannot take beams of 0 for feasible.
     """
     given, own_size = matrix.detach(), size is None
     if size is None:
@@ -182,12 +185,14 @@ def soft_inequality(matrix: Tensor, way: int, smoothing: Smoothing, name: Any) -
     sizes = smoothing.scale((name, "rows"), _row_sizes(matrix.detach()))
     room = (_ROUNDING * _greatest_modulus(matrix)[..., None] / sizes).clamp(max=_MOST_ROOM)
     scaled = _scaled(matrix, sizes) + way * room.diag_embed()
-    found = soft_eigenvalue(scaled, way, smoothing, name, torch.full_like(sizes[..., 0], _INEQUALITY_SIZE))
+    found = soft_eigenvalue(
+        scaled, way, smoothing, name, torch.full_like(sizes[..., 0], _INEQUALITY_SIZE)
+    )
     return found * sizes.amin(-1)
 
 
 def equilibrated_eigenvalues(matrix: Tensor) -> Tensor:
-    """Numbers with the signs of the eigenvalues, as for `soft_inequality`, but with no smoothing."""
+    """Numbers with the signs of the eigenvalues, as for `soft_inequality` but exact."""
     sizes = _row_sizes(matrix.detach())
     scaled = _scaled(matrix, sizes)
     is_finite = scaled.isfinite().flatten(-2).all(-1, keepdim=True)  # Or torch would refuse all.

@@ -12,7 +12,7 @@ from calo.core.batch import Batch, count, repeat, take, values_per_site
 from calo.core.deadline import is_limited, is_overdue, share_of_time, time_limit
 from calo.core.problem import Problem
 from calo.core.ranking import is_solved
-from calo.core.solution import Solution
+from calo.core.solution import Solution, join
 from calo.evaluation.advice import ALONE, FEASIBILITY, ONE_START, fastest
 from calo.evaluation.statistics import mean_interval
 from calo.evaluation.table import Table, in_rounds
@@ -30,7 +30,6 @@ from calo.evaluation.tuning import (
 from calo.hidden.reduction import reduction_of
 from calo.networks.policy import Policy, is_complex
 from calo.networks.recipe import AUTO
-from calo.core.solution import join
 from calo.solvers.convergence import NOT_CONVERGED
 from calo.solvers.dispatch import allocate, fallback, reference_solver
 from calo.solvers.engine import Engine

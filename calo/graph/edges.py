@@ -76,7 +76,7 @@ def rooms(graph: Recording, edges: Sequence[Edge]) -> Recording:
 
 
 def _terms_of(graph: Recording, node: int) -> list[int]:
-    """A quotient, and the nodes that take it further entry by entry, while nothing else reads it."""
+    """A quotient, and the nodes that take it further entry by entry, as its only readers."""
     chain, readers = [node], graph.readers()
     while len(later := readers[chain[-1]]) == 1 and later[0] < len(graph.calls) - 1:
         call = graph.calls[later[0]]

@@ -25,7 +25,7 @@ WAYS = {"amin": -1, "min": -1, "minimum": -1, "amax": 1, "max": 1, "maximum": 1}
 _EIGENVALUES = ("linalg_eigvalsh", None), ("linalg_eigh", 0)
 _SINGULAR_VALUES = ("linalg_svdvals", None), ("linalg_svd", 1), ("svd", 1)
 _NORMS = "linalg_vector_norm", "linalg_norm", "linalg_matrix_norm", "norm", "frobenius_norm"
-_MODULI = *_NORMS, "abs", "absolute", "hypot", "cdist", "dist"
+_MODULI = *_NORMS, "abs", "absolute", "hypot", "cdist", "dist", "linalg_svdvals"
 _CLAMPS = "clamp", "clip", "clamp_min", "clamp_max", "relu"
 _NO_BOUND = 1e30  # A clamp so far out only guards against an overflow.
 # These only move or choose entries, so each entry of the result is one of their argument's.
@@ -78,7 +78,7 @@ def _source(graph: Recording, values: Any, operations: Collection[Any]) -> Call 
 
 
 def moduli(graph: Recording) -> list[int]:
-    """The nodes that take a modulus or a norm, unless it is only squared."""
+    """The nodes that take moduli, norms or singular values, unless those are only squared."""
     readers, last = graph.readers(), len(graph.calls) - 1
 
     def is_squared(node: int) -> bool:
@@ -134,6 +134,7 @@ def smoothed(
     calls, compared = list(graph.calls), _compared_with(graph, limit)
 
     def rewrite(node: int, soft: Callable[..., Tensor | None], **more: Any) -> None:
+        """`soft` gets the node as it runs, and then the values of `more` in their order."""
         call = graph.calls[node]
         own = partial(_smoothed_node, call.function, soft, (function, node), rows_a_site)
         given = {SMOOTHING: Ref(SMOOTHING), "more": list(more.values())}
@@ -144,8 +145,8 @@ def smoothed(
         rewrite(node, partial(_modulus, is_root))
     for node in clamps(graph):
         call = graph.calls[node]
-        low, high, *_ = *call.args[1:], call.kwargs.get("min"), call.kwargs.get("max"), None
-        low, high = {"relu": (0, None), "clamp_max": (None, low)}.get(call.name, (low, high))
+        given: list[Any] = [*call.args[1:], None, None]
+        low, high = {"relu": [0, None], "clamp_max": [None, given[0]]}.get(call.name, given[:2])
         rewrite(node, _clamp, low=low, high=high)
     for node, way in kinks(graph).items():
         call = graph.calls[node]
@@ -241,7 +242,9 @@ def _compared_with(graph: Recording, limit: Limit | None) -> set[int]:
         call = graph.calls[reader]
         if limit is None or reader not in found:
             return False
-        is_factor = call.name in ("neg", "mul") or (call.name == "div" and call.args[0] == Ref(node))
+        is_factor = call.name in ("neg", "mul") or (
+            call.name == "div" and call.args[0] == Ref(node)
+        )
         moves = call.name in (COPIES if limit.number is None else _CHOOSING)
         return reader == last or moves or (is_factor and limit.number == 0)
 

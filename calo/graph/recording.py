@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -224,6 +225,27 @@ def _whole(tensor: Tensor, *_: Any) -> list[Tensor]:
     return [tensor]
 
 
+def _spelled_out_norm(func: Any, args: Any, kwargs: dict[str, Any]) -> Callable[[], Tensor] | None:
+    """A norm with kinks away from 0, in operations that show those; or None for any other."""
+    name = func.overloadpacket.__name__
+    if name not in ("linalg_vector_norm", "linalg_norm", "linalg_matrix_norm"):
+        return None
+    given = dict(zip((one.name for one in func._schema.arguments), args, strict=False)) | kwargs
+    if name != "linalg_vector_norm":
+        is_matrix = name == "linalg_matrix_norm" or len(given.get("dim") or ()) == 2
+        is_smooth = given.get("ord") in (None, "fro", *[2] * (not is_matrix))
+        return None if is_smooth else partial(func.decompose, *args, **kwargs)
+    ways: dict[float, Callable[..., Tensor]] = {
+        1: torch.sum,
+        math.inf: torch.amax,
+        -math.inf: torch.amin,
+    }
+    reduce = ways.get(given.get("ord", 2))
+    if reduce is None or given.get("dim") is None or given.get("dtype"):
+        return None
+    return lambda: reduce(args[0].abs(), given["dim"], given.get("keepdim", False))
+
+
 class _Recorder(TorchDispatchMode):
     def __init__(self, inputs: Mapping[str, Tensor], to_run: bool) -> None:
         super().__init__()
@@ -244,6 +266,9 @@ class _Recorder(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, number, aten = func.overloadpacket.__name__, len(self.calls), torch.ops.aten
+        if self.to_run and (spelled_out := _spelled_out_norm(func, args, kwargs or {})):
+            with self:
+                return spelled_out()
         given, named = mapped(self.reference, (tuple(args), kwargs or {}))
         if name == "lift_fresh":  # A new constant, which the function may go on to change.
             given = (args[0].clone(),)

@@ -28,7 +28,18 @@ from calo.graph.elementary import filled, sqrt
 from calo.graph.linalg import adjoint, for_each_column, triangle
 from calo.graph.loops import loop
 from calo.graph.nodes import F64, INT, Node, apply, constant, current, iota, make
-from calo.graph.pairs import Pair, Value, as_pair, cat, conj, converted, kind_of, where, zeros, zeros_as
+from calo.graph.pairs import (
+    Pair,
+    Value,
+    as_pair,
+    cat,
+    conj,
+    converted,
+    kind_of,
+    where,
+    zeros,
+    zeros_as,
+)
 
 _EPSILON = sys.float_info.epsilon
 _MOST_SWEEPS = 40  # Six to ten are usual.

@@ -87,7 +87,9 @@ def losses(
             candidates = without_nan_gradients(candidates)
         if guided and kinked:
             rows, width = repeat(site, count(candidates)), _SMOOTHING * left**2 + 1e-3
-            scores = smoothly(problem, 0, rows, as_rows(candidates), Smoothing(width, None, {}), rng)
+            scores = smoothly(
+                problem, 0, rows, as_rows(candidates), Smoothing(width, None, {}), rng
+            )
             scores = scores.unflatten(0, (count(candidates), -1))
         else:
             scores = score_each(problem, site, candidates, rng)

@@ -10,13 +10,14 @@ at once. Each maps one flat array to another, and may read the last inputs of it
 | ROUND | PREPARE | logits | the choices |
 | NEIGHBOURS | PREPARE | choices, and a block's number | so many neighbours, and which are allowed |
 | PLACE | see `parents` | logits, and two flags | a point, and the corners of the box |
-| EVALUATE | see `parents` | a point, and the smoothing | the score, values, kinks' state and rooms |
+| EVALUATE | see `parents` | a point, and the smoothing | the score, values, state and rooms |
 | GRADIENT | EVALUATE | weights | the gradient of the weighted sum |
 | FINISH | see `parents` | a point | what the next form, or the answer, needs |
 
 The *choices* are the values of the discrete variables. The last four functions come once for each
 *form*, which is a set of coordinates. The flags of PLACE say whether the choices are new, and
-whether the logits are mere draws.
+whether the logits are mere draws. The *state* is that of the kinks, in `core/smoothing.py`. The
+*rooms* say how far the point lies inside the edges of the domain, in `analysis/edges.py`.
 """
 
 from collections.abc import Callable, Mapping
@@ -260,7 +261,9 @@ class Functions:
         outline, coordinates = self.outline, self.coordinates(form)
         given, width = self.inputs[form.number(EVALUATE)], sum(outline.widths[form])
         point = given[:, :width].detach().requires_grad_()
-        smoothing = Smoothing(given[:, width], split(given[:, width + 2 :], outline.kinks[form]), {})
+        smoothing = Smoothing(
+            given[:, width], split(given[:, width + 2 :], outline.kinks[form]), {}
+        )
         allocation, unclamped = coordinates.relaxed(point), given[:, width + 1] > 0
         numbers = [1 + self.problem.constraints.index(side.constraint) for side in outline.sides]
         found = {
@@ -294,7 +297,9 @@ class Functions:
 
     def _evaluation(self, form: Form) -> Tensor:
         _, values, state, rooms = self.evaluated(form)
-        return joined((values, *(state[name] for name in self.outline.kinks[form]), *rooms)).detach()
+        return joined(
+            (values, *(state[name] for name in self.outline.kinks[form]), *rooms)
+        ).detach()
 
     def _gradient(self, differentiate: Differentiate, form: Form) -> Tensor:
         point, values, _, rooms = self.evaluated(form)

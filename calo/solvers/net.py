@@ -69,7 +69,11 @@ def finished(
     first = start_logits(problem, site, pick(logits, winner)[None], lone)
     options = search_options(problem, site, space, policy.local_steps, 1)
     options = starting_from(options, space, first, lone).with_all(
-        relax=relaxes(problem), path=LATE_ON_PATH, moves=NO_MOVES, monotone=False, tolerance=TOLERANCE
+        relax=relaxes(problem),
+        path=LATE_ON_PATH,
+        moves=NO_MOVES,
+        monotone=False,
+        tolerance=TOLERANCE,
     )
     found = (engine or Engine())(problem, site, {}, options)
     both = torch.cat([pick(merits, winner)[None], merit_each(problem, site, stack([found]))])

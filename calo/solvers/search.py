@@ -13,7 +13,15 @@ from calo.core.ranking import best_of
 from calo.core.space import Space
 from calo.hidden.reduction import with_more_calls
 from calo.solvers.engine import Engine
-from calo.solvers.options import ALL_MOVES, LATE_ON_PATH, PROMISING_MOVES, WHOLE_PATH, Options, most_starts, usual_steps
+from calo.solvers.options import (
+    ALL_MOVES,
+    LATE_ON_PATH,
+    PROMISING_MOVES,
+    WHOLE_PATH,
+    Options,
+    most_starts,
+    usual_steps,
+)
 from calo.solvers.starts import near_the_middle
 from calo.solvers.steered import steered_layouts
 

@@ -1,5 +1,6 @@
 """The note `not converged`, and what more steps do."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -60,6 +61,17 @@ def test_on_a_convex_problem_a_short_answer_has_the_note_and_a_finished_one_none
         before, short = values, short + (values < 0.99 * truth).sum()
     assert short > 6 and not noted(found).any()
     np.testing.assert_allclose(values, truth, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["water_filling", "max_min_sinr"])
+def test_the_note_says_about_how_much_is_left(name):
+    (problem, site, truth), ratios = CONVEX[name](), []
+    for steps in 1, 2, 4, 8, 16, 32, 64:
+        found = searched(problem, site, steps=steps, restarts=1, compiled=False)
+        for note, gap in zip(found["notes"], 100 * (1 - found["objective"] / truth), strict=True):
+            said = re.fullmatch(f"{NOTE}: about (.+)% is left to gain", note)
+            ratios += [float(said[1]) / gap] if said and gap > 0.01 else []
+    assert len(ratios) > 10 and min(ratios) > 1 / 3 and max(ratios) < 10
 
 
 @pytest.mark.parametrize("unit", [1e-13, 1e9])

@@ -113,7 +113,9 @@ def test_a_divisor_may_change_its_sign_where_that_makes_no_pole():
 @pytest.mark.parametrize(("maximize", "truth"), [(False, -1.0), (True, -0.5)])
 def test_a_divisor_that_is_always_negative_is_no_pole(maximize, truth):
     site = {"a": np.ones(1)}
-    found = solved([calo.Real("x", (), 0, 1)], lambda s, x: 1 / (x["x"] - 2), site, maximize=maximize)
+    found = solved(
+        [calo.Real("x", (), 0, 1)], lambda s, x: 1 / (x["x"] - 2), site, maximize=maximize
+    )
     assert_optimal(found, [truth])
 
 
@@ -124,9 +126,9 @@ def test_a_constraint_may_keep_to_the_side_of_a_pole_that_attracts():
     assert_optimal(found, [2.0] * 5)
 
 
-@pytest.mark.parametrize("spare", [1e-4])
 @pytest.mark.parametrize("utility", [torch.log, torch.sqrt])
-def test_a_narrow_domain_is_found(spare, utility):
+def test_a_narrow_domain_is_found(utility):
+    spare = 1e-4
     least = (2 ** (LOAD / 2) - 1) / GAIN
     site = {"gain": GAIN, "floor": LOAD / 2, "total": (1 + spare) * least.sum(1)}
     found = solved(
@@ -182,3 +184,10 @@ def test_nor_where_a_beam_vanishes(beam):
 
     h = gaussian(8, 4)
     assert_optimal(solved([beam], efficiency, {"h": h}, maximize=True), (abs(h) ** 2).sum(1), 3e-5)
+
+
+def test_the_logarithm_of_a_delay_has_the_delays_domain():
+    site = {"load": LOAD, "total": 1.02 * LOAD.sum(1)}
+    delay = lambda site, x: (1 / (x["service"] - site["load"])).log().sum(-1)  # noqa: E731
+    found = solved([calo.Budget("service", 6, total="total")], delay, site)
+    assert_optimal(found, -6 * np.log(0.02 * LOAD.sum(1) / 6))

@@ -3,7 +3,6 @@
 import sys
 from dataclasses import replace
 
-import literature
 import numpy as np
 import pytest
 import torch
@@ -78,5 +77,3 @@ def test_the_search_matches_it_on_a_short_flight():
     found = searched(problem, site, compiled=True)
     assert (found["objective"] > 0.999 * by_ipopt(problem, site, restarts=3)["objective"]).all()
     assert found["notes"].tolist() == ["", ""]
-
-

@@ -78,7 +78,9 @@ RESIDUALS = {
 def test_an_optimum_of_zero_needs_no_note(name, limited):
     h = gaussian(4, 3, 8)
     leak = lambda s, x: RESIDUALS[name]((s["h"][:, 1:] * x["w"][:, None]).sum(-1))  # noqa: E731
-    snr = calo.Constraint("snr", lambda s, x: (s["h"][:, 0] * x["w"]).sum(-1).abs() ** 2, at_least=1)
+    snr = calo.Constraint(
+        "snr", lambda s, x: (s["h"][:, 0] * x["w"]).sum(-1).abs() ** 2, at_least=1
+    )
     found = solved([calo.Beam("w", 8, power=1)], leak, {"h": h}, *[snr] * limited)
     assert_optimal(found, np.zeros(4), atol=1e-6)
 
@@ -97,7 +99,9 @@ def test_equal_eigenvalues_need_no_note(form):
         given = [*variables, calo.Real("t")], lambda s, x: x["t"], {"a": a}
         found = solved(*given, calo.Constraint("above", above, at_least=0), maximize=True)
     elif form == "least":
-        found = solved(variables, lambda s, x: values(information(s, x)).amin(-1), {"a": a}, maximize=True)
+        found = solved(
+            variables, lambda s, x: values(information(s, x)).amin(-1), {"a": a}, maximize=True
+        )
     else:
         found = solved(variables, lambda s, x: 1 / values(information(s, x))[:, 0], {"a": a})
     assert_optimal(found, 1 / truth if form == "objective" else truth)
@@ -127,7 +131,7 @@ INEQUALITIES = {
     ("name", "decades"), [("least", 0), ("least", 12), ("negated", 6), ("greatest", 3), ("all", 3)]
 )
 def test_a_matrix_inequality_holds_in_any_units(name, decades):
-    """The least trace of X with X ⪰ A is the sum of A's positive eigenvalues, whose nullity is 3."""
+    """The least trace of X with X ⪰ A is the sum of A's positive eigenvalues."""
     a = RNG.normal(size=(4, 5, 5))
     a, rows = a + a.mT, torch.logspace(0, -decades, 5, dtype=torch.float64)[[2, 0, 4, 1, 3]]
     function, bound = INEQUALITIES[name]
@@ -175,3 +179,30 @@ def test_a_least_eigenvalue_may_have_a_bound_of_each_site():
         calo.Constraint("least", least, at_least="level"),
     )
     assert_optimal(found, level * np.trace(np.linalg.inv(a.conj().mT @ a), axis1=1, axis2=2).real)
+
+
+A = np.random.default_rng(1).uniform(1, 9, (4, 5, 5))
+SHRUNK = {  # Each norm, and the values that its penalty shrinks.
+    "sum": (lambda x: torch.linalg.vector_norm(x, 1, (1, 2)), A.reshape(4, -1)),
+    "nuclear": (lambda x: torch.linalg.matrix_norm(x, "nuc"), np.linalg.svdvals(A)),
+    "whole": (torch.linalg.matrix_norm, np.linalg.norm(A, axis=(1, 2))[:, None]),
+}
+
+
+@pytest.mark.parametrize(("name", "price"), [("sum", 4), ("nuclear", 4), ("whole", 100)])
+def test_other_norms_need_no_note_even_from_a_start_at_zero(name, price):
+    norm, sizes = SHRUNK[name]
+    cost = lambda s, x: (x["x"] - s["a"]).square().sum((1, 2)) / 2 + price * norm(x["x"])  # noqa: E731
+    found = solved([calo.Real("x", (5, 5))], cost, {"a": A}, start={"x": 0 * A})
+    assert_optimal(found, np.where(sizes < price, sizes**2 / 2, price * (sizes - price / 2)).sum(1))
+
+
+def test_a_clamp_at_a_variables_own_bound_does_not_hold_it_there():
+    def net_rate(site, x):
+        p = x["p"].clamp(0, 1)
+        return (torch.log2(1 + site["gain"] * p) - 1.2 * p).sum(-1)
+
+    gain, start = A[:, 0], {"p": np.ones((4, 5))}
+    p = (1 / (1.2 * np.log(2)) - 1 / gain).clip(0, 1)
+    found = solved([calo.Real("p", 5, 0, 1)], net_rate, {"gain": gain}, maximize=True, start=start)
+    assert_optimal(found, (np.log2(1 + gain * p) - 1.2 * p).sum(1))

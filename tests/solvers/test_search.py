@@ -11,8 +11,8 @@ from scipy.optimize import linear_sum_assignment
 import calo
 from benchmarks.suite.case import EXAMPLES, named
 from calo.core.smoothing import Smoothing
-from calo.graph.recording import record
 from calo.graph.kinks import SMOOTHING, smoothed
+from calo.graph.recording import record
 
 
 def searched(problem, site, **options):

@@ -19,7 +19,9 @@ def error_rates(site, x):
 
 def best_powers(gain, level):
     """All error rates then have one slope."""
-    return np.array([brentq(lambda p, g=g: g * p + np.log(p / g) / 2 - level, 1e-9, 1e4) for g in gain])
+    return np.array(
+        [brentq(lambda p, g=g: g * p + np.log(p / g) / 2 - level, 1e-9, 1e4) for g in gain]
+    )
 
 
 @pytest.mark.parametrize("as_constraint", [False, True])
@@ -73,7 +75,9 @@ def test_products_of_powers_and_of_chances_are_solved(maximize):
     variables = [calo.Budget("p", 5, total="total")]
     found = solved(variables, success if maximize else outage, site, maximize=maximize)
     best = total[:, None] * orders.numpy().astype(float) / 15
-    assert_optimal(found, np.exp(-LEVELS) if maximize else ((GAIN * best) ** -np.arange(1, 6)).prod(1))
+    assert_optimal(
+        found, np.exp(-LEVELS) if maximize else ((GAIN * best) ** -np.arange(1, 6)).prod(1)
+    )
 
 
 def test_an_objective_of_exponentials_may_have_both_signs():

@@ -11,7 +11,7 @@ MBIT_A_BIT_HZ, NOISE_W = 2 / 1.1, 8e-15
 
 
 def _demand(site: Arrays, offload: Array, time_price: Array) -> tuple[Array, Array, Array]:
-    """Each device's power and rate with the least cost a bit, and the time that it then asks for."""
+    """Each device's power and rate with the least cost a bit, and the time that it asks for."""
     snr_a_w = site["gain"] / NOISE_W
     growth = np.exp(1 + lambertw((snr_a_w * time_price / site["price"] - 1) / np.e).real)
     power_w = ((growth - 1) / snr_a_w).clip(1e-12, PEAK_W)

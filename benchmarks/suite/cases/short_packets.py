@@ -1,4 +1,4 @@
-"""For each split of the symbols, the near device gets just enough power and the far one the rest."""
+"""For each split, the near device gets just enough energy, and the far one the rest."""
 
 import numpy as np
 from scipy.special import ndtr, ndtri

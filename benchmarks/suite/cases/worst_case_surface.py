@@ -60,7 +60,11 @@ def _least_power(site: Arrays, effort: tuple[int, float]) -> Arrays:
     def from_zero_forcing(angles: Array) -> Arrays:
         channel = site["direct"] + (site["out"] * np.exp(1j * angles)) @ site["into"]
         start = np.r_[(5 * np.linalg.pinv(channel)).ravel().view(float), angles]
-        limit = {"type": "ineq", "fun": lambda z: at(z)["margin"] - 1, "jac": lambda z: at(z)["slopes"]}
+        limit = {
+            "type": "ineq",
+            "fun": lambda z: at(z)["margin"] - 1,
+            "jac": lambda z: at(z)["slopes"],
+        }
         end = at(slsqp(power, start, effort[1], constraints=limit))
         growth = (1 + 1e-7) / end["margin"].min() if end["margin"].min() > 0 else np.nan
         answer = {"w": np.sqrt(growth) * end["w"], "price": growth * NOISE_W * end["price"]}

@@ -1,6 +1,6 @@
 
-/* Products of matrices that lie row by row, with at least 4 rows and 8 columns. They are computed in
- * blocks of that size, whatever the lengths are: the last block overlaps the one before it. */
+/* Products of matrices that lie row by row, with at least 4 rows and 8 columns. They are computed
+ * in blocks of that size, whatever the lengths are: the last block overlaps the one before it. */
 static NOT_INLINED void matrix_products(double *RESTRICT out, const double *RESTRICT a,
                                         const double *RESTRICT b, int matrices, int rows, int inner,
                                         int columns) {

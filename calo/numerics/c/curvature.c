@@ -1,7 +1,7 @@
 /* An estimate H of the inverse of minus the Hessian, from steps s and gradient differences y.
  *
- * A few hundred coordinates may get the matrix of BFGS. Others get the last pairs (s, y) of L-BFGS, whose
- * time and memory grow like those of one gradient. Nocedal and Wright, Numerical Optimization
+ * A few hundred coordinates may get the matrix of BFGS. Others get the last pairs (s, y) of L-BFGS,
+ * whose time and memory grow like those of one gradient. Nocedal and Wright, Numerical Optimization
  * (2006), have both in sections 6.1 and 7.2. */
 
 enum { PAIRS = 8 };

@@ -1,8 +1,9 @@
 /* Keeping a solve out of places where its functions have lost their digits.
  *
  * As p falls to 0, log(1 + p) / p tends to 1. But 1 + p is rounded, so below 1e-10 the quotient is
- * noise, and a search would climb the noise's peaks. Such a coordinate gets a *floor*: a lower bound
- * at which the functions still have their digits, and are as near to their limit as matters. */
+ * noise, and a search would climb the noise's peaks. Such a coordinate gets a *floor*: a lower
+ * bound at which the functions still have their digits, and are as near to their limit as matters.
+ */
 
 /* The weighted sum of the score and the margins that the test looks at. */
 static double weighted_sum_at(Worker *worker, const double *point, double size) {
@@ -15,8 +16,8 @@ static double weighted_sum_at(Worker *worker, const double *point, double size) 
     return sum;
 }
 
-/* Whether the functions fail to follow their gradient, as the coordinates from `first` to `end` move
- * by a millionth of themselves. Rounding then changes them in steps, or not at all. */
+/* Whether the functions fail to follow their gradient, as the coordinates from `first` to `end`
+ * move by a millionth of themselves. Rounding then changes them in steps, or not at all. */
 static int is_noisy(Worker *worker, const double *point, int first, int end) {
     const Program *plain = &worker->forms[PLAIN];
     Local *local = &worker->local;

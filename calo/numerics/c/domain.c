@@ -2,7 +2,8 @@
  *
  * Each edge has a *room*, which is positive on its inner side. The score has no value outside, so a
  * program of its own leads there. It minimises the squares of what each room lacks of some depth.
- * A narrow domain has no point that is so deep in all rooms, so the depth falls until one is inside.
+ * A narrow domain has no point that is so deep in all rooms, so the depth falls until one is
+ * inside.
  */
 
 typedef struct {

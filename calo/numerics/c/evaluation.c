@@ -20,8 +20,7 @@ static void call_program(Local *local, double smoothing) {
     const Program *program = local->program;
     local->input[local->n] = smoothing;
     local->input[local->n + 1] = local->request.unclamped;
-    if (program->state)
-        copy_vector(local->input + local->n + 2, local->state, program->state);
+    if (program->state) copy_vector(local->input + local->n + 2, local->state, program->state);
     program->evaluate(local->input, local->output, program->context);
     local->work += local->evaluation_work;
     local->by_logarithm = 1;
@@ -92,7 +91,8 @@ static void weighted_gradient(Local *local, double weight, const double *multipl
     }
     program->gradient(local->weights, gradient, program->context);
     local->work += local->evaluation_work;
-    for (int i = 0; i < local->length; ++i) { /* A coordinate that is fixed has no part in a step. */
+    for (int i = 0; i < local->length;
+         ++i) { /* A coordinate that is fixed has no part in a step. */
         gradient[i] = local->low[i] < local->high[i] ? gradient[i] * local->unit[i] : 0;
     }
 }

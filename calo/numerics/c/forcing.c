@@ -1,7 +1,8 @@
 /* Constraints that leave some coordinates no choice, as p <= on * P does to a link that is off.
  *
  * Such a *forcing row* (Brearley, Mitra and Williams, 1975) has no interior, and for a beam's power
- * no gradient where it holds. Methods crawl on it. So its coordinates are fixed before the solve. */
+ * no gradient where it holds. Methods crawl on it. So its coordinates are fixed before the solve.
+ */
 
 /* The value nearest to 0 that a coordinate can have. */
 static double origin_of(const Worker *worker, int i) {
@@ -9,8 +10,8 @@ static double origin_of(const Worker *worker, int i) {
     return clipped(0, worker->placed[PLAIN][3 * plain->n + i], plain->high[i]);
 }
 
-/* Whether a margin with this gradient rises as any coordinate of the point nears its origin. Entries
- * that are only rounding become 0. */
+/* Whether a margin with this gradient rises as any coordinate of the point nears its origin.
+ * Entries that are only rounding become 0. */
 static int rises_to_origin(const Worker *worker, const double *point, double *gradient) {
     const int n = worker->forms[PLAIN].n;
     double total = 0;
@@ -25,8 +26,8 @@ static int rises_to_origin(const Worker *worker, const double *point, double *gr
     return 1;
 }
 
-/* Narrows the box to the origin for each coordinate of a forcing row, and moves the point there. Such
- * a row is broken at the point, and just holds at the origin. */
+/* Narrows the box to the origin for each coordinate of a forcing row, and moves the point there.
+ * Such a row is broken at the point, and just holds at the origin. */
 static void fix_forced(Worker *worker, double *point) {
     const Program *plain = &worker->forms[PLAIN];
     Local *local = &worker->local;

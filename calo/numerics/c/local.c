@@ -180,7 +180,7 @@ static Outcome maximise(Local *local, const Program *program, const double *star
                              progress.barrier == 0 && progress.tolerance <= 5 * wanted;
         outcome->verdict = test_optimality(local, &progress.stage, finished);
         if (is_jammed(local, outcome, finished, wanted)) {
-            begin_smoothing(local);
+            smooth_corners(local);
             outcome->ending = UNDER_WAY;
             progress.tolerance = settings->first_tolerance;
             continue;

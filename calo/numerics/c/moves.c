@@ -1,7 +1,8 @@
 /* Local search among the choices. Each move is followed by a solve of the real variables, and the
  * first move that clearly helps is taken. */
 
-/* Sets the worker's `block` to some of an answer's neighbours. Returns which of them are allowed. */
+/* Sets the worker's `block` to some of an answer's neighbours. Returns which of them are allowed.
+ */
 static const double *neighbours_in_block(Worker *worker, const Answer *held, int block) {
     const int length = worker->problem->choices;
     copy_vector(worker->asked, held->choices, length);
@@ -46,7 +47,8 @@ static double rank_noise(const Worker *worker, double rank) {
     return (plain->n ? worker->local.settings->rough_tolerance : 1e-13) * score_size(plain, rank);
 }
 
-/* Solves for the real variables with these choices. Returns whether that has replaced what was found.
+/* Solves for the real variables with these choices. Returns whether that has replaced what was
+ * found.
  */
 static int try_choices(Worker *worker, const double *choices, Approach approach) {
     Answer *held = &worker->found, *tried = &worker->tried;
@@ -73,22 +75,24 @@ static int take_promising_neighbour(Worker *worker, Approach approach) {
 
 /* The same for every neighbour, however little it promises.
  *
- * A switch that was off has left its real variables at any values, often in a corner where they have
- * no gradient. So each of these solves begins inside the bounds, on the barrier's path. */
+ * A switch that was off has left its real variables at any values, often in a corner where they
+ * have no gradient. So each of these solves begins inside the bounds, on the barrier's path. */
 static int take_any_neighbour(Worker *worker, Approach approach) {
     const int length = worker->problem->choices;
     approach.request.barrier = worker->local.settings->first_barrier;
     for (int block = 0; block < worker->problem->blocks; ++block) {
         const double *allowed = neighbours_in_block(worker, &worker->found, block);
         for (int number = 0; number < BLOCK && !worker->local.interrupted; ++number) {
-            if (allowed[number] != 0 && try_choices(worker, worker->block + number * length, approach))
+            if (allowed[number] != 0 &&
+                try_choices(worker, worker->block + number * length, approach))
                 return 1;
         }
     }
     return 0;
 }
 
-/* Moves until no promising neighbour is better, or until it reaches one of so many `known` ranks. */
+/* Moves until no promising neighbour is better, or until it reaches one of so many `known` ranks.
+ */
 static void walk(Worker *worker, Approach approach, const double *known, int count) {
     const Watch *watch = &worker->local.watch;
     approach.monotone = 0;

@@ -25,7 +25,9 @@ static Verdict test_optimality(Local *local, const Stage *stage, int finished) {
     verdict.gain = linear_gain(local) / local->weight;
     /* The linear step ignores the curvature, and promises too much. The method's own next step
      * knows only the curvature that it has met, and promises too little. */
-    verdict.likely = sqrt(verdict.gain * clipped(promised / local->weight, 1e-2 * verdict.gain, verdict.gain)) / 2;
+    verdict.likely =
+        sqrt(verdict.gain * clipped(promised / local->weight, 1e-2 * verdict.gain, verdict.gain)) /
+        2;
     verdict.ceiling = local->now.score + priced / local->weight + verdict.gain;
     verdict.size = score_size(local->program, local->now.score);
     verdict.allowed = finished ? settings->optimality_pass : settings->early_pass;
@@ -35,7 +37,8 @@ static Verdict test_optimality(Local *local, const Stage *stage, int finished) {
 /* Softens the verdict on a point from which no step gains more than rounding hides.
  *
  * Where the score is steeply curved, that leaves a small gradient, and what is left to gain goes
- * with its square. At an optimum of 0 no share can pass, so it is enough that the score is about 0. */
+ * with its square. At an optimum of 0 no share can pass, so it is enough that the score is about 0.
+ */
 static void allow_for_rounding(const Local *local, Verdict *verdict) {
     const double about_zero = 1e-6 * local->program->spread, share = verdict->gain / verdict->size;
     const int is_zero = !local->program->is_logarithmic && fabs(local->now.score) < about_zero;

@@ -25,10 +25,10 @@ typedef struct {
     int flat_score, flat_constraints;  /* Whether a clamp may leave these flat. */
     int operations;                    /* How many numbers one evaluation computes. */
     int checkpoints;                   /* The room for them. */
-    int has_switches; /* Whether any variable is discrete, be it free or kept. */
-    int has_tail; /* Whether the score is made of exponentials. */
-    int divides; /* Whether any function divides by what the variables change. */
-    const int *widest;                 /* For each logit, the widest spread of its random draws. */
+    int has_switches;                  /* Whether any variable is discrete, be it free or kept. */
+    int has_tail;                      /* Whether the score is made of exponentials. */
+    int divides;       /* Whether any function divides by what the variables change. */
+    const int *widest; /* For each logit, the widest spread of its random draws. */
     const int
         *free_size; /* For each logit, its variable's number from 1 if that has no bound, or 0. */
     const int *switchable; /* For each plain coordinate, whether only a box holds it. */
@@ -122,8 +122,8 @@ typedef struct {
     void *context;
     Local local;
     Program forms[FORMS];
-    double *placed[FORMS]; /* What PLACE gives: a point, and then the corners of the box. */
-    double *start;         /* What PLACE takes: logits, and the flags of `place`. */
+    double *placed[FORMS];       /* What PLACE gives: a point, and then the corners of the box. */
+    double *start;               /* What PLACE takes: logits, and the flags of `place`. */
     double *point, *spare_point; /* Room for two, in any form. */
     Entrance entrance;
     double *floor; /* For each plain coordinate, see digits.c. */
@@ -142,7 +142,8 @@ static void reserve_worker(Worker *worker, const Problem *problem, Memory *memor
     worker->point = new_vector(memory, problem->most_n);
     worker->spare_point = new_vector(memory, problem->most_n);
     worker->floor = new_vector(memory, problem->forms[PLAIN].n);
-    reserve_entrance(&worker->entrance, problem->most_n, problem->most_m, problem->most_state, problem->most_edges, memory);
+    reserve_entrance(&worker->entrance, problem->most_n, problem->most_m, problem->most_state,
+                     problem->most_edges, memory);
     reserve_answer(&worker->found, problem, memory);
     reserve_answer(&worker->tried, problem, memory);
     worker->asked = new_vector(memory, problem->choices + 1);

@@ -14,7 +14,7 @@ typedef struct {
     int n, m;
     int state;                 /* The length of its kinks' state; see smoothing.c. */
     int has_extremes;          /* Whether any of those kinks is a min or a max. */
-    int edges; /* Of its domain; see domain.c. */
+    int edges;                 /* Of its domain; see domain.c. */
     const int *variable;       /* For each coordinate, the number of its variable. */
     const int *bounded;        /* For each coordinate, how many finite bounds it has. */
     const int *part;           /* For each coordinate, see shares.c. */
@@ -25,14 +25,14 @@ typedef struct {
     /* From the point, the smoothing, 1 to drop any clamps, and the kinks' state.
      * To the score, each constraint's value, the kinks' next state, and each edge's room. */
     Function *evaluate;
-    /* From a weight for the score, each value and each room, to the gradient of their weighted sum at the
-     * point that was evaluated last. */
+    /* From a weight for the score, each value and each room, to the gradient of their weighted sum
+     * at the point that was evaluated last. */
     Function *gradient;
     void *context;
 
     /* What the functions are like at scattered points. `survey_program` finds it. */
     double spread, mean; /* Of the score. */
-    int is_logarithmic; /* Whether the score counts by its logarithm. */
+    int is_logarithmic;  /* Whether the score counts by its logarithm. */
     double *typical;     /* The size of each constraint's value. */
     double *logarithmic; /* 1 for a constraint whose margin is log(v / bound). */
 } Program;

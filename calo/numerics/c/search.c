@@ -274,8 +274,8 @@ static int starts_wanted(const Search *search) {
     return (int)clipped(smaller(larger(wanted, least), most) - starts, 0, 1e6);
 }
 
-/* Whether the search is to end by trying every neighbour of its best answer. Without real variables,
- * each walk has done so. */
+/* Whether the search is to end by trying every neighbour of its best answer. Without real
+ * variables, each walk has done so. */
 static int must_settle(const Search *search) {
     const Problem *problem = search->problem;
     const int has_moves = problem->blocks && problem->forms[PLAIN].n;
@@ -301,10 +301,15 @@ static void write_result(const Search *search, double *result) {
     const Problem *problem = search->problem;
     const double rank = search->best.rank;
     const int is_logarithm = search->surveyed.is_logarithmic && is_feasible_rank(rank);
-    const double record[RECORD] = {is_logarithm ? score_of_logarithm(rank) : rank,         (double)search->best.converged,
-                                   search->best.optimality,   (double)search->starts,
-                                   search->tally.at_best,     search->steps,
-                                   (double)search->last_gain, (double)search->interrupted, search->best.left};
+    const double record[RECORD] = {is_logarithm ? score_of_logarithm(rank) : rank,
+                                   (double)search->best.converged,
+                                   search->best.optimality,
+                                   (double)search->starts,
+                                   search->tally.at_best,
+                                   search->steps,
+                                   (double)search->last_gain,
+                                   (double)search->interrupted,
+                                   search->best.left};
     copy_vector(result, search->best.logits + problem->logits, problem->values);
     copy_vector(result + problem->values, record, RECORD);
 }

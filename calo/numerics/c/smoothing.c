@@ -21,8 +21,8 @@ static void begin_smoothing(Local *local) {
 
 /* Sets the state to even multipliers, and to the scales at the present point.
  *
- * An optimum mostly lies where a min or max has a tie, so those are smoothed at once. Few optima lie
- * at the corner of a modulus, a norm or a clamp, so those stay exact until a solve jams. */
+ * An optimum mostly lies where a min or max has a tie, so those are smoothed at once. Few optima
+ * lie at the corner of a modulus, a norm or a clamp, so those stay exact until a solve jams. */
 static void measure_kinks(Local *local) {
     local->smooths = 0;
     local->smoothing = NO_SMOOTHING;
@@ -31,6 +31,19 @@ static void measure_kinks(Local *local) {
     evaluate(local, &local->now);
     take_next_state(local);
     if (local->program->has_extremes) begin_smoothing(local);
+}
+
+/* Begins to smooth where a solve has jammed. Its norms may all be 0 there, and so have no scale,
+ * which is therefore taken from a point nearby. */
+static void smooth_corners(Local *local) {
+    uint64_t random = 0;
+    for (int i = 0; i < local->n; ++i) {
+        const double nudged = local->now.x[i] + local->settings->nudge * uneven_draw(&random);
+        local->trial.x[i] = clipped(nudged, local->low[i], local->high[i]);
+    }
+    evaluate(local, &local->trial);
+    take_next_state(local);
+    begin_smoothing(local);
 }
 
 /* Takes the next state at the present point, and adds what it has found to the margins' update.
