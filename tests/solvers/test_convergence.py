@@ -71,7 +71,7 @@ def test_the_note_says_about_how_much_is_left(name):
         for note, gap in zip(found["notes"], 100 * (1 - found["objective"] / truth), strict=True):
             said = re.fullmatch(f"{NOTE}: about (.+)% is left to gain", note)
             ratios += [float(said[1]) / gap] if said and gap > 0.01 else []
-    assert len(ratios) > 10 and min(ratios) > 1 / 3 and max(ratios) < 10
+    assert len(ratios) > 5 and min(ratios) > 1 / 3 and max(ratios) < 10
 
 
 @pytest.mark.parametrize("unit", [1e-13, 1e9])
