@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from calo.graph.recording import VIEWS, Call, Recording, Ref, tensors_in
+from calo.graph.recording import COPIES, VIEWS, Call, Recording, Ref, tensors_in
 
 _DIVISORS = {"div": 1, "true_divide": 1, "reciprocal": 0}  # With the place of that argument.
 _ARGUMENTS = "log", "log2", "log10", "log1p", "sqrt", "rsqrt"
@@ -67,6 +67,8 @@ def rooms(graph: Recording, edges: Sequence[Edge]) -> Recording:
         room = added(_signed, _operand(call), edge.side, call.name == "log1p")
         for node in chain:
             step = graph.calls[node]
+            if step.name in COPIES:
+                continue
             if step.name in VIEWS:
                 room = added(step.function, room, *step.args[1:], **step.kwargs)
             else:

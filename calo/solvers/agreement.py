@@ -64,7 +64,9 @@ def require_same_functions(problem: Problem, site: Batch, compiled: Compiled) ->
         for name, values in expected.items():
             size = values.abs().nan_to_num(0, 0, 0)
             # Of 1 / an eigenvalue that should be 0, rounding leaves no digit.
-            noise = (size > _VAST * size.amax(1).quantile(0.25)) & (spread[name] > size / 2)
+            vast = _VAST * size.amax(1).quantile(0.25)
+            noise = (size > vast) & (spread[name] > size / 2)
+            noise |= (size > _VAST * vast) & compiled.has_spectra  # Its few values may not shake.
             allowed[name] = torch.where(noise, torch.inf, allowed[name])
         for name, wrong in _differences(found, expected, allowed).items():
             ours, theirs = (one[name][wrong][0].item() for one in (found, expected))

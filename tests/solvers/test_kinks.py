@@ -8,15 +8,19 @@ from toys import assert_optimal, gaussian, solved
 
 import calo
 
-RNG = np.random.default_rng(0)
 NORMS = {
     "norm": lambda z: torch.linalg.vector_norm(z, dim=-1),
     "root": lambda z: (z**2).sum(-1).sqrt(),
 }
 
 
-def test_least_absolute_deviations_match_a_linear_program():
-    a, b = RNG.normal(size=(4, 30, 8)), RNG.normal(size=(4, 30))
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def test_least_absolute_deviations_match_a_linear_program(rng):
+    a, b = rng.normal(size=(4, 30, 8)), rng.normal(size=(4, 30))
     fit = lambda site, x: ((site["a"] * x["x"][:, None]).sum(-1) - site["b"]).abs().sum(-1)  # noqa: E731
     truth = [
         -linprog(target, A_eq=rows.T, b_eq=np.zeros(8), bounds=(-1, 1)).fun
@@ -38,28 +42,28 @@ def test_a_penalty_on_norms_shrinks_groups_to_zero(name, groups):
     def cost(site, x):
         return ((x["x"] - site["a"]).square().sum(-1) / 2 + 1.5 * NORMS[name](x["x"])).sum(-1)
 
-    a = RNG.normal(size=(3, groups, 3))
+    a = rng.normal(size=(3, groups, 3))
     size = np.linalg.norm(a, axis=-1)
     truth = np.where(size < 1.5, size**2 / 2, 1.5 * size - 1.5**2 / 2).sum(1)
     assert_optimal(solved([calo.Real("x", (groups, 3))], cost, {"a": a}), truth)
 
 
-def test_the_best_place_may_be_that_of_the_heaviest_user():
-    place, weight = 100 * RNG.normal(size=(4, 5, 2)), torch.tensor([5.0, 1, 1, 1, 1])
+def test_the_best_place_may_be_that_of_the_heaviest_user(rng):
+    place, weight = 100 * rng.normal(size=(4, 5, 2)), torch.tensor([5.0, 1, 1, 1, 1])
     cost = lambda s, x: (weight * NORMS["norm"](s["place"] - x["x"][:, None])).sum(-1)  # noqa: E731
     truth = np.linalg.norm(place - place[:, :1], axis=-1).sum(1)
     assert_optimal(solved([calo.Real("x", 2, -500, 500)], cost, {"place": place}), truth)
 
 
-def test_a_limit_on_summed_moduli_ends_in_a_corner():
-    c = RNG.normal(size=(4, 12))
+def test_a_limit_on_summed_moduli_ends_in_a_corner(rng):
+    c = rng.normal(size=(4, 12))
     ball = calo.Constraint("ball", lambda site, x: x["x"].abs().sum(-1), at_most=1)
     found = solved([calo.Real("x", 12)], lambda s, x: (s["c"] * x["x"]).sum(-1), {"c": c}, ball)
     assert_optimal(found, -abs(c).max(1))
 
 
-def test_hinges_need_no_note():
-    need, price = RNG.uniform(0, 1, (4, 8)), torch.linspace(1, 2, 8).double()
+def test_hinges_need_no_note(rng):
+    need, price = rng.uniform(0, 1, (4, 8)), torch.linspace(1, 2, 8).double()
     cost = lambda s, x: (3 * torch.relu(s["need"] - x["x"]) + price * x["x"]).sum(-1)  # noqa: E731
     assert_optimal(solved([calo.Real("x", 8, 0, 2)], cost, {"need": need}), need @ price.numpy())
 
@@ -107,9 +111,9 @@ def test_equal_eigenvalues_need_no_note(form):
     assert_optimal(found, 1 / truth if form == "objective" else truth)
 
 
-def test_equal_singular_values_need_none():
+def test_equal_singular_values_need_none(rng):
     """By Parrott's theorem, the best corner leaves the greater of two norms."""
-    a = RNG.normal(size=(4, 5, 5))
+    a = rng.normal(size=(4, 5, 5))
 
     def norm(site, x):
         top = torch.cat([x["x"], site["a"][:, :2, 2:]], 2)
@@ -130,9 +134,9 @@ INEQUALITIES = {
 @pytest.mark.parametrize(
     ("name", "decades"), [("least", 0), ("least", 12), ("negated", 6), ("greatest", 3), ("all", 3)]
 )
-def test_a_matrix_inequality_holds_in_any_units(name, decades):
+def test_a_matrix_inequality_holds_in_any_units(rng, name, decades):
     """The least trace of X with X ⪰ A is the sum of A's positive eigenvalues."""
-    a = RNG.normal(size=(4, 5, 5))
+    a = rng.normal(size=(4, 5, 5))
     a, rows = a + a.mT, torch.logspace(0, -decades, 5, dtype=torch.float64)[[2, 0, 4, 1, 3]]
     function, bound = INEQUALITIES[name]
     gram = lambda x: x["x"] @ x["x"].mT  # noqa: E731

@@ -163,6 +163,7 @@ static void solve_in_box(Worker *worker, double *point, Request request, Answer 
     go_back_to_best(worker, &request, answer);
     if (answer->rank == -INFINITY) present_point(local, answer->point);
     answer->optimality = optimality_of(&outcome.verdict, answer->rank);
+    answer->is_zero = outcome.verdict.is_zero;
     answer->left = share_left(&outcome.verdict, answer->rank);
     answer->converged = answer->optimality <= outcome.verdict.allowed;
     call_form(worker, PLAIN, FINISH, answer->point, answer->logits);
@@ -188,7 +189,7 @@ static void begin_answer(Worker *worker, int monotone, Answer *answer) {
     Local *local = &worker->local;
     answer->rank = -INFINITY;
     answer->optimality = answer->left = INFINITY;
-    answer->converged = 0;
+    answer->converged = answer->is_zero = 0;
     local->steps = 0;
     local->checkpoints.count = 0;
     local->checkpoints.room = monotone ? worker->problem->checkpoints : 0;

@@ -113,12 +113,15 @@ static int passes_test(Local *local, Progress *progress) {
     return 0;
 }
 
-/* Whether a solve has come to a halt although the gradient is steep, as at a kink that is exact. */
+/* Whether a solve has come to a halt although the gradient is steep, or goes on and on, as it does
+ * at a corner that is not smoothed. */
 static int is_jammed(const Local *local, const Outcome *outcome, int finished, double wanted) {
     const Settings *settings = local->settings;
     const double usual = settings->optimality_aim * sqrt(larger(wanted / 1e-7, 1));
+    const int zigzags =
+        outcome->ending == UNFINISHED && local->steps > settings->zigzag_steps * (10 + local->n);
     if (local->smooths || !local->program->state) return 0;
-    return outcome->ending == STUCK ||
+    return outcome->ending == STUCK || zigzags ||
            (finished && outcome->verdict.gain > usual * outcome->verdict.size);
 }
 

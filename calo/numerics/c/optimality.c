@@ -10,6 +10,7 @@ typedef struct {
     double likely;  /* What further steps are likely to gain of that. */
     double size;    /* What the distance to the bound is a share of. */
     double allowed; /* The share with which an answer passes. */
+    int is_zero;    /* Whether the score is 0, as far as rounding can tell. */
 } Verdict;
 
 /* The test at the end of a stage, which has left the Lagrangian's gradient and the multipliers. */
@@ -31,6 +32,7 @@ static Verdict test_optimality(Local *local, const Stage *stage, int finished) {
     verdict.ceiling = local->now.score + priced / local->weight + verdict.gain;
     verdict.size = score_size(local->program, local->now.score);
     verdict.allowed = finished ? settings->optimality_pass : settings->early_pass;
+    verdict.is_zero = 0;
     return verdict;
 }
 
@@ -42,6 +44,7 @@ static Verdict test_optimality(Local *local, const Stage *stage, int finished) {
 static void allow_for_rounding(const Local *local, Verdict *verdict) {
     const double about_zero = 1e-6 * local->program->spread, share = verdict->gain / verdict->size;
     const int is_zero = !local->program->is_logarithmic && fabs(local->now.score) < about_zero;
+    verdict->is_zero = is_zero;
     if (is_zero) verdict->size = local->program->spread;
     const double kept = is_zero ? 0 : smaller(share, 1);
     verdict->ceiling -= (1 - kept) * verdict->gain;

@@ -91,16 +91,16 @@ static Problem read_problem(const int *table, Function *const *functions) {
 /* An allocation, with what the test of optimality says of it. */
 typedef struct {
     double rank, optimality, left;
-    int converged;
-    double *point;  /* In plain coordinates. */
-    double *logits; /* Followed by all values, as FINISH gives them. */
+    int converged, is_zero; /* Whether its score is 0, as far as rounding can tell. */
+    double *point;          /* In plain coordinates. */
+    double *logits;         /* Followed by all values, as FINISH gives them. */
     double *choices;
 } Answer;
 
 static void reserve_answer(Answer *answer, const Problem *problem, Memory *memory) {
     answer->rank = -INFINITY;
     answer->optimality = answer->left = INFINITY;
-    answer->converged = 0;
+    answer->converged = answer->is_zero = 0;
     answer->point = new_vector(memory, problem->forms[PLAIN].n);
     answer->logits = new_vector(memory, problem->logits + problem->values);
     answer->choices = new_vector(memory, problem->choices);
@@ -110,6 +110,7 @@ static void copy_answer(const Problem *problem, Answer *to, const Answer *from) 
     to->rank = from->rank;
     to->optimality = from->optimality;
     to->left = from->left;
+    to->is_zero = from->is_zero;
     to->converged = from->converged;
     copy_vector(to->point, from->point, problem->forms[PLAIN].n);
     copy_vector(to->logits, from->logits, problem->logits + problem->values);

@@ -206,8 +206,10 @@ static void run_start(const Search *search, Worker *worker, int number) {
 static void record_start(Search *search, const Worker *worker) {
     const Answer *found = &worker->found;
     Answer *best = &search->best;
-    const double width = search->settings.same_optimum *
-                         score_size(&search->surveyed, larger(best->rank, found->rank));
+    const double size = best->is_zero
+                            ? search->surveyed.spread
+                            : score_size(&search->surveyed, larger(best->rank, found->rank));
+    const double width = search->settings.same_optimum * size;
     /* A start that ended roughly must not take the place of its own, finished optimum. */
     const int rough = best->converged && !found->converged && found->rank < record_of(search);
     search->starts++;

@@ -61,6 +61,8 @@ typedef struct {
     double first_smoothing;
     /* Below it, a kink is as sharp as ever. */
     double least_smoothing;
+    /* For each coordinate, the steps after which a solve is taken to zigzag at a corner. */
+    double zigzag_steps;
     /* Multipliers from a rougher stage would only wander. */
     double first_tolerance;
     /* The greatest multiplier of SQP. A constraint that needs more is taken to be out of reach. */
@@ -143,6 +145,7 @@ static Settings default_settings(void) {
     settings.tightening = 4;
     settings.first_smoothing = 0.2;
     settings.least_smoothing = 1e-5;
+    settings.zigzag_steps = 10;
     settings.first_tolerance = 1e-4;
     settings.most_multiplier = 1e5;
     settings.precision = 1e-10;
