@@ -38,7 +38,7 @@ def test_the_sparsest_beam_uses_one_antenna(antennas, unit):
 
 
 @pytest.mark.parametrize(("name", "groups"), [("norm", 6), ("root", 100)])
-def test_a_penalty_on_norms_shrinks_groups_to_zero(name, groups):
+def test_a_penalty_on_norms_shrinks_groups_to_zero(rng, name, groups):
     def cost(site, x):
         return ((x["x"] - site["a"]).square().sum(-1) / 2 + 1.5 * NORMS[name](x["x"])).sum(-1)
 
