@@ -13,7 +13,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from calo.analysis.functions import FunctionGraph, function_of, graph_near, graph_of
+from calo.analysis.functions import (
+    FunctionGraph,
+    first_recording,
+    function_of,
+    graph_near,
+    graph_of,
+)
 from calo.analysis.key import probe_name
 from calo.core.analysis import analysis_of
 from calo.core.batch import Batch, count, repeat, take
@@ -75,9 +81,10 @@ def _rooms(
 
 @torch.no_grad()
 def _edges_of(problem: Problem, number: int, probes: Batch) -> tuple[Edge, ...]:
-    graph = graph_of(problem, number, sizes_at(problem, probes))
-    names = [f"x {variable.name}" for variable in problem.variables]
-    if graph is None or not (possible := tuple(possible_edges(graph.graph, names))):
+    sizes, names = sizes_at(problem, probes), [f"x {one.name}" for one in problem.variables]
+    recording = first_recording(problem, number, sizes)
+    possible = tuple(possible_edges(recording, names)) if recording else ()
+    if not possible or (graph := graph_of(problem, number, sizes)) is None:
         return ()
     try:
         site, logits = _scattered(problem, probes)

@@ -180,6 +180,20 @@ def graph_of(
     return analysis_of(problem).fact(("graph", number, sizes_name(sizes), any_size), find)
 
 
+def first_recording(problem: Problem, number: int, sizes: Sizes) -> Recording | None:
+    """The function's operations at one batch, which show cheaply whether its graph is of use."""
+
+    def find() -> Recording | None:
+        try:
+            with outside_any_trace():
+                return _recorded(function_of(problem, number), *_points(problem, sizes, 0))
+        except Exception as error:  # The sites may be made up, and a function may refuse them.
+            log.debug("Function %d cannot be recorded: %r", number, error, exc_info=True)
+            return None
+
+    return analysis_of(problem).fact(("recording", number, sizes_name(sizes)), find)
+
+
 def graph_near(
     problem: Problem, number: int, found_at: Sizes, sizes: Sizes
 ) -> FunctionGraph | None:
@@ -248,7 +262,9 @@ def _points(problem: Problem, sizes: Sizes, turn: int) -> tuple[Batch, Batch]:
 
 def _for_any_batch(problem: Problem, number: int, sizes: Sizes) -> Recording:
     function, lengths = function_of(problem, number), {**sizes, _SITES: _COUNTS[0]}
-    first, second = (_recorded(function, *_points(problem, sizes, turn)) for turn in (0, 1))
+    if (first := first_recording(problem, number, sizes)) is None:
+        raise Untraceable("it cannot be recorded")
+    second = _recorded(function, *_points(problem, sizes, 1))
     graph, (site, values) = (
         first.opened(_SITES, lengths, second, _COUNTS[1]),
         _points(problem, sizes, 2),

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from calo.analysis.edges import Domain, domain_of
-from calo.analysis.functions import graph_near
+from calo.analysis.functions import first_recording, graph_near
 from calo.core.batch import Batch, count
 from calo.core.constraint import Constraint
 from calo.core.problem import Judging, Problem, sizes_at
@@ -15,6 +15,7 @@ from calo.core.sizes import Sizes
 
 
 def judging(problem: Problem, site: Batch) -> Judging:
+    """The test of the problem's poles, and its constraints as they are best judged."""
     domain = domain_of(problem, site)
     poles = {k: tuple(one for one in edges if one.is_pole) for k, edges in domain.edges.items()}
     domain = domain._replace(edges={number: own for number, own in poles.items() if own})
@@ -37,6 +38,8 @@ def _with_true_signs(
 
     Where they differ by many decades, rounding may leave an eigenvalue with either sign.
     """
+    if not _takes_eigenvalues(problem, number, found_at):
+        return constraint
     graph = graph_near(problem, number, found_at, sizes_at(problem, site))
     if graph is None or not graph.is_matrix_inequality:
         return constraint
@@ -45,3 +48,8 @@ def _with_true_signs(
         return graph.equilibrated(site, values, sizes_at(problem, site))
 
     return replace(constraint, function=function)
+
+
+def _takes_eigenvalues(problem: Problem, number: int, sizes: Sizes) -> bool:
+    recording = first_recording(problem, number, sizes)
+    return recording is not None and any("eig" in call.name for call in recording.calls)
