@@ -8,6 +8,7 @@ from scipy.special import erfc, erfcinv
 from toys import assert_optimal, gaussian, solved
 
 import calo
+from benchmarks.suite.case import named
 
 GAIN = 10 ** np.random.default_rng(0).uniform(0, 1.5, (4, 5))
 LEVELS = np.array([3.0, 30, 200, 600])  # The worst error is about exp(-level).
@@ -84,3 +85,10 @@ def test_an_objective_of_exponentials_may_have_both_signs():
     wave = lambda site, x: (x["x"] * torch.exp(-site["gain"] * x["x"] ** 2)).sum(-1)  # noqa: E731
     found = solved([calo.Real("x", 5, -1, 1)], wave, {"gain": GAIN})
     assert_optimal(found, -(1 / np.sqrt(2 * np.e * GAIN)).sum(1))
+
+
+def test_no_step_is_lost_where_an_error_rate_is_flat_at_one():
+    case = named("short_packets")
+    site = case.sample(200, seed=7)
+    found = calo.solve_arrays(site, problem=case.problem(), solver="search")
+    assert_optimal(found, case.optimum(site), rtol=2e-4)

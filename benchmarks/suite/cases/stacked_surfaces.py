@@ -56,6 +56,6 @@ CASE = Case(
     "best of 20 starts of L-BFGS",
     lambda site: site_by_site(_climbed, site, EFFORTS[-1])["rate"],
     EXPERTS,
-    8,
+    4,
     trains=False,
 )

@@ -34,6 +34,12 @@ static void call_program(Local *local, double smoothing) {
     }
 }
 
+/* What keeps the logarithm of a ratio finite. A tail must stay in view far inside its bound. */
+static double least_ratio(const Program *program, int row) {
+    const int is_upper = program->sense[row] == AT_MOST;
+    return is_upper ? smaller(LEAST_SCORE / program->bound[row], LEAST_RATIO) : LEAST_RATIO;
+}
+
 /* The margin of a constraint with this value. It is at least 0 where an inequality holds.
  *
  * A positive function with a lower bound, such as an SINR, counts by its logarithm. That keeps its
@@ -41,8 +47,8 @@ static void call_program(Local *local, double smoothing) {
 static double margin_of(const Program *program, int row, double value) {
     double margin = value - program->bound[row];
     if (program->logarithmic[row] > 0) {
-        const double ratio = value / program->bound[row];
-        margin = ratio < 0 ? log(LEAST_RATIO) + ratio : log(ratio + LEAST_RATIO);
+        const double ratio = value / program->bound[row], least = least_ratio(program, row);
+        margin = ratio < 0 ? log(least) + ratio : log(ratio + least);
     }
     if (program->sense[row] == AT_MOST) margin = -margin;
     return margin == margin ? clipped(margin, -VAST_MARGIN, VAST_MARGIN) : -VAST_MARGIN;
@@ -52,7 +58,7 @@ static double margin_of(const Program *program, int row, double value) {
 static double margin_derivative(const Program *program, int row, double value) {
     const double sign = program->sense[row] == AT_MOST ? -1 : 1, bound = program->bound[row];
     if (program->logarithmic[row] == 0) return sign;
-    return sign / (value < 0 ? bound : value + LEAST_RATIO * bound);
+    return sign / (value < 0 ? bound : value + least_ratio(program, row) * bound);
 }
 
 /* By how much a margin falls short, or 0. */

@@ -67,6 +67,8 @@ typedef struct {
     double first_tolerance;
     /* The greatest multiplier of SQP. A constraint that needs more is taken to be out of reach. */
     double most_multiplier;
+    /* How far a step of SQP may break the limit of a tail, as a logarithm. */
+    double tail_overshoot;
     /* The precision to which constraints hold. It is a tenth of what the status asks. */
     double precision;
     /* SQP leaves a constraint that is this near to restoration. */
@@ -148,6 +150,7 @@ static Settings default_settings(void) {
     settings.zigzag_steps = 10;
     settings.first_tolerance = 1e-4;
     settings.most_multiplier = 1e5;
+    settings.tail_overshoot = 2;
     settings.precision = 1e-10;
     settings.near_enough = 1e-4;
     settings.restoring_steps = 2000;

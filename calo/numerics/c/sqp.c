@@ -81,12 +81,24 @@ static double promised_gain(Local *local) {
     return gain;
 }
 
+/* Whether the step to the trial point breaks the limit of a tail by far. An error rate is flat once
+ * it is near 1, so no later step would find the way back. */
+static int falls_off_a_tail(const Local *local) {
+    for (int row = 0; row < local->m; ++row) {
+        const double least = smaller(local->now.margin[row], 0) - local->settings->tail_overshoot;
+        const int is_tail =
+            local->program->degree[row] == TAIL && local->program->logarithmic[row] > 0;
+        if (is_tail && local->trial.margin[row] < least) return 1;
+    }
+    return 0;
+}
+
 /* Evaluates a trial point along a direction, and returns its gain in merit. */
 static double try_step(Local *local, const double *direction, double length) {
     step_within_box(local, direction, length);
     evaluate(local, &local->trial);
     set_exact_merit(local, &local->trial);
-    return local->trial.merit - local->now.merit;
+    return falls_off_a_tail(local) ? -INFINITY : local->trial.merit - local->now.merit;
 }
 
 /* The second-order correction: the step again, with what the constraints' curvature added to their
