@@ -28,7 +28,8 @@ def calo_methods(
     hidden, solved = reduction_of(problem), policy.problem if policy else problem
 
     def in_python(solver: str, site: Arrays, _: None) -> calo.Batch:
-        return allocate(solved, solver, as_tensors(site), policy, compiled=compiled).allocation
+        builds = compiled or not hidden  # In torch, a search takes longer than one build.
+        return allocate(solved, solver, as_tensors(site), policy, compiled=builds).allocation
 
     for solver in ("net", "auto", "search") if learned else ("search",):
         if compiled and solver != "net":

@@ -35,7 +35,7 @@ def run(
     """Measure these problems, or all, and write table.md, frontiers.png and results.json.
 
     Truths, fits and finished problems are kept in `output`. With `methods` of your own, the
-    problems are timed again. `quick` takes a few sites, and neither trains nor builds C.
+    problems are timed again. `quick` takes a few sites, and neither trains nor exports.
     """
     output, threads, records = Path(output), torch.get_num_threads(), []
     chosen = {
