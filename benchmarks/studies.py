@@ -1,4 +1,4 @@
-"""A study's time beside that of its bare solves, and how soon a finished one opens.
+"""A study's time beside that of its bare solves, and how long a finished one takes to run again.
 
 Each side runs in a new process with an empty cache, on sites of the same sizes, and builds as it
 sees fit. The bare side calls `solve_arrays` at each point, on sites that it has drawn beforehand.
@@ -74,7 +74,7 @@ def one_side(case, side, folder):
     name, *rest = CASES[case]
     problem, _ = calo.get_problem(name), (calo.study, calo.solve_arrays)
     seconds = bare(problem, *rest) if side == "bare" else in_a_study(problem, *rest, folder)
-    print(seconds, len(engine._build_times_s))
+    print(seconds, len(engine._build_times_s), seconds - sum(engine._build_times_s))
 
 
 def measured(case):
@@ -96,9 +96,10 @@ if __name__ == "__main__":
         one_side(*sys.argv[2:])
         sys.exit()
     for case in sys.argv[1:] or CASES:
-        (bare_s, bare_builds), (study_s, builds), (again_s, _) = measured(case).values()
+        bare_side, first, again = measured(case).values()
         print(
-            f"{case}: bare {bare_s:.2f} s with {bare_builds:g} builds; study {study_s:.2f} s with "
-            f"{builds:g}; ratio {study_s / bare_s:.2f}; opens again in {again_s:.2f} s",
+            f"{case}: bare {bare_side[0]:.2f} s; study {first[0]:.2f} s with {first[1]:g} builds, "
+            f"ratio {first[0] / bare_side[0]:.2f}; builds aside, {first[2]:.2f} s at first and "
+            f"{again[2]:.2f} s again, ratio {again[2] / first[2]:.2f}",
             flush=True,
         )

@@ -83,15 +83,7 @@ def _parser() -> argparse.ArgumentParser:
         action="store_true",
         help="mark a row whose budgets cannot be met as infeasible, and solve the others",
     )
-    order = solve.add_mutually_exclusive_group()
-    for end in ("last", "first"):
-        order.add_argument(
-            f"--sites-{end}",
-            dest="sites_last",
-            action="store_const",
-            const=end == "last",
-            help=f"the {end} axis of the file's arrays runs over sites",
-        )
+    _order_of_axes(solve)
     solve.add_argument("--encoding", help="of a text file that is not Unicode, such as cp1251")
     solve.add_argument(
         "--decimal",
@@ -145,6 +137,7 @@ def _parser() -> argparse.ArgumentParser:
         )
     effort(study)
     study.add_argument("--sites", default="200", help="how many to draw (200), or a file of sites")
+    _order_of_axes(study)
     study.add_argument("--scenario", help="the one to draw sites from")
     study.add_argument("--seed", type=int, default=0, help="of the sites")
     study.add_argument("--folder", type=as_path, help="keeps each finished point, to go on from")
@@ -155,6 +148,18 @@ def _parser() -> argparse.ArgumentParser:
     report = command("report", "Make a page of tables and figures from a run or a sweep.", False)
     report.add_argument("folder", type=as_path, help="gets report/index.html")
     return parser
+
+
+def _order_of_axes(command: argparse.ArgumentParser) -> None:
+    order = command.add_mutually_exclusive_group()
+    for end in ("last", "first"):
+        order.add_argument(
+            f"--sites-{end}",
+            dest="sites_last",
+            action="store_const",
+            const=end == "last",
+            help=f"the {end} axis of the file's arrays runs over sites",
+        )
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -23,7 +23,7 @@ from calo.networks.recipe import Recipe
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 EXAMPLE = ROOT / "examples" / "sites.csv"
-TOOLS = "cc", "gcc", "g++", "clang", "clang++", "nm", "git", "make"
+TOOLS = "cc", "gcc", "g++", "clang", "clang++", "nm", "git", "make", "pdflatex"
 TINY = ["model=4x16", "model.epochs=2", "data.train_sites=400", "data.test_sites=40"]
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)

@@ -38,11 +38,13 @@ class LinearBeam(NamedTuple):
         value: from the sites and all variables. The beam's own gives only its shape.
         moving: the variables that the channel depends on.
         groups: how many parts of the beam have a channel of their own.
+        as_columns: from the beam's value to matrices of the shape (sites, ..., antennas, columns).
     """
 
     value: Callable[[Batch, Batch], Tensor]
     moving: Collection[str]
     groups: int
+    as_columns: Callable[[Tensor], Tensor]
 
 
 def linear_beam(problem: Problem, name: str, sizes: Sizes, rule: str, bounded: bool) -> LinearBeam:
@@ -53,7 +55,9 @@ def linear_beam(problem: Problem, name: str, sizes: Sizes, rule: str, bounded: b
         rule = rule if rows > 1 else "mrt"  # With one receiver, all three are the same.
         if rule != "rzf" or ((layout.noises or layout.noise) and (bounded or layout.caps)):
             value = partial(_on_layout, problem, layout, rule, bounded)
-            return LinearBeam(value, layout.moving, groups)
+            return LinearBeam(
+                value, layout.moving, groups, lambda w: layout.form.as_matrices(w, w.shape[1:])
+            )
         cause = "no noise, or no limit on its power, was found"
     elif (found := _without_products(problem, name, sizes, rule)) is None:
         cause = "no channel was found in which each of its columns serves one receiver"
@@ -115,6 +119,11 @@ class _Gradients(NamedTuple):
     def as_value(self, matrices: Tensor, like: Tensor) -> Tensor:
         return (matrices if self.antennas_first else matrices.mT).reshape(like.shape)
 
+    def as_columns(self, value: Tensor) -> Tensor:
+        if self.antennas_first:
+            return value.reshape(len(value), self.antennas, -1)
+        return value.reshape(len(value), -1, self.antennas).mT
+
     def at(self, site: Batch, values: Batch, matrices: Tensor) -> Tensor:
         follows = torch.is_grad_enabled() and any(one.requires_grad for one in values.values())
         with torch.enable_grad():
@@ -155,7 +164,7 @@ def _without_products(problem: Problem, name: str, sizes: Sizes, rule: str) -> L
                 moved = {k: v * (1 + seeded_logits(*v.shape) / 9) for k, v in values.items()}
                 each = {k: tried.filters(site, values | {k: moved[k]}) for k in values if k != name}
                 moving = [k for k, one in each.items() if not _are_parallel(filters, one)]
-                return LinearBeam(partial(tried.beam, rule), moving, 1)
+                return LinearBeam(partial(tried.beam, rule), moving, 1, tried.as_columns)
     return None
 
 

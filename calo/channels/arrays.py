@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from calo.channels.numbers import alike
-from calo.core.errors import require_count
+from calo.core.limits import require_length
 
 
 def _with_places(antennas: Any, *values: Any) -> tuple[Any, ...]:
@@ -15,7 +15,7 @@ def _with_places(antennas: Any, *values: Any) -> tuple[Any, ...]:
     if isinstance(antennas, Tensor | np.ndarray | list | tuple) and np.ndim(antennas):
         library, places, *others = alike(antennas, *values)
     else:
-        require_count("antennas", antennas)
+        require_length("antennas", antennas)
         library, *others = alike(*values)
         places = library.arange(antennas, dtype=library.float64)
     return library, places, *(one[..., None] for one in others)
@@ -61,8 +61,8 @@ def planar_array(
         >>> calo.channels.planar_array(4, 8, np.zeros(5), 0.3).shape
         (5, 32)
     """
-    require_count("rows", rows)
-    require_count("columns", columns)
+    require_length("rows", rows)
+    require_length("columns", columns)
     library, azimuth_rad, elevation_rad, spacing = alike(azimuth_rad, elevation_rad, spacing)
     up = linear_array(rows, elevation_rad, spacing)
     along = linear_array(columns, azimuth_rad, spacing * library.cos(elevation_rad))

@@ -1,5 +1,6 @@
 """Draws of small-scale fading, for a problem's sampler. Each entry has a mean power of 1."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ from scipy.special import expit
 
 from calo.channels.arrays import linear_array
 from calo.core.errors import CaloError, require_count, require_number
+from calo.core.limits import MAX_VALUES
 
 Shape = int | Sequence[int]
 _ROUNDING = 1e-6  # Of a correlation's greatest entry. It leaves room for float32.
@@ -19,6 +21,8 @@ def _lengths(rng: np.random.Generator, shape: Shape) -> tuple[int, ...]:
     lengths = tuple(shape) if isinstance(shape, Sequence) else (shape,)
     for length in lengths:
         require_count("Each length of the shape", length, least=0)
+    if 2 * math.prod(map(int, lengths)) > MAX_VALUES:
+        raise CaloError(f"The shape {lengths} is beyond the limit of {MAX_VALUES:,} real values.")
     return lengths
 
 

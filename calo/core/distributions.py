@@ -164,6 +164,27 @@ class Foreign:
             raise ValueError(f"it draws shape {values.shape}")
         return values
 
+    @property
+    def is_continuous(self) -> bool:
+        """Whether it takes other values than whole numbers."""
+        values = self._sample(np.random.default_rng(0), (8,))
+        return bool(np.any(values != np.round(values)))
+
+    def quantiles(self, shares: np.ndarray) -> np.ndarray:
+        """The values that these shares of the draws lie below, each entry on its own.
+
+        Raises:
+            NotImplementedError: if the library has no quantile function for this distribution.
+        """
+        source = self.distribution
+        if isinstance(source, torch.distributions.Distribution):
+            if source.event_shape:
+                raise NotImplementedError
+            return source.icdf(torch.from_numpy(shares)).double().numpy()
+        if (function := getattr(source, "ppf", None) or getattr(source, "icdf", None)) is None:
+            raise NotImplementedError
+        return np.asarray(function(shares), float)
+
     @cached_property
     def _seen(self) -> Range:
         return likely_range(self._sample(np.random.default_rng(0), (RANGE_SITES,)))

@@ -16,7 +16,8 @@ from torch import Tensor, nn
 from calo.core.analysis import analysis_of
 from calo.core.batch import Batch, as_double, as_tensor, chunks, take
 from calo.core.constraint import Constraint, is_statistical, require_share
-from calo.core.errors import CaloError, require_choice, require_count, require_flag
+from calo.core.errors import CaloError, require_choice, require_flag
+from calo.core.limits import require_length
 from calo.core.margins import Margins
 from calo.core.parameter import Parameter, size_names
 from calo.core.scenario import Sampler, Scenario, stream
@@ -171,6 +172,7 @@ class Problem:
         self._check_constraints()
         self._check_hidden()
         sizes = dict.fromkeys(size_names(self.parameters), 1) | constant_sizes(self)
+        Layout(self.variables, sizes)  # It refuses more entries than the limit.
         columns = [column for variable in self.variables for column in variable.columns(sizes)]
         columns += [p.name for p in self.parameters] + [self.objective_name, "notes"]
         columns += ["status"] * bool(self.constraints)
@@ -230,7 +232,7 @@ class Problem:
             require_choice(f"size (variable {name!r})", size, dict.fromkeys([*known, *self.sizes]))
         for size, length in constant_sizes(self).items():
             require_choice("size in sizes", size, dict.fromkeys(known + [size for _, size in used]))
-            require_count(f"No parameter has the size {size!r} in its shape, so it", length)
+            require_length(f"No parameter has the size {size!r} in its shape, so it", length)
 
     @property
     def budgets(self) -> Sequence[Variable]:
@@ -325,7 +327,7 @@ def sizes_at(problem: Problem, site: Batch) -> dict[str, int]:
         size: site[parameter.name].shape[axis + 1]
         for parameter in problem.parameters
         for axis, size in enumerate(parameter.shape)
-        if isinstance(size, str)
+        if isinstance(size, str) and parameter.name in site
     }
 
 
@@ -429,7 +431,7 @@ def sized_scenario(
     constants, known = constant_sizes(problem), size_names(problem.parameters)
     for size, length in sizes.items():
         require_choice("size", size, [*known, *constants])
-        require_count(f"The size {size!r}", length)
+        require_length(f"The size {size!r}", length)
         if constants.get(size, length) != length:
             raise CaloError(
                 f"No parameter has the size {size!r} in its shape, so sites cannot change it. "

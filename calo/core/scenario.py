@@ -22,6 +22,7 @@ from calo.core.distributions import (
     value_range,
 )
 from calo.core.errors import CaloError, require_choice, require_count
+from calo.core.limits import require_length, require_sites, require_values
 from calo.core.parameter import Parameter, size_names
 from calo.core.sizes import Sizes
 
@@ -72,17 +73,26 @@ class Scenario:
                     f"Scenario {name!r} needs a value or a range for the size {key!r}. "
                     f"Give the problem sizes={{{key!r}: 8}}, or a calo.Uniform."
                 )
+        self.require_room(1)
         rng = stream(0, "trial")
         # Three sites, since a sampler that mixes up its axes may get away with one.
-        self.sampled = [
-            k for k in self._sample(rng, 3, self._draw_sizes(rng)) if specs.get(k) is None
-        ]
+        self.sampled = [k for k in self.sampled_values(rng, 3) if specs.get(k) is None]
         for parameter in parameters:
             if parameter.name not in (*self.sources, *self.sampled):
                 raise CaloError(
                     f"{name}.{parameter.name} has no distribution. Give it one or a table of "
                     "samples, or return it from the problem's sampler."
                 )
+
+    def require_room(self, sites: int) -> int:
+        """Refuse so many sites if they are beyond a limit. Otherwise, how many values they hold."""
+        require_sites("The number of sites", sites)
+        sizes = {name: round(size.high) for name, size in self.sizes.items()}
+        for name, length in sizes.items():
+            require_length(f"The size {name!r}", length)
+        counts = {p.name: math.prod(p.shape_for(sizes)) * (1 + p.complex) for p in self.parameters}
+        require_values(sites, counts, sizes)
+        return sites * sum(counts.values())
 
     def _size(self, key: str, spec: Any) -> Any:
         size = None if spec is None else as_source(f"{self.name}.{key}", spec)
@@ -166,13 +176,17 @@ class Scenario:
             found[name] = values.detach().numpy()
         return found
 
+    def sampled_values(self, rng: np.random.Generator, sites: int) -> dict[str, np.ndarray]:
+        """All that the sampler returns, with what the scenario takes from elsewhere."""
+        return self._sample(rng, sites, self._draw_sizes(rng))
+
     def draw(self, sites: int, rng: np.random.Generator | Streams) -> Batch:
         """Sites that share one draw of the sizes. Real values are clipped to their valid range.
 
         Args:
             rng: one generator for all; or a function from a source's name to one of its own.
         """
-        require_count("The number of sites", sites)
+        self.require_room(sites)
         own = (lambda _: rng) if isinstance(rng, np.random.Generator) else rng
         sizes = self._draw_sizes(own("the sizes"))
         sampled = self._sample(own(SAMPLER), sites, sizes) if self.sampled else {}

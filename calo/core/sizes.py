@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
-from calo.core.errors import CaloError, require_count
+from calo.core.errors import CaloError
+from calo.core.limits import listed, require_length
 
 Size = int | str
 Shape = tuple[Size, ...]
@@ -22,7 +23,7 @@ def as_shape(what: str, given: Any) -> Shape:
         )
     for size in shape:
         if not isinstance(size, str):
-            require_count(f"Each size in {what[0].lower()}{what[1:]}", size)
+            require_length(f"Each size in {what[0].lower()}{what[1:]}", size)
     return tuple(size if isinstance(size, str) else int(size) for size in shape)
 
 
@@ -30,7 +31,7 @@ def square_shape(what: str, size: Any) -> Shape:
     if not isinstance(size, Integral | str):
         raise CaloError(f"{what} must be a number or a size's name, not {size!r}.")
     if not isinstance(size, str):
-        require_count(what, size)
+        require_length(what, size)
     return as_shape(what, size) * 2
 
 
@@ -41,11 +42,12 @@ def each_of(sizes: SeveralSizes | None) -> list[dict[str, int]]:
     lists = {}
     for name, given in (sizes or {}).items():
         several = isinstance(given, Iterable) and not isinstance(given, str)
-        own: list[Any] = list(given) if several else [given]  # type: ignore[arg-type]
+        own = listed(f"The lengths of {name}", given if several else [given])  # type: ignore[arg-type]
         for length in own or [given]:
-            require_count(f"The size {name}", length)
+            require_length(f"The size {name}", length)
         lists[name] = sorted(set(map(int, own)))
-    return [dict(zip(lists, one, strict=True)) for one in itertools.product(*lists.values())]
+    combinations = listed("The combinations of sizes", itertools.product(*lists.values()))
+    return [dict(zip(lists, one, strict=True)) for one in combinations]
 
 
 def lengths(shape: Shape, sizes: Sizes) -> tuple[int, ...]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from calo.core.batch import Batch, count
+from calo.core.limits import require_values
 from calo.core.loops import select
 from calo.core.sizes import Sizes, lengths
 from calo.core.variable import Variable
@@ -20,6 +21,12 @@ class Layout:
         self.variables, self.sizes = variables, sizes
         self.widths = [variable.logits(sizes) for variable in variables]
         self.width = sum(self.widths)
+        self.require_room(1)
+
+    def require_room(self, sites: int) -> None:
+        """Refuse variables that are beyond a limit at so many sites."""
+        counts = {v.name: width for v, width in zip(self.variables, self.widths, strict=True)}
+        require_values(sites, counts, self.sizes)
 
     def split(self, logits: Tensor) -> Batch:
         groups = (

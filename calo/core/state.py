@@ -2,6 +2,7 @@
 
 import functools
 import os
+import random
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -56,6 +57,26 @@ def outside_any_trace() -> Iterator[None]:
     """A context for work on tensors of its own, which a trace under way must not record."""
     with torch.utils._python_dispatch._disable_current_modes(), torch.no_grad():
         yield
+
+
+@contextmanager
+def seeded_globals(seed: int) -> Iterator[None]:
+    """A context in which the global generators of torch, NumPy and Python begin from this seed.
+
+    A user's function that draws from them then gives the same in any process.
+    """
+    # Not the seed itself, with which a script may have drawn its sites.
+    own = int(np.random.SeedSequence([seed, 1]).generate_state(1)[0])
+    before = np.random.get_state(), random.getstate()
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(own)
+        np.random.seed(own)
+        random.seed(own)
+        try:
+            yield
+        finally:
+            np.random.set_state(before[0])
+            random.setstate(before[1])
 
 
 @functools.cache

@@ -35,6 +35,7 @@ class Rows(NamedTuple):
         counts: whether it enters means. Under constraints, only feasible answers do.
         merit: the score by which answers rank, with the feasible ones first.
         error: the score's standard error, where it is a mean over hidden parameters.
+        unresolved: whether such a mean rests on draws that are rarer than those taken.
         bound: on the score, or inf where the method proves none.
     """
 
@@ -46,6 +47,7 @@ class Rows(NamedTuple):
     violation: Tensor
     merit: Tensor
     error: Tensor
+    unresolved: Tensor
     bound: Tensor
 
     @property
@@ -99,18 +101,18 @@ class Table(dict[str, Rows]):
         return self[label]
 
     def _judged(self, site: Batch, values: Batch) -> tuple[Tensor, ...]:
-        """The answers' scores, feasibility, violations, merits and standard errors."""
+        """The answers' scores, feasibility, violations, merits, errors and `unresolved`."""
         problem, way = self.problem, sign(self.problem)
         if reduction := reduction_of(problem):
             found = hidden_scores(reduction, site, values, None, self.brief)
             score, broken = way * found.objective, found.violation
             sound = score.isfinite() & (found.feasible | (broken > 0))
             merits = torch.where(sound, merit(score, broken), -math.inf)
-            return score, found.feasible, broken, merits, found.error
+            return score, found.feasible, broken, merits, found.error, found.unresolved
         score, feasible = way * problem.evaluate(site, values), problem.feasible(site, values)
         zero = torch.zeros_like(score)
         broken = violation(problem, site, values) if problem.constraints else zero
-        return score, feasible, broken, reported_score(problem, site, values), zero
+        return score, feasible, broken, reported_score(problem, site, values), zero, zero > 0
 
     def extend(self, other: "Table") -> None:
         """Adds the rows of the same methods at further sites."""

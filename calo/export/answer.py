@@ -8,7 +8,8 @@ from torch import Tensor
 
 from calo.analysis.structure import structure
 from calo.core.batch import Batch
-from calo.core.errors import CaloError, advice, require_choice, require_count
+from calo.core.errors import CaloError, advice, require_choice
+from calo.core.limits import require_length
 from calo.core.parameter import size_names
 from calo.core.problem import Problem, is_feasible, space_at
 from calo.core.ranking import pick, sign, winners
@@ -101,7 +102,7 @@ def fixed_sizes(policy: Ranged, given: Sizes | None, *, all_needed: bool) -> dic
         raise CaloError('sizes must be a dict, such as {"users": 8}.')
     for name, length in given.items():
         require_choice("size", name, names)
-        require_count(f"The size {name}", length)
+        require_length(f"The size {name}", length)
         low, high = policy.size_limits.get(name, (length, length))
         if not low <= length <= high:
             raise CaloError(f"This network takes {name} from {low} to {high}, not {length}.")

@@ -13,6 +13,28 @@ from calo.graph.evaluate import ELEMENTWISE, VIEWS, evaluate
 from calo.graph.loops import reachable
 from calo.graph.nodes import Node, Untraceable, as_called
 
+_TAIL, _TAIL_TERMS = 3.0, 24  # Both forms of erfc have eleven digits there.
+_FAR = 40.0  # From there on, a sigmoid is 1.
+
+
+def _erfc(x: Any) -> Any:
+    """CasADi has only erf, and 1 - erf(x) is 0 from x = 6 on.
+
+    The tail is Laplace's continued fraction (Abramowitz and Stegun, 7.1.14).
+    """
+    far = fraction = casadi.fmax(x, _TAIL - 1)
+    for term in range(_TAIL_TERMS, 0, -1):
+        fraction = far + (term / 2) / fraction
+    tail = casadi.exp(-far * far) / (math.sqrt(math.pi) * fraction)
+    return casadi.if_else(x > _TAIL, tail, 1 - casadi.erf(x))
+
+
+def _sigmoid(x: Any) -> Any:
+    """In this form, its tail towards 0 keeps its digits."""
+    small = casadi.exp(casadi.fmin(x, _FAR))
+    return small / (1 + small)
+
+
 _SAME_NAME = "floor sqrt exp expm1 log log1p log10 fmod sin cos tanh erf atan2 lt le eq"
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(casadi, name) for name in _SAME_NAME.split()},
@@ -28,8 +50,8 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "neg": lambda x: -x,
     "round": lambda x: casadi.floor(x + 0.5) - casadi.eq(casadi.fmod(casadi.fabs(x - 0.5), 2), 0),
     "log2": lambda x: casadi.log(x) / math.log(2),
-    "sigmoid": lambda x: 0.5 + 0.5 * casadi.tanh(x / 2),
-    "erfc": lambda x: 1 - casadi.erf(x),
+    "sigmoid": _sigmoid,
+    "erfc": _erfc,
     "where": casadi.if_else,
     "and": casadi.logic_and,
     "or": casadi.logic_or,

@@ -1,6 +1,7 @@
 """Outages and means on many sets of draws: to calibrate their bounds, and then to check them."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from scipy.special import ndtri
@@ -10,18 +11,43 @@ from calo.core.batch import Batch
 from calo.core.variable import TOLERANCE
 from calo.hidden.draws import Purpose, first_set
 from calo.hidden.reduction import Reduction
-from calo.hidden.statistics import Moments, draws_a_set, quantile, replicated, side_by_side
+from calo.hidden.sampled import Condition
+from calo.hidden.statistics import (
+    Moments,
+    draws_a_set,
+    power_of_two,
+    quantile,
+    replicated,
+    side_by_side,
+)
 
-_CHECKING_SETS, _CHECKING_ERRORS = (16, 64), 2.39  # Student's t for 99%, on one side.
-_CLEARLY = 8  # Standard errors from its bound, at which a check may end early.
-_CALIBRATING_SETS = 32
+# The check looks at its result after 64 sets and after each doubling, up to seven times. This is
+# Pocock's (1977) threshold for so many looks and 99% on one side, in standard errors.
+_FIRST_LOOK, _CONFIRMED = 64, 3.0
+_HOPELESS = -2.0  # At a look, a result so many standard errors outside its bound ends the check.
+_LEAST_SETS, _CLEARLY = 16, 8  # After so many sets, so many standard errors end it at any time.
+CALIBRATING_SETS = 32  # At first. More follow if the safety margin proves costly.
+_CHECKING_TIMES = 4  # The margin is planned for a check with so many times the calibration's sets.
 _FAILED_CHECKS = 0.002  # The share of sites at which chance may still fail the check.
-_FAILURES_A_SET, _DRAWS_FOR_A_MEAN = 100, 1024
+_FAILURES_A_SET, _MOST_FAILURES = 100, 25_000  # The draws beyond an outage: in a set, and in all.
+_DRAWS_FOR_A_MEAN, _MOST_SETS_FOR_A_MEAN = 4096, 256
 
 
-def _draws(reduction: Reduction) -> int:
-    shares = (one.constraint.outage for one in reduction.checked)
+def draws_of_a_set(conditions: Sequence[Condition]) -> int:
+    """How many draws each set of a calibration or a check has."""
+    shares = (one.constraint.outage for one in conditions)
     return max(draws_a_set(one, _FAILURES_A_SET) if one else _DRAWS_FOR_A_MEAN for one in shares)
+
+
+def most_calibrating_sets(reduction: Reduction) -> int:
+    """So many sets know each outage to about 0.6% of itself, even if they are plain draws."""
+    draws, sets = draws_of_a_set(reduction.checked), [CALIBRATING_SETS]
+    for share in (one.constraint.outage for one in reduction.checked):
+        if share is None:
+            sets.append(_MOST_SETS_FOR_A_MEAN)
+        else:
+            sets.append(power_of_two(_MOST_FAILURES / (draws * min(share, 1 - share))))
+    return max(sets)
 
 
 def no_offsets(reduction: Reduction, drawn: Batch, values: Batch) -> Batch:
@@ -32,18 +58,20 @@ def no_offsets(reduction: Reduction, drawn: Batch, values: Batch) -> Batch:
 
 
 def calibrated_offsets(
-    reduction: Reduction, site: Batch, drawn: Batch, values: Batch
+    reduction: Reduction, site: Batch, drawn: Batch, values: Batch, sets: Tensor
 ) -> tuple[Batch, Batch]:
     """How far to move each bound on these draws, so that the check on others will pass.
 
-    That is the draws' own error, by many further ones, and a safety margin, which is given too.
+    That is the draws' own error, as so many further `sets` show it at each site, and a safety
+    margin. The second result is that margin alone.
     """
-    conditions, on_draws, draws = reduction.checked, reduction.on_draws, _draws(reduction)
+    conditions, on_draws = reduction.checked, reduction.on_draws
+    draws = draws_of_a_set(conditions)
     slow = {variable.name: values[variable.name] for variable in reduction.slow}
     own = [on_draws.statistic(c, on_draws.margins(c, drawn, values)[0]) for c in conditions]
 
-    def statistics(given: tuple[Batch, Batch], number: Tensor) -> Tensor:
-        more, found = reduction.with_draws(given[0], Purpose.CALIBRATING, number, draws), []
+    def statistics(given: tuple[Batch, Batch, Tensor], number: Tensor) -> Tensor:
+        more, found = reduction.for_conditions(given[0], Purpose.CALIBRATING, number, draws), []
         for one in conditions:
             margin, share = on_draws.margins(one, more, given[1])[0], one.constraint.outage
             found.append(quantile(margin, share - 0.5 / draws, False) if share else margin.mean(1))
@@ -54,22 +82,29 @@ def calibrated_offsets(
         each = zip(conditions, parts, own, strict=True)
         return {one.offset_name: part.reshape(like.shape) for one, part, like in each}
 
-    like, sets = side_by_side(own), (_CALIBRATING_SETS, _CALIBRATING_SETS)
-    at_once = reduction.sites_at_once(site, draws)
-    moments = replicated(statistics, (site, slow), like, sets, lambda m: m.sets > 0, at_once)
+    like = side_by_side(own)
+    moments = replicated(
+        statistics,
+        given=(site, slow, sets),
+        like=like,
+        sets=(CALIBRATING_SETS, most_calibrating_sets(reduction)),
+        enough=lambda given, moments: moments.sets >= given[2],
+        rows_at_once=reduction.sites_at_once(site, draws),
+    )
     # In the calibration's standard errors: the check's own demand, and the noise of both.
-    fewer, luck = _CALIBRATING_SETS / _CHECKING_SETS[1], -ndtri(_FAILED_CHECKS / like.shape[1])
-    errors = _CHECKING_ERRORS * math.sqrt(fewer) + float(luck) * math.sqrt(1 + fewer)
+    luck = float(-ndtri(_FAILED_CHECKS / like.shape[1]))
+    errors = _CONFIRMED / math.sqrt(_CHECKING_TIMES) + luck * math.sqrt(1 + 1 / _CHECKING_TIMES)
     safety = (errors * moments.error).nan_to_num(0, 0, 0)
     return named((like - moments.mean).nan_to_num(0, 0, 0) + safety), named(safety)
 
 
 def checked_on_fresh_draws(reduction: Reduction, site: Batch, slow: Batch) -> tuple[Tensor, Tensor]:
     """Each entry's share of failures or its mean margin; and the standard errors that it lacks."""
-    conditions, on_draws, draws = reduction.checked, reduction.on_draws, _draws(reduction)
+    conditions, on_draws = reduction.checked, reduction.on_draws
+    draws = draws_of_a_set(conditions)
 
     def statistics(given: tuple[Batch, Batch], number: Tensor, draws: int = draws) -> list[Tensor]:
-        drawn, found = reduction.with_draws(given[0], Purpose.SCORING, number, draws), []
+        drawn, found = reduction.for_conditions(given[0], Purpose.SCORING, number, draws), []
         for one in conditions:
             margin, bound = on_draws.margins(one, drawn, given[1])
             margin = (margin + TOLERANCE * bound.abs()).clamp(max=1e100)
@@ -87,12 +122,17 @@ def checked_on_fresh_draws(reduction: Reduction, site: Batch, slow: Batch) -> tu
         inside = torch.where(allowed > 0, allowed - moments.mean, moments.mean)
         return (inside / moments.error.maximum(least)).nan_to_num(-1e30, 1e30, -1e30)
 
+    def is_decided(given: tuple[Batch, Batch], moments: Moments) -> Tensor:
+        worst, doublings = errors_inside(moments).amin(1), (moments.sets / _FIRST_LOOK).log2()
+        is_look = (doublings >= 0) & ((doublings - doublings.round()).abs() < 1e-9)
+        return (worst.abs() > _CLEARLY) | (is_look & ((worst > _CONFIRMED) | (worst < _HOPELESS)))
+
     moments = replicated(
         lambda given, number: side_by_side(statistics(given, number)),
-        (site, slow),
-        side_by_side(shapes),
-        _CHECKING_SETS,
-        lambda moments: errors_inside(moments).amin(1).abs() > _CLEARLY,
-        reduction.sites_at_once(site, draws),
+        given=(site, slow),
+        like=side_by_side(shapes),
+        sets=(_LEAST_SETS, _CHECKING_TIMES * most_calibrating_sets(reduction)),
+        enough=is_decided,
+        rows_at_once=reduction.sites_at_once(site, draws),
     )
-    return moments.mean, _CHECKING_ERRORS - errors_inside(moments)
+    return moments.mean, _CONFIRMED - errors_inside(moments)

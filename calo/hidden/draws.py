@@ -1,13 +1,16 @@
 """Draws of the hidden parameters that have distributions of their own.
 
-They come in blocks: Sobol's points, shifted at random (Cranley and Patterson, 1976). Each block is
-unbiased and independent of the others, but lies more evenly than plain draws. A shift is a formula
-of its block's number, so torch and C draw the same, and nothing is stored.
+A draw is a point of the unit cube, whose coordinates, the *shares*, become values through the
+distributions' quantile functions. A set of draws consists of blocks: Sobol's points, shifted at
+random (Cranley and Patterson, 1976). Each set is unbiased and independent of the others, but lies
+more evenly than plain draws. A shift is a formula of its block's number, so torch and C draw the
+same, and nothing is stored. `tails.py` has weighted draws that reach rare values.
 """
 
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from enum import IntEnum
 from typing import Any
 
@@ -26,9 +29,11 @@ from calo.core.state import outside_any_trace, uniform_rows
 from calo.graph.nodes import Untraceable
 
 BLOCK = 128
-_EDGE = 1e-12  # Shares stay so far from 0 and 1, where a quantile may be infinite.
+EDGE = 1e-12  # Shares stay so far from 0 and 1, where a quantile may be infinite.
 # A table of quantiles has so many cells, evenly spaced in normal deviations up to this reach.
 _CELLS, _REACH = 2048, 7.1
+# A network chooses on at most so many draws. Stored models hold its functions' values on them.
+MOST_NETWORK_DRAWS = 2048
 
 
 class Purpose(IntEnum):
@@ -39,25 +44,33 @@ class Purpose(IntEnum):
     SCORING = 5
 
 
-def independent_draws(
-    parameters: Sequence[Parameter],
-    sources: Mapping[str, Source],
-    sizes: Sizes,
-    purpose: Purpose,
-    number: Tensor,
-    draws: int,
-) -> Batch:
-    """Each parameter as (draws, *shape). Sets with another `number`, a scalar, are independent."""
+def shares_a_draw(
+    parameters: Sequence[Parameter], sources: Mapping[str, Source], sizes: Sizes
+) -> dict[Any, int]:
+    """How many shares each parameter takes. Tables of equal length take one, under that length."""
     tables = {len(one) for one in sources.values() if isinstance(one, np.ndarray)}
     widths = {
         p.name: math.prod(p.shape_for(sizes)) * (1 + isinstance(sources[p.name], ComplexNormal))
         for p in parameters
         if not isinstance(sources[p.name], np.ndarray)
     }
-    # Tables of equal length are drawn together, so they share a column.
-    columns: dict[Any, int] = dict.fromkeys(sorted(tables), 1)
-    columns |= widths
-    shares = even_shares(sum(columns.values()), purpose, number, draws)
+    return {**dict.fromkeys(sorted(tables), 1), **widths}
+
+
+def values_at(
+    shares: Tensor,
+    parameters: Sequence[Parameter],
+    sources: Mapping[str, Source],
+    sizes: Sizes,
+    purpose: Purpose,
+    number: Tensor,
+) -> Batch:
+    """Each parameter as (draws, *shape), from shares of the shape (draws, width).
+
+    A distribution without a quantile function ignores the shares. Its library draws it, seeded by
+    the `purpose` and the set's `number`.
+    """
+    draws, columns = len(shares), shares_a_draw(parameters, sources, sizes)
     parts = dict(zip(columns, shares.split([*columns.values()], 1), strict=True))
     found = {}
     for p in parameters:
@@ -88,8 +101,24 @@ def even_shares(width: int, purpose: Purpose, number: Tensor, draws: int) -> Ten
         return torch.full((1, width), 0.5, dtype=torch.float64)
     blocks = max(1, draws // BLOCK)
     numbers = number * blocks + torch.arange(blocks, dtype=torch.float64)
-    shifted = _sobol(width)[:draws] + uniform_rows(numbers, width, purpose)[:, None]
-    return (shifted - shifted.floor()).flatten(0, 1).clamp(_EDGE, 1 - _EDGE)
+    shifts = uniform_rows(numbers, width, purpose)
+    if blocks > 1 and (purpose != Purpose.CHOOSING or draws > MOST_NETWORK_DRAWS):
+        shifts = _interleaved(shifts, purpose, number)
+    shifted = _sobol(width)[:draws] + shifts[:, None]
+    return (shifted - shifted.floor()).flatten(0, 1).clamp(EDGE, 1 - EDGE)
+
+
+def _interleaved(shifts: Tensor, purpose: Purpose, number: Tensor) -> Tensor:
+    """Shifts with which the blocks of a set form a Latin hypercube (McKay et al., 1979).
+
+    A block has one point in each of 128 cells of every axis, and so is no better than plain draws
+    for an event of one in a thousand. These shifts space the blocks evenly within those cells.
+    """
+    blocks, width = shifts.shape
+    strides = 1 + 178 * torch.arange(width, dtype=torch.float64)  # Odd, so they reach each place.
+    places = torch.arange(blocks, dtype=torch.float64)[:, None] * strides / blocks
+    within = places + uniform_rows(number.reshape(1), width, purpose + len(Purpose))
+    return ((shifts * BLOCK).floor() + within - within.floor()) / BLOCK
 
 
 @functools.lru_cache(8)
@@ -147,12 +176,17 @@ def _quantiles(
 @functools.lru_cache(32)
 @outside_any_trace()
 def _table(source: Foreign) -> Tensor | None:
-    """The quantiles of a continuous SciPy distribution, which may take a millisecond for each."""
-    if not hasattr(getattr(source.distribution, "dist", None), "pdf"):
-        return None
+    """The quantiles of another library's continuous distribution, or None if it has none.
+
+    They are kept, because SciPy may take a millisecond for each, and C cannot call it.
+    """
     shares = scipy.special.ndtr(np.linspace(-_REACH, _REACH, _CELLS + 1))
-    table = source.distribution.ppf(shares.reshape(-1, *[1] * source.example.ndim))
-    return torch.from_numpy(table) if np.isfinite(table).all() else None
+    if not source.is_continuous:
+        return None
+    with suppress(NotImplementedError):
+        table = source.quantiles(shares.reshape(-1, *[1] * source.example.ndim))
+        return torch.from_numpy(table) if np.isfinite(table).all() else None
+    return None
 
 
 def _interpolated(table: Tensor, shares: Tensor) -> Tensor:
@@ -179,11 +213,11 @@ def _by_library(
     except Untraceable:
         raise CaloError(
             f"An export cannot draw the hidden parameter {name!r}. Give it one of calo's "
-            "distributions, a continuous one of SciPy's in one dimension, or a table of samples."
+            "distributions, a continuous one with a quantile function, or a table of samples."
         ) from None
-    own = source.distribution if isinstance(source, Foreign) else None
-    if hasattr(own, "ppf") and hasattr(own, "dist"):
-        return torch.from_numpy(own.ppf(shares.reshape(shape).numpy()))  # type: ignore[union-attr]
+    if isinstance(source, Foreign):
+        with suppress(NotImplementedError):
+            return torch.from_numpy(source.quantiles(shares.reshape(shape).numpy()))
     fixed = {size: sizes[size] for size in parameter.shape if isinstance(size, str)}
     scenario = Scenario([parameter], "hidden", {name: source, **fixed})
     return scenario.draw(len(shares), stream(0, f"hidden {name}", purpose, count))[name]

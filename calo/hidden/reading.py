@@ -27,10 +27,11 @@ def read_table(
     table = table or read_sites(readable, sites, **options)
     if reduction is None:
         return problem, table
-    for name in (p.name for p in reduction.hidden if np.isnan(table.parameters[p.name]).all()):
-        del table.parameters[name]
-        for group in table.groups:
-            del group.site[name]
+    for name in table.parameters.keys() & {p.name for p in reduction.hidden}:
+        if np.isnan(table.parameters[name]).all():
+            del table.parameters[name]
+            for group in table.groups:
+                del group.site[name]
     given = [p for p in readable.parameters if p.name in table.parameters]
     return replace(readable, parameters=given), table
 

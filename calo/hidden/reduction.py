@@ -20,19 +20,28 @@ from calo.core.scenario import Sampler
 from calo.core.sizes import DRAWS, Sizes
 from calo.core.state import outside_any_trace
 from calo.core.variable import Variable
-from calo.hidden.draws import BLOCK, Purpose, as_valid, independent_draws
+from calo.hidden.draws import (
+    BLOCK,
+    MOST_NETWORK_DRAWS,
+    Purpose,
+    as_valid,
+    even_shares,
+    shares_a_draw,
+    values_at,
+)
 from calo.hidden.learned import NO_HINTS, learned_problem
+from calo.hidden.means import mean_of
 from calo.hidden.per_draw import per_draw
 from calo.hidden.posterior import Posterior
 from calo.hidden.roles import check_what_is_seen, hidden_lengths, own_sources
-from calo.hidden.sampled import Condition, OnDraws, conditions_of
+from calo.hidden.sampled import WEIGHTS, Condition, OnDraws, conditions_of, weighted_name
 from calo.hidden.statistics import power_of_two
+from calo.hidden.tails import weighted_shares, with_extremes
 
 _FEW_DRAWS = 32  # Those of a network's training.
 _GROWTH, _LEVELS = 8, 3
 _FIRST_FAILURES = 12  # The first level has about so many draws beyond the rarest quantile.
 _MOST_DRAWS, _MOST_VALUES = 2**16, 2**21  # Of a level, for one site.
-_MOST_NETWORK_DRAWS = 2048
 _VALUES_AT_ONCE = 4_000_000
 
 
@@ -59,10 +68,12 @@ class Reduction:
         check_what_is_seen(declared)
         self.seen = [p for p in declared.parameters if not p.hidden]
         self.hidden = [self._with_lengths(p) for p in declared.parameters if p.hidden]
+        self.independent = [p for p in self.hidden if p.name in self.sources]
         self.joint = [p for p in self.hidden if p.name not in self.sources]
         self.slow = [v for v in declared.variables if not v.adapts]
         self.adapting = [v for v in declared.variables if v.adapts]
         self._last: tuple[Any, Batch] = None, {}
+        self._means: dict[tuple, Tensor] = {}
         statistical = filter(is_statistical, declared.constraints)
         self.conditions: list[Condition] = [c for one in statistical for c in conditions_of(one)]
 
@@ -162,6 +173,16 @@ class Reduction:
             )
         return self.posterior
 
+    def require_known_quantile(self) -> None:
+        """Refuse a quantile over parameters that are drawn together with the seen ones."""
+        if self.joint and self.declared.quantile is not None:
+            raise CaloError(
+                f"The hidden parameter {self.joint[0].name!r} is drawn with those that are seen, "
+                "so each site has one value of it, which gives a mean but no quantile. Leave out "
+                "quantile=. Or write it as a seen estimate plus a hidden error that has a "
+                "distribution of its own."
+            )
+
     def sampler_of(self, scenario: str | None) -> Sampler:
         """Draws the learned problem's sites from a scenario of the declared one."""
         return lambda rng, sites, sizes: self.prepared(
@@ -205,13 +226,51 @@ class Reduction:
             found |= {p.name: as_valid(p, drawn[p.name]) for p in self.joint}
         return {p.name: (site | found)[p.name] for p in (*self.seen, *self.hidden)}
 
+    def for_conditions(self, site: Batch, purpose: Purpose, number: Tensor, draws: int) -> Batch:
+        """The same. If a constraint limits a mean, the sites also hold weighted draws for that."""
+        drawn = self.with_draws(site, purpose, number, draws)
+        if not (self.sources and any(one.constraint.mean for one in self.checked)):
+            return drawn
+        rare, weights = self.weighted_draws(site, purpose, number, draws)
+        drawn |= {weighted_name(name): values for name, values in rare.items()}
+        return drawn | {WEIGHTS: (weights / weights.mean()).expand(count(site), -1)}
+
+    def weighted_draws(
+        self, site: Batch, purpose: Purpose, number: Tensor, draws: int, extremes: bool = False
+    ) -> tuple[Batch, Tensor]:
+        """The independent parameters at draws that reach their rare values, and those weights."""
+        sizes = sizes_at(self.reported, site)
+        shares, weights = weighted_shares(self._width(sizes), purpose, number, draws)
+        shares, weights = with_extremes(shares, weights) if extremes else (shares, weights)
+        own = values_at(shares, self.independent, self.sources, sizes, purpose, number)
+        return {name: one.expand(count(site), *one.shape) for name, one in own.items()}, weights
+
     def centre(self, site: Batch) -> Batch:
         """Prepared sites as those of the whole problem, with each hidden parameter's median."""
         return self.on_draws.first(self.with_draws(site, Purpose.CHOOSING, 0, 1))
 
+    def at_means(self, site: Batch) -> Batch:
+        """Prepared sites as those of the whole problem, with each hidden parameter's mean."""
+        sizes, found = sizes_at(self.reported, site), self.centre(site)
+        for p in self.independent:
+            if (key := (p.name, sizes_name(sizes))) not in self._means:
+                with outside_any_trace():
+                    self._means[key] = mean_of(p, self.sources[p.name], sizes)
+            found[p.name] = self._means[key].expand_as(found[p.name])
+        for p in self.joint:
+            # The centre of what the posterior holds by its logarithm is no mean.
+            if self.required_posterior().hidden[p.name].floor is not None:
+                found[p.name] = self.with_draws(site, Purpose.CHOOSING, 0, BLOCK)[p.name].mean(1)
+        return found
+
+    def _width(self, sizes: Sizes) -> int:
+        return sum(shares_a_draw(self.independent, self.sources, sizes).values())
+
     def _independent(self, sizes: Sizes, purpose: Purpose, number: Tensor, draws: int) -> Batch:
-        own = [p for p in self.hidden if p.name in self.sources]
-        return independent_draws(own, self.sources, sizes, purpose, number, draws) if own else {}
+        if not self.independent:
+            return {}
+        shares = even_shares(self._width(sizes), purpose, number, draws)
+        return values_at(shares, self.independent, self.sources, sizes, purpose, number)
 
     @cached_property
     def rarest(self) -> float:
@@ -230,7 +289,7 @@ class Reduction:
             return 1
         least = BLOCK if self.conditions and not self.adapting else _FEW_DRAWS
         failures = _FIRST_FAILURES * (1 + bool(self.conditions))
-        return min(_MOST_NETWORK_DRAWS, max(least, power_of_two(failures / self.rarest)))
+        return min(MOST_NETWORK_DRAWS, max(least, power_of_two(failures / self.rarest)))
 
     def levels(self, site: Batch) -> list[int]:
         """The numbers of draws that the search may go through."""

@@ -17,6 +17,13 @@ from calo.core.ranking import sign
 from calo.hidden.roles import needs
 from calo.hidden.statistics import quantile
 
+WEIGHTS = "weights of the draws"  # No parameter can have this name.
+
+
+def weighted_name(name: str) -> str:
+    """The key under which a site holds the weighted draws of a hidden parameter."""
+    return f"weighted draws of {name}"
+
 
 @dataclass(frozen=True)
 class Condition:
@@ -107,8 +114,15 @@ class OnDraws:
         return self._adapts.get(constraint, False)
 
     def margins(self, condition: Condition, site: Batch, values: Batch) -> tuple[Tensor, Tensor]:
-        """How far inside its bound each entry lies, of shape (sites, draws, ...); and the bound."""
-        one, rows = condition.constraint, self.rows(site)
+        """How far inside its bound each entry lies, of shape (sites, draws, ...); and the bound.
+
+        A mean takes the site's weighted draws if it has any. Its margins then hold their weights.
+        """
+        one = condition.constraint
+        weighted = one.mean and WEIGHTS in site and not self.is_adapting(one, site, values)
+        if weighted:
+            site = site | {k: site.get(weighted_name(k), site[k]) for k in self.hidden}
+        rows = self.rows(site)
         found = values_of(one, rows, self.value_rows(site, values))
         bound = _bound(one, condition.amount, rows, found)
         margin = condition.way * (found - bound)
@@ -116,6 +130,8 @@ class OnDraws:
             below = _bound(one, one.at_most, rows, found) - found
             margin = torch.where(below < margin, below, margin)
         margin, bound = (t.unflatten(0, (-1, self.draws(site))) for t in (margin, bound))
+        if weighted:
+            margin = margin * site[WEIGHTS].reshape(*margin.shape[:2], *[1] * (margin.ndim - 2))
         return margin, bound
 
     def statistic(self, condition: Condition, margin: Tensor, caution: float = 0.0) -> Tensor:
@@ -144,7 +160,8 @@ class OnDraws:
             margin, bound = self.margins(condition, site, values)
             own = 0 if self.is_adapting(condition.constraint, site, values) else caution
             found = self.statistic(condition, margin.clamp(max=1e100), own)
-            return bound[:, 0].nan_to_num(0, 0, 0) + condition.way * found
+            first = _bound(condition.constraint, condition.amount, self.first(site), bound[:, 0])
+            return first.nan_to_num(0, 0, 0) + condition.way * found
 
         def bound(site: Batch) -> Tensor:
             amount = self._of_first_draw(condition.amount)

@@ -45,21 +45,26 @@ def side_by_side(parts: list[Tensor]) -> Tensor:
 
 
 class Moments(NamedTuple):
-    """Statistics of shape (sites, entries) over so many sets of draws, by Welford's sums."""
+    """Statistics of shape (sites, entries) over so many sets of draws, by Welford's updates.
+
+    Args:
+        spread: the root of the sum of squared deviations. The sum itself would underflow for an
+            error rate of 1e-200.
+    """
 
     sets: Tensor
     mean: Tensor
-    squares: Tensor
+    spread: Tensor
 
     @property
     def error(self) -> Tensor:
         """The standard error of the mean."""
-        return (self.squares / (self.sets * (self.sets - 1)).clamp(min=1)[:, None]).sqrt()
+        return self.spread * (self.sets * (self.sets - 1)).clamp(min=1).rsqrt()[:, None]
 
     def after(self, values: Tensor) -> "Moments":
         sets, change = self.sets + 1, values - self.mean
-        mean = self.mean + change / sets[:, None]
-        return Moments(sets, mean, self.squares + change * (values - mean))
+        spread = torch.hypot(self.spread, change * (self.sets / sets).sqrt()[:, None])
+        return Moments(sets, self.mean + change / sets[:, None], spread)
 
 
 def replicated(
@@ -67,7 +72,7 @@ def replicated(
     given: Any,
     like: Tensor,
     sets: tuple[int, int],
-    enough: Callable[[Moments], Tensor],
+    enough: Callable[[Any, Moments], Tensor],
     rows_at_once: int,
 ) -> Moments:
     """The moments of a statistic over one set of draws after another, in bounded memory.
@@ -76,12 +81,12 @@ def replicated(
         statistic: from some rows of `given` and the set's number to values (sites, entries).
         like: a tensor of that shape.
         sets: the least and the greatest number.
-        enough: a mask of the sites that need no more.
+        enough: from those rows and their moments to a mask of the ones that need no more.
     """
 
     def step(some: Any, now: Moments) -> tuple[Moments, Tensor]:
         now = now.after(statistic(some, now.sets[0]))
-        return now, ((now.sets < sets[0]) | ~enough(now)) & (now.sets < sets[1])
+        return now, ((now.sets < sets[0]) | ~enough(some, now)) & (now.sets < sets[1])
 
     zeros = torch.zeros_like(like)
     first = Moments(zeros[:, 0], zeros, zeros)

@@ -15,6 +15,7 @@ from calo.analysis.domain import example, has_values
 from calo.constraints.proof import declared_impossible
 from calo.core.batch import Batch, count, slices, take
 from calo.core.errors import CaloError, require_count, require_number
+from calo.core.limits import require_sites
 from calo.core.problem import Problem
 from calo.core.ranking import sign
 from calo.core.scenario import Ranges, Scenario, stream
@@ -90,6 +91,7 @@ class SiteData(LightningDataModule):
     ) -> None:
         super().__init__()
         require_count("data.train_sites", sites, least=2)
+        require_sites("data.train_sites", sites)
         require_number("data.validation_fraction", validation_fraction, above=0)
         problem, source = reduced(problem, source, recipe, seed, posterior)
         self.problem, self.recipe, self.seed, self.cache = problem, recipe, seed, cache

@@ -33,6 +33,7 @@ def reduced(
     """The learned problem and its sites. A posterior is learnt if one is needed and not given."""
     if (reduction := reduction_of(problem)) is None:
         return problem, source
+    reduction.require_known_quantile()
     if reduction.adapting and (recipe.loss != "direct" or recipe.fresh_steps is None):
         raise CaloError(
             f"The variable {reduction.adapting[0].name!r} adapts, so no reference's answers can "

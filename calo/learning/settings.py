@@ -13,6 +13,7 @@ from typing import Any
 from calo.analysis.checks import check_limits
 from calo.core.batch import Batch, count
 from calo.core.errors import CaloError, require_choice, require_count
+from calo.core.limits import require_sites
 from calo.core.problem import Problem, named_scenario, scenarios_to_test
 from calo.core.scenario import Scenario, stream
 from calo.files.conf import read_conf
@@ -53,7 +54,7 @@ def check_settings(config: dict[str, Any], problem: Problem | None = None) -> Se
     require_count("seed", config["seed"], least=0)
     require_count("threads", config["threads"])
     require_count("data.seed", data["seed"], least=0)
-    require_count("data.test_sites", data["test_sites"])
+    require_sites("data.test_sites", data["test_sites"])
     recipe = Recipe.of(config["model"])
 
     name, hashes = str(options.pop("name")), {}

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from calo.core.errors import CaloError, require_choice, require_count, require_flag, require_number
+from calo.core.limits import require_sites
 
 AUTO: Any = "auto"
 LOSSES = ("hinge", "direct", "imitation")
@@ -40,6 +41,8 @@ class Recipe:
         for name in ("depth", "width", "candidates", "batch_size", "epochs", "fresh_steps"):
             if (value := getattr(self, name)) != AUTO and (name, value) != ("fresh_steps", None):
                 require_count(f"model.{name}", value)
+        if self.batch_size != AUTO:
+            require_sites("model.batch_size", self.batch_size)
         require_flag("model.shared_weights", self.shared_weights)
         require_choice("model.activation", self.activation, ["relu", "silu"])
         require_choice("model.inputs", self.inputs, ["raw", "problem"])

@@ -1,5 +1,6 @@
 """The report's figures, each one column of a two-column paper wide."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -26,9 +27,17 @@ STYLE: Any = {
     "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
     "text.parse_math": False,  # A $ in a user's name is a dollar sign.
 }
-_UNITS = {"_bps_hz": "bit/s/Hz", "_bps": "bit/s", "_bit_j": "bit/J", "_dbm": "dBm", "_dbw": "dBW"}
-_UNITS |= {f"_{unit.lower()}": unit for unit in ("dB", "W", "mW", "J", "Hz", "kHz", "MHz", "GHz")}
-_UNITS |= {f"_{unit}": unit for unit in ("m", "km", "s", "ms", "rad", "deg")}
+# The units that a name may end in, by the way that names spell them.
+_SYMBOLS = """
+    dB dBm dBW dBi W mW kW J mJ kJ Wh kWh Hz kHz MHz GHz THz m mm cm km s ms ns rad deg
+    bit bits kbit Mbit Gbit bytes
+"""
+_UNITS = {symbol.lower(): symbol for symbol in _SYMBOLS.split()}
+_UNITS |= {f"{prefix.lower()}bps": f"{prefix}bit/s" for prefix in ("", *"kMGT")}
+_UNITS |= {"uw": "µW", "uj": "µJ", "us": "µs", "m2": "m²", "km2": "km²", "percent": "%"}
+_UNITS |= {"mps": "m/s", "kmh": "km/h"}
+# A unit, and any that divide it, as in rate_mbps, efficiency_mbit_per_j or noise_dbm_hz.
+_ENDING = re.compile(f"_({'|'.join(_UNITS)})(_(per_)?(hz|khz|mhz|j|w|s|m2|km2))*$")
 COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"]  # Okabe and Ito's.
 MARKERS = "osD^vP"
 
@@ -42,13 +51,11 @@ class Plot:
 
 def axis_label(column: str, word: str | None = None, unit: str = "") -> str:
     """ris_power_dbm becomes "ris power (dBm)"; `word` and `unit` take the place of its own."""
-    suffix = next((suffix for suffix in _UNITS if column.endswith(suffix)), "")
-    if unit and _UNITS.get(suffix, "").casefold() != unit.casefold():
+    suffix = found[0] if (found := _ENDING.search(column)) else ""
+    own = "/".join(_UNITS[part] for part in suffix.split("_") if part in _UNITS)
+    if unit and unit.casefold() not in (own.casefold(), suffix[1:].replace("_", "/")):
         suffix = ""
-    word, unit = (
-        word or column.removesuffix(suffix).replace("_", " "),
-        unit or _UNITS.get(suffix, ""),
-    )
+    word, unit = word or column[: len(column) - len(suffix)].replace("_", " "), unit or own
     return f"{word} ({unit})" if unit else word
 
 

@@ -8,26 +8,10 @@ from typing import Any
 
 import pandas as pd
 
+from calo.report.latex import as_latex, number_as_latex
 from calo.report.study import Group, Study
 
 _LEAST_P = 2.2e-16
-_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": "$<$",
-    ">": "$>$",
-    "µ": r"$\mu$",
-    "√": r"$\surd$",
-    "−": "$-$",
-    "–": "--",
-    "±": r"$\pm$",
-    "†": r"$\dagger$",
-    "|": r"\textbar{}",
-    "[": "{[}",  # After a line break, it would begin an option, as would a star.
-    "*": "{*}",
-    "\n": " ",
-}
 _STATISTICS = {
     "feasible_fraction": ("Feasible fraction", ".4f"),
     "mean_gain": ("Mean gain", "+.4f"),
@@ -41,7 +25,7 @@ _STATISTICS = {
     "common_language": ("Common-language effect size", ".4f"),
     "relative_gain_percent": ("Mean relative improvement (%)", "+.3f"),
 }
-Row = dict[str, tuple[Any, str]]  # By column: a value and its format.
+Row = dict[str, tuple[Any, str]]  # By column: a value and its format. Text has none.
 
 
 @dataclass
@@ -67,15 +51,24 @@ class Table:
         """A tabular for the booktabs package."""
 
         def line(cells: Sequence[str], bold: bool = False) -> str:
-            escaped = ["".join(_LATEX.get(c, c) for c in cell) for cell in cells]
-            escaped = [
-                re.sub(r"(?<=\d)e([-+])0?(\d+)\b", r"$\\times10^{\1\2}$", cell) for cell in escaped
-            ]
-            return " & ".join(rf"\textbf{{{cell}}}" if bold else cell for cell in escaped) + r" \\"
+            return " & ".join(rf"\textbf{{{cell}}}" if bold else cell for cell in cells) + r" \\"
 
-        body = [line(cells, index == self.bold) for index, cells in enumerate(self.cells())]
+        def source(value: Any, style: str) -> str:
+            return (number_as_latex if style else as_latex)(_show(value, style))
+
+        body = [
+            line([source(*row.get(name, (None, ""))) for name in self.headers], index == self.bold)
+            for index, row in enumerate(self.rows)
+        ]
         start = rf"\begin{{tabular}}{{l{'r' * (len(self.headers) - 1)}}}"
-        lines = [start, r"\toprule", line(self.headers), r"\midrule", *body, r"\bottomrule"]
+        lines = [
+            start,
+            r"\toprule",
+            line([*map(as_latex, self.headers)]),
+            r"\midrule",
+            *body,
+            r"\bottomrule",
+        ]
         return "\n".join([*lines, r"\end{tabular}", ""])
 
 

@@ -10,7 +10,7 @@ from calo.core.deadline import CUT_SHORT
 from calo.core.loops import select
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import is_solved, reported_score
-from calo.solvers.engine import Engine
+from calo.solvers.engine import Engine, rounded_names
 from calo.solvers.options import NO_PATH, ROUGH, Record
 from calo.solvers.search import going_on, search_options
 from calo.solvers.spread import gap_unit
@@ -50,12 +50,24 @@ def record_notes(record: Record, rounded: list[str]) -> dict[str, Tensor]:
         for number, words in enumerate(_SHARES_LEFT):
             notes[f"{NOT_CONVERGED}: {words}"] = failed & (place == number)
     else:
-        reason = (
-            f"a function jumps with {', '.join(rounded)}, as by floor, round or a comparison, "
-            "which no gradient shows"
-        )
-        notes[f"{NOT_CONVERGED}: {reason}"] = failed
+        notes[_jump_note(rounded)] = failed
     return notes
+
+
+def outside_notes(
+    problem: Problem, site: Batch, keep: Batch, solved: Tensor, converged: Tensor
+) -> dict[str, Tensor]:
+    """The notes on the feasible answers of another library's solver, which sees no jump either."""
+    if rounded := rounded_names(problem, site, keep):
+        return {_jump_note(rounded): solved}
+    return {NOT_CONVERGED: solved & ~converged}
+
+
+def _jump_note(rounded: list[str]) -> str:
+    return (
+        f"{NOT_CONVERGED}: a function jumps with {', '.join(rounded)}, as by floor, round or a "
+        "comparison, which no gradient shows"
+    )
 
 
 @torch.no_grad()

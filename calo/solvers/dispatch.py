@@ -28,11 +28,11 @@ from calo.solvers.engine import Engine, rounded_names
 from calo.solvers.exact import exact
 from calo.solvers.ipopt import ipopt
 from calo.solvers.net import net
-from calo.solvers.notes import flat_notes, gradient_notes, range_notes, unbounded_notes
+from calo.solvers.notes import answer_notes, range_notes
 from calo.solvers.options import Record, Searched
 from calo.solvers.search import search
 from calo.solvers.slsqp import slsqp
-from calo.solvers.uncertain import check_hidden, hidden_solver
+from calo.solvers.uncertain import check_hidden, hidden_notes, hidden_solver
 
 # Iterations and networks for complex variables pay for many calls, so they get larger chunks.
 _ITERATIVE_SCALE, _COMPLEX_SCALE = 8, 5
@@ -65,6 +65,7 @@ def follows_gradients(problem: Problem, name: object, keep: object = None) -> bo
 
 def check(problem: Problem, solver: object, site: Batch, keep: object = None) -> None:
     """Look for changes and mistakes in a user's functions, before any call of `allocate`."""
+    Layout(problem.variables, sizes_at(problem, site)).require_room(count(site))
     if reduction := reduction_of(problem):
         check_hidden(reduction, site, follows_gradients(problem, solver, keep))
     elif not is_built_in(problem):
@@ -152,11 +153,13 @@ def noted(
             problem, Engine(options.get("compiled")), site, solution.allocation, keep
         )
         solution.notes |= record_notes(solution.record, [])
-    if isinstance(solver, str) and not (is_built_in(problem) or reduction_of(problem)):
-        solution.notes |= unbounded_notes(problem, site, solution.allocation)
-        if follows_gradients(problem, solver, keep):
-            solution.notes |= gradient_notes(problem, site, solution.allocation)
-            solution.notes |= {} if keep else flat_notes(problem, site, solution.allocation)
+    if isinstance(solver, str) and not is_built_in(problem):
+        how = follows_gradients(problem, solver, keep), bool(keep)
+        if reduction := reduction_of(problem):
+            engine = Engine(options.get("compiled"))
+            solution.notes |= hidden_notes(reduction, engine, site, solution.allocation, *how)
+        else:
+            solution.notes |= answer_notes(problem, site, solution.allocation, *how)
     if policy is not None:
         solution.notes |= range_notes(policy, site)
     return solution

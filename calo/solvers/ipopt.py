@@ -15,6 +15,7 @@ from calo.core.analysis import analysis_of
 from calo.core.batch import Batch, count
 from calo.core.deadline import CUT_SHORT, is_limited, is_overdue, share_of_time, time_limit
 from calo.core.errors import CaloError, import_extra
+from calo.core.interrupts import keeping_interrupts
 from calo.core.loops import only_where, select
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import is_solved, score
@@ -22,8 +23,8 @@ from calo.core.solution import Solution
 from calo.graph.c.flat import joined, shapes, split
 from calo.graph.nodes import Untraceable
 from calo.graph.trace import trace
-from calo.solvers.convergence import NOT_CONVERGED
-from calo.solvers.ipopt_scales import Program, first_units, scales_at
+from calo.solvers.convergence import outside_notes
+from calo.solvers.ipopt_scales import Program, scales_at
 from calo.solvers.spread import size_of, spread_and_mean
 from calo.solvers.starts import near_the_middle, random_logits
 
@@ -39,8 +40,11 @@ _OPTIONS: dict[str, Any] = {
 _NO_SHARE, _NO_VALUE = 1e-20, 1e-25  # Of a variable's greatest entry; and a chart's least value.
 _NEWTON_UP_TO = 32  # Constraint entries. Its matrices grow with their square.
 _PROBES = 4  # Points at which a min or max is tested for its epigraph.
-# IPOPT's tolerances are absolute. So it runs again, in new scales, if the score has shrunk so much.
-_MOST_RUNS, _SHRUNK = 6, 1e-3
+# IPOPT's tolerances are absolute, and so hold only in the scales of the point where it began. It
+# runs again from its answer if the scales there differ by this factor, or show a violation.
+_OTHER_SCALE, _VIOLATION = 1e3, 1e-6
+_MOST_RUNS = 40  # Each gains about eight decades of the objective.
+_UNMOVED = 1e-5  # Of a unit. A run that ends so near its start has confirmed that.
 
 
 class _Answer(NamedTuple):
@@ -72,7 +76,8 @@ def ipopt(
         Program.at(problem, site, keep),
         ("ipopt", probe_name(problem, site), tuple(keep)),
     )
-    model = analysis_of(problem).fact(name, lambda: _Model(program))
+    with keeping_interrupts():
+        model = analysis_of(problem).fact(name, lambda: _Model(program))
     first = space.join(space.encode(start)) if start else near_the_middle(space)
     best, cut_short = None, torch.zeros(count(site), dtype=torch.bool)
     for number in range(restarts):
@@ -84,8 +89,8 @@ def ipopt(
     assert best is not None
     values, margins = best.values, program.coordinates.rows.margins
     values = anchored(problem, margins, margins.check(values), keep).values if margins else values
-    failed = ~best.converged & is_solved(best.merit)
-    return Solution(values, notes={CUT_SHORT: cut_short, NOT_CONVERGED: failed})
+    notes = outside_notes(problem, site, keep, is_solved(best.merit), best.converged)
+    return Solution(values, notes={CUT_SHORT: cut_short} | notes)
 
 
 def _random(program: Program, number: int) -> Batch:
@@ -103,24 +108,37 @@ def _solved(
     It marks the sites whose share of a time limit ran out in `cut_short`.
     """
     rows, bounds = program.coordinates.rows, program.coordinates.bounds()
-    point, unit = point.clamp(*bounds), first_units(bounds)
+    point = point.clamp(*bounds)
     size = size_of(program.evaluate(point)[0], *spread_and_mean(rows.problem, rows.site))
+    unit, slopes = scales_at(program, point, size)
     going, done = size > 0, size < 0
+    is_equality = torch.tensor(program.equal, dtype=torch.bool)
     for _ in range(_MOST_RUNS):
-        unit, slopes = scales_at(program, point, unit, size)
         given, box = joined(_given(program, size, slopes)).numpy(), [end / unit for end in bounds]
-        for left, row in reversed([*enumerate(going.nonzero()[:, 0].tolist(), 1)]):
-            own = (one[row].numpy() for one in (point / unit, unit, *box))
-            with share_of_time(1 / left):
-                found, done[row] = model.solve(given[row], steps, *own)
-                cut_short[row] |= is_overdue() and not done[row]
-            point[row] = torch.from_numpy(found) * unit[row]
-        value = program.evaluate(point)[0].abs()
-        going = going & (value < _SHRUNK * size) & (value > 0)
+        before, succeeded = point.clone(), torch.zeros_like(done)
+        with keeping_interrupts() as raise_any_interrupt:
+            for left, row in reversed([*enumerate(going.nonzero()[:, 0].tolist(), 1)]):
+                own = (one[row].numpy() for one in (point / unit, unit, *box))
+                with share_of_time(1 / left):
+                    found, succeeded[row] = model.solve(given[row], steps, *own)
+                    cut_short[row] |= is_overdue() and not succeeded[row]
+                raise_any_interrupt()
+                point[row] = torch.from_numpy(found) * unit[row]
+        has_moved = ((point - before).abs() > _UNMOVED * unit).any(1)
+        done = torch.where(going, succeeded | (done & ~has_moved), done)
+        value, margins = program.evaluate(point)
+        has_shrunk = (value.abs() * _OTHER_SCALE < size) & (value != 0)
+        size = torch.where(has_shrunk, value.abs(), size)
+        last_unit, (unit, slopes) = unit, scales_at(program, point, size)
+        shortfalls = torch.where(is_equality, margins.abs(), -margins)
+        is_violated = (shortfalls > _VIOLATION * slopes).any(1)
+        # Too small a unit lets IPOPT stop early, and too large a one makes it fail.
+        growth = torch.where(succeeded[:, None], unit / last_unit, last_unit / unit)
+        was_unfit = has_shrunk | (growth > _OTHER_SCALE).any(1) | (succeeded & is_violated)
+        going = going & has_moved & was_unfit & ~cut_short
         if not going.any():
             break
-        size = torch.where(going, value, size)
-    return point.clamp(*bounds), done
+    return point.clamp(*bounds), done & ~going
 
 
 @time_limit(None)
@@ -225,39 +243,49 @@ class _Model:
             raise CaloError(f"ipopt needs a graph, but {error}. Use the solver search.") from None
         self.solvers: dict[tuple[int, bool], tuple[Any, Any]] = {}  # Each keeps its callback.
 
-    def _solver(self, steps: int) -> Any:
+    def _solver(self, steps: int, given: np.ndarray | None = None) -> tuple[Any, Any]:
+        """IPOPT for the model, with its callback. If a site is `given`, it is for that alone."""
         import casadi
 
-        if (key := (steps, is_limited())) not in self.solvers:
-            model = self.model
-            point, unit = (casadi.SX.sym(name, model.point.numel()) for name in ("z", "unit"))
-            rows = casadi.vertcat(model.results, model.slacks)
-            rows = casadi.substitute(rows, model.point, point * unit)
-            program = {
-                "x": casadi.vertcat(point, model.extremes),
-                "p": casadi.vertcat(model.given, unit, model.sizes),
-                "f": -rows[0],
-                "g": rows[1:, 0],
-            }
-            options = _OPTIONS | {"ipopt.max_iter": steps}
-            watch = _watch() if is_limited() else None
-            options |= {"iteration_callback": watch} if watch else {}
-            self.solvers[key] = casadi.nlpsol("calo", "ipopt", program, options), watch
-        return self.solvers[key][0]
+        model = self.model
+        point, unit = (casadi.SX.sym(name, model.point.numel()) for name in ("z", "unit"))
+        rows = casadi.vertcat(model.results, model.slacks)
+        rows = casadi.substitute(rows, model.point, point * unit)
+        if given is not None:
+            rows = casadi.substitute(rows, model.given, casadi.SX(casadi.DM(given)))
+        program = {
+            "x": casadi.vertcat(point, model.extremes),
+            "p": casadi.vertcat(model.given, unit, model.sizes),
+            "f": -rows[0],
+            "g": rows[1:, 0],
+        }
+        options = _OPTIONS | {"ipopt.max_iter": steps}
+        watch = _watch() if is_limited() else None
+        options |= {"iteration_callback": watch} if watch else {}
+        return casadi.nlpsol("calo", "ipopt", program, options), watch
 
     def solve(
         self, given: np.ndarray, steps: int, point: Any, unit: Any, low: Any, high: Any
     ) -> tuple[np.ndarray, bool]:
         """The last point, in multiples of its unit, and whether IPOPT has converged."""
-        solver, model = self._solver(steps), self.model
+        if (key := (steps, is_limited())) not in self.solvers:
+            self.solvers[key] = self._solver(steps)
+        solver, model = self.solvers[key][0], self.model
         extremes, sizes = (one.full().ravel() for one in model.first(point * unit, given))
         free, slacks = np.full(len(extremes), np.inf), np.full(model.slacks.numel(), np.inf)
-        found = solver(
-            x0=np.r_[point, extremes],
-            p=np.r_[given, unit, sizes],
-            lbx=np.r_[low, -free],
-            ubx=np.r_[high, free],
-            lbg=0,
-            ubg=np.r_[np.where(self.equal, 0, np.inf), slacks],
-        )["x"].full()[: len(point), 0]
-        return np.where(np.isfinite(found), found, point), solver.stats()["success"]
+        arguments = {
+            "x0": np.r_[point, extremes],
+            "p": np.r_[given, unit, sizes],
+            "lbx": np.r_[low, -free],
+            "ubx": np.r_[high, free],
+            "lbg": 0,
+            "ubg": np.r_[np.where(self.equal, 0, np.inf), slacks],
+        }
+        found = solver(**arguments)
+        if solver.stats()["return_status"] == "Invalid_Number_Detected":
+            # The derivative of √(g · p) is 0 times infinity where g is 0. With the site's numbers
+            # written into the model, CasADi drops each such term before it differentiates.
+            solver, _kept_alive = self._solver(steps, given)
+            found = solver(**arguments)
+        last = found["x"].full()[: len(point), 0]
+        return np.where(np.isfinite(last), last, point), solver.stats()["success"]

@@ -15,7 +15,7 @@ from calo.analysis.functions import smoothly
 from calo.analysis.structure import structure
 from calo.constraints.subproblem import Subproblem
 from calo.core.batch import Batch, as_rows, count
-from calo.core.chart import Bounds, Need
+from calo.core.chart import Need
 from calo.core.constraint import Constraint, values_of
 from calo.core.gradients import raw_gradients
 from calo.core.margins import Margins
@@ -101,24 +101,20 @@ class Scales(NamedTuple):
     slopes: Tensor
 
 
-def first_units(bounds: Bounds) -> Tensor:
-    span = bounds[1] - bounds[0]
-    return torch.where((span > 0) & (span < torch.inf), span, 1)
-
-
-def scales_at(program: Program, point: Tensor, before: Tensor, size: Tensor) -> Scales:
-    """The scales for a score of this size, given the units `before`.
+def scales_at(program: Program, point: Tensor, size: Tensor) -> Scales:
+    """The scales for a score of this size.
 
     A variable's unit is its own size. If that is too small to matter, as at 0, it is the length
     over which the functions change by their own sizes. An entry to which they are far more
     sensitive than that has a smaller unit.
     """
     low, high = program.coordinates.bounds()
+    span = torch.where((high > low) & (high - low < torch.inf), high - low, 1)
     own = (point - torch.zeros_like(point).clamp(low, high)).abs()
     parts = _relative_gradients(program, point, size)
     # A function whose terms all vanish on a bound, as a total power or p ≤ 0 does, shows no scale.
     gradient = torch.where((own == 0) & ((parts * point).abs() > _VANISHING), 0, parts).sum(0)
-    pieces = (one.split(program.coordinates.widths, 1) for one in (own, gradient, before))
+    pieces = (one.split(program.coordinates.widths, 1) for one in (own, gradient, span))
     shared = torch.cat([_shared(point.shape[1], *run) for run in zip(*pieces, strict=True)], 1)
     unit = shared.minimum(own.maximum(1 / gradient.abs()))
     unit = torch.where(high > low, unit.minimum(high - low), 1)
@@ -127,9 +123,9 @@ def scales_at(program: Program, point: Tensor, before: Tensor, size: Tensor) -> 
     return Scales(unit, torch.where((slopes > _TINY) & (slopes < 1 / _TINY), slopes, 1))
 
 
-def _shared(coordinates: int, own: Tensor, gradient: Tensor, before: Tensor) -> Tensor:
+def _shared(coordinates: int, own: Tensor, gradient: Tensor, span: Tensor) -> Tensor:
     size, slope = (one.square().mean(-1, keepdim=True).sqrt() for one in (own, gradient))
-    length = before.amax(-1, keepdim=True).minimum(1 / slope)
+    length = span.amax(-1, keepdim=True).minimum(1 / slope)
     matters = size * slope * coordinates > _MATTERS
     return torch.where(matters, size, size.maximum(length)).expand_as(own)
 

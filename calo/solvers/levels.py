@@ -13,7 +13,11 @@ from calo.core.batch import Batch, count
 from calo.core.loops import iterate, only_where, select
 from calo.core.problem import Problem, space_at
 from calo.core.ranking import is_solved, score
-from calo.hidden.conditions import calibrated_offsets, no_offsets
+from calo.hidden.conditions import (
+    CALIBRATING_SETS,
+    calibrated_offsets,
+    no_offsets,
+)
 from calo.hidden.draws import Purpose, first_set
 from calo.hidden.reduction import Reduction
 from calo.hidden.statistics import side_by_side
@@ -23,22 +27,29 @@ from calo.solvers.search import going_on, search_options
 from calo.solvers.spread import gap_unit
 from calo.solvers.starts import random_logits
 
-_ROUNDS = 3  # Of calibrating and solving.
+_ROUNDS = 5  # Of calibrating and solving.
 _SETTLED = 0.15  # Of its safety margin. If no offset moves more, the answer stays.
 # More draws follow while the last ones changed the objective by this share. Eight times as many
 # leave about an eighth of that.
 _WORTH_MORE = 0.004
+_FAIR_COST = 0.025  # Of the objective. If a safety margin costs more, more sets narrow it.
 _TOLERANCE = 1e-6  # Of a local solve. The draws' own error is far greater.
 _SAME = 1e-3  # The share within which two starts have ended at one optimum.
 _STARTS = 16  # With variables that adapt. No two of them end quite alike, so none shows enough.
 
 
 class Found(NamedTuple):
-    """The variables that stay, and the share by which the last level changed their objective."""
+    """The variables that stay, and how the search went.
+
+    Args:
+        change: the share by which the last level changed their objective.
+        cost: the share of the objective that the safety margins of outages and means have cost.
+    """
 
     values: Batch
     record: Record
     change: Tensor
+    cost: Tensor
 
     @property
     def solved(self) -> Tensor:
@@ -77,7 +88,7 @@ def search_levels(
 
     def searched(given: tuple[Batch, Batch, Tensor], now: Found) -> Found:
         site, keep, starts = given
-        drawn = reduction.with_draws(site, Purpose.CHOOSING, first_set(site), first)
+        drawn = reduction.for_conditions(site, Purpose.CHOOSING, first_set(site), first)
         if reduction.adapting:
             most = torch.full_like(starts, effort.restarts or _STARTS if reduction.slow else 1)
             most = torch.where(starts > 0, starts.minimum(most), most)
@@ -99,15 +110,27 @@ def search_levels(
         yes,
         searched,
         (site, keep, starts),
-        Found(known | keep, Record.empty(count(site)), 0 * yes.double()),
+        Found(known | keep, Record.empty(count(site)), 0 * yes.double(), 0 * yes.double()),
         partial(reduction.sites_at_once, site, first),
     )
-    going = yes
-    for draws in later or [first] * bool(reduction.conditions):
-        refined = partial(_refined, reduction, run, draws, effort)
+
+    def refined(mask: Tensor, draws: int, sets: Tensor, found: Found) -> Found:
+        change = partial(_refined, reduction, run, draws, effort)
         at_once = partial(reduction.sites_at_once, site, draws)
-        found = only_where(going, refined, (site, keep), found, at_once)
+        return only_where(mask, change, (site, keep, sets), found, at_once)
+
+    # The first calibration changes the objective by itself. Only a further level shows what more
+    # draws gain.
+    levels = [first, *later] if reduction.conditions and len(later) < 2 else later
+    going, sets = yes, CALIBRATING_SETS * yes.double()
+    for draws in levels:
+        found = refined(going, draws, sets, found)
         going = going & found.solved & ((found.change > _WORTH_MORE) | effort.thorough)
+    if reduction.checked:
+        # A margin shrinks with the root of the number of sets.
+        sets = sets * (found.cost / _FAIR_COST).square()
+        narrowed = refined(found.cost > _FAIR_COST, levels[-1], 1.5 * sets, found)
+        found = narrowed._replace(change=torch.where(found.solved, found.change, 0))
     return found
 
 
@@ -180,15 +203,22 @@ def _options(problem: Problem, site: Batch, steps: int | None, restarts: int | N
 
 def _found(before: Found, values: Batch, record: Record) -> Found:
     own = {name: values[name] for name in before.values}
-    return Found(own, before.record.followed_by(record), before.change)
+    return before._replace(values=own, record=before.record.followed_by(record))
 
 
 def adapted(reduction: Reduction, run: Run, drawn: Batch, slow: Batch) -> tuple[Batch, Tensor]:
     """The best values of the variables that adapt, and a mask (sites, draws) of the feasible."""
+    if (problem := reduction.coupled) is None:
+        return adapted_in_each_draw(reduction, run, drawn, slow)
+    values, record = run(problem, drawn, slow, _options(problem, drawn, None, 1))
+    return values, is_solved(record.merit)[:, None].expand(-1, reduction.on_draws.draws(drawn))
+
+
+def adapted_in_each_draw(
+    reduction: Reduction, run: Run, drawn: Batch, slow: Batch
+) -> tuple[Batch, Tensor]:
+    """The same with each draw on its own, and so without any constraint on a mean."""
     on_draws, draws = reduction.on_draws, reduction.on_draws.draws(drawn)
-    if problem := reduction.coupled:
-        values, record = run(problem, drawn, slow, _options(problem, drawn, None, 1))
-        return values, is_solved(record.merit)[:, None].expand(-1, draws)
     rows, problem = on_draws.rows(drawn), reduction.revealed
     options = _options(problem, rows, None, None)
     options = options._replace(most=options.least, most_unsolved=options.most.clamp(max=_STARTS))
@@ -206,6 +236,7 @@ class _Round(NamedTuple):
     values: Batch
     found: Found
     offsets: Batch
+    safety: Batch
     number: Tensor
 
 
@@ -214,12 +245,16 @@ def _refined(
     run: Run,
     draws: int,
     effort: Effort,
-    given: tuple[Batch, Batch],
+    given: tuple[Batch, Batch, Tensor],
     before: Found,
 ) -> Found:
-    """The answer after local solves on so many draws, each with the bounds calibrated again."""
-    (site, keep), problem = given, reduction.sampled
-    drawn = reduction.with_draws(site, Purpose.CHOOSING, first_set(site), draws)
+    """The answer after local solves on so many draws, each with the bounds calibrated again.
+
+    Args:
+        given: the sites, the variables to keep, and how many sets each calibration takes.
+    """
+    (site, keep, sets), problem = given, reduction.sampled
+    drawn = reduction.for_conditions(site, Purpose.CHOOSING, first_set(site), draws)
     start = with_adapting(reduction, run, drawn, before.values)
 
     def solved(given: tuple[Batch, Batch], now: _Round) -> _Round:
@@ -230,19 +265,27 @@ def _refined(
         values = {name: values[name] for name in now.values}
         return now._replace(values=values, found=_found(now.found, values, record))
 
-    def calibrated(given: tuple[Batch, Batch, Batch], now: _Round) -> tuple[_Round, Tensor]:
-        offsets, safety = calibrated_offsets(reduction, given[0], given[1], now.values)
+    def calibrated(given: tuple[Batch, Batch, Batch, Tensor], now: _Round) -> tuple[_Round, Tensor]:
+        site, drawn, keep, sets = given
+        offsets, safety = calibrated_offsets(reduction, site, drawn, now.values, sets)
         moves = [(offsets[k] - v).abs() > _SETTLED * safety[k] for k, v in now.offsets.items()]
         moved = side_by_side(moves).any(1) | (now.number == 0)
-        now = only_where(moved, solved, given[1:], now._replace(offsets=offsets))
+        now = only_where(moved, solved, (drawn, keep), now._replace(offsets=offsets, safety=safety))
         return now._replace(number=now.number + 1), moved & now.found.solved
 
-    zero = torch.zeros_like(before.change)
-    now = _Round(start, before, no_offsets(reduction, drawn, start), zero)
-    if reduction.checked:
-        now = iterate(calibrated, (site, drawn, keep), now, zero == 0, _ROUNDS)
-    else:
+    def share_between(first: Batch, last: Batch) -> Tensor:
+        before, after = score(problem, drawn, first), score(problem, drawn, last)
+        return ((after - before).abs() / gap_unit(problem, drawn, after)).double()
+
+    zero, unmoved = torch.zeros_like(before.change), no_offsets(reduction, drawn, start)
+    now = _Round(start, before, unmoved, unmoved, zero)
+    if not reduction.checked:
         now = solved((drawn, keep), now)
-    first, last = (score(problem, drawn, values) for values in (start, now.values))
-    size = gap_unit(problem, drawn, last)
-    return now.found._replace(change=((last - first).abs() / size).double())
+        return now.found._replace(change=share_between(start, now.values))
+    now = iterate(calibrated, (site, drawn, keep, sets), now, zero == 0, _ROUNDS)
+    unsafe = {name: offset - now.safety[name] for name, offset in now.offsets.items()}
+    bold = solved((drawn, keep), now._replace(offsets=unsafe))
+    cost = torch.where(now.found.solved, share_between(now.values, bold.values), 1)
+    return now.found._replace(
+        change=share_between(start, now.values), cost=torch.where(bold.found.solved, cost, 0)
+    )

@@ -19,6 +19,7 @@ from calo.networks.policy import Policy
 
 UNBOUNDED, OUTSIDE = "the problem looks unbounded", "outside the trained range"
 FLAT = "the objective is flat at all allocations that were tried, so a better one may exist"
+UNRESOLVED = "the mean is unresolved"
 _FLAT_PROBES = 8
 # Values beyond these may be running away, and are moved on by _LEAP, twice.
 _LARGE, _TINY, _LEAP = 10.0, 1e-9, 1e10
@@ -40,6 +41,22 @@ def range_notes(policy: Policy, site: Batch) -> dict[str, Tensor]:
             outside = ((values < low) | (values > high)).reshape(count(site), -1).any(-1)
             masks[f"{name} {OUTSIDE}"] = outside
     return masks
+
+
+def answer_notes(
+    problem: Problem, site: Batch, allocation: Batch, by_gradients: bool, kept: bool
+) -> dict[str, Tensor]:
+    """The notes that an answer calls for, whichever solver gave it.
+
+    Args:
+        by_gradients: whether that solver has followed the gradients of the problem's functions.
+        kept: whether some variables were held fixed.
+    """
+    notes = unbounded_notes(problem, site, allocation)
+    if by_gradients:
+        notes |= gradient_notes(problem, site, allocation)
+        notes |= {} if kept else flat_notes(problem, site, allocation)
+    return notes
 
 
 @torch.no_grad()

@@ -21,6 +21,7 @@ from calo.hidden.reduction import Reduction
 from calo.hidden.sampled import Condition
 from calo.solvers.engine import Engine
 from calo.solvers.levels import with_adapting
+from calo.solvers.notes import UNRESOLVED
 from calo.solvers.scoring import (
     Scores,
     plain_constraints,
@@ -32,6 +33,8 @@ from calo.solvers.scoring import (
 from calo.solvers.uncertain import check_hidden
 
 ESTIMATED = "the objective is the model's own estimate"
+RARE_DRAWS = f"{UNRESOLVED}: it rests on draws that are rarer than those taken"
+_UNMET = "in some draws, the answer lies beyond a pole or has no finite objective"
 
 
 @torch.no_grad()
@@ -53,18 +56,29 @@ def hidden_arrays(
     results = values | {problem.objective_name: scores.objective, error_name(problem): scores.error}
     means = partial(_means, reduction, site | true_values(reduction, given), values, compiled)
     results |= {k + OUTPUT * (k in values): v for k, v in means(problem.outputs).items()}
-    notes = {text: share > 0.5 for text, share in means(problem.notes).items()}
-    if reduction.joint and not true_values(reduction, given):
-        notes[ESTIMATED] = torch.ones_like(scores.feasible)
+    notes = score_notes(reduction, given, values, compiled, scores.unresolved)
     arrays = {name: one.resolve_conj().numpy() for name, one in results.items()}
     texts = np.full(count(site), "", object)
     if not problem.constraints:
-        return arrays, notes, None, texts
+        return arrays, notes | {_UNMET: scores.unmet > 0}, None, texts
     missed = np.where(declared_impossible(problem, site), INFEASIBLE, NOT_FOUND)
     if len(rows := (~scores.feasible).nonzero()[:, 0]):
         own = Scores(*(one[rows] for one in scores))
         texts[rows.numpy()] = _broken(reduction, take(site, rows), take(values, rows), own)
     return arrays, notes, np.where(scores.feasible, FEASIBLE, missed).astype(object), texts
+
+
+@torch.no_grad()
+def score_notes(
+    reduction: Reduction, given: Batch, values: Batch, compiled: bool | None, unresolved: Tensor
+) -> dict[str, Tensor]:
+    """The problem's own notes where they hold in most draws, and those on the objective's value."""
+    known, notes = true_values(reduction, given), {RARE_DRAWS: unresolved}
+    site = reduction.prepared(given) | known
+    shares = _means(reduction, site, values, compiled, reduction.declared.notes)
+    if reduction.joint and not known:
+        notes[ESTIMATED] = torch.ones_like(unresolved)
+    return {text: share > 0.5 for text, share in shares.items()} | notes
 
 
 def _means(
@@ -108,7 +122,9 @@ def _broken(reduction: Reduction, site: Batch, values: Batch, scores: Scores) ->
     for row, text in enumerate(texts):
         shortfall, entry = scores.shortfalls[row].max(0)
         if not text and scores.unmet[row] > 0:
-            texts[row] = f"nothing feasible was found in {scores.unmet[row]:.2%} of the fresh draws"
+            texts[row] = (
+                f"nothing feasible was found in {100 * scores.unmet[row]:.3g}% of the draws"
+            )
         elif not text and shortfall > 0:
             texts[row] = _worded(*labels[int(entry)], scores.estimates[row, entry].item())
     return texts
@@ -119,6 +135,9 @@ def _worded(label: str, condition: Condition, estimate: float) -> str:
         side = "above" if estimate * condition.way > 0 else "below"
         text, holds = f"the mean of {label} is {abs(estimate):.3g} {side} its bound", estimate > 0
     else:
-        text = f"{label} fails in {estimate:.2%} of the fresh draws, where {100 * allowed:g}% may"
+        text = (
+            f"{label} fails in {100 * estimate:.3g}% of the fresh draws, "
+            f"where {100 * allowed:g}% may"
+        )
         holds = estimate < allowed
     return text + ", which is too near to confirm" * holds

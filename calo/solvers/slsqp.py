@@ -23,7 +23,8 @@ from calo.core.ranking import score
 from calo.core.solution import Solution
 from calo.core.space import Space
 from calo.core.variable import Variable
-from calo.numerics.slsqp import Constraints, minimise
+from calo.numerics.slsqp import Constraints, minimise_counting
+from calo.solvers.convergence import outside_notes
 from calo.solvers.spread import spread_and_mean
 
 # Objectives may divide by a part, so SLSQP stays this share of the room away from the bounds.
@@ -62,15 +63,17 @@ def slsqp(
     rows = Subproblem(problem, site, keep or {}, margins)
     middle = torch.zeros(count(site), space.width, dtype=torch.float64)
     values = (start or space.decode(middle, relaxed=True)) | rows.fixed
-    cut_short = torch.zeros(count(site), dtype=torch.bool)
+    cut_short, ran_out = torch.zeros(2, count(site), dtype=torch.bool)
     if any(variable.discrete for variable in rows.space.variables):
         with share_of_time(1 / 2):
-            values = space.repaired(_each_site(rows, spread, values, steps, cut_short))
+            values = space.repaired(_each_site(rows, spread, values, steps, cut_short, ran_out))
         discrete = {v.name: values[v.name] for v in problem.variables if v.discrete}
         rows = Subproblem(problem, site, rows.fixed | discrete, margins)
     if rows.space.variables:
-        values = space.repaired(_each_site(rows, spread, values, steps, cut_short))
-    return Solution(_restored(rows, values) if margins else values, notes={CUT_SHORT: cut_short})
+        values = space.repaired(_each_site(rows, spread, values, steps, cut_short, ran_out))
+    values = _restored(rows, values) if margins else values
+    notes = outside_notes(problem, site, keep or {}, problem.feasible(site, values), ~ran_out)
+    return Solution(values, notes={CUT_SHORT: cut_short} | notes)
 
 
 @time_limit(None)
@@ -85,9 +88,9 @@ def _restored(rows: Subproblem, values: Batch) -> Batch:
 
 
 def _each_site(
-    rows: Subproblem, spread: Tensor, values: Batch, steps: int, cut_short: Tensor
+    rows: Subproblem, spread: Tensor, values: Batch, steps: int, cut_short: Tensor, ran_out: Tensor
 ) -> Batch:
-    """The answers. It marks the sites whose share of a time limit ran out in `cut_short`."""
+    """The answers. It marks the sites whose time ran out in `cut_short`, and steps in `ran_out`."""
     found: list[Batch] = []
     with warnings.catch_warnings(action="ignore"):
         for row in torch.arange(len(spread))[:, None]:
@@ -95,6 +98,7 @@ def _each_site(
             with share_of_time(1 / (len(spread) - len(found))):
                 found.append(one.solve(steps))
                 cut_short[row] |= is_overdue()
+                ran_out[row] = one.iterations >= steps
     return concat(found)
 
 
@@ -112,6 +116,7 @@ class _Site:
         self.start = torch.cat([start[name].flatten() for name in self.shapes]).numpy() / self.unit
         self.entries = len(subproblem.margins.equal) if subproblem.margins else 0
         self.copies = subproblem.margins and subproblem.margins.repeat(self.entries)
+        self.iterations = 0
         self.derivatives = lru_cache(1)(self._derivatives)
 
     def values(self, points: Tensor) -> Batch:
@@ -178,5 +183,7 @@ class _Site:
         low, high = (bound[0].numpy() / self.unit for bound in (self.box.low, self.box.high))
         clear = _CLEARANCE * (high > low)
         bounds = low + clear, high - clear
-        found = minimise(self.loss, self.start, bounds, steps, _TOLERANCE, **self._constraints())
+        found, self.iterations = minimise_counting(
+            self.loss, self.start, bounds, steps, _TOLERANCE, **self._constraints()
+        )
         return self.values(torch.tensor(np.where(np.isfinite(found), found, self.start)[None]))

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from calo.analysis.checks import check_functions
 from calo.analysis.key import refresh
@@ -11,20 +12,23 @@ from calo.analysis.probes import varied_sites
 from calo.analysis.structure import structure
 from calo.core.analysis import analysis_of
 from calo.core.batch import Batch, count, slices, take
+from calo.core.deadline import time_limit
 from calo.core.errors import CaloError
+from calo.core.limits import require_draws
 from calo.core.problem import Problem, Solver, space_at
 from calo.core.solution import Solution
 from calo.core.state import outside_any_trace, seeded_logits
 from calo.files.sites.reader import Group
-from calo.hidden.draws import BLOCK, Purpose
+from calo.hidden.conditions import draws_of_a_set
+from calo.hidden.draws import BLOCK, Purpose, first_set
 from calo.hidden.reduction import Reduction, reduction_of
 from calo.hidden.roles import check_constraint
 from calo.networks.policy import Policy
 from calo.solvers.convergence import record_notes
 from calo.solvers.engine import Engine, rounded_names
-from calo.solvers.levels import Effort, search_levels
+from calo.solvers.levels import Effort, search_levels, with_adapting
 from calo.solvers.net import net
-from calo.solvers.notes import gradient_notes, unbounded_notes
+from calo.solvers.notes import answer_notes
 from calo.solvers.options import Record, Searched
 from calo.solvers.scoring import (
     objective_draws,
@@ -33,17 +37,21 @@ from calo.solvers.scoring import (
 
 FEW_DRAWS = "more draws than calo takes may improve this answer"
 _UNSETTLED = 0.04  # Of the objective. After such a change by the last level, about 0.5% is left.
+_COSTLY = 0.05  # Of the objective, for the safety margins of outages and means.
 _PROBES = 4  # Sites at which the functions are tried.
 
 
 def first_draws(reduction: Reduction, site: Batch) -> Batch:
     """Prepared sites, with the draws on which the search begins."""
-    return reduction.with_draws(site, Purpose.CHOOSING, 0, reduction.levels(site)[0])
+    return reduction.for_conditions(
+        site, Purpose.CHOOSING, first_set(site), reduction.levels(site)[0]
+    )
 
 
 @torch.no_grad()
 def check_hidden(reduction: Reduction, given: Batch, differentiable: bool) -> None:
     """Look for changes and mistakes in the functions, and find which constraints adapt."""
+    _require_scorable(reduction, given)
     site = reduction.prepared(take(given, torch.linspace(0, count(given) - 1, _PROBES).long()))
     whole, drawn = reduction.whole, reduction.with_draws(site, Purpose.CHOOSING, 0, _PROBES)
     rows = reduction.on_draws.rows(drawn)
@@ -53,6 +61,16 @@ def check_hidden(reduction: Reduction, given: Batch, differentiable: bool) -> No
             analysis_of(view).facts.clear()
     check_functions(whole, rows, differentiable)
     analysis_of(whole).fact("constraints", partial(_check_constraints, reduction, site))
+
+
+def _require_scorable(reduction: Reduction, site: Batch) -> None:
+    reduction.require_known_quantile()
+    draws = [_PROBES * BLOCK]
+    if reduction.declared.quantile is not None:
+        draws.append(objective_draws(reduction, site))
+    if reduction.conditions:
+        draws.append(draws_of_a_set(reduction.conditions))
+    require_draws([p.name for p in reduction.hidden], max(draws), reduction.values_per_draw(site))
 
 
 def _check_constraints(reduction: Reduction, site: Batch) -> None:
@@ -89,7 +107,7 @@ def analyse_levels(reduction: Reduction, given: Batch) -> None:
             (reduction.coupled, draws) for draws in (*levels, objective_draws(reduction, site))
         ]
     for view, draws in views:
-        structure(view, reduction.with_draws(site, Purpose.CHOOSING, 0, draws))
+        structure(view, reduction.for_conditions(site, Purpose.CHOOSING, first_set(site), draws))
     for view in (reduction.whole, reduction.revealed):
         structure(view, with_one_draw(reduction, site))
 
@@ -125,11 +143,32 @@ def hidden_solver(
     if name in ("auto", "search"):
         return partial(search_hidden, reduction, policy if name == "auto" else None, engine)
 
-    def on_first_draws(site: Batch) -> Batch:
-        found = local(reduction.sampled, name)(first_draws(reduction, reduction.prepared(site)))
-        return _slow(reduction, found.allocation if isinstance(found, Solution) else found)
+    def on_first_draws(
+        site: Batch, keep: Batch | None = None, steps: int | None = None
+    ) -> Solution:
+        drawn = first_draws(reduction, reduction.prepared(site))
+        options = {"keep": keep} | ({} if steps is None else {"steps": steps})
+        found = local(reduction.sampled, name)(drawn, **options)
+        return Solution(_slow(reduction, found.allocation), notes=found.notes)
 
     return on_first_draws
+
+
+@torch.no_grad()
+@time_limit(None)
+def hidden_notes(
+    reduction: Reduction, engine: Engine, given: Batch, slow: Batch, by_gradients: bool, kept: bool
+) -> dict[str, Tensor]:
+    """`answer_notes` under hidden parameters, which are those on the search's first draws."""
+    site, notes = reduction.prepared(given), dict[str, Tensor]()
+    for rows in slices(count(site), reduction.sites_at_once(site, reduction.levels(site)[0])):
+        drawn = first_draws(reduction, take(site, rows))
+        values = with_adapting(reduction, engine.run, drawn, take(slow, rows))
+        for text, mask in answer_notes(
+            reduction.sampled, drawn, values, by_gradients, kept
+        ).items():
+            notes.setdefault(text, torch.zeros(count(site), dtype=torch.bool))[rows] = mask
+    return notes
 
 
 def _slow(reduction: Reduction, values: Batch) -> Batch:
@@ -166,15 +205,5 @@ def search_hidden(
     found = search_levels(reduction, run, site, keep, effort, start, starts)
     rounded = rounded_names(reduction.sampled, first_draws(reduction, take(site, slice(1))), keep)
     notes = record_notes(found.record, rounded)
-    notes[FEW_DRAWS] = found.solved & (found.change > _UNSETTLED)
-    if not reduction.adapting:
-        parts = slices(count(site), reduction.sites_at_once(site, reduction.levels(site)[0]))
-        for rows in parts:
-            given = (
-                reduction.sampled,
-                first_draws(reduction, take(site, rows)),
-                take(found.values, rows),
-            )
-            for text, mask in (unbounded_notes(*given) | gradient_notes(*given)).items():
-                notes.setdefault(text, one < 0)[rows] = mask
+    notes[FEW_DRAWS] = found.solved & ((found.change > _UNSETTLED) | (found.cost > _COSTLY))
     return Searched(found.values, notes=notes, record=found.record)

@@ -7,6 +7,7 @@ from typing import Any
 
 from calo.api.solver import load
 from calo.core.errors import CaloError, require_choice
+from calo.core.limits import listed
 from calo.files.paths import as_path
 from calo.files.writers import check_output, write_csv
 from calo.problems import DEFAULT
@@ -14,7 +15,6 @@ from calo.studies.figures import ENDINGS
 from calo.studies.running import study
 from calo.studies.scheme import Scheme
 
-_MOST_VALUES = 10_000
 _WORDS = {"true": True, "false": False, "none": None}
 
 
@@ -38,7 +38,14 @@ def run(arguments: Namespace) -> None:
     schemes = [Scheme(name, **effort if name in ("auto", "search") else {}) for name in names]
     source = load(arguments.model, arguments.problem) if arguments.model else arguments.problem
     given = sites, arguments.seed, arguments.folder, arguments.workers
-    found = study(source or DEFAULT, vary, schemes, *given, scenario=arguments.scenario)
+    found = study(
+        source or DEFAULT,
+        vary,
+        schemes,
+        *given,
+        scenario=arguments.scenario,
+        sites_last=arguments.sites_last,
+    )
     if output:
         found.save(output)
     elif sys.stdout.isatty():
@@ -65,11 +72,11 @@ def _range(text: str) -> list[Any]:
     try:
         first, *middle, last = map(Decimal, text.split(":"))
         (step,) = middle or [Decimal(1)]
-        if not 0 <= (steps := (last - first) / step) < _MOST_VALUES:
+        if not (steps := (last - first) / step) >= 0 or steps.is_infinite():
             raise ValueError
     except (ArithmeticError, ValueError):
         raise CaloError(f"A range is FIRST:STEP:LAST, such as 0:5:30, not {text!r}.") from None
     if middle and steps < 1:
         raise CaloError(f"The range {text} has one value. Its step comes second, as in 0:5:30.")
-    values = [first + step * number for number in range(int(steps) + 1)]
+    values = listed(f"The values of {text}", (first + step * n for n in range(int(steps) + 1)))
     return [(int if all(v == int(v) for v in (first, step)) else float)(one) for one in values]

@@ -1,13 +1,14 @@
 """A study's sites, with common random numbers: what two points share is drawn alike."""
 
-import sys
-import traceback
+import itertools
+import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -23,6 +24,8 @@ from calo.hidden.reading import read_table
 from calo.hidden.reduction import as_reported, reduction_of
 
 _DRAWING = frozenset(dir(np.random.Generator)) - {*dir(object), "bit_generator", "spawn"}
+_TESTED_SITES, _TESTED_VALUES = 1000, 4_000_000  # For a test of dependence.
+_BEYOND_CHANCE = 6.0  # Standard errors.
 
 
 class Sites(NamedTuple):
@@ -33,21 +36,19 @@ class Sites(NamedTuple):
 
 
 class _ByCall(np.random.Generator):
-    """A generator that gives each call a stream of its own, by where in the sampler it is made.
+    """A generator in which the nth call of each method has a stream of its own.
 
     So a channel keeps its draws when one that is drawn before it changes its size.
     """
 
     def __init__(self, seed: int) -> None:
         super().__init__(stream(seed, "study").bit_generator)
-        self.root, self.places, self.calls = seed, dict[tuple, int](), Counter[int]()
+        self.root, self.calls = seed, Counter[str]()
 
     def __getattribute__(self, name: str) -> Any:
         if name in _DRAWING and not name.startswith("_"):
-            frames = traceback.walk_stack(sys._getframe(1))
-            where = tuple((id(frame.f_code), frame.f_lasti) for frame, _ in frames)
-            self.calls[place := self.places.setdefault(where, len(self.places))] += 1
-            own = stream(self.root, "study", place, self.calls[place])
+            self.calls[name] += 1
+            own = stream(self.root, f"study's {name}", self.calls[name])
             self.bit_generator.state = own.bit_generator.state
         return super().__getattribute__(name)
 
@@ -64,26 +65,59 @@ def any_value(parameter: Parameter) -> float:
     return float(np.clip(1, parameter.low, parameter.high))
 
 
-def draw_sites(
-    problem: Problem, scenario: str | None, sizes: Sizes, varied: list[str], sites: int, seed: int
-) -> tuple[Sites, dict[str, int]]:
-    """The sites, and the lengths of those sizes that were left to a range: its middle."""
+def scenario_at(
+    problem: Problem, scenario: str | None, sizes: Sizes, varied: list[str]
+) -> tuple[Scenario, dict[str, int]]:
+    """What a point draws from, and the lengths of those sizes that have a range: its middle."""
     specs = {p.name: any_value(p) for p in problem.parameters if p.name in varied and not p.hidden}
     own = sized_scenario(problem, scenario, sizes, specs)
     middle = {k: round((n.low + n.high) / 2) for k, n in own.sizes.items() if n.low != n.high}
     own = sized_scenario(problem, scenario, {**sizes, **middle}, specs) if middle else own
-    return Sites(_drawn(own, sites, seed), torch.arange(sites)), middle
+    return own, middle
 
 
-def read_sites(problem: Problem, sites: SitesLike, varied: list[str], seed: int) -> list[Sites]:
+def draw_sites(scenario: Scenario, sites: int, seed: int) -> Sites:
+    return Sites(_drawn(scenario, sites, seed), torch.arange(sites))
+
+
+def require_independent(scenario: Scenario, given: Collection[str], varied: list[str]) -> None:
+    """Refuse to vary a sampler's parameter if others, which keep their draws, depend on it.
+
+    Args:
+        given: the parameters that get their values from the study.
+    """
+    if scenario.sampler is None or not varied:
+        return
+    sites = min(_TESTED_SITES, max(2, _TESTED_VALUES // scenario.require_room(1)))
+    drawn = scenario.sampled_values(stream(0, "dependence"), sites)
+    for name, other in itertools.product(varied, drawn):
+        if name in drawn and other not in given and _are_dependent(drawn[name], drawn[other]):
+            raise CaloError(
+                f"The study varies {name!r}, but the sampler's {other!r} depends on it, and would "
+                "keep the values that it has at other sites. Make it an argument of a function "
+                "that returns the problem, and let the sampler use that."
+            )
+
+
+def _are_dependent(one: np.ndarray, other: np.ndarray) -> bool:
+    """Whether Spearman's correlation of their sizes at each site is far beyond chance."""
+    sizes = [np.abs(v) if np.iscomplexobj(v) else v for v in (one, other)]
+    ranks = pd.DataFrame([v.reshape(len(v), -1).mean(1) for v in sizes]).T.rank()
+    return bool(abs(ranks.corr().iloc[0, 1]) * math.sqrt(len(ranks)) > _BEYOND_CHANCE)
+
+
+def read_sites(
+    problem: Problem, sites: SitesLike, sites_last: bool | None, varied: list[str], seed: int
+) -> list[Sites]:
     """The user's own sites, with a draw of each independent hidden parameter that they lack."""
     optional = [
         replace(p, default=any_value(p)) if p.name in varied and not p.hidden else p
         for p in problem.parameters
     ]
     readable = replace(problem, parameters=optional) if varied else problem
-    groups, found = read_table(readable, sites, keep_going=True)[1].groups, []
-    for number, group in enumerate(groups):
+    _, table = read_table(readable, sites, keep_going=True, sites_last=sites_last)
+    found = []
+    for number, group in enumerate(table.groups):
         site, rows = group.site, group.placing.rows
         if reduction := reduction_of(problem):
             lacking = [p for p in reduction.hidden if p.name in reduction.sources.keys() - site]

@@ -19,7 +19,7 @@ from calo.solvers.notes import OUTSIDE
 from calo.studies.canvas import JOURNAL, STRIP, new_axes, plain_legend
 from calo.studies.labels import label_of, percent, text_of
 from calo.studies.points import STEPS
-from calo.studies.summary import Outline
+from calo.studies.summary import Outline, is_unresolved
 
 if TYPE_CHECKING:
     from calo.studies.result import Study
@@ -39,6 +39,13 @@ _DASHES = (
 _MOST_MARKERS = 12  # On one curve.
 _DECADES = 15, 1000  # Values that span more than these factors get a logarithmic x or y axis.
 _RING: Any = {"marker": "o", "markersize": 8, "fillstyle": "none", "color": "black", "ls": "none"}
+_CROSS: Any = {
+    "marker": "x",
+    "markersize": 9,
+    "markeredgewidth": 0.7,
+    "color": "black",
+    "ls": "none",
+}
 
 
 def plot(
@@ -132,6 +139,7 @@ def _curves(axes: Axes, outline: Outline, table: pd.DataFrame, kind: str) -> Non
             f"A figure shows two varied names. Choose a value of {names[2]!r} with "
             f"at={{{names[2]!r}: {table[names[2]].iloc[0]}}}."
         )
+    table = table.assign(unresolved=is_unresolved(table))
     if kind == "difference":
         y_label = re.sub(r"( \(.*\))?$", r" difference\1", y_label, count=1)
         table = table.assign(
@@ -155,6 +163,8 @@ def _curves(axes: Axes, outline: Outline, table: pd.DataFrame, kind: str) -> Non
         axes.plot([], [], label=label, color="grey", lw=1, linestyle=_style(0, dash)["linestyle"])
     if table["outside_trained_range"].any():
         axes.plot([], [], label=OUTSIDE.capitalize(), markeredgewidth=0.5, **_RING)
+    if len(unresolved := table[table["unresolved"]]):
+        axes.plot(unresolved["place"], unresolved["mean"], label="Unresolved", **_CROSS)
     _fit_y_axis(axes, table)
     _label(axes, label_of(outline, across) if names else "", y_label)
 

@@ -1,92 +1,118 @@
-"""A study's folder: each finished cell in a file of its own, and the table.
+"""A study's folder: each finished row in files of its own, and the table.
 
-`points/NAME.json` holds a cell's outcome. Its name is a checksum of the problem, the model, the
-scheme, the sites and the seed, so a cell in which any of these changed has no file.
-`study.json` lists the points, the schemes and the files of the last call.
+`points/NAME.json` holds a row's outcome, and `points/NAME.npz` the evidence by which it is checked
+before it is used again. A name begins with a checksum of the row's data, which only finds the rows
+that are worth checking. No file of a row is ever replaced. `study.json` lists the points, the
+schemes and the files of the study that the folder holds.
 """
 
+import hashlib
 import logging
-from collections.abc import Sequence
-from contextlib import suppress
-from functools import cache
+import uuid
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
+import pandas as pd
 
-from calo.analysis.key import functions_of
-from calo.core.batch import Batch, take
 from calo.core.errors import CaloError
-from calo.core.problem import Problem, space_at
-from calo.core.scenario import scattered
 from calo.files.stored.formats import Document, read_document, write_document
-from calo.hidden.reduction import as_declared, posterior_of, reduction_of
-from calo.studies.fingerprint import fingerprint
+from calo.files.tables.table import check_unpacked_size
+from calo.files.writers import write_table
+from calo.hidden.reduction import as_declared, posterior_of
+from calo.studies.evidence import Evidence, changed_in_problem, is_same_trial, trial_of
 from calo.studies.measuring import Outcome
-from calo.studies.points import Cell
+from calo.studies.points import Cell, shown
+from calo.studies.scheme import Scheme
 
 log = logging.getLogger(__name__)
 INDEX, TABLE, POINTS = "study.json", "table.csv", "points"
+_KEY_LENGTH = 32
+_MOST_TRIED = 3  # Of the kept rows with the same data, the latest are checked.
 
 
 class Folder:
-    """The files of these cells.
+    """The files of a study's cells.
 
-    A scheme's function may change what it reads, as by counting its calls. The index therefore
-    keeps each checksum that a study left behind, as an alias of the one that it began with.
+    Attributes:
+        names: that of each cell's files, whether they exist yet or not.
     """
 
     def __init__(self, path: Path, cells: Sequence[Cell]) -> None:
-        self.path, self.cells, self.aliases = path, cells, dict[str, str]()
+        self.path, self._listed = path, list[str]()
+        for link in (path / name for name in (INDEX, TABLE, POINTS) if (path / name).is_symlink()):
+            raise CaloError(
+                f"{link} is a link, and a study writes nothing through one. Remove it, or choose "
+                "another folder."
+            )
         if (path / INDEX).exists():
-            self.aliases = read_index(path)["aliases"]
+            self._listed = [str(name) for name in read_index(path)["files"]]
         elif path.is_file() or (path / TABLE).exists():
             raise CaloError(f"{path} holds something else than a study. Choose another folder.")
-        self.code = {cell: self.aliases.get(own, own) for cell, own in _code(cells).items()}
-        drawn = {id(cell.drawn): cell.drawn for cell in cells}
-        sites, self.names = {key: fingerprint(own) for key, own in drawn.items()}, {}
-        behaviour = cache(lambda problem, key: _behaviour(problem, drawn[key][0].site))
-        for cell in cells:
-            parts = sites[id(cell.drawn)], behaviour(cell.subject.problem, id(cell.drawn))
-            own = dict(sorted(cell.values.items())), cell.steps, cell.seed
-            self.names[cell] = fingerprint((self.code[cell], *parts, *own))
+        self._kept: dict[str, list[str]] = defaultdict(list)
+        for file in sorted(
+            (path / POINTS).glob("*.json"), key=lambda one: -one.lstat().st_mtime_ns
+        ):
+            self._kept[file.stem[:_KEY_LENGTH]].append(file.stem)
+        self._confirmed: set[Scheme] = set()
+        self.names = {cell: _key(cell) + uuid.uuid4().hex[:8] for cell in cells}
 
     def finished(self, cell: Cell) -> Outcome | None:
-        if not _file(self.path, self.names[cell]).exists():
-            return None
-        try:
-            return read_outcome(self.path, self.names[cell])
-        except CaloError as error:
-            if "newer calo" in str(error):
-                raise
-            log.warning("%s It is solved again.", error)
-            return None
+        """A kept outcome that today's problem and scheme would give again, if there is one."""
+        for name in self._kept[self.names[cell][:_KEY_LENGTH]][:_MOST_TRIED]:
+            try:
+                outcome, evidence = read_outcome(self.path, name), _read_evidence(self.path, name)
+            except CaloError as error:
+                if "newer calo" in str(error):
+                    raise
+                log.warning("%s It is solved again.", error)
+                continue
+            cell.restore()
+            if len(outcome.objective) != cell.sites or changed_in_problem(cell, evidence):
+                continue
+            # Only an upgrade changes a row that is calo's own throughout, and one row shows that.
+            is_ours = cell.subject.built_in and not cell.runs_own_code
+            is_confirmed = is_ours and cell.scheme in self._confirmed and name in self._listed
+            if is_confirmed or is_same_trial(evidence.trial, trial_of(cell, outcome)):
+                self.names[cell] = name
+                self._confirmed |= {cell.scheme} if name in self._listed else set()
+                return outcome
+        return None
 
-    def keep(self, cell: Cell, outcome: Outcome) -> None:
-        values = outcome.objective
+    def keep(self, cell: Cell, outcome: Outcome, evidence: Evidence) -> None:
+        """Write the row. Its outcome comes last, so that none stands without its evidence."""
+        file, values = _file(self.path, self.names[cell]), outcome.objective
+        parts = evidence._asdict().items()
+        arrays = {f"{part}/{name}": one for part, own in parts for name, one in own.items()}
+        write_table(arrays, file.with_suffix(".npz"))
         content = {
             "objective": np.where(np.isnan(values), None, values).tolist(),  # type: ignore[call-overload]
             "error": np.nan_to_num(outcome.error).tolist() if outcome.error.any() else None,
             "notes": outcome.notes.tolist() if (outcome.notes != "").any() else None,
             "seconds": outcome.seconds,
         }
-        write_document(_file(self.path, self.names[cell]), "study-point", content)
+        write_document(file, "study-point", content)
 
-    def write_index(self, outline: Document, cells: Sequence[Cell]) -> None:
-        """Describe the study, whose rows are these cells."""
-        now = _code(self.cells)
-        self.aliases |= {now[cell]: own for cell, own in self.code.items() if now[cell] != own}
+    def has_table_to_lose(self) -> bool:
+        """Whether the folder's study is finished, or has a row that the present one lacks."""
+        done = {name for name in self._listed if _file(self.path, name).exists()}
+        is_finished = bool(done) and done == set(self._listed)
+        return is_finished or not done <= set(self.names.values())
+
+    def write(self, outline: Document, cells: Sequence[Cell], table: pd.DataFrame) -> None:
+        """Make this the folder's study. Its rows are those of these cells."""
         content = {"outline": outline, "files": [self.names[cell] for cell in cells]}
-        write_document(self.path / INDEX, "study", content | {"aliases": self.aliases})
+        write_document(self.path / INDEX, "study", content)
+        write_table(table, self.path / TABLE)
 
 
 def read_index(path: Path) -> Document:
     if not (path / INDEX).is_file():
         raise CaloError(f"{path} is not a study's folder: it has no {INDEX}.")
     index = read_document(path / INDEX, "study")
-    for key, kind in (("outline", dict), ("files", list), ("aliases", dict)):
+    for key, kind in (("outline", dict), ("files", list)):
         if not isinstance(index.get(key), kind):
             raise CaloError(f"{path / INDEX} is damaged: it lacks {key!r}.")
     return index
@@ -113,32 +139,44 @@ def read_outcome(path: Path, name: str) -> Outcome:
         raise CaloError(f"{file} is damaged: {fault}.") from fault
 
 
+def _read_evidence(path: Path, name: str) -> Evidence:
+    file, evidence = _file(path, name).with_suffix(".npz"), Evidence({}, {}, {})
+    try:
+        check_unpacked_size(file)
+        with np.load(file, allow_pickle=False) as archive:
+            for key, values in archive.items():
+                part, _, own = key.partition("/")
+                evidence._asdict()[part][own] = values
+    except Exception as fault:  # NumPy and zipfile have many kinds for a damaged file.
+        raise CaloError(f"{file} is missing or damaged: {fault}.") from fault
+    return evidence
+
+
 def _file(path: Path, name: str) -> Path:
     return path / POINTS / f"{name}.json"
 
 
-def _code(cells: Sequence[Cell]) -> dict[Cell, str]:
-    """A checksum of each cell's problem, model and scheme, as they are now."""
-
-    @cache
-    def of_subject(subject: Any) -> str:
-        problem = subject.problem
-        return fingerprint((as_declared(problem), subject.policy or posterior_of(problem)))
-
-    of_scheme = cache(fingerprint)
-    return {cell: fingerprint((of_subject(cell.subject), of_scheme(cell.scheme))) for cell in cells}
+def _key(cell: Cell) -> str:
+    """A checksum of what a cell is given as data: its sites, its settings and a model's weights."""
+    digest = hashlib.blake2b(digest_size=_KEY_LENGTH // 2)
+    for part in _data(cell):
+        digest.update(part if isinstance(part, bytes) else ascii(part).encode())
+    return digest.hexdigest()
 
 
-@torch.no_grad()
-def _behaviour(problem: Problem, site: Batch) -> str:
-    """A checksum of the functions' values at two sites, which also shows a file that they read."""
-    reduction, site, found = reduction_of(problem), take(site, slice(2)), list[Any]()
-    problem = reduction.whole if reduction else problem
-    with suppress(Exception):  # The solver words that.
-        space = space_at(problem, site)
-        logits = torch.from_numpy(2 * scattered(space.sites * space.width) - 1)
-        values = space.decode(logits.reshape(space.sites, -1), relaxed=True)
-        found += (function(dict(site), dict(values)) for _, function in functions_of(problem))
-    # Six digits, since the last ones may differ between machines.
-    flat = (one.flatten().tolist() for one in found if isinstance(one, Tensor))
-    return fingerprint([[f"{number:.5e}" for number in numbers] for numbers in flat])
+def _data(cell: Cell) -> Iterator[Any]:
+    problem, scheme = as_declared(cell.subject.problem), cell.scheme
+    yield problem.name, problem.maximize, problem.quantile, cell.seed, cell.steps
+    yield [(v.name, type(v).__name__, v.adapts) for v in problem.variables]
+    yield [(c.name, c.outage, c.mean) for c in problem.constraints]
+    yield sorted((name, shown(value)) for name, value in cell.settings.items())
+    yield scheme.reveal, scheme.restarts, isinstance(cell.solver, str) and cell.solver
+    yield sorted((k, callable(rule) or shown(rule)) for k, rule in (scheme.fixed or {}).items())
+    # Two functions may agree at the few sites of a check, so neither may take the other's rows.
+    yield cell.runs_own_code and cell.label
+    model = cell.subject.policy or posterior_of(cell.subject.problem)
+    tensors: list[Mapping[str, Any]] = [model.state_dict()] if model else []
+    for named in tensors + [site for site, _ in cell.groups()]:
+        for name, values in named.items():
+            yield name, tuple(values.shape)
+            yield values.resolve_conj().numpy().tobytes()

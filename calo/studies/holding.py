@@ -56,19 +56,28 @@ class Holding:
         self.problem = self._without_tied(problem) if self.tied else problem
 
     def _rule(self, name: str, given: Any, site: Batch) -> Rule:
-        """A rule that sees no more than its variable may: for a beam, the hidden ones' medians."""
+        """A rule that sees no more than its variable may: for a beam, the hidden ones' means."""
         reduction, variable = self.reduction, self.variables[name]
         if reduction is None:
             return rule_of(self.whole, variable, given, self.sizes, site)
 
         def known(site: Batch) -> Batch:
             if _is_named(given, *RULES):
-                return reduction.centre(reduction.prepared(site))
+                return reduction.at_means(reduction.prepared(site))
             return {p.name: site[p.name] for p in reduction.seen}
 
         rule = rule_of(self.whole, variable, given, self.sizes, known(site))
         if variable.adapts:
             return rule
+        if rule.served:
+            drawn = with_one_draw(reduction, reduction.prepared(site))
+            if (rule.served(drawn) & ~rule.served(known(site))).any():
+                raise CaloError(
+                    f"The rule {given!r} takes the channel at the means of the hidden parameters, "
+                    f"and that leaves none for a beam of {name!r} to point along. Give the "
+                    "variable adapts=True or the scheme reveal=True, or declare an estimate of the "
+                    "channel that is seen."
+                )
         if _is_named(given, *RULES) and self.adapting.intersection(rule.follows):
             raise CaloError(
                 f"The channel of {name!r} follows a variable that adapts, but it stays."

@@ -8,17 +8,22 @@ import pandas as pd
 from calo.report.tables import Table
 from calo.solvers.notes import OUTSIDE
 from calo.studies.labels import label_of, percent, text_of
-from calo.studies.summary import Outline
+from calo.studies.summary import FELL_SHORT, Outline, is_unresolved
 
 _PLAIN = 1e-3, 1e6  # Means outside these sizes get a power of ten.
+_NUMBER = "s"  # The format of a number that is text already.
 
 
 def latex(outline: Outline, table: pd.DataFrame) -> str:
     """A tabular for the booktabs package, under comments that say how to read it."""
+    table = table.assign(unresolved=is_unresolved(table))
     cells = iter(table.to_dict("records"))
     rows = [
-        {f"{label_of(outline, name)} ": (text_of(value), "") for name, value in point.items()}
-        | {label: (_cell(next(cells)), "") for label in outline.schemes}
+        {
+            f"{label_of(outline, name)} ": (text_of(value), _NUMBER * isinstance(value, float))
+            for name, value in point.items()
+        }
+        | {label: (_cell(next(cells)), _NUMBER) for label in outline.schemes}
         for point in outline.points
     ]
     remarks = [f"{label_of(outline, outline.objective)}: means with their 95% intervals."]
@@ -28,6 +33,10 @@ def latex(outline: Outline, table: pd.DataFrame) -> str:
         )
     if table["outside_trained_range"].any():
         remarks.append(f"A dagger marks a point {OUTSIDE}.")
+    if table["unresolved"].any():
+        remarks.append("A question mark: the mean rests on rare draws or sites, and is unresolved.")
+    for label in table["scheme"][table["notes"].str.contains(FELL_SHORT, regex=False)].unique():
+        remarks.append(f"At some sites, {label} fell short of a scheme that may choose less.")
     comments = "".join(f"% {' '.join(text.split())}\n" for text in remarks)
     return comments + Table(outline.name, "", rows).latex()
 
@@ -37,6 +46,8 @@ def _cell(row: dict[Any, Any]) -> str:
     mean, half, share = row["mean"], row["high"] - row["mean"], row["feasible_fraction"]
     if math.isnan(mean):
         text = "–"
+    elif row["unresolved"]:
+        text = f"{mean:.1g}?"
     elif not half > 1e-6 * abs(mean):
         text = f"{mean:.6g}"
     else:

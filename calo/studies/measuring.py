@@ -1,6 +1,8 @@
 """Solving one scheme at one point, and scoring its answers on the table that all figures use."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,16 +15,16 @@ from calo.core.errors import CaloError
 from calo.core.problem import Problem, sizes_at, space_at
 from calo.core.ranking import sign
 from calo.core.solution import Solution
-from calo.core.state import own_state
+from calo.core.state import own_state, seeded_globals
 from calo.evaluation.table import Rows, Table
 from calo.graph.c.batches import torch_on_one_thread
 from calo.hidden.draws import Purpose
-from calo.hidden.reduction import Reduction, reduction_of
+from calo.hidden.reduction import Reduction, as_declared, reduction_of
 from calo.hidden.statistics import draws_a_set, quantile
 from calo.solvers.dispatch import allocate, check, noted
 from calo.solvers.engine import solving_clock_s
 from calo.solvers.notes import OUTSIDE
-from calo.solvers.reports import ESTIMATED
+from calo.solvers.reports import score_notes
 from calo.solvers.results import by_chunks, note_texts
 from calo.solvers.scoring import true_values
 from calo.studies.holding import Holding
@@ -31,6 +33,7 @@ from calo.studies.points import Cell
 NOT_FINITE = "the objective is not finite"
 UNFIT = f"the network cannot take these sizes, which are {OUTSIDE}"
 _FAILURES = 25  # Revealed draws beyond a quantile. Each of a site's draws takes a solve.
+_NO_LOSS = 1e-3  # The share of the objective by which two local solves may differ.
 Progress = Callable[[int], object]
 
 
@@ -49,37 +52,73 @@ class Outcome(NamedTuple):
     seconds: float
 
 
+class Solved(NamedTuple):
+    """An outcome, with the allocations that gave it.
+
+    Args:
+        allocations: of each group of sites, under the names "group/variable". They are NaN at a
+            site that has none.
+    """
+
+    outcome: Outcome
+    allocations: dict[str, np.ndarray]
+
+
 class _Found(NamedTuple):
     objective: Tensor
     error: Tensor
     notes: dict[str, Tensor]
     seconds: float
+    allocation: Batch
 
 
 @own_state()
-def measure(cell: Cell, on_progress: Progress = lambda sites: None) -> Outcome:
-    """The cell's outcome. It is the same in any process, and after any other work."""
-    groups, seconds = cell.groups(), 0.0
-    sites = sum(len(numbers) for _, numbers in groups)
-    objective, error, notes = np.full(sites, np.nan), np.zeros(sites), np.full(sites, "", object)
-    for site, numbers in groups:
-        refusals = _refusals(cell.subject.problem, site)
-        notes[numbers.numpy()] = texts = note_texts(refusals, len(numbers))
+def measure(
+    cell: Cell, on_progress: Progress = lambda sites: None, only: np.ndarray | None = None
+) -> Solved:
+    """The cell's outcome. It is the same in any process, and after any other work.
+
+    Args:
+        only: the numbers of the sites to solve, in rising order, if not all.
+    """
+    wanted = np.arange(cell.sites) if only is None else only
+    objective, error = np.full(cell.sites, np.nan), np.zeros(cell.sites)
+    notes, allocations, seconds = np.full(cell.sites, "", object), {}, 0.0
+    for group, (site, numbers) in enumerate(cell.groups()):
+        if only is not None:
+            chosen = torch.from_numpy(np.isin(numbers.numpy(), only))
+            site, numbers = take(site, chosen), numbers[chosen]
+        if len(numbers) == 0:
+            continue
+        texts = note_texts(_refusals(cell.subject.problem, site), len(numbers))
+        notes[numbers.numpy()] = texts
         if not (solvable := torch.from_numpy(texts == "")).any():
             continue
         site, numbers = take(site, solvable), numbers[solvable]
-        try:
-            with torch_on_one_thread():
-                found = _measured(cell, site, numbers, on_progress)
-        except CaloError as fault:
-            raise CaloError(f"The scheme {cell.where}: {fault}") from fault
-        except Exception as fault:
-            fault.add_note(f"It was raised by the scheme {cell.where}.")
-            raise
+        with _naming(cell), torch_on_one_thread(), seeded_globals(cell.seed):
+            found = _measured(cell, site, numbers, on_progress)
+            if cell.reveals and only is None:
+                _require_gain(cell, site, numbers, found)
         rows, seconds = numbers.numpy(), seconds + found.seconds
         objective[rows], error[rows] = found.objective.numpy(), found.error.numpy()
         notes[rows] = note_texts(found.notes, len(rows))
-    return Outcome(objective, np.where(np.isnan(objective), 0, error), notes, seconds)
+        for name, values in found.allocation.items():
+            whole = torch.full((len(solvable), *values.shape[1:]), torch.nan, dtype=values.dtype)
+            allocations[f"{group}/{name}"] = whole.index_put((solvable,), values).numpy()
+    error = np.where(np.isnan(objective), 0, error)
+    return Solved(Outcome(objective[wanted], error[wanted], notes[wanted], seconds), allocations)
+
+
+@contextmanager
+def _naming(cell: Cell) -> Iterator[None]:
+    """A context whose errors say which scheme and point they are from."""
+    try:
+        yield
+    except CaloError as fault:
+        raise CaloError(f"The scheme {cell.where}: {fault}") from fault
+    except Exception as fault:
+        fault.add_note(f"It was raised by the scheme {cell.where}.")
+        raise
 
 
 def _refusals(problem: Problem, site: Batch) -> dict[str, Tensor]:
@@ -91,14 +130,14 @@ def _measured(cell: Cell, site: Batch, numbers: Tensor, on_progress: Progress) -
     problem, policy = cell.subject.problem, cell.subject.policy
     if cell.solver == "net" and policy and not policy.fits(site):
         nothing = torch.full((count(site),), torch.nan, dtype=torch.float64)
-        return _Found(nothing, nothing, {UNFIT: nothing.isnan()}, 0.0)
-    if (reduction := reduction_of(problem)) is None or not cell.scheme.reveal:
+        return _Found(nothing, nothing, {UNFIT: nothing.isnan()}, 0.0, {})
+    if (reduction := reduction_of(problem)) is None or not cell.reveals:
         return _solved(cell, problem, site, numbers, on_progress)
     if lacking := [p.name for p in reduction.joint if p.name not in site]:
         raise CaloError(
             f"The sites lack the hidden parameter {lacking[0]!r}, so none can be shown."
         )
-    if reduction.declared.quantile is not None and not reduction.joint:
+    if reduction.declared.quantile is not None:
         return _revealed_quantile(cell, reduction, site, numbers)
     return _solved(cell, reduction.whole, site, numbers, on_progress)
 
@@ -117,7 +156,49 @@ def _revealed_quantile(cell: Cell, reduction: Reduction, site: Batch, numbers: T
     )
     notes = {text: mask.reshape(-1, draws).any(1) for text, mask in each.notes.items()}
     middle = torch.where(values.isnan().any(1), torch.nan, middle)
-    return _Found(middle, (high - low).abs() / 2, notes, each.seconds)
+    return _Found(middle, (high - low).abs() / 2, notes, each.seconds, {})
+
+
+def _require_gain(cell: Cell, site: Batch, numbers: Tensor, revealed: _Found) -> None:
+    """Refuse perfect knowledge that does worse than none, as it may under an outage or a mean.
+
+    It has met each constraint in its one draw, where the problem lets some draws fail.
+    """
+    problem = cell.subject.problem
+    reduction = reduction_of(problem)
+    if reduction is None or not reduction.conditions:
+        return
+    has_mean = any(one.constraint.mean for one in reduction.conditions)
+    is_worse = has_mean and bool(revealed.objective.isnan().any())
+    if isinstance(cell.solver, str) and not is_worse and not reduction.joint:
+        blind = _without_knowledge(cell, site, numbers)
+        gain = sign(problem) * (revealed.objective - blind)
+        is_worse = bool(gain.nanmean() < -_NO_LOSS * blind.abs().nanmean())
+    if is_worse:
+        name = reduction.conditions[0].constraint.name
+        raise CaloError(
+            f"With reveal, the constraint {name!r} has to hold in every draw, and here that is "
+            "worse than to know nothing and let some draws fail. calo can weigh the draws against "
+            "each other only for mean=True with no outage, and with the solver search."
+        )
+
+
+def _without_knowledge(cell: Cell, site: Batch, numbers: Tensor) -> Tensor:
+    """The objective of the search's answer that sees nothing hidden, or NaN where it has none.
+
+    If it can be, that is taken in each site's own draw, as the revealed objective is.
+    """
+    scheme = replace(cell.scheme, solver="search", reveal=False, steps=None, restarts=1)
+    blind = replace(cell, scheme=scheme, solver="search", steps=None)
+    try:
+        found = _solved(blind, cell.subject.problem, site, numbers, lambda _: None)
+    except CaloError:  # Such as zero-forcing on a channel of which nothing is known.
+        return torch.full((count(site),), torch.nan, dtype=torch.float64)
+    declared = as_declared(cell.subject.problem)
+    if declared.quantile or any(v.name not in found.allocation for v in declared.variables):
+        return found.objective
+    own_draw = declared.evaluate(site, found.allocation)
+    return torch.where(found.objective.isnan(), torch.nan, own_draw)
 
 
 def _solved(
@@ -153,10 +234,12 @@ def _solved(
     notes = solution.notes | {NOT_FINITE: rows.feasible & ~finite}
     if reduction is None:
         notes = by_chunks(problem.notes, site, values) | notes
-    elif reduction.joint and not true_values(reduction, site):
-        notes[ESTIMATED] = torch.ones(count(site), dtype=torch.bool)
+    elif _is_all_known(reduction, site):
+        notes = by_chunks(reduction.whole.notes, site, values) | notes
+    else:
+        notes = score_notes(reduction, site, values, None, rows.unresolved) | notes
     objective = torch.where(rows.feasible & finite, sign(problem) * rows.score, torch.nan)
-    return _Found(objective, rows.error, notes, seconds)
+    return _Found(objective, rows.error, notes, seconds, values)
 
 
 def _able(holding: Holding, solver: Any) -> Any:
@@ -172,8 +255,12 @@ def _able(holding: Holding, solver: Any) -> Any:
 
 
 def _scored(problem: Problem, site: Batch, solution: Solution) -> Rows:
-    """The answers' rows. Sites that hold all that is hidden need no model to score them."""
     reduction = reduction_of(problem)
-    if reduction and true_values(reduction, site) and not (reduction.sources or reduction.adapting):
+    if reduction and _is_all_known(reduction, site):
         problem = reduction.whole
     return Table(problem, [site]).add("scheme", [solution])
+
+
+def _is_all_known(reduction: Reduction, site: Batch) -> bool:
+    """Whether the sites hold all that is hidden, so that they need no model to score an answer."""
+    return bool(true_values(reduction, site)) and not (reduction.sources or reduction.adapting)

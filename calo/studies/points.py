@@ -1,37 +1,50 @@
 """From what a study varies to the work at each point: a problem, its sites and a scheme."""
 
-import inspect
 import itertools
 import logging
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Number
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from calo.api.solver import LearnedSolver, resolve
 from calo.core.analysis import sizes_name
+from calo.core.batch import take
 from calo.core.errors import CaloError, require_choice, require_count
+from calo.core.limits import MAX_STUDY_VALUES, listed, require_length, require_sites
 from calo.core.parameter import size_names
 from calo.core.problem import Problem, Solver, constant_sizes
+from calo.core.scenario import Scenario
+from calo.core.space import Layout
 from calo.files.sites.reader import SitesLike
 from calo.hidden.reduction import as_declared, as_reported, reduction_of
 from calo.networks.policy import Policy
-from calo.problems import is_built_in, maker
+from calo.problems import is_built_in
 from calo.solvers.dispatch import classical_solver, needs_model, solver_names, takes
-from calo.studies.draws import Sites, draw_sites, is_distribution, read_sites, with_values
+from calo.studies.draws import (
+    Sites,
+    draw_sites,
+    is_distribution,
+    read_sites,
+    require_independent,
+    scenario_at,
+    with_values,
+)
 from calo.studies.holding import Holding
+from calo.studies.knowledge import needs_all_draws, with_all_adapting
 from calo.studies.rules import check_rule
 from calo.studies.scheme import Scheme
+from calo.studies.variants import ANY, Variant, Variants, key_of, keys_of
 
 log = logging.getLogger(__name__)
-STEPS, ANY = "steps", "**"
+STEPS = "steps"
+_RESULTS_A_SITE = 3  # The objective, its error and the notes.
 Point = dict[str, Any]
-Maker = Callable[..., Problem | LearnedSolver]
 
 
 @dataclass(eq=False)
@@ -53,17 +66,37 @@ class Cell:
     """One scheme at one point.
 
     Args:
+        where: the scheme's label and the point, for messages.
         values: those of the parameters that take the place of the sites' own.
+        settings: the arguments of the study's function.
+        reveals: whether the solver gets each site's own draw of the hidden parameters.
+        restore: makes the problem the one that the study's function returned for this point.
     """
 
+    label: str
     where: str
     subject: Subject
     scheme: Scheme
     solver: str | Solver
     drawn: list[Sites]
     values: dict[str, Any]
+    settings: dict[str, Any]
     steps: int | None
     seed: int
+    reveals: bool
+    restore: Callable[[], None]
+
+    @property
+    def sites(self) -> int:
+        return sum(len(numbers) for _, numbers in self.drawn)
+
+    @property
+    def runs_own_code(self) -> bool:
+        """Whether the solver or a rule is a function of the user's."""
+        given = self.scheme.solver, *(self.scheme.fixed or {}).values()
+        problem = as_declared(self.subject.problem)
+        is_own = self.scheme.solver in (*problem.solvers, *problem.baselines)
+        return any(map(callable, given)) or (is_own and not self.subject.built_in)
 
     def groups(self) -> list[Sites]:
         declared = as_declared(self.subject.problem)
@@ -81,13 +114,15 @@ def points_of(vary: Mapping[str, Iterable] | None) -> list[Point]:
     for name, given in (vary or {}).items():
         given = given.numpy() if isinstance(given, Tensor) else given
         several = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
-        values = list(given) if several and getattr(given, "ndim", None) != 0 else [given]
+        several = several and getattr(given, "ndim", None) != 0
+        values = listed(f"The values of {name!r} in vary", given if several else [given])
         lists[name] = [one.item() if isinstance(one, np.generic) else one for one in values]
         if not values:
             raise CaloError(f"vary has no values for {name!r}.")
-        for twice in (k for k, n in Counter(map(_key, lists[name])).items() if n > 1):
+        for twice in (k for k, n in Counter(map(key_of, lists[name])).items() if n > 1):
             raise CaloError(f"vary has the value {twice} twice for {name!r}.")
-    return [dict(zip(lists, one, strict=True)) for one in itertools.product(*lists.values())]
+    combinations = listed("The combinations in vary", itertools.product(*lists.values()))
+    return [dict(zip(lists, one, strict=True)) for one in combinations]
 
 
 def shown(value: Any) -> Any:
@@ -101,15 +136,22 @@ def described(point: Point) -> str:
     return ", ".join(f"{name} = {shown(value)}" for name, value in point.items())
 
 
-def _key(value: Any) -> Hashable:
-    """Equal for equal numbers and texts, and for anything else with itself."""
-    if isinstance(value, Number | str | None):
-        return value
-    return f"at {id(value)}"
+class _Request(NamedTuple):
+    """A scheme at a point, once it is known what each of the names means.
 
+    Args:
+        problem: the variant's, with those changes that no site can hold.
+        values, sizes: those of its parameters and its sizes that the study gives.
+        steps: those of the point, if it has any.
+    """
 
-def _keys(values: Mapping[str, Any]) -> tuple:
-    return tuple((name, _key(value)) for name, value in sorted(values.items()))
+    point: Point
+    label: str
+    scheme: Scheme
+    problem: Problem
+    values: Point
+    sizes: dict[str, int]
+    steps: int | None
 
 
 class Plan:
@@ -117,18 +159,25 @@ class Plan:
 
     Attributes:
         middle: the lengths that were taken for each size that has a range.
+        values: how many real numbers the sites and the results will hold.
     """
 
     def __init__(
-        self, source: Any, sites: SitesLike | int, scenario: str | None, seed: int
+        self,
+        source: Any,
+        sites: SitesLike | int,
+        scenario: str | None,
+        seed: int,
+        sites_last: bool | None,
     ) -> None:
-        self.sites, self.scenario, self.seed = sites, scenario, seed
-        self.settings, self.make = _maker(source)
+        self.sites, self.scenario, self.seed, self.sites_last = sites, scenario, seed, sites_last
+        self.variants = Variants(source)
         self.made: dict[Hashable, Any] = {}
         self.middle: dict[str, set[int]] = {}
+        self.values = 0
         require_count("seed", seed, least=0)
         if isinstance(sites, Number):
-            require_count("sites", sites)
+            require_sites("sites", sites)
         elif scenario is not None:
             raise CaloError("A scenario draws the sites. Give their number, or leave it out.")
 
@@ -139,7 +188,21 @@ class Plan:
 
     def cells(self, points: list[Point], schemes: Mapping[str, Scheme]) -> list[Cell]:
         """A cell for each point and scheme. Those that would be alike are the same object."""
-        cells = [self._cell(point, *one) for point in points for one in schemes.items()]
+        rows = [(point, *one) for point in points for one in schemes.items()]
+        if isinstance(self.sites, Integral):
+            self._reserve(_RESULTS_A_SITE * len(rows) * int(self.sites))
+        settings = [self._settings(point | dict(scheme.set or {})) for point, _, scheme in rows]
+        by_settings: dict[tuple, list[int]] = defaultdict(list)
+        for number, own in enumerate(settings):
+            by_settings[keys_of(own)].append(number)
+        found: dict[int, Cell] = {}
+        for numbers in by_settings.values():
+            variant = self.variants.at(settings[numbers[0]])
+            variant.restore()
+            # All sizes meet the limits before the first is drawn.
+            requests = [self._request(variant, *rows[number]) for number in numbers]
+            found |= {n: self._cell(variant, one) for n, one in zip(numbers, requests, strict=True)}
+        cells = [found[number] for number in range(len(rows))]
         if any(c.scheme.reveal for c in cells) and not any(map(_has_hidden, cells)):
             raise CaloError("A scheme has reveal=True, but no parameter is hidden.")
         for name, lengths in self.middle.items():
@@ -151,43 +214,68 @@ class Plan:
             )
         return cells
 
-    def _cell(self, point: Point, label: str, scheme: Scheme) -> Cell:
-        given = point | dict(scheme.set or {})
-        settings = {name: given.pop(name) for name in self.settings if name in given}
-        problem, model = self._made(settings)
-        if ANY in self.settings:  # The function then gets all that its problem does not know.
-            others = [name for name in given if name not in (*_names(problem), STEPS)]
-            problem, model = self._made(settings | {name: given.pop(name) for name in others})
+    def _reserve(self, values: int) -> None:
+        self.values += values
+        if self.values > MAX_STUDY_VALUES:
+            raise CaloError(
+                f"The study's sites and results are beyond the limit of {MAX_STUDY_VALUES:,} "
+                "values. Take fewer sites or points, or split it into several studies."
+            )
+
+    def _settings(self, given: Point) -> Point:
+        """Those of the values that are arguments of the study's function."""
+        settings = {name: given[name] for name in self.variants.arguments if name in given}
+        if ANY not in self.variants.arguments:
+            return settings
+        known = *_names(self.variants.at(settings).problem), STEPS
+        return settings | {name: value for name, value in given.items() if name not in known}
+
+    def _request(self, variant: Variant, point: Point, label: str, scheme: Scheme) -> _Request:
+        given, problem = point | dict(scheme.set or {}), variant.problem
+        given = {name: value for name, value in given.items() if name not in variant.settings}
         known = [p.name for p in problem.parameters]
-        every = _names(problem)[len(known) :]
+        every, arguments = _names(problem)[len(known) :], self.variants.arguments
         for name in given:
-            require_choice("name to vary or set:", name, [*known, *every, *self.settings, STEPS])
+            require_choice("name to vary or set:", name, [*known, *every, *arguments, STEPS])
         values = {name: given.pop(name) for name in known if name in given}
         sizes = {name: _length(name, given.pop(name)) for name in every if name in given}
-        problem = self._declared_with(problem, values, sizes, scheme.reveal)
-        drawn = self._drawn(problem, sizes, [name for name in point if name in values])
-        subject, solver = self._subject(problem, model, scheme)
-        steps = scheme.steps
         if STEPS in given:
             require_count(STEPS, given[STEPS], least=0)
-            if steps is None and _takes_steps(subject.problem, solver):
-                steps = given[STEPS]
-        where = f"{label!r}{' at ' * bool(point)}{described(point)}"
-        cell = Cell(where, subject, scheme, solver, drawn, values, steps, self.seed)
-        for group, (site, _) in enumerate(drawn):  # It refuses bad values before any work.
-            with_values(problem, {k: v[:1] for k, v in site.items()}, values, self.seed, group)
-        return self._once(("cell", subject, scheme, id(drawn), _keys(values), steps), lambda: cell)
+        problem = self._declared_with(problem, values, sizes, scheme.reveal)
+        request = _Request(point, label, scheme, problem, values, sizes, given.get(STEPS))
+        if isinstance(self.sites, Integral):
+            self._scenario(variant, request)
+        return request
 
-    def _made(self, settings: Point) -> tuple[Problem, LearnedSolver | None]:
-        made = self._once(("made", _keys(settings)), lambda: self.make(**settings))
-        if isinstance(made, LearnedSolver):
-            return made.problem, made
-        if not isinstance(made, Problem):
-            raise CaloError(
-                "The study's function must return a calo.Problem or a trained solver, not "
-                f"{type(made).__name__}."
-            )
-        return made, None
+    def _cell(self, variant: Variant, request: _Request) -> Cell:
+        point, label, scheme, problem, values, _, steps = request
+        drawn, reveals = self._drawn(variant, request), scheme.reveal
+        if reveals and needs_all_draws(problem, scheme):
+            key = "adapting", problem, scheme
+            problem, reveals = self._once(key, lambda: with_all_adapting(problem, scheme)), False
+        subject, solver = self._subject(variant, problem, scheme)
+        if scheme.steps is not None or not _takes_steps(subject.problem, solver):
+            steps = scheme.steps
+        cell = Cell(
+            label=label,
+            where=f"{label!r}{' at ' * bool(point)}{described(point)}",
+            subject=subject,
+            scheme=scheme,
+            solver=solver,
+            drawn=drawn,
+            values=values,
+            settings=variant.settings,
+            steps=steps,
+            seed=self.seed,
+            reveals=reveals,
+            restore=variant.restore,
+        )
+        for group, (site, _) in enumerate(drawn):  # It refuses bad values before any work.
+            first = with_values(problem, take(site, slice(16)), values, self.seed, group)
+            variant.mark(subject.problem, first)
+        return self._once(
+            ("cell", subject, scheme, id(drawn), keys_of(values), steps), lambda: cell
+        )
 
     def _declared_with(
         self, problem: Problem, values: Point, sizes: dict[str, int], reveal: bool
@@ -224,25 +312,41 @@ class Plan:
             own = {**problem.sizes, **lengths}
             return replace(problem, parameters=parameters, scenarios=scenarios, sizes=own)
 
-        return self._once(("changed", problem, _keys(hidden), _keys(lengths)), changed)
+        return self._once(("changed", problem, keys_of(hidden), keys_of(lengths)), changed)
 
-    def _drawn(self, problem: Problem, sizes: dict[str, int], varied: list[str]) -> list[Sites]:
+    def _scenario(self, variant: Variant, request: _Request) -> Scenario:
+        problem, varied = request.problem, _varied(request)
+
+        def made() -> Scenario:
+            scenario, middle = scenario_at(problem, self.scenario, request.sizes, varied)
+            self._reserve(scenario.require_room(int(self.sites)))  # type: ignore[arg-type]
+            sizes = {name: round(size.high) for name, size in scenario.sizes.items()}
+            Layout(problem.variables, constant_sizes(problem) | sizes).require_room(self.sites)  # type: ignore[arg-type]
+            for name, length in middle.items():
+                self.middle.setdefault(name, set()).add(length)
+            return scenario
+
+        return self._once(("scenario", variant, problem, sizes_name(request.sizes)), made)
+
+    def _drawn(self, variant: Variant, request: _Request) -> list[Sites]:
+        problem, varied = request.problem, _varied(request)
+
         def draw() -> list[Sites]:
             if isinstance(self.sites, Integral):
-                number = int(self.sites)
-                found, middle = draw_sites(problem, self.scenario, sizes, varied, number, self.seed)
-                for name, length in middle.items():
-                    self.middle.setdefault(name, set()).add(length)
-                return [found]
-            for name in sizes.keys() - constant_sizes(as_reported(problem)):
+                scenario = self._scenario(variant, request)
+                seen = [p.name for p in problem.parameters if p.name in varied and not p.hidden]
+                require_independent(scenario, varied, seen)
+                return [draw_sites(scenario, int(self.sites), self.seed)]
+            for name in request.sizes.keys() - constant_sizes(as_reported(problem)):
                 raise CaloError(f"The given sites settle the size {name!r}. To vary it, draw them.")
-            return read_sites(problem, self.sites, varied, self.seed)
+            return read_sites(problem, self.sites, self.sites_last, varied, self.seed)
 
-        return self._once(("drawn", problem, sizes_name(sizes)), draw)
+        return self._once(("drawn", variant, problem, sizes_name(request.sizes)), draw)
 
     def _subject(
-        self, problem: Problem, model: LearnedSolver | None, scheme: Scheme
+        self, variant: Variant, problem: Problem, scheme: Scheme
     ) -> tuple[Subject, str | Solver]:
+        model = variant.model
         solver: Any = scheme.solver
         fixed = scheme.fixed or {}
         if isinstance(solver, LearnedSolver):
@@ -253,6 +357,8 @@ class Plan:
             check_rule(variables[name], rule)
         reduction = reduction_of(problem)
         reveals = scheme.reveal and reduction is not None
+        if reduction:
+            reduction.require_known_quantile()
         if isinstance(solver, str):
             require_choice("solver", solver, [*solver_names(problem), *problem.baselines])
             solver = problem.baselines.get(solver, solver)
@@ -275,30 +381,13 @@ class Plan:
             own, policy = resolve(problem, model, learned) if modelled else (problem, None)
             return Subject(as_reported(own), policy if learned else None, is_built_in(problem))
 
-        key = "subject", problem, modelled and model, learned, modelled
+        key = "subject", variant, problem, modelled and model, learned, modelled
         return self._once(key, made), solver
 
 
-def _maker(source: Any) -> tuple[list[str], Maker]:
-    """The arguments of the study's function, and that function."""
-    if isinstance(source, LearnedSolver):
-        return [], lambda: source
-    if isinstance(source, Problem | str):
-        return maker(source)
-    if not callable(source):
-        raise CaloError(
-            "A study takes a problem, a trained solver, or a function that returns one, not "
-            f"{type(source).__name__}."
-        )
-    accepted = inspect.signature(source).parameters.values()
-    named = [p for p in accepted if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-
-    def make(**settings: Any) -> Any:
-        for name in (p.name for p in named if p.default is p.empty and p.name not in settings):
-            raise CaloError(f"The study's function needs {name!r}. Give vary a value for it.")
-        return source(**settings)
-
-    return [p.name for p in named] + [ANY for p in accepted if p.kind == p.VAR_KEYWORD], make
+def _varied(request: _Request) -> list[str]:
+    """The parameters that the point gives a value."""
+    return [name for name in request.point if name in request.values]
 
 
 def _names(problem: Problem) -> list[str]:
@@ -309,7 +398,7 @@ def _names(problem: Problem) -> list[str]:
 
 def _length(name: str, value: Any) -> int:
     whole = isinstance(value, float) and math.isfinite(value) and value.is_integer()
-    require_count(f"The size {name!r}", int(value) if whole else value)
+    require_length(f"The size {name!r}", int(value) if whole else value)
     return int(value)
 
 

@@ -16,7 +16,7 @@ from calo.files.paths import PathLike, as_path
 from calo.files.writers import ARRAYS, write_table
 from calo.studies.folder import INDEX, read_index, read_outcomes
 from calo.studies.measuring import Outcome
-from calo.studies.summary import FIGURES, Outline, sites_of, table_of
+from calo.studies.summary import FIGURES, Outline, sites_of, table_of, with_shortfalls
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,8 +43,8 @@ class Study:
     """
 
     def __init__(self, outline: Outline, outcomes: Sequence[Outcome | None]) -> None:
-        self._outline, self._outcomes = outline, outcomes
-        self.table = table_of(outline, outcomes)
+        self._outline, self._outcomes = outline, with_shortfalls(outline, outcomes)
+        self.table = table_of(outline, self._outcomes)
 
     @classmethod
     def load(cls, folder: PathLike) -> "Study":

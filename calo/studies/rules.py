@@ -17,8 +17,9 @@ from calo.core.errors import CaloError, require_choice
 from calo.core.problem import Problem, sizes_at
 from calo.core.scenario import stream
 from calo.core.sizes import Sizes, lengths
-from calo.core.variable import Variable, squared
+from calo.core.variable import Hull, Variable, squared
 from calo.studies.draws import for_all_sites
+from calo.studies.shares import even_parts, uniform_parts
 
 NAMED = "random", "equal", *RULES
 _SURE = 700.0  # A logit that leaves no share to its rivals.
@@ -33,11 +34,14 @@ class Rule:
         value: from the sites and the other variables.
         follows: those of the other variables that it may depend on.
         level: a variable for what the rule leaves to the solver.
+        served: for a textbook beam, from the sites to a mask of the columns that have a channel at
+            any of them.
     """
 
     value: Callable[[Batch, Batch], Tensor]
     follows: Collection[str] = ()
     level: Variable | None = None
+    served: Callable[[Batch], Tensor] | None = None
 
 
 class _Level(Variable):
@@ -90,15 +94,25 @@ def random_value(
 ) -> Tensor:
     """Values that depend on the sites' numbers alone. They are uniform within linear bounds."""
     rng, limits = stream(seed, f"random {variable.name}"), variable.limits(site, sizes)
-    shape = int(numbers.max()) + 1, *variable.logit_shape(sizes)
     _require_bounds(variable, "random", limits, sizes)
+
+    def drawn(method: Callable[..., np.ndarray]) -> Tensor:
+        shape = int(numbers.max()) + 1, *variable.logit_shape(sizes)
+        return torch.from_numpy(method(size=shape))[numbers]
+
     if (hull := variable.hull(limits)) is None:
-        logits = rng.standard_normal(shape)
-    elif hull.total is None:
-        logits = rng.logistic(size=shape)
-    else:
-        logits = np.log(rng.exponential(size=shape))
-    return _at_full_power(variable, limits, torch.from_numpy(logits)[numbers])
+        return _at_full_power(variable, limits, drawn(rng.standard_normal))
+    if hull.total is None and not variable.counts:
+        return variable.decode(limits, drawn(rng.logistic))
+    if _picks_options(variable):  # Equally distributed logits make each choice as likely.
+        return variable.decode(limits, drawn(rng.gumbel))
+    low, high = _ends(variable, hull, site, sizes)
+    if hull.total is None:
+        return low + (drawn(rng.random) * (high - low + 1)).floor()
+    free, room = hull.total - low.sum(-1, keepdim=True), high - low
+    room = torch.cat([room, free], -1) if hull.at_most else room  # What stays unspent is a part.
+    extra = uniform_parts(room, free.clamp(min=0), variable.counts, partial(drawn, rng.random))
+    return (low + extra[..., : low.shape[-1]]).minimum(high)
 
 
 def _equal(variable: Variable, site: Batch, sizes: Sizes) -> Tensor:
@@ -110,11 +124,22 @@ def _equal(variable: Variable, site: Batch, sizes: Sizes) -> Tensor:
         logits[..., 0] = 1
     elif hull is not None and hull.total is None:
         logits += _SURE
-    elif hull is not None and variable.discrete and not variable.counts:
+    elif hull is not None and _picks_options(variable):
         raise CaloError(f"{variable.name!r} picks some options, so they cannot all be equal.")
-    elif hull is not None:
-        logits[..., lengths(variable.shape, sizes)[-1] :] = -_SURE  # What would stay unspent.
+    elif hull is not None and hull.total is not None:
+        return even_parts(*_ends(variable, hull, site, sizes), hull.total, variable.counts)
     return _at_full_power(variable, limits, logits.expand(count(site), *shape).contiguous())
+
+
+def _picks_options(variable: Variable) -> bool:
+    return variable.discrete and not variable.counts
+
+
+def _ends(variable: Variable, hull: Hull, site: Batch, sizes: Sizes) -> tuple[Tensor, Tensor]:
+    """Each entry's minimum and maximum, of the shape (sites, *shape)."""
+    zeros = torch.zeros(count(site), *lengths(variable.shape, sizes), dtype=torch.float64)
+    low, high = hull.low, math.inf if hull.high is None else hull.high
+    return zeros if low is None else zeros + low, zeros + high
 
 
 def _has_power(variable: Variable, limits: Any, sizes: Sizes) -> bool:
@@ -148,7 +173,10 @@ def _within(variable: Variable, limits: Any, value: Tensor) -> Tensor:
 
 
 def _beam_rule(problem: Problem, variable: Variable, rule: str, site: Batch) -> Rule:
-    """The beam takes all of its power. Where it has none, or constraints, the solver sets that."""
+    """A textbook beam, scaled to its power limit.
+
+    If the variable has no limit, or may spend less under constraints, the solver chooses the scale.
+    """
     name, sizes = variable.name, sizes_at(problem, site)
     limits = variable.limits(site, sizes)
     if variable.even_power(limits, sizes) is None:
@@ -160,7 +188,21 @@ def _beam_rule(problem: Problem, variable: Variable, rule: str, site: Batch) -> 
     free = not bounded or (_may_spend_less(variable) and bool(problem.constraints))
     level = _Level(f"level of {name}", adapts=variable.adapts) if free else None
     beam = partial(_beam, problem, variable, found, bounded, level)
-    return Rule(beam, found.moving, level)
+
+    def served(site: Batch) -> Tensor:
+        columns = found.as_columns(found.value(site, _completed(problem, site, {})))
+        return (columns != 0).any(-2).any(0)
+
+    return Rule(beam, found.moving, level, served)
+
+
+def _completed(problem: Problem, site: Batch, known: Batch) -> Batch:
+    """The known variables, and ones for those on which the channel does not depend."""
+    sizes, every = sizes_at(problem, site), dict(known)
+    for v in (v for v in problem.variables if v.name not in known):
+        kind = torch.complex128 if v.complex else torch.float64
+        every[v.name] = torch.ones(count(site), *lengths(v.shape, sizes), dtype=kind)
+    return every
 
 
 def _beam(
@@ -172,12 +214,8 @@ def _beam(
     site: Batch,
     values: Batch,
 ) -> Tensor:
-    sizes, every = sizes_at(problem, site), {}
-    for v in problem.variables:  # What the channel does not depend on may have any value.
-        shape, kind = lengths(v.shape, sizes), torch.complex128 if v.complex else torch.float64
-        known = v.name in found.moving
-        every[v.name] = values[v.name] if known else torch.ones(count(site), *shape, dtype=kind)
-    beam = found.value(site, every)
+    sizes = sizes_at(problem, site)
+    beam = found.value(site, _completed(problem, site, {k: values[k] for k in found.moving}))
     factor = values[level.name].reshape(-1, *[1] * len(variable.shape)) if level else None
     if not bounded:
         assert factor is not None

@@ -1,7 +1,9 @@
 """The call that runs a study."""
 
+import itertools
 import logging
 import sys
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
@@ -15,15 +17,16 @@ from calo.core.progress import Capped, Pulse, progress_bar
 from calo.core.state import own_state
 from calo.files.paths import PathLike, as_path
 from calo.files.sites.reader import SitesLike
-from calo.files.writers import write_table
 from calo.hidden.reduction import as_declared
-from calo.studies.folder import TABLE, Folder
-from calo.studies.measuring import Outcome
+from calo.solvers.notes import UNRESOLVED
+from calo.studies.effects import require_effects, require_read_parameters
+from calo.studies.folder import Folder
 from calo.studies.points import STEPS, Cell, Plan, Point, points_of, shown
 from calo.studies.result import Study
-from calo.studies.scheme import labelled
-from calo.studies.summary import Outline
-from calo.studies.workers import check_workers, outcomes
+from calo.studies.scheme import labelled, restricts
+from calo.studies.summary import FELL_SHORT, Outline
+from calo.studies.variants import keys_of
+from calo.studies.workers import Row, check_workers, solved_rows
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +42,7 @@ def study(
     workers: int | Executor = 1,
     *,
     scenario: str | None = None,
+    sites_last: bool | None = None,
 ) -> Study:
     """A paper's experiment: each scheme's objective at each point, on the same sites.
 
@@ -48,11 +52,13 @@ def study(
             most iterations. Several names give every combination.
         schemes: by label, a `Scheme`, or anything that it takes as its solver.
         sites: how many to draw at each point, or a site table.
-        seed: of the sites, and of the rule "random".
-        folder: keeps each finished point. A later call solves only what is new or changed.
+        seed: of the sites, of the rule "random", and of what a scheme's function draws.
+        folder: keeps each finished row. A later call checks those, and solves what is new or
+            changed.
         workers: how many processes solve side by side, which needs the `joblib` extra; or an
             executor, such as submitit's. The numbers are the same with any.
         scenario: the one to draw the sites from. By default, the one to train on.
+        sites_last: the order of the axes in a file of arrays, as for `solve`.
 
     Returns:
         The study, with its `table`, its `sites` and its `plot`.
@@ -76,30 +82,43 @@ def study(
     points, labels = points_of(vary), labelled(schemes)
     check_workers(workers)
 
-    cells = Plan(problem, sites, scenario, seed).cells(points, labels)
-    outline, distinct = _outline(points, list(labels), cells), list(dict.fromkeys(cells))
-    if folder is None:
-        found = dict(_solved(distinct, workers))
-        return _reported(Study(outline, [found[cell] for cell in cells]))
-
-    kept = Folder(as_path(folder), distinct)
-    found = {cell: own for cell in distinct if (own := kept.finished(cell))}
+    cells = Plan(problem, sites, scenario, seed, sites_last).cells(points, labels)
+    outline = _outline(points, list(labels), cells)
+    require_read_parameters(cells)
+    distinct = _problem_by_problem(cells)
+    kept = None if folder is None else Folder(as_path(folder), distinct)
+    found = {cell: own for cell in distinct if kept and (own := kept.finished(cell))}
 
     def written() -> Study:
         result = Study(outline, [found.get(cell) for cell in cells])
-        kept.write_index(outline.as_document(), cells)
-        write_table(result.table, kept.path / TABLE)
+        if kept:
+            kept.write(outline.as_document(), cells, result.table)
         return result
 
-    if len(found) < len(distinct):
-        written()  # No table of another study may stand beside the new points.
+    missing = [cell for cell in distinct if cell not in found]
+    # An unfinished study is worth more than none, but must not replace what the folder holds.
+    shows_progress = kept and missing and not kept.has_table_to_lose()
+    if shows_progress:
+        written()
     try:
-        for cell, outcome in _solved([cell for cell in distinct if cell not in found], workers):
-            kept.keep(cell, outcome)
+        for cell, (outcome, evidence) in _solved(missing, workers, to_keep=bool(kept)):
+            if kept and evidence:
+                kept.keep(cell, outcome, evidence)
             found[cell] = outcome
-    finally:
-        result = written()
-    return _reported(result)
+    except BaseException:
+        if shows_progress:
+            written()
+        raise
+    require_effects(points, cells, found)
+    return _reported(written())
+
+
+def _problem_by_problem(cells: list[Cell]) -> list[Cell]:
+    """Each distinct cell, with those of one call of the study's function side by side."""
+    together: dict[tuple, list[Cell]] = defaultdict(list)
+    for cell in dict.fromkeys(cells):
+        together[keys_of(cell.settings)].append(cell)
+    return [cell for own in together.values() for cell in own]
 
 
 def _outline(points: list[Point], labels: list[str], cells: list[Cell]) -> Outline:
@@ -114,16 +133,29 @@ def _outline(points: list[Point], labels: list[str], cells: list[Cell]) -> Outli
         units={p.name: p.unit for p in problem.parameters if p.unit and p.name in points[0]},
         points=[{name: shown(value) for name, value in point.items()} for point in points],
         schemes=labels,
+        restrictions=[] if steps else _restrictions(cells, len(labels)),
     )
 
 
-def _solved(cells: list[Cell], workers: Any) -> Iterable[tuple[Cell, Outcome]]:
-    """The outcomes as they finish, with a progress bar, or in a log a line every half minute."""
-    sites = sum(len(numbers) for _, numbers in cells[0].drawn) if cells else 0
+def _restrictions(cells: list[Cell], schemes: int) -> list[list[int]]:
+    """Pairs of rows at one point, of which the second only holds more variables fixed."""
+    return [
+        [free, restricted]
+        for first in range(0, len(cells), schemes)
+        for free, restricted in itertools.permutations(range(first, first + schemes), 2)
+        if restricts(cells[restricted].scheme, cells[free].scheme)
+    ]
+
+
+def _solved(cells: list[Cell], workers: Any, to_keep: bool) -> Iterable[tuple[Cell, Row]]:
+    """The rows as they finish, with a progress bar, or in a log a line every half minute."""
+    sites = cells[0].sites if cells else 0
     with (
         progress_bar(desc="Study", total=sites * len(cells), unit="site", delay=1) as bar,
         Pulse(partial(print, file=sys.stderr, flush=True)) as pulse,
-        closing(outcomes(cells, workers, progress := Capped(bar.update, sites))) as finished,
+        closing(
+            solved_rows(cells, workers, progress := Capped(bar.update, sites), to_keep)
+        ) as finished,
     ):
         pulse.text = f"Study: 0 of {len(cells)} rows are solved."
         for number, one in enumerate(finished, 1):
@@ -133,11 +165,17 @@ def _solved(cells: list[Cell], workers: Any) -> Iterable[tuple[Cell, Outcome]]:
 
 
 def _reported(result: Study) -> Study:
-    short = result.table[result.table["feasible_fraction"] < 1]
-    if len(short):
-        log.warning(
-            "Some sites have no feasible answer from %s. The means cover the others: see the "
-            "column feasible_fraction.",
-            ", ".join(map(repr, dict.fromkeys(short["scheme"]))),
-        )
+    """The study, after a warning of each thing that must not go unseen into a paper."""
+    table = result.table
+    remarks = {
+        "Some sites have no feasible answer from %s. The means cover the others: see the column "
+        "feasible_fraction.": table["feasible_fraction"] < 1,
+        "At some sites, %s fell short of a scheme that may choose less: see the column notes. "
+        "More restarts or steps may help.": table["notes"].str.contains(FELL_SHORT, regex=False),
+        "Some means of %s are unresolved, since they rest on rare draws or sites: see the column "
+        "notes.": table["notes"].str.contains(UNRESOLVED, regex=False),
+    }
+    for remark, rows in remarks.items():
+        if rows.any():
+            log.warning(remark, ", ".join(map(repr, dict.fromkeys(table["scheme"][rows]))))
     return result

@@ -8,6 +8,9 @@ from calo.api.solver import LearnedSolver
 from calo.core.errors import CaloError, require_flag
 from calo.core.problem import Solver
 from calo.solvers.dispatch import check_effort
+from calo.studies.variants import keys_of
+
+_OPTIMISERS = "search", "auto", "net", "exact", "ipopt", "slsqp"
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,14 @@ class Scheme:
                 raise CaloError(f"{name} must be a dict, such as {example}.")
         require_flag("reveal", self.reveal)
         check_effort(self.steps, self.restarts)
+
+
+def restricts(scheme: Scheme, free: Scheme) -> bool:
+    """Whether the free scheme aims at an optimum over all that this one may choose, and more."""
+    rules, own = (set(keys_of(one.fixed or {})) for one in (scheme, free))
+    is_alike = keys_of(scheme.set or {}) == keys_of(free.set or {}) and scheme.reveal == free.reveal
+    optimises = isinstance(free.solver, LearnedSolver) or free.solver in _OPTIMISERS
+    return is_alike and own < rules and (optimises or free.solver == scheme.solver)
 
 
 def labelled(schemes: Mapping[Any, Any] | Sequence[Any]) -> dict[str, Scheme]:

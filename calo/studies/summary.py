@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 
 from calo.core.errors import CaloError
 from calo.files.stored.formats import Document
-from calo.solvers.notes import OUTSIDE
+from calo.solvers.notes import OUTSIDE, UNRESOLVED
 from calo.studies.measuring import Outcome
 
 FIGURES = [
@@ -23,6 +23,11 @@ FIGURES = [
 _TAKEN = {"scheme", *FIGURES, "notes", "site", "feasible"}
 _BETWEEN_NOTES = re.compile(r"; (?![^(]*\))")  # In brackets, a semicolon is part of its note.
 _OUTSIDE_SHARE = 0.1  # Of the sites. Fewer may lie outside by chance; the notes still count them.
+FELL_SHORT = "the solver fell short"
+_LEAST_SHORTFALL, _BEYOND_CHANCE = 1e-3, 3.0  # A share of the objective, and standard errors.
+# Among at least so many sites, a mean that rests on fewer than so many has no sound interval.
+_LEAST_SITES, _LEAST_EFFECTIVE_SITES = 20, 3.0
+_FEW_SITES = f"{UNRESOLVED}: it rests on two sites or fewer, and rarer ones may outweigh those"
 
 
 @dataclass
@@ -32,6 +37,7 @@ class Outline:
     Args:
         objective: the name of its column.
         units: those that the varied parameters declare.
+        restrictions: pairs of rows, of which the second only holds more variables fixed.
     """
 
     name: str
@@ -40,6 +46,7 @@ class Outline:
     units: dict[str, str]
     points: list[dict[str, Any]]
     schemes: list[str]
+    restrictions: list[list[int]]
 
     def __post_init__(self) -> None:
         for name in _TAKEN.intersection([*self.varied, self.objective]):
@@ -69,6 +76,24 @@ class Outline:
         return replace(cls(**document), points=points)
 
 
+def with_shortfalls(outline: Outline, outcomes: Sequence[Outcome | None]) -> list[Outcome | None]:
+    """The outcomes, with a note at each site at which a restricted scheme beats the free one."""
+    found = list(outcomes)
+    for free, restricted in outline.restrictions:
+        own, rival = found[free], outcomes[restricted]
+        if own is None or rival is None:
+            continue
+        lead = (rival.objective - own.objective) * (1 if outline.maximize else -1)
+        size = np.maximum(np.abs(own.objective), np.abs(rival.objective))
+        noise = _LEAST_SHORTFALL * size + _BEYOND_CHANCE * np.hypot(own.error, rival.error)
+        is_beaten = (lead > noise) | (np.isnan(own.objective) & np.isfinite(rival.objective))
+        label = outline.schemes[restricted % len(outline.schemes)]
+        note = f"{FELL_SHORT} of a restricted scheme ({label})"
+        noted = own.notes + np.where(own.notes == "", note, f"; {note}").astype(object)
+        found[free] = own._replace(notes=np.where(is_beaten, noted, own.notes))
+    return found
+
+
 def mean_and_ends(values: np.ndarray, errors: np.ndarray) -> tuple[float, float, float]:
     """The mean of the values that are not NaN, and Student's 95% interval for it.
 
@@ -77,9 +102,31 @@ def mean_and_ends(values: np.ndarray, errors: np.ndarray) -> tuple[float, float,
     counted = ~np.isnan(values)
     if (n := int(counted.sum())) < 2:
         return float(values[counted][0]) if n else math.nan, math.nan, math.nan
-    mean, spread = float(values[counted].mean()), values[counted].std(ddof=1) / math.sqrt(n)
+    mean, unit = float(values[counted].mean()), np.abs(values[counted]).max() or 1.0
+    spread = unit * (values[counted] / unit).std(ddof=1) / math.sqrt(n)  # 1e-200 has no square.
     half = float(stdtrit(n - 1, 0.975) * math.hypot(spread, errors[counted].mean()))
     return mean, mean - half, mean + half
+
+
+def _rests_on_few_sites(values: np.ndarray, maximize: bool) -> bool:
+    """Whether values of one sign have a small effective number, (Σ v)² / Σ v² (Kish, 1965).
+
+    Rarer sites than those that were drawn may then make up nearly all of the true mean. That holds
+    too for a cost that is 0 at every site, as an error rate is once it underflows.
+    """
+    values = values[np.isfinite(values)]
+    if len(values) < _LEAST_SITES or values.min() < 0 < values.max():
+        return False
+    if not values.any():
+        return not maximize
+    shares = values / np.abs(values).max()
+    return bool(shares.sum() ** 2 < _LEAST_EFFECTIVE_SITES * np.square(shares).sum())
+
+
+def is_unresolved(table: pd.DataFrame) -> pd.Series:
+    """Which rows are noted as unresolved, and have no interval that tells their mean from 0."""
+    is_known = table["high"] - table["mean"] < table["mean"].abs()
+    return table["notes"].str.contains(UNRESOLVED, regex=False) & ~is_known
 
 
 def _finished(
@@ -102,9 +149,13 @@ def table_of(outline: Outline, outcomes: Sequence[Outcome | None]) -> pd.DataFra
             errors = np.hypot(own.error, first.error) * (own is not first)
             paired = mean_and_ends(own.objective - first.objective, errors)
         outside = sum(n for text, n in texts.items() if OUTSIDE in text) > _OUTSIDE_SHARE * sites
-        figures = *mean_and_ends(own.objective, own.error), np.isfinite(own.objective).mean()
-        said = "; ".join(f"{text} ({n} of {sites} sites)" for text, n in notes.most_common())
-        rows.append([*row.values(), *figures, *paired, outside, said])
+        mean, *ends = mean_and_ends(own.objective, own.error)
+        said = [f"{text} ({n} of {sites} sites)" for text, n in notes.most_common()]
+        if _rests_on_few_sites(own.objective, outline.maximize):
+            ends, paired = [math.nan] * 2, (paired[0], math.nan, math.nan)
+            said.append(_FEW_SITES)
+        feasible = np.isfinite(own.objective).mean()
+        rows.append([*row.values(), mean, *ends, feasible, *paired, outside, "; ".join(said)])
     return pd.DataFrame(rows, columns=[*outline.varied, "scheme", *FIGURES, "notes"])
 
 

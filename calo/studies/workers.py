@@ -1,13 +1,19 @@
-"""Running cells here, in joblib's processes, or on any executor."""
+"""Running cells here, in joblib's processes, or on any executor.
+
+A worker imports the user's modules anew, and so may see another problem than the caller. Each row
+that it returns is therefore checked here.
+"""
 
 import functools
+import logging
 import pickle
 import threading
 import time
+import warnings
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from numbers import Number
+from numbers import Integral, Number
 from typing import Any
 
 import cloudpickle
@@ -15,9 +21,18 @@ import cloudpickle
 from calo.core.errors import CaloError, import_extra, require_count
 from calo.hidden.reduction import as_declared
 from calo.problems import as_built_in
+from calo.studies.evidence import (
+    Evidence,
+    changed_in_problem,
+    evidence_of,
+    is_same_trial,
+    trial_of,
+)
 from calo.studies.measuring import Outcome, Progress, measure
 from calo.studies.points import Cell
 
+log = logging.getLogger(__name__)
+Row = tuple[Outcome, Evidence | None]
 _FIRST_WAIT_S, _LONGEST_WAIT_S = 0.005, 0.5
 _alone = threading.Lock()  # torch's settings, and what is known of a problem, are the process's.
 _loaded = functools.lru_cache(32)(pickle.loads)  # So a process builds each problem once.
@@ -30,29 +45,71 @@ def check_workers(workers: Any) -> None:
         raise CaloError(f"workers must be a number or an executor, not {type(workers).__name__}.")
 
 
-def outcomes(
-    cells: Sequence[Cell], workers: Any, on_progress: Progress
-) -> Generator[tuple[Cell, Outcome], None, None]:
-    """Each cell with its outcome, as they finish. Only cells that run here report progress."""
+def solved_rows(
+    cells: Sequence[Cell], workers: Any, on_progress: Progress, to_keep: bool
+) -> Generator[tuple[Cell, Row], None, None]:
+    """Each cell with its row, as they finish. Only cells that run here report progress.
+
+    Args:
+        to_keep: whether the rows will be checked later, and so need their evidence.
+    """
     if workers == 1 or not cells:
-        yield from ((cell, measure(cell, on_progress)) for cell in cells)
+        for cell in cells:
+            cell.restore()
+            yield cell, _row(cell, on_progress, to_keep)
         return
-    packed = functools.cache(_packed)  # Plain pickle, which executors use, refuses lambdas.
-    apart: Any = {"subject": None, "scheme": None}
-    tasks = (
-        (number, packed(cell.subject), packed(cell.scheme), _packed(replace(cell, **apart)))
-        for number, cell in enumerate(cells)
-    )
-    if isinstance(workers, Number):
+    packed, tasks = functools.cache(_packed), []  # Plain pickle, as in executors, refuses lambdas.
+    apart: Any = {"subject": None, "scheme": None, "settings": {}, "restore": None}
+    for number, cell in enumerate(cells):
+        cell.restore()
+        # A scheme is packed anew, since it may read what the study's function has set.
+        parts = packed(cell.subject), _packed(cell.scheme), _packed(replace(cell, **apart))
+        tasks.append((number, *parts))
+    if isinstance(workers, Integral):
         joblib = import_extra("joblib", "joblib")
-        pool = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
+        processes = min(int(workers), max(2, len(tasks)))
+        pool = joblib.Parallel(processes, return_as="generator_unordered", batch_size=1)
         finished = pool(joblib.delayed(_work)(*task) for task in tasks)
     else:
-        finished = _as_finished(workers, tasks)
+        finished = _as_finished(workers, iter(tasks))
     try:
-        yield from ((cells[number], outcome) for number, outcome in finished)
+        for number, row in finished:
+            with _alone:
+                row = _checked(cells[number], *row)
+            yield cells[number], row
     finally:
-        finished.close()
+        with warnings.catch_warnings(action="ignore"):  # joblib warns of the tasks that it drops.
+            finished.close()
+
+
+def _row(cell: Cell, on_progress: Progress, with_evidence: bool) -> Row:
+    solved = measure(cell, on_progress)
+    return solved.outcome, evidence_of(cell, solved) if with_evidence else None
+
+
+def _checked(cell: Cell, outcome: Outcome, evidence: Evidence) -> Row:
+    """A worker's row, if this process would have found the same."""
+    cell.restore()
+    if function := changed_in_problem(cell, evidence):
+        raise _other_problem(cell, f"its {function} has other values there")
+    if is_same_trial(evidence.trial, trial := trial_of(cell, outcome)):
+        return outcome, evidence
+    if cell.runs_own_code and is_same_trial(trial, trial_of(cell, outcome)):
+        raise _other_problem(cell, "the scheme's function gives other answers there")
+    log.warning(
+        "The scheme %s gives other answers here than in a worker, so it is solved here. Its "
+        "function may draw from a generator without a seed, or the processors may differ.",
+        cell.where,
+    )
+    return _row(cell, lambda sites: None, with_evidence=True)
+
+
+def _other_problem(cell: Cell, cause: str) -> CaloError:
+    return CaloError(
+        f"A worker saw another problem than this program for the scheme {cell.where}: {cause}. A "
+        "worker imports your modules and reads your files anew, so it misses a value that your "
+        "script has set in a module. Pass that value as an argument, or use workers=1."
+    )
 
 
 def _packed(thing: Any) -> bytes:
@@ -62,15 +119,15 @@ def _packed(thing: Any) -> bytes:
         raise CaloError(f"The study cannot be sent to workers: {error}. Use workers=1.") from error
 
 
-def _work(number: int, subject: bytes, scheme: bytes, cell: bytes) -> tuple[int, Outcome]:
+def _work(number: int, subject: bytes, scheme: bytes, cell: bytes) -> tuple[int, Row]:
     with _alone:
         own = replace(pickle.loads(cell), subject=_loaded(subject), scheme=_loaded(scheme))
         if own.subject.built_in:
             as_built_in(as_declared(own.subject.problem))
-        return number, measure(own)
+        return number, _row(own, lambda sites: None, with_evidence=True)
 
 
-def _as_finished(executor: Any, tasks: Iterator[tuple]) -> Iterator[tuple[int, Outcome]]:
+def _as_finished(executor: Any, tasks: Iterator[tuple]) -> Generator[tuple[int, Row], None, None]:
     """The results, by asking each job: submitit's are no futures that Python can wait for."""
     jobs, wait_s = list[Any](), _FIRST_WAIT_S
     try:

@@ -10,7 +10,8 @@ from torch import Tensor
 from calo.core.amounts import ROUNDING, Amount, evaluate, is_zero, no_less_if_near, whole_if_near
 from calo.core.batch import Batch
 from calo.core.chart import Chart, Need
-from calo.core.errors import CaloError, require_count, require_flag
+from calo.core.errors import CaloError, require_flag
+from calo.core.limits import require_length
 from calo.core.sizes import Size, Sizes, as_shape, indexed_names, lengths
 from calo.core.variable import TOLERANCE, Hull, Variable
 from calo.variables import charts, shares
@@ -63,7 +64,7 @@ class Budget(Variable):
     def __post_init__(self) -> None:
         length = len(self.parts) if self._named else self.parts  # type: ignore[arg-type]
         if not isinstance(length, str):
-            require_count(f"The number of parts of budget {self.name!r}", length)
+            require_length(f"The number of parts of budget {self.name!r}", length)
         if self._named and not all(isinstance(part, str) for part in self._named):
             raise CaloError(
                 f"The parts of budget {self.name!r} must be a number, a size's name or a list "

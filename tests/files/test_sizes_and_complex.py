@@ -51,8 +51,9 @@ def test_complex_values_are_read_in_every_form(tmp_path, form):
         np.savez(source, **{"h": H} if form == "npz" else {"h_re": H.real, "h_im": H.imag})
     else:
         (scipy.io.savemat if form == "mat" else save_v73)(source, {"h": H})
-    np.testing.assert_array_equal(read_sites(BEAM, source).site["h"], H)
-    table = calo.solve(source, problem=BEAM, solver="search")
+    order = {"sites_last": False} if form.endswith("mat") else {}
+    np.testing.assert_array_equal(read_sites(BEAM, source, **order).site["h"], H)
+    table = calo.solve(source, problem=BEAM, solver="search", **order)
     np.testing.assert_allclose(table.objective, np.linalg.norm(H, axis=1))
     assert table.h_1_im.tolist() == [2, 0, 1] and list(table)[4:6] == ["w1_re", "w1_im"]
 
@@ -75,7 +76,7 @@ def test_half_or_wrong_complex_numbers_are_refused(tmp_path, text, message):
         read_sites(BEAM, tmp_path / "a.csv")
 
 
-def test_the_order_of_a_mat_files_axes_is_inferred_or_announced(tmp_path, caplog):
+def test_the_order_of_a_mat_files_axes_is_inferred_or_asked_for(tmp_path, caplog):
     entry = named("surface_and_beams")
     site = {name: values.numpy() for name, values in entry.sample(5).items()}
     for order in (0, -1):
@@ -83,8 +84,10 @@ def test_the_order_of_a_mat_files_axes_is_inferred_or_announced(tmp_path, caplog
         found = read_sites(entry.problem(), tmp_path / "a.mat").site
         assert all(np.array_equal(found[name], site[name]) for name in site) and not caplog.text
     scipy.io.savemat(tmp_path / "a.mat", {"h": H})
-    read_sites(BEAM, tmp_path / "a.mat")
-    assert "h has shape (3, 2). The first axis was read as the sites" in caplog.text
+    with pytest.raises(calo.CaloError, match="3 sites with antennas = 2, and as 2 sites with"):
+        read_sites(BEAM, tmp_path / "a.mat")
+    scipy.io.savemat(tmp_path / "a.mat", {"h": H, "id": [1, 2]})
+    np.testing.assert_array_equal(read_sites(BEAM, tmp_path / "a.mat").site["h"], H.T)
 
 
 GAINS = [[8, 2, 1], [4, 0.5], [3, 1, 0.5], [2]]
@@ -187,23 +190,47 @@ def test_words_before_the_names_are_refused(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("shape", "sizes", "stored", "expected"),
+    ("shape", "sizes", "stored", "sites_last", "expected"),
     [
-        (("users", "antennas"), {"users": 3, "antennas": 1}, G, G[..., None]),
-        (("users", "antennas"), {"users": 5, "antennas": 3}, G, G[None]),
-        (("users", "antennas"), {}, G, G[None]),
-        (("users", "antennas"), {"users": 3, "antennas": 1}, G.T[:, None], G[..., None]),
-        (("users", 1), {}, G, G[..., None]),
-        ("users", {"users": 3}, G.T, G),
-        ("users", {"users": calo.Uniform(2, 4)}, G, G),
-        ("users", {"users": 1}, G[:, :1], G[:, :1]),
-        ("users", {"users": 5}, G[:, :1], G[:, :1].T),
+        (("users", "antennas"), {"users": 3, "antennas": 1}, G, False, G[..., None]),
+        (("users", "antennas"), {"users": 5, "antennas": 3}, G, None, G[None]),
+        (("users", "antennas"), {}, G, None, G[None]),
+        (("users", "antennas"), {"users": 3, "antennas": 1}, G.T[:, None], True, G[..., None]),
+        (("users", 1), {}, G, None, G[..., None]),
+        ("users", {"users": 3}, G.T, True, G),
+        ("users", {"users": 3}, G, True, G.T),
+        ("users", {"users": calo.Uniform(2, 4)}, G, False, G),
+        ("users", {"users": 1}, G[:, :1], False, G[:, :1]),
+        ("users", {"users": 5}, G[:, :1], None, G[:, :1].T),
     ],
 )
-def test_a_mat_file_is_read_by_the_declared_sizes(tmp_path, caplog, shape, sizes, stored, expected):
-    scipy.io.savemat(tmp_path / "a.mat", {"g": stored})
-    found = read_sites(gains_problem(shape, **sizes), tmp_path / "a.mat").site["g"]
-    assert found.tolist() == expected.tolist() and not caplog.text
+def test_a_mat_file_needs_the_flag_just_where_its_axes_fit_in_two_ways(
+    tmp_path, shape, sizes, stored, sites_last, expected
+):
+    problem, path = gains_problem(shape, **sizes), tmp_path / "a.mat"
+    scipy.io.savemat(path, {"g": stored})
+    assert read_sites(problem, path, sites_last=sites_last).site["g"].tolist() == expected.tolist()
+    if sites_last is not None:
+        with pytest.raises(calo.CaloError, match=r"fit in two ways.*sites_last=True or False"):
+            read_sites(problem, path)
+
+
+@pytest.mark.parametrize("sites", [1, 3, 5])
+def test_calos_own_mat_file_reads_back_and_holds_doubles(tmp_path, sites):
+    columns = {f"gain_{k + 1}": G[:sites, k] for k in range(3)}
+    table = pd.DataFrame(columns | {"power_w": 1, "id": range(sites), "long": 2**60 + 1})
+    table.to_json(tmp_path / "a.json", orient="records")
+    assert main(["solve", str(tmp_path / "a.json"), *FILLING, "-o", str(tmp_path / "b.mat")]) == 0
+    found = read_sites(named("water_filling").problem(), tmp_path / "b.mat").site["gain"]
+    assert found.tolist() == G[:sites].tolist()
+    kinds = {name: kind for name, _, kind in scipy.io.whosmat(tmp_path / "b.mat")}
+    assert (kinds["id"], kinds["power_w"], kinds["long"]) == ("double", "double", "int64")
+
+
+def test_a_study_takes_the_order_of_the_axes(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"g": G})
+    given = gains_problem("users"), None, [calo.Scheme(fixed={"p": "equal"})], tmp_path / "a.mat"
+    assert [len(calo.study(*given, sites_last=last).sites) for last in (True, False)] == [3, 5]
 
 
 def test_sites_last_settles_what_the_sizes_leave_open(tmp_path, caplog):
@@ -214,8 +241,6 @@ def test_sites_last_settles_what_the_sizes_leave_open(tmp_path, caplog):
         for last, first in ((True, [1, 2, 3]), (False, [1, 4, 7])):
             found = calo.solve(file, problem=problem, solver="search", sites_last=last)
             assert found.g_1.tolist() == first and not caplog.text
-    calo.solve(path, problem=problem, solver="search")
-    assert "sites_last=True or False" in caplog.text
     with pytest.raises(calo.CaloError, match="Only a file of arrays"):
         calo.solve_arrays({"g": G}, problem=problem, solver="search", sites_last=True)
 
@@ -250,7 +275,9 @@ def test_a_lone_sparse_matrix_of_version_7_3_is_read(tmp_path):
         group = file.create_group("g")
         group.attrs.update(MATLAB_class=np.bytes_("double"), MATLAB_sparse=np.uint64(2))
         group.update(data=[5.0, 7.0], ir=np.uint64([1, 0]), jc=np.uint64([0, 1, 1, 2]))
-    found = read_sites(gains_problem("users", users=3), tmp_path / "a.mat").site["g"]
+    found = read_sites(gains_problem("users", users=3), tmp_path / "a.mat", sites_last=False).site[
+        "g"
+    ]
     assert found.tolist() == [[0, 0, 7], [5, 0, 0]]
 
 

@@ -4,17 +4,49 @@ import scipy.stats
 import torch
 
 import calo
-from calo.hidden.draws import Purpose, independent_draws
+from calo.hidden.draws import Purpose, even_shares, shares_a_draw, values_at
 from calo.hidden.statistics import quantile, replicated
+from calo.hidden.tails import weighted_shares
 
 ZERO = torch.zeros((), dtype=torch.float64)
 
 
 def drawn(distribution, draws=4096, purpose=Purpose.SCORING, number=ZERO, **options):
     one = calo.Parameter("x", distribution, **options)
-    return independent_draws([one], {"x": one.distribution}, {}, purpose, number, draws)[
-        "x"
-    ].numpy()
+    return values_of([one], draws, purpose, number)["x"].numpy()
+
+
+def values_of(parameters, draws, purpose=Purpose.SCORING, number=ZERO):
+    sources = {one.name: one.distribution for one in parameters}
+    width = sum(shares_a_draw(parameters, sources, {}).values())
+    shares = even_shares(width, purpose, number, draws)
+    return values_at(shares, parameters, sources, {}, purpose, number)
+
+
+def test_a_large_set_has_one_draw_in_each_cell_of_every_axis():
+    cells = (even_shares(5, Purpose.SCORING, ZERO + 3, 4096) * 4096).floor().sort(0).values
+    assert (cells == torch.arange(4096)[:, None]).all()
+
+
+@pytest.mark.parametrize("width", [1, 3, 40])
+def test_weighted_draws_give_the_means_that_plain_ones_miss(width):
+    shares, weights = zip(
+        *(weighted_shares(width, Purpose.SCORING, ZERO + n, 4096) for n in range(32)), strict=True
+    )
+    shares, weights = torch.cat(shares), torch.cat(weights)
+    shadowing = (10 ** (1.2 * torch.special.ndtri(shares))).mean(1)
+    assert weights.max() <= 2 and weights.mean() == pytest.approx(1, abs=0.005)
+    assert (weights * shadowing).mean() == pytest.approx(np.exp((1.2 * np.log(10)) ** 2 / 2), 0.03)
+    assert (weights * (shares[:, 0] < 1e-9)).mean() == pytest.approx(1e-9, rel=0.5, abs=0)
+
+
+@pytest.mark.parametrize(
+    "theirs",
+    [scipy.stats.Normal(mu=1, sigma=2), torch.distributions.Normal(1.0, 2.0)],
+    ids=["scipy", "torch"],
+)
+def test_any_distribution_with_a_quantile_function_is_drawn_by_it(theirs):
+    np.testing.assert_allclose(drawn(theirs), drawn(calo.Normal(1, 2)), atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -54,7 +86,7 @@ def test_other_kinds_have_their_distributions():
 def test_tables_of_equal_length_are_drawn_together():
     tables = {"a": np.arange(7.0), "b": -np.arange(7.0)}
     parameters = [calo.Parameter(name, table) for name, table in tables.items()]
-    found = independent_draws(parameters, tables, {}, Purpose.SCORING, ZERO, 128)
+    found = values_of(parameters, 128)
     assert found["a"].equal(-found["b"]) and len(found["a"].unique()) == 7
 
 
@@ -68,7 +100,7 @@ def test_sets_are_unbiased_and_their_spread_gives_the_standard_error():
     assert abs(np.corrcoef([scoring[1:], scoring[:-1], choosing[1:]]) - np.eye(3)).max() < 0.2
     table = torch.tensor(scoring)[None, :, None]
     found = replicated(
-        lambda rows, n: rows[:, int(n)], table, table[:, 0], (8, 300), lambda m: m.sets < 0, 1
+        lambda rows, n: rows[:, int(n)], table, table[:, 0], (8, 300), lambda _, m: m.sets < 0, 1
     )
     assert found.error.item() == pytest.approx(scipy.stats.sem(scoring))
 

@@ -6,6 +6,7 @@ from uncertain import fading_link, newsvendor, sounding, tracking, two_stages
 
 import calo
 from calo import Constraint, Parameter
+from calo.hidden.reading import read_groups
 
 
 def solved(problem, **options):
@@ -97,3 +98,15 @@ def test_an_error_of_no_size_at_these_sites_still_needs_its_outage():
 def test_a_single_draw_needs_its_hidden_values():
     with pytest.raises(calo.CaloError, match=r"lack the hidden parameter 'error'.*keep="):
         tracking().evaluate({"target": torch.zeros(1, 2)}, {"x": torch.zeros(1, 2)})
+
+
+def test_a_large_hidden_parameter_takes_no_columns_and_no_memory_in_a_table():
+    hidden = calo.Parameter("e", calo.Normal(0, 1), shape=("users", 10**6), hidden=True)
+    problem = calo.Problem(
+        "wide",
+        [calo.Parameter("g", shape="users"), hidden],
+        [calo.Real("p", (), 0, 1)],
+        lambda site, x: x["p"] * site["e"][:, 0, 0],
+    )
+    (site,) = read_groups(problem, {"g": [[1, 2]] * 10_000})
+    assert list(site) == ["g"]

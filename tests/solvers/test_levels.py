@@ -108,7 +108,7 @@ def test_an_answer_of_ones_own_is_checked_on_fresh_draws():
     sites = {"gain": np.ones((3, 2)), "p": np.outer(-2 / np.log(1 - shares), [9, 1])}
     _, found = solved(problem, sites, keep=["p"])
     assert found["status"].tolist() == ["feasible", "not_found", "not_found"]
-    assert found["notes"][1].startswith("snr[2] fails in 11.0")
+    assert found["notes"][1].startswith("snr[2] fails in 11% ")
     _, found = solved(fading_link(mean=True), sites | {"p": np.ones((3, 2))}, keep=["p"])
     assert "the mean of snr[" in found["notes"][0] and "below its bound" in found["notes"][0]
 
@@ -188,7 +188,7 @@ def test_a_draw_that_nothing_can_meet_is_not_feasible():
     problem = replace(problem, constraints=[*problem.constraints, full])
     _, found = solved(problem, {"cost": [0.3, 0.3], "capacity": [2.8, 1.8]}, keep=["capacity"])
     assert found["status"].tolist() == ["feasible", "not_found"]
-    assert found["notes"][1].startswith("nothing feasible was found in 50.")
+    assert found["notes"][1].startswith("nothing feasible was found in 50% ")
 
 
 def test_a_mean_power_gives_water_filling_over_the_fading():

@@ -92,3 +92,17 @@ def test_no_step_is_lost_where_an_error_rate_is_flat_at_one():
     site = case.sample(200, seed=7)
     found = calo.solve_arrays(site, problem=case.problem(), solver="search")
     assert_optimal(found, case.optimum(site), rtol=2e-4)
+
+
+def test_a_power_in_decibels_does_not_fall_through_the_floor_of_its_snr():
+    problem = calo.Problem(
+        "inversion",
+        [calo.Parameter("g")],
+        [calo.Real("p", (), 0, 1e6)],
+        lambda site, x: 10 * x["p"].log10(),
+        maximize=False,
+        constraints=[calo.Constraint("snr", lambda site, x: x["p"] * site["g"], at_least=1)],
+    )
+    gain = np.array([0.01, 0.5, 0.9, 1])
+    found = calo.solve_arrays({"g": gain}, problem=problem, solver="search", restarts=1)
+    np.testing.assert_allclose(found["p"], 1 / gain, rtol=1e-5)

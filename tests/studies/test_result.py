@@ -1,5 +1,6 @@
 import io
 import runpy
+import subprocess
 
 import matplotlib
 import numpy as np
@@ -136,3 +137,55 @@ def test_the_square_law_matches_its_closed_form():
     table = calo.study(example["problem"], {"elements": n}, example["schemes"], 1500).table
     errors = abs(table["mean"] - example["closed_forms"](n).ravel())
     assert (errors < 1.5 * (table["high"] - table["mean"])).all()
+
+
+LABELS = [
+    "802.16e-2005",
+    "Robust, ε ≤ 0.1",
+    "α² − Δ₁ → ∞",
+    "Erdős–Rényi, Łódź",
+    'a--b "c" <d>',
+    "基准",
+]
+
+
+def test_labels_stay_as_they_were_typed_in_latex(tmp_path, caplog):
+    study = calo.study(water_filling(), {"power": [1e-7]}, dict.fromkeys(LABELS, EQUAL), 4)
+    study.save(tmp_path / "table.tex")
+    header, _, row = (tmp_path / "table.tex").read_text().splitlines()[3:6]
+    assert header.split(" & ")[1:4] == [
+        "802.16e-2005",
+        r"Robust, $\varepsilon$ $\leq$ 0.1",
+        r"$\alpha$\textsuperscript{2} $-$ $\Delta$\textsubscript{1} $\rightarrow$ $\infty$",
+    ]
+    assert row.startswith(r"1$\times10^{-7}$ & ") and "XeLaTeX can print it" in caplog.text
+
+
+def test_pdflatex_compiles_a_table_with_any_label(tmp_path):
+    every = "".join(map(chr, [*range(1, 0x250), *range(0x370, 0x400), *range(0x2000, 0x2300)]))
+    labels = [*LABELS, ODD, *(every[k : k + 40] for k in range(0, len(every), 40))]
+    study = calo.study(water_filling, {"scale": [1]}, dict.fromkeys(labels, EQUAL), 2)
+    study.save(tmp_path / "table.tex")
+    page = (
+        r"\documentclass{article}\usepackage{booktabs}\begin{document}\input{table}\end{document}"
+    )
+    (tmp_path / "paper.tex").write_text(page)
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "paper"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+    assert run.returncode == 0, run.stdout[-800:]
+
+
+@pytest.mark.parametrize(
+    ("name", "label"),
+    [
+        ("rate_mbps", "Rate (Mbit/s)"),
+        ("sum_rate_bps_hz", "Sum rate (bit/s/Hz)"),
+        ("efficiency_mbit_per_j", "Efficiency (Mbit/J)"),
+        ("noise_dbm_hz", "Noise (dBm/Hz)"),
+        ("delay_us", "Delay (µs)"),
+        ("users", "Users"),
+    ],
+)
+def test_a_name_gives_its_unit(name, label):
+    study = calo.study(water_filling(objective_name=name), {"power": [1, 2]}, [EQUAL], 2)
+    assert study.plot(ax=Figure().add_subplot()).get_ylabel() == label

@@ -1,11 +1,11 @@
 """Which axis of a file's arrays runs over sites.
 
 MATLAB drops trailing axes of length 1, has nothing smaller than a matrix, and its users tend to put
-the sites last. So one array can have several readings.
+the sites last. So one array can have several readings. The sizes that a problem is trained on
+cannot choose among those, since it may be solved at any other.
 """
 
 import itertools
-import logging
 from collections import defaultdict
 from contextlib import suppress
 from numbers import Integral
@@ -18,7 +18,6 @@ from calo.core.errors import CaloError, advice
 from calo.core.problem import Problem, named_scenario
 from calo.core.sizes import Shape
 
-log = logging.getLogger(__name__)
 Arrays = dict[str, np.ndarray]
 
 
@@ -36,10 +35,13 @@ def sites_first(
     counts: tuple[set[int], set[int]],
     sites_last: bool | None,
 ) -> Arrays:
-    """A MATLAB file's arrays by the reading that fits best, or as they are if none does.
+    """A MATLAB file's arrays by the reading that fits, or as they are if none does.
 
     Args:
         counts: the lengths of the inputs that have one number a site, and of unknown arrays.
+
+    Raises:
+        CaloError: if several readings fit, and `sites_last` does not say which is meant.
     """
     readings = [
         reading
@@ -60,21 +62,36 @@ def sites_first(
         )
         return bool(counts[1] - {found.get(None, 1)}), sum(outside), reading.added
 
-    best, *rest = sorted(readings, key=misfit)
-    # A reading that adds axes is a rival only where the declared sizes speak for it.
-    for rival in (one for one in rest if misfit(one) == misfit(best) and one.last != best.last):
-        if any(not np.array_equal(rival.arrays[k], best.arrays[k]) for k in arrays):
-            log.warning(
-                "%s. The first axis was read as the sites, though the last would fit too.%s",
-                ", ".join(f"{name} has shape {array.shape}" for name, array in arrays.items()),
-                advice(
-                    " Say which it is with {}.",
-                    command="--sites-last or --sites-first",
-                    python="sites_last=True or False",
-                ),
-            )
-            break
+    best = min(readings, key=misfit)
+    if sites_last is None:
+        fitting = [one for one in readings if misfit(one)[0] == misfit(best)[0]]
+        # Any array could have lost axes of length 1. That counts only if the problem's sizes agree.
+        fewest = min(one.added for one in fitting)
+        for rival in (one for one in fitting if one.added == fewest):
+            if any(
+                not np.array_equal(rival.arrays[k], best.arrays[k], equal_nan=True) for k in arrays
+            ):
+                raise _ambiguity(arrays, best, rival)
     return best.arrays
+
+
+def _ambiguity(arrays: Arrays, *readings: _Reading) -> CaloError:
+    def in_words(reading: _Reading) -> str:
+        sites = reading.lengths.get(None, 1)
+        sizes = [f"{k} = {n}" for k, n in reading.lengths.items() if isinstance(k, str)]
+        return f"{sites} site{'s' * (sites > 1)}{' with ' * bool(sizes)}{', '.join(sizes)}"
+
+    first, last = (in_words(one) for one in sorted(readings, key=lambda one: one.last))
+    flags = advice(
+        " Say whether the sites are on the last axis with {}.",
+        command="--sites-last or --sites-first",
+        python="sites_last=True or False",
+    )
+    return CaloError(
+        f"The axes of {', '.join(arrays)} fit in two ways: as {first}, and as {last}.{flags} An "
+        "array in the file with one number for each site, such as an id, also tells how many they "
+        "are."
+    )
 
 
 def _forms(array: np.ndarray, axes: int, last: bool) -> list[tuple[np.ndarray, int]]:

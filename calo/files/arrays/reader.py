@@ -95,6 +95,12 @@ def _named(
     return {renamed: array}
 
 
+def _is_result(arrays: dict[str, np.ndarray], problem: Problem) -> bool:
+    """Whether calo wrote this .mat file, with the sites first. An export's results are rows."""
+    marks = [arrays.get(name) for name in (problem.objective_name, "notes")]
+    return all(one is not None and one.shape[1:] == (1,) for one in marks)
+
+
 def _table(
     arrays: dict[str, np.ndarray], problem: Problem, matlab: bool, sites_last: bool | None
 ) -> Table:
@@ -105,6 +111,8 @@ def _table(
         ):
             arrays |= entries_of(variable, arrays[variable.name])
             arrays[variable.name] = arrays.pop(f"input_{variable.name}")
+    if matlab and sites_last is None and _is_result(arrays, problem):
+        sites_last = False
     matcher, sites, others = HeaderMatcher(problem), set(), {}
     shapes = {
         v.name: v.shape
@@ -125,6 +133,9 @@ def _table(
     if matlab:
         shaped, counts = {name: arrays[name] for name in shapes}, (sites, set(others.values()))
         arrays |= sites_first(shaped, shapes, problem, counts, sites_last)
+        # A parameter may hold for all sites, but a variable's entries would pass for sites.
+        own = (v for v in problem.variables if v.name in shapes and not matcher.whole(v.name))
+        arrays |= {v.name: arrays[v.name][None] for v in own if arrays[v.name].ndim == len(v.shape)}
     elif sites_last:
         arrays |= {
             k: np.moveaxis(arrays[k], -1, 0) for k in shapes if arrays[k].ndim > len(shapes[k])

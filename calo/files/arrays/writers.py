@@ -46,6 +46,17 @@ def matlab_name(text: object) -> str:
     return re.sub(r"^(?=[^A-Za-z]|$)", "x", re.sub(r"\W", "_", str(text), flags=re.ASCII))[:63]
 
 
+def _as_doubles(array: np.ndarray) -> np.ndarray:
+    """Numbers as doubles, since MATLAB rounds all arithmetic on integers.
+
+    Whole numbers that a double would change, as long identifiers, keep their type.
+    """
+    if array.dtype.kind in "iu" and array.size:
+        is_exact = max(int(array.max()), -int(array.min())) <= _EXACT_INTEGERS
+        return array.astype(float) if is_exact else array
+    return array.astype(np.result_type(array, float)) if array.dtype.kind in "iufc" else array
+
+
 def write_mat(arrays: Mapping[Any, Any], path: Path) -> None:
     from scipy.io import savemat
 
@@ -56,7 +67,7 @@ def write_mat(arrays: Mapping[Any, Any], path: Path) -> None:
             raise CaloError(
                 f"In MATLAB, {header!r} and another column are both {name}. Rename one."
             )
-        array = _plain_array(values)
+        array = _as_doubles(_plain_array(values))
         if array.nbytes >= 2**31:
             raise CaloError(f"{name} is too large for a .mat file. Write .npz.")
         # As cells, since a char matrix would pad the texts with spaces.

@@ -53,12 +53,14 @@ def find_inputs(
     others = [header for place, header in enumerate(headers) if place not in matches]
     for parameter in problem.parameters:
         shape = parameter.shape_for(sizes)
-        check_size(0, math.prod(shape))
         found = {
             parameter.name + "".join(f"_{i}" for i in index)
             for name, index, _ in first
             if name == parameter.name
         }
+        if not found and parameter.default is not None:  # Its entries need not fit in a table.
+            shape = (1,) * len(shape)
+        check_size(0, math.prod(shape))
         missing = [column for column in parameter.columns(shape) if column not in found]
         if missing:
             _report_missing(parameter, missing, bool(found), others, matcher, faults)

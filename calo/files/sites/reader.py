@@ -1,5 +1,6 @@
 """From a file or a table in memory to checked sites, in the problem's own units."""
 
+import math
 import os
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,7 +13,9 @@ import torch
 
 from calo.core.batch import Batch, count, take
 from calo.core.errors import CaloError, require_flag
+from calo.core.limits import require_values
 from calo.core.problem import Problem, space_at
+from calo.core.sizes import Sizes
 from calo.core.variable import Variable
 from calo.files.paths import as_path
 from calo.files.readers import ARRAYS, read_table
@@ -100,10 +103,7 @@ def read_sites(
         check_passing(table, place, faults)
     faults.raise_any()
 
-    given, parameters = as_arrays(numbers, "input"), {}
-    for p in problem.parameters:
-        shape, dtype = (len(table.rows), *p.shape_for(sizes)), complex if p.complex else float
-        parameters[p.name] = given[p.name] if p.name in given else np.full(shape, p.default, dtype)
+    parameters = with_defaults(problem, as_arrays(numbers, "input"), len(table.rows), sizes)
     kept, earlier = as_arrays(numbers, "variable"), {}
     if start is not None:
         other, its_faults = _open(problem, start, encoding, "The start")
@@ -140,6 +140,26 @@ def read_sites(
         _check_limits(problem, group, table.rows[group.placing.index(())], faults)
     faults.raise_any()
     return SiteTable(groups, sizes, parameters, table)
+
+
+def with_defaults(
+    problem: Problem, given: Mapping[str, np.ndarray], sites: int, sizes: Sizes
+) -> dict[str, np.ndarray]:
+    """Each parameter at all sites: as it is given, for one site or for each, or else its default.
+
+    A default of NaN marks a parameter that stays absent, as a hidden one may.
+    """
+    present = [p for p in problem.parameters if p.name in given or not np.isnan(p.default or 0)]
+    counts = {p.name: math.prod(p.shape_for(sizes)) * (1 + p.complex) for p in present}
+    require_values(sites, counts, sizes)
+    return {
+        p.name: np.full(
+            (sites, *p.shape_for(sizes)),
+            given.get(p.name, p.default),
+            complex if p.complex else float,
+        )
+        for p in present
+    }
 
 
 def _open(

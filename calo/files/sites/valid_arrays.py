@@ -12,7 +12,7 @@ from calo.core.problem import Problem, constant_sizes, space_at
 from calo.core.sizes import Sizes, lengths
 from calo.core.variable import Variable
 from calo.files.sites.ragged import Placing
-from calo.files.sites.reader import Group, SiteTable
+from calo.files.sites.reader import Group, SiteTable, with_defaults
 from calo.files.tables.table import Table
 
 
@@ -63,16 +63,7 @@ def _valid_parameters(
         return None
     if not sizes.keys() >= set(size_names(problem.parameters)):
         return None
-    rows = counts.pop() if counts else 1
-    whole = {
-        name: np.full(
-            (rows, *p.shape_for(sizes)),
-            arrays.get(name, p.default),
-            complex if p.complex else float,
-        )
-        for name, p in parameters.items()
-    }
-    return whole, sizes
+    return with_defaults(problem, arrays, counts.pop() if counts else 1, sizes), sizes
 
 
 def _valid_values(

@@ -61,6 +61,11 @@ def _checkpoint_2(checkpoint: Document) -> Document:
     return {"model": None, "history": checkpoint["history"]}
 
 
+def _study_2(study: Document) -> Document:
+    """Version 1 kept checksums of code, and did not say which scheme restricts which."""
+    return {"outline": study["outline"] | {"restrictions": []}, "files": study["files"]}
+
+
 # For each format, the steps from version 1 up. Any new key needs a step, and a frozen sample.
 MIGRATIONS: dict[str, list[Callable[[Document], Document]]] = {
     "model": [_model_2, _model_3, _model_4, _model_5, _model_6, _model_7],
@@ -68,7 +73,7 @@ MIGRATIONS: dict[str, list[Callable[[Document], Document]]] = {
     "checkpoint": [_checkpoint_2],
     "metrics": [],
     "sweep": [],
-    "study": [],
+    "study": [_study_2],
     "study-point": [],
 }
 

@@ -27,7 +27,11 @@ static void linearise(Local *local, Iterate *at) {
 static void set_rows(Local *local, const double *margins) {
     Quadratic *qp = &local->quadratic;
     const double usable = usable_room(local), reach = step_limit(local);
-    const double most = local->settings->most_multiplier * (is_restoring(local) ? 1 : local->scale);
+    /* A constraint is out of reach if it costs far more than the score can gain. That grows with
+     * the score's slope, as that of a logarithm does on its way towards 0. */
+    const double steepness = greatest_modulus(local->now.gradient, local->length);
+    const double most = local->settings->most_multiplier *
+                        (is_restoring(local) ? 1 : larger(local->scale, steepness));
     for (int row = 0; row < local->m; ++row) {
         const double *gradient = qp->jacobian + row * local->length;
         const int equality = local->program->sense[row] == EQUALS;
