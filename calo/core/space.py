@@ -26,7 +26,8 @@ class Layout:
     def require_room(self, sites: int) -> None:
         """Refuse variables that are beyond a limit at so many sites."""
         counts = {v.name: width for v, width in zip(self.variables, self.widths, strict=True)}
-        require_values(sites, counts, self.sizes)
+        if all(type(width) is int for width in self.widths):  # An export may leave sizes open.
+            require_values(sites, counts, self.sizes)
 
     def split(self, logits: Tensor) -> Batch:
         groups = (
