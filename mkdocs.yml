@@ -49,6 +49,7 @@ nav:
       - figure-tutorial.md
       - concepts.md
       - gallery.md
+      - paper.md
   - Use:
       - problems.md
       - solvers.md

@@ -2,7 +2,7 @@
 
 import tempfile
 import time
-from pathlib import Path
+from types import SimpleNamespace
 
 from measure import measure
 
@@ -14,40 +14,35 @@ print(f"model=8x256 data=rural, whole run: {seconds:.1f} s, peak {peak_gb:.2f} G
 
 def fit_overhead():
     import torch
-    from lightning.pytorch.loggers import TensorBoardLogger
+    from lightning.pytorch import Trainer
 
-    import calo
-    from calo.core.problem import named_scenario
-    from calo.files.conf import read_conf
-    from calo.learning.data import SiteData
-    from calo.learning.losses import losses
-    from calo.learning.trainer import new_learner, train
-    from calo.networks.recipe import Recipe
+    from calo.paper import CaloModule, LinkDataModule
 
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    problem, recipe = calo.get_problem(), Recipe.of(read_conf("model/8x256"))
-    source = named_scenario(problem, "paper")
-    data = SiteData(problem, recipe, source, sites=10_000, validation_fraction=0.2, seed=0)
-    data.setup()
+    data, epochs = LinkDataModule(), 20
+    data.setup("fit")
 
-    def bare(learner, folder):
-        optimizer = learner.configure_optimizers()
-        for epoch in range(recipe.epochs):
-            for batch in data.epoch(epoch):
+    def bare(module, folder):
+        module.trainer = SimpleNamespace(datamodule=data)
+        module.setup("fit")
+        optimizer = module.configure_optimizers()
+        for _ in range(epochs):
+            for batch in data.train_dataloader():
                 optimizer.zero_grad()
-                next(losses(learner.policy, batch)).scaled.backward()
+                module._loss_and_rate(batch)[0].mean().backward()
                 optimizer.step()
 
-    def full(learner, folder):
-        train(learner, Path(folder) / "checkpoints", TensorBoardLogger(folder))
+    def full(module, folder):
+        options = {"enable_progress_bar": False, "enable_model_summary": False}
+        Trainer(max_epochs=epochs, default_root_dir=folder, **options).fit(module, data)
 
     best_s = {bare: float("inf"), full: float("inf")}
     for fit in [bare, full] * 3:
-        learner = new_learner(data, seed=0)
+        module = CaloModule()
         with tempfile.TemporaryDirectory() as folder:
             start_s = time.perf_counter()
-            fit(learner, folder)
+            fit(module, folder)
             best_s[fit] = min(best_s[fit], time.perf_counter() - start_s)
     ratio = best_s[full] / best_s[bare]
     print(f"fit {best_s[full]:.2f} s, bare loop {best_s[bare]:.2f} s, ratio {ratio:.2f}")

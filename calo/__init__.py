@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from calo import channels as channels
+    from calo import paper as paper
     from calo.api.compare import compare as compare
     from calo.api.compiling import compile as compile
     from calo.api.fit import fit as fit
@@ -76,12 +77,12 @@ __version__ = "0.3.0"
 
 
 def __getattr__(name: str) -> Any:
-    if name == "channels":
-        return import_module("calo.channels")
+    if name in ("channels", "paper"):
+        return import_module(f"calo.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'calo' has no attribute {name!r}")
     return getattr(import_module(f"calo.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "channels"]
+    return [*__all__, "channels", "paper"]

@@ -11,13 +11,13 @@ import torch
 
 from calo.api import compiling
 from calo.api import solver as learned
+from calo.core.conf import read_conf
 from calo.core.errors import CaloError, require_choice
 from calo.core.parameter import size_names
 from calo.core.problem import scenarios_to_test, sizes_at
 from calo.core.solution import FEASIBLE, INFEASIBLE, NOT_FOUND
 from calo.core.state import own_state
 from calo.export.method import Method
-from calo.files.conf import read_conf
 from calo.files.paths import as_path
 from calo.files.sites.headers import HeaderMatcher, words
 from calo.files.tables.terminal import format_table

@@ -10,8 +10,8 @@ import hydra
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
+from calo.core.conf import CONF
 from calo.core.errors import CaloError, interface
-from calo.files.conf import CONF
 from calo.files.paths import as_path
 from calo.learning.job import job, resume
 from calo.learning.overrides import quote_paths

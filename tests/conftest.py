@@ -10,12 +10,14 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
+from hydra import compose, initialize_config_dir
 from hypothesis import settings
+from omegaconf import OmegaConf
 
 import calo
+from calo.core.conf import CONF, read_conf
 from calo.core.problem import named_scenario
 from calo.evaluation import advice, quality
-from calo.files.conf import read_conf
 from calo.learning.data import SiteData
 from calo.learning.trainer import new_learner
 from calo.networks.recipe import Recipe
@@ -77,6 +79,13 @@ def python(*arguments, cwd, code=0):
 
 def train(*overrides, cwd, code=0):
     return python("-m", "calo.train", *overrides, cwd=cwd, code=code)
+
+
+def config(*overrides, problem="double_ris"):
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        composed = compose("train", [f"problem={problem}", *overrides])
+    composed.problem.name = problem
+    return OmegaConf.to_container(composed, resolve=True)
 
 
 def untrained(problem, seed=0, candidates=2, stages=2):

@@ -10,7 +10,9 @@ import torch
 import calo
 from calo.problems import double_ris
 
-PUBLIC = {name: getattr(home, name) for home in (calo, double_ris) for name in home.__all__}
+PUBLIC = {
+    name: getattr(home, name) for home in (calo, calo.paper, double_ris) for name in home.__all__
+}
 
 
 def docstrings(name):

@@ -11,6 +11,7 @@ from calo.problems import built_in, double_ris
 
 LAYERS = [
     "core",
+    "paper",
     "variables",
     "graph",
     "analysis",
@@ -54,11 +55,13 @@ def test_imports_point_only_down(layer):
     names = {name for source in SOURCES if source.parts[0] == layer for name in imports(source)}
     used = {name.split(".")[1] for name in names if name.startswith("calo.")} - {"__version__"}
     assert used and used <= set(LAYERS[: LAYERS.index(layer) + 1])
-    assert layer == "learning" or not any(name.startswith(("lightning", "hydra")) for name in names)
+    assert layer in ("paper", "learning") or not any(
+        name.startswith(("lightning", "hydra")) for name in names
+    )
 
 
 def test_no_shared_code_names_a_problem():
-    shared = [source for source in SOURCES if source.parts[0] != "problems"]
+    shared = [source for source in SOURCES if source.parts[0] not in ("problems", "paper")]
     assert len(built_in()) == 7
     for source in shared:  # A docstring's example may.
         code = re.sub(r'Examples?:\n.*?"""', "", (ROOT / "calo" / source).read_text(), flags=re.S)
@@ -71,13 +74,13 @@ def test_built_in_problems_use_nothing_private():
     ):
         text = (ROOT / "calo" / source).read_text()
         assert not re.search(
-            r"from calo\.(?!problems|files\.conf|numerics|channels)|(problem|budget)\._", text
+            r"from calo\.(?!problems|paper|core\.conf|numerics|channels)|(problem|budget)\._", text
         ), source
 
 
 def test_the_reference_has_every_public_name():
     listed = re.findall(r"(?m)^::: (.+)", (ROOT / "docs" / "api.md").read_text())
-    homes = calo, calo.channels, double_ris
+    homes = calo, calo.channels, calo.paper, double_ris
     public = [f"{home.__name__}.{name}" for home in homes for name in home.__all__]
     assert sorted(listed) == sorted(public)
 

@@ -9,6 +9,7 @@ import torch
 
 from calo.api.solver import LearnedSolver, resolve
 from calo.core.batch import Batch, concat, count, slices, take
+from calo.core.conf import read_conf
 from calo.core.errors import CaloError
 from calo.core.problem import Problem
 from calo.core.sizes import Sizes
@@ -18,7 +19,6 @@ from calo.export.building import compile_method
 from calo.export.flat import flat_sites, output_layout
 from calo.export.method import Method
 from calo.export.onnx import allocation_in, as_feed, open_session, to_onnx
-from calo.files.conf import read_conf
 from calo.hidden.reduction import as_declared, as_reported
 from calo.networks.policy import Policy
 from calo.solvers.dispatch import allocate, classical_solver, takes

@@ -5,13 +5,13 @@ from dataclasses import asdict
 from typing import Any
 
 from calo.api.solver import LearnedSolver, resolve
+from calo.core.conf import read_conf
 from calo.core.deadline import seconds_left, time_limit
 from calo.core.errors import CaloError, require_number
 from calo.core.problem import Problem, named_scenario
 from calo.core.progress import Pulse, say
 from calo.core.state import own_state
 from calo.evaluation import advice
-from calo.files.conf import read_conf
 from calo.files.paths import PathLike
 from calo.files.sites.reader import SitesLike
 from calo.graph.c.build import require_compiler
@@ -98,7 +98,7 @@ def fit(
         try:
             train(learner, pulse=pulse if progress else None)
             policy = best_policy(learner, trained=earlier is not None)
-            measure(learner, pulse, compiled)
+            measure(policy, data, learner.faults(), pulse, compiled)
         except KeyboardInterrupt:
             if not learner.steps:
                 raise
@@ -116,7 +116,7 @@ def _salvaged(learner: Learner, pulse: Pulse, trained: bool) -> Policy:
     policy = best_policy(learner, trained, interrupted=True)
     try:
         with time_limit(min(_HASTE_S, seconds_left())):
-            measure(learner, pulse)
+            measure(policy, learner.data, learner.faults(), pulse)
     except KeyboardInterrupt:
         policy.quality = None
     return policy

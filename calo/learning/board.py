@@ -1,5 +1,6 @@
 """What TensorBoard gets beyond the module's curves: the HParams tab and the test results."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -15,9 +16,20 @@ KEPT_METRIC = "val/best_objective"
 _TEST_METRICS = ("mean_gain", "mean_gap")
 
 
+class _Board(TensorBoardLogger):
+    """Draws each curve against the epochs, so that runs of different batch sizes compare."""
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        curves = {name: value for name, value in metrics.items() if name != "epoch"}
+        super().log_metrics(curves, int(metrics["epoch"]) + 1 if "epoch" in metrics else step)
+
+    def log_hyperparams(self, *args: Any, **kwargs: Any) -> None:
+        """Leave out the module's own, since `open_board` has declared the run's."""
+
+
 def open_board(folder: Path, settings: Settings, filled: Recipe) -> TensorBoardLogger:
     """Declares the metrics before fitting, and the same keys in every run, as the tab needs."""
-    logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+    logger = _Board(folder, name="", version="", default_hp_metric=False)
     problem, recipe = settings.problem, asdict(filled)
     variant = [name for name, value in problem.settings.items() if value is True]
     # The tab opens with the first five keys in alphabetical order, so these are the telling ones.
@@ -29,6 +41,7 @@ def open_board(folder: Path, settings: Settings, filled: Recipe) -> TensorBoardL
         "seed": settings.config["seed"],
     }
     others = recipe | {"train": settings.config["data"]["train"], "problem": dict(problem.settings)}
+    others |= {f"module.{k}": v for k, v in settings.config.get("module", {}).items()}
     # A column has one type, so keys that may be null are always text.
     numbers = {"depth", "width", "candidates", "epochs", "learning_rate"}
     shown |= {f"setting/{k}": v if k in numbers else str(v) for k, v in others.items()}

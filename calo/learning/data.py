@@ -220,6 +220,9 @@ class SiteData(LightningDataModule):
     def train_dataloader(self) -> _Batches:
         return _Batches(lambda: self.schedule.within(self.epoch(self.schedule.epoch)))
 
+    def val_dataloader(self) -> _Batches:
+        return _Batches(lambda: iter(self.validation))
+
     def transfer_batch_to_device(
         self, batch: Examples, device: torch.device, dataloader_idx: int
     ) -> Examples:

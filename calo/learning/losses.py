@@ -1,4 +1,4 @@
-"""The three losses. Each gives one value for every candidate and site."""
+"""The three losses, each with a value for every candidate and site, and what training adds."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,6 +19,7 @@ from calo.core.space import Space
 from calo.core.state import seeded_logits
 from calo.networks.plan import Plan
 from calo.networks.policy import Policy
+from calo.paper.parts import hinge_regret
 
 _NOISE = 4.0
 _SMOOTHING = 0.3
@@ -49,6 +50,26 @@ class Loss(NamedTuple):
     scaled: Tensor  # What is minimised: the same, without a unit.
     scores: Tensor  # Each site's best.
     sound: Tensor  # A mask of the sites whose loss is finite.
+
+
+def direct_loss(problem: Problem, batch: Examples, candidates: Batch, scores: Tensor) -> Tensor:
+    """The negative score, which needs no labels."""
+    return -scores
+
+
+def hinge_loss(problem: Problem, batch: Examples, candidates: Batch, scores: Tensor) -> Tensor:
+    """The paper's loss: the regret against the reference's score, where that is the better."""
+    assert batch.reference_score is not None
+    return hinge_regret(batch.reference_score, scores)
+
+
+def imitation_loss(problem: Problem, batch: Examples, candidates: Batch, scores: Tensor) -> Tensor:
+    """The mean squared error to the reference's allocation, in a measure without units."""
+    errors = [v.distance(candidates[v.name], batch.reference[v.name]) for v in problem.variables]
+    return torch.cat([error.reshape(*scores.shape, -1) for error in errors], -1).mean(-1)
+
+
+_LOSSES = {"direct": direct_loss, "hinge": hinge_loss, "imitation": imitation_loss}
 
 
 def losses(
@@ -96,16 +117,7 @@ def losses(
         scores = _finite_or_worst(scores)
         best = scores.detach().amax(0)
         sound = best.isfinite()
-        if recipe.loss == "direct":
-            each = -scores
-        elif recipe.loss == "hinge":
-            assert batch.reference_score is not None
-            each = (batch.reference_score - scores).relu()
-        else:
-            errors = [
-                v.distance(candidates[v.name], batch.reference[v.name]) for v in problem.variables
-            ]
-            each = torch.cat([error.reshape(*scores.shape, -1) for error in errors], -1).mean(-1)
+        each = _LOSSES[recipe.loss](problem, batch, candidates, scores)
         unit: Tensor | float = 1.0  # Imitation's shares have none.
         if recipe.loss != "imitation":
             unit = recipe.loss_unit or 1 if plain is None else _site_unit(plain, best)

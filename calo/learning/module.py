@@ -1,15 +1,14 @@
-"""The LightningModule: a training step that survives faults, and what each epoch records."""
+"""The LightningModule for any problem. `calo/paper/module.py` is the plain one, to read first."""
 
 import copy
-import logging
 from collections import Counter
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
-from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 from torch.nn.utils import clip_grads_with_norm_, get_total_norm
+from torch.optim.lr_scheduler import LambdaLR
 
 from calo.analysis.domain import example, has_values, undefined
 from calo.core.batch import Batch, count
@@ -18,17 +17,13 @@ from calo.core.gradients import drop_singular_terms
 from calo.core.loops import REFUSALS
 from calo.core.ranking import sign
 from calo.core.scenario import stream
-from calo.files.stored.formats import Document, stamped
 from calo.learning.data import SiteData
+from calo.learning.history import FAULTS, History, Record, logged_name
 from calo.learning.losses import Examples, Loss, losses
 from calo.learning.muon import Muon
-from calo.learning.validation import Record, has_diverged, rank, validated
-from calo.models.outline import behaviour
-from calo.models.storage import checkpoint_weights, describe
+from calo.learning.validation import Figures, by_site, has_diverged, summarised, validated
 from calo.networks.policy import Policy
 
-log = logging.getLogger(__name__)
-FAULTS = "left_out_sites", "left_out_steps", "went_back"
 _TRIES = 3  # Of a step, each without the sites that the last one failed at.
 _PATIENCE = 4  # So many steps in a row must fail, for the weights to take the blame.
 # Each time that training goes back, the learning rate falls by this factor, from at most this one.
@@ -36,58 +31,63 @@ _SLOWER, _SAFE_RATE = 0.25, 0.04
 
 
 class Learner(LightningModule):
-    """Trains a policy, and keeps the weights that validate best.
+    """Trains a policy, with several steps a batch for a network that has stages.
 
     A site or a step without a finite loss is left out, and a run that diverges goes back to the
-    best weights. An epoch's record counts each of these FAULTS that it met.
+    best weights. Each epoch logs how many of these FAULTS it has met.
+
+    Args:
+        kinked: whether the objective has a min or a max, which training smooths.
     """
 
     def __init__(self, policy: Policy, seed: int, data: SiteData, kinked: bool) -> None:
         super().__init__()
         self.policy, self.recipe, self.seed = policy, policy.recipe, seed
         self.data, self.schedule, self.kinked = data, data.schedule, kinked
-        policy.behaviour = behaviour(policy.problem, policy.ranges)
-        self.model = stamped("model", describe(policy))  # With it, a checkpoint loads alone.
         self.weights = [one for one in policy.parameters() if one.requires_grad]
-        self.optimizer = (
-            Muon(self.weights, self.recipe.learning_rate)
-            if self.recipe.shared_weights and self.recipe.inputs == "problem"
-            else torch.optim.Adam(self.weights, self.recipe.learning_rate, fused=True)
-        )
-        self.history: list[Record] = []
-        self.first_weights = self.best_weights = self.copied_weights()
+        self.history = History(policy.problem, self.recipe.epochs)
+        self.first_weights = self.history.best_weights = self.copied_weights()
         self.first: Record | None = None  # The figures of the first weights.
-        self.sums: dict[str, Any] = Counter()
+        self.sums: dict[str, Any] = Counter()  # Of the epoch that is under way.
+        self.validation_parts: list[Figures] = []
         self.steps = self.failures = 0  # Those that were taken, and the failures since the last.
-        self.done = 0.0
-        # Lightning's closures and logging would cost more than a small network's whole step.
+        # Lightning's own loop takes one step a batch, and cannot try it again without some sites.
         self.automatic_optimization = False
 
     def copied_weights(self) -> Batch:
-        return copy.deepcopy(self.policy.state_dict())
+        return copy.deepcopy(self.state_dict())
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return self.optimizer
+    def configure_optimizers(self) -> Any:
+        recipe = self.recipe
+        self.optimizer = (
+            Muon(self.weights, recipe.learning_rate)
+            if recipe.shared_weights and recipe.inputs == "problem"
+            else torch.optim.Adam(self.weights, recipe.learning_rate, fused=True)
+        )
+        self.scheduler = LambdaLR(self.optimizer, self._share_of_rate)
+        return {"optimizer": self.optimizer, "lr_scheduler": self.scheduler}
 
-    def validate(self) -> tuple[Record, Tensor] | None:
-        self.policy.eval()
-        found = validated(self.policy, self.data.validation)
-        self.policy.train()
-        return found
+    def _share_of_rate(self, step: int) -> float:
+        """What the recipe's learning rate is multiplied by at this step."""
+        share = self.schedule.one_cycle(step) if self.recipe.schedule == "one_cycle" else 1.0
+        if went_back := self.faults()["went_back"]:
+            share *= min(1, _SAFE_RATE / self.recipe.learning_rate) * _SLOWER**went_back
+        return share
+
+    @property
+    def done(self) -> float:
+        """The share of training that lies behind."""
+        return self.schedule.done(self.scheduler.last_epoch)
 
     def on_train_epoch_start(self) -> None:
-        self.rng = stream(self.seed, "estimates", self.schedule.epoch)
+        self.rng = stream(self.seed, "estimates", self.current_epoch)
         torch.manual_seed(int(self.rng.integers(2**62)))  # For a problem's network with dropout.
 
-    def training_step(self, batch: Examples, batch_index: int) -> None:
-        step = self.schedule.epoch * self.schedule.steps_per_epoch + batch_index
-        self.done, rate = self.schedule.done(step), self.recipe.learning_rate
-        if went_back := self.faults()["went_back"]:
-            rate = min(rate, _SAFE_RATE) * _SLOWER**went_back
-        rate *= self.schedule.one_cycle(step) if self.recipe.schedule == "one_cycle" else 1
-        optimizer: Any = self.optimizers()
-        for group in optimizer.param_groups:
-            group["lr"] = rate
+    def training_step(self, batch: Examples, batch_idx: int) -> None:
+        self._learn_despite_faults(batch, self.optimizers())
+        self.scheduler.step()
+
+    def _learn_despite_faults(self, batch: Examples, optimizer: Any) -> None:
         some = batch
         for _ in range(_TRIES):
             if (sound := self._learn(some, optimizer)) is None:
@@ -131,65 +131,53 @@ class Learner(LightningModule):
         return False
 
     def _go_back(self) -> None:
-        self.policy.load_state_dict(self.best_weights)
+        """Return to the best weights, with a lower learning rate from the very next step."""
+        self.load_state_dict(self.history.best_weights)
         self.optimizer.state.clear()
         self.sums["went_back"] += 1
+        for group in self.optimizer.param_groups:
+            group["lr"] = self.recipe.learning_rate * self._share_of_rate(self.scheduler.last_epoch)
 
-    def on_train_epoch_end(self) -> None:
-        found = self.validate()
-        if not found or self._has_diverged(found[0]):
+    def validation_step(self, batch: Examples, batch_idx: int) -> Tensor:
+        """Keep the sites' figures, and return the feasible ones' gains over the reference."""
+        parts = by_site(self.policy, batch)
+        self.validation_parts += parts
+        return torch.cat([torch.zeros(0), *(part.gains[part.solved] for part in parts)])
+
+    def on_validation_epoch_end(self) -> None:
+        sites = sum(count(batch.site) for batch in self.data.validation)
+        record, self.validation_parts = summarised(self.policy, self.validation_parts, sites), []
+        if not record or self._has_diverged(record):
             self._go_back()
-            found = self.validate()
-        if not found or not (self.sums["sites"] or self.history):
+            record = validated(self.policy, self.data.validation)
+        if not record or not (self.sums["sites"] or self.history.records):
             site = self.failed if self.failures else self.data.validation[0].site
             raise CaloError(f"Nothing could be learnt, since {_cause(self.policy, site)}")
-        sums, (record, gains), sites = self.sums, found, self.sums["sites"]
-        own = {"train_loss": record["val_loss"], "train_objective": record["val_objective"]}
-        if sites:
-            way = sign(self.policy.problem)
-            own = {
-                "train_loss": sums["loss"] / sites,
-                "train_objective": way * sums["score"] / sites,
-            }
-        self.history.append(own | record | {name: sums[name] for name in FAULTS if sums[name]})
-        self.sums, epoch = Counter(), len(self.history)
-        self.schedule.epoch = epoch
-        if self.best_epoch() == epoch:
-            self.best_weights = self.copied_weights()
+        record |= self._training_figures(record) | {name: self.sums[name] for name in FAULTS}
+        for key, value in record.items():
+            self.log(logged_name(key), torch.tensor(value, dtype=torch.float64))
+        self.sums, self.schedule.epoch = Counter(), self.current_epoch + 1
         self.trainer.should_stop = self.schedule.time_used >= 1
-        if isinstance(self.logger, TensorBoardLogger):
-            curves = {k.replace("_", "/", 1): v for k, v in self.history[-1].items()}
-            self.logger.log_metrics(curves, epoch)
-            if len(gains):
-                self.logger.experiment.add_histogram("val/gains", gains, epoch)
+
+    def _training_figures(self, validation: Record) -> Record:
+        """The epoch's means. If it has taken no step, those of validation stand in."""
+        if not (sites := self.sums["sites"]):
+            loss, objective = validation["val_loss"], validation["val_objective"]
+            return {"train_loss": loss, "train_objective": objective}
+        objective = sign(self.policy.problem) * self.sums["score"] / sites
+        return {"train_loss": self.sums["loss"] / sites, "train_objective": objective}
 
     def _has_diverged(self, record: Record) -> bool:
-        if self.history:
-            best = self.history[self.best_epoch() - 1]
+        if self.history.records:
+            best = self.history.best
             return has_diverged(self.policy, self.first or best, best, record)
         # At a safe rate, a first epoch may rightly end worse than it began, as it explores.
         first = self.first if self.recipe.learning_rate > _SAFE_RATE else None
         return first is not None and has_diverged(self.policy, first, first, record)
 
-    def best_epoch(self) -> int:
-        """The first epoch, counted from 1, with most feasible sites, then the best objective."""
-        ranks = [rank(self.policy, record) for record in self.history]
-        return ranks.index(max(ranks)) + 1
-
     def faults(self) -> dict[str, int]:
         """How often each of FAULTS has happened so far."""
-        records: list[Any] = [*self.history, self.sums]
-        return {name: sum(one.get(name, 0) for one in records) for name in FAULTS}
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["calo"] = stamped("checkpoint", {"model": self.model, "history": self.history})
-
-    def resume(self, last: Document, best: Document) -> None:
-        """Go on after a checkpoint's epoch. Lightning can't, when epochs end by the clock."""
-        self.policy.load_state_dict(checkpoint_weights(last))
-        self.optimizer.load_state_dict(last["optimizer_states"][0])
-        self.history, self.best_weights = last["calo"]["history"], checkpoint_weights(best)
-        self.schedule.epoch = len(self.history)
+        return {name: times + self.sums[name] for name, times in self.history.faults().items()}
 
 
 @torch.no_grad()

@@ -8,7 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import torch
 from filelock import FileLock, Timeout
 
 from calo.core.batch import take
@@ -35,12 +34,16 @@ from calo.models.storage import (
     stored_posterior,
 )
 from calo.networks.plan import Plan
+from calo.networks.policy import Policy
 from calo.networks.recipe import AUTO, Recipe
 from calo.problems import get_problem, problem_file
 from calo.solvers.dispatch import reference_solver
 
 if TYPE_CHECKING:
+    from lightning.pytorch.loggers import Logger
+
     from calo.learning.data import SiteData
+    from calo.learning.history import History
 
 log = logging.getLogger(__name__)
 
@@ -65,10 +68,9 @@ def run(
             return read_document(folder / "metrics.json", "metrics")
         again = shlex.quote(f"resume={folder}")
         log.info("Running in %s. If it stops: python -m calo.train %s", folder, again)
-        torch.set_num_threads(config["threads"])
-        from calo.learning.trainer import alone
+        from calo.learning.process import alone, on_threads
 
-        with alone(), flushing_denormals():
+        with alone(), on_threads(config["threads"]), flushing_denormals():
             metrics = _train_and_test(settings, folder)
         write_document(folder / "metrics.json", "metrics", metrics)  # Last: it marks the end.
         return metrics
@@ -111,11 +113,16 @@ def _claim(
 
 def describe_model(folder: Path, problem: Problem | str | None) -> dict[str, Any]:
     """The description of a run's model, for a checkpoint that lacks it. No named file is run."""
-    from calo.learning.trainer import new_learner
+    from calo.learning.trainer import new_policy
 
     if not (folder / "run.json").is_file():
         raise CaloError("A checkpoint of version 1 loads only from inside its run's folder.")
     config = stored_config(folder)
+    if "module" in config:
+        raise CaloError(
+            f"The run in {folder} trained {config['module']['_target_']}, whose allocations are "
+            "its own. Load it with that class's load_from_checkpoint."
+        )
     options = dict(config["problem"])
     name = options.pop("name")
     if not problem_file(name):
@@ -125,7 +132,7 @@ def describe_model(folder: Path, problem: Problem | str | None) -> dict[str, Any
     elif isinstance(problem, str):
         problem = get_problem(problem, **options)
     assert isinstance(problem, Problem)
-    return describe(new_learner(_site_data(check_settings(config, problem)), 0).policy)
+    return describe(new_policy(_site_data(check_settings(config, problem)), 0))
 
 
 def _designed(checkpoint: Path) -> dict[str, Any]:
@@ -159,29 +166,46 @@ def _site_data(settings: Settings, **designed: Any) -> "SiteData":
     )
 
 
+def _trained(
+    settings: Settings, data: "SiteData", checkpoints: Path, logger: "Logger", pulse: Pulse
+) -> tuple[Policy, "History"]:
+    """The best epoch's policy: by the paper's own module if the settings are the paper's."""
+    from calo.learning.paper_run import train_by_paper
+    from calo.learning.trainer import best_policy, new_learner, train
+
+    if not settings.beyond_the_paper():
+        return train_by_paper(settings, data, checkpoints, logger, pulse)
+    learner = new_learner(data, settings.config["seed"])
+    for site in settings.tests.values():  # It refuses sizes that it cannot take.
+        learner.policy.logits(prepared(data.problem, take(site, slice(1))))
+    train(learner, checkpoints, logger, pulse)
+    return best_policy(learner), learner.history
+
+
 def _train_and_test(settings: Settings, folder: Path) -> dict[str, Any]:
     # Lightning takes seconds to import, which a refused or finished run need not wait for.
     from calo.learning.board import KEPT_METRIC, log_test, open_board
-    from calo.learning.trainer import best_policy, measure, new_learner, train
+    from calo.learning.paper_run import OwnHeads
+    from calo.learning.trainer import measure
 
     problem = settings.problem
     with ExitStack() as whole:
         pulse = whole.enter_context(Pulse(log.info))
         with time_limit(settings.recipe.seconds):
             data = _site_data(settings, **_designed(folder / "checkpoints" / "last.ckpt"))
-            learner = new_learner(data, settings.config["seed"])
-            for site in settings.tests.values():  # It refuses sizes that it cannot take.
-                learner.policy.logits(prepared(data.problem, take(site, slice(1))))
             board = open_board(folder / "tensorboard", settings, data.recipe)
             whole.callback(board.finalize, "success")
-            train(learner, folder / "checkpoints", board, pulse)
-            policy = best_policy(learner)
-            measure(learner, pulse)
-        for text in filter(None, [advice.describe(policy), advice.warning(policy)]):
-            log.info("%s", text)
-        save_policy(policy, folder / "model")
-        kept = learner.history[learner.best_epoch() - 1]
-        board.log_metrics({KEPT_METRIC: kept["val_objective"]}, len(learner.history))
+            policy, history = _trained(settings, data, folder / "checkpoints", board, pulse)
+            if not isinstance(policy, OwnHeads):
+                measure(policy, data, history.faults(), pulse)
+        if isinstance(policy, OwnHeads):
+            log.info("The module's allocations are its own, so its model is checkpoints/best.ckpt.")
+        else:
+            for text in filter(None, [advice.describe(policy), advice.warning(policy)]):
+                log.info("%s", text)
+            save_policy(policy, folder / "model")
+        epochs = len(history.records)
+        board.log_metrics({KEPT_METRIC: history.best["val_objective"]}, epochs)
         tests = {}
         for name, site in settings.tests.items():
             pulse.text = f"Testing on {name}"
@@ -191,7 +215,7 @@ def _train_and_test(settings: Settings, folder: Path) -> dict[str, Any]:
             ours = problem.objective_name
             gains = table[ours] - table[f"{reference_solver(problem)}_{ours}"]
             gains = gains[table["status"] == FEASIBLE].dropna() if problem.constraints else gains
-            log_test(board, name, tests[name], sign(problem) * gains, len(learner.history))
+            log_test(board, name, tests[name], sign(problem) * gains, epochs)
     return {
         "problem": {
             "name": problem.name,
@@ -201,8 +225,8 @@ def _train_and_test(settings: Settings, folder: Path) -> dict[str, Any]:
             "remark": problem.remark,
         },
         "trainable_parameters": policy.trainable_parameters(),
-        "best_epoch": learner.best_epoch(),
+        "best_epoch": history.best_epoch,
         "test": tests,
-        "history": learner.history,
+        "history": history.records,
         "sensitivity": sensitivity(policy, settings.config["data"]["test_sites"]),
     }

@@ -20,8 +20,9 @@ class Schedule:
     began_s: float = 0.0
     epoch: int = 0  # The one that is under way, counted from 0.
 
-    def begin(self, seconds: float) -> None:
+    def begin(self, seconds: float, epoch: int) -> None:
         """Start the clock. A resumed run has used up the shares of its earlier epochs."""
+        self.epoch = epoch
         self.seconds, self.began_s = max(seconds, 1e-3), time.monotonic()
         self.began_s -= self.epoch / self.epochs * self.seconds if seconds < math.inf else 0
 

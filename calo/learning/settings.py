@@ -1,32 +1,44 @@
 """A run's config, checked and turned into the objects that the run needs."""
 
 import hashlib
+import inspect
 import logging
 import os
 import re
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from calo.analysis.checks import check_limits
 from calo.core.batch import Batch, count
+from calo.core.conf import read_conf
 from calo.core.errors import CaloError, require_choice, require_count
 from calo.core.limits import require_sites
 from calo.core.problem import Problem, named_scenario, scenarios_to_test
 from calo.core.scenario import Scenario, stream
-from calo.files.conf import read_conf
 from calo.files.paths import as_path
 from calo.files.stored.formats import flatten
 from calo.hidden.reading import read_groups
 from calo.hidden.reduction import as_reported
-from calo.networks.recipe import Recipe
-from calo.problems import get_problem, problem_file
+from calo.networks.recipe import AUTO, Recipe
+from calo.problems import DEFAULT, get_problem, problem_file
 
 log = logging.getLogger(__name__)
 _GROUPS = ["problem", "model", "data", "scenarios"]
 _SECTIONS = [*_GROUPS, "seed", "threads"]
+# The keys of the recipe that the paper's module takes at any value, or that do not matter to it.
+_OPEN_KEYS = (
+    "depth",
+    "width",
+    "batch_size",
+    "epochs",
+    "learning_rate",
+    "loss",
+    "spread",
+    "local_steps",
+)
 
 
 @dataclass
@@ -40,6 +52,17 @@ class Settings:
     tests: dict[str, Batch]
     file_hashes: dict[str, str]
 
+    def beyond_the_paper(self) -> list[str]:
+        """The settings that `calo.paper` has no part for. With any, the general trainer runs."""
+        paper, own = read_conf("model/paper") | {"loss_unit": 1}, asdict(self.recipe)
+        others = [f"model.{k}={own[k]}" for k in own if k not in _OPEN_KEYS and own[k] != paper[k]]
+        others += [f"model.local_steps={own['local_steps']}"] * (
+            own["local_steps"] not in (AUTO, 0)
+        )
+        others += [f"model.{k}={AUTO}" for k in _OPEN_KEYS[:4] if own[k] == AUTO]
+        name = self.config["problem"]["name"]
+        return others if name == DEFAULT else [f"problem={name}"]
+
 
 def check_settings(config: dict[str, Any], problem: Problem | None = None) -> Settings:
     """The settings of a config. `problem` stands in for the one that it names."""
@@ -48,7 +71,7 @@ def check_settings(config: dict[str, Any], problem: Problem | None = None) -> Se
             raise CaloError(f"The setting {key} is missing, or was replaced by a single value.")
     data, options = dict(config["data"]), dict(config["problem"])
     for key in config:
-        require_choice("setting", key, _SECTIONS)
+        require_choice("setting", key, [*_SECTIONS, "module"])
     for key in data:
         require_choice("data setting", key, read_conf("data/base"))
     require_count("seed", config["seed"], least=0)
@@ -64,6 +87,9 @@ def check_settings(config: dict[str, Any], problem: Problem | None = None) -> Se
         path, variable = location
         name, hashes["problem"] = f"{path.resolve()}:{variable}", _hash(path)
 
+    if "module" in config:
+        hashes["module"] = _hash(_module_file(config["module"]))
+
     default_tests = scenarios_to_test(problem)  # This also checks every scenario.
     entries = default_tests if data["test"] is None else data["test"]
     entries = entries if isinstance(entries, list) else [entries]
@@ -75,7 +101,32 @@ def check_settings(config: dict[str, Any], problem: Problem | None = None) -> Se
 
     data["cache"] = data["cache"] and _usable_cache(as_path(str(data["cache"])).resolve())
     config = config | {"data": data, "problem": {"name": name, **options}}
-    return Settings(config, problem, recipe, source, tests, hashes)
+    settings = Settings(config, problem, recipe, source, tests, hashes)
+    if "module" in config and (others := settings.beyond_the_paper()):
+        raise CaloError(
+            f"A module of your own trains by the paper's recipe, which has no {', '.join(others)}."
+        )
+    return settings
+
+
+def _module_file(module: Any) -> Path:
+    """The file that defines the user's subclass of the paper's module."""
+    from hydra.utils import get_class
+
+    from calo.paper.module import CaloModule  # It imports Lightning.
+
+    if not (isinstance(module, dict) and isinstance(module.get("_target_"), str)):
+        raise CaloError("Name the module's class, as in +module._target_=my_file.MyModule.")
+    try:
+        kind = get_class(module["_target_"])
+    except (ImportError, ValueError) as error:
+        cause = error.__cause__ or error
+        raise CaloError(f"module._target_: cannot import {module['_target_']}: {cause}") from error
+    if not issubclass(kind, CaloModule):
+        raise CaloError(
+            f"module._target_: {kind.__name__} is no subclass of calo.paper.CaloModule."
+        )
+    return Path(inspect.getfile(kind))
 
 
 def _with_scenarios(problem: Problem, changes: dict[str, Any]) -> Problem:
@@ -161,6 +212,8 @@ def without_paths(record: dict[str, Any]) -> dict[str, Any]:
             lambda path, hashed: f"{path.name} {hashed[:12]}",
         )
     )
+    if hashed := record["file_hashes"].get("module"):
+        flat["module._target_"] += f" {hashed[:12]}"
     return {key: value for key, value in flat.items() if key != "data.cache"}
 
 

@@ -1,6 +1,7 @@
-"""A policy's figures on the validation sites, and how epochs rank by them."""
+"""A policy's figures on the validation sites, and whether they show a divergence."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,42 +9,56 @@ from torch import Tensor
 from calo.core.batch import count
 from calo.core.loops import where_defined
 from calo.core.ranking import sign
+from calo.learning.history import Record, rank
 from calo.learning.losses import Examples, losses
 from calo.networks.policy import Policy
 
-Record = dict[str, float]
 _NOISE = 0.3  # A lesser fall, as a share of the best figure, is no divergence.
 
 
+class Figures(NamedTuple):
+    """Each site's loss and score, whether it is feasible, and its gain over the reference."""
+
+    loss: Tensor
+    scores: Tensor
+    solved: Tensor
+    gains: Tensor
+
+
 @torch.no_grad()
-def validated(policy: Policy, batches: Sequence[Examples]) -> tuple[Record, Tensor] | None:
-    """The figures, and each gain over the reference. None if no site has a finite answer.
+def validated(policy: Policy, batches: Sequence[Examples]) -> Record | None:
+    """The record of a policy outside of any epoch."""
+    parts = [part for batch in batches for part in by_site(policy, batch)]
+    return summarised(policy, parts, sum(count(batch.site) for batch in batches))
+
+
+def summarised(policy: Policy, parts: Sequence[Figures], sites: int) -> Record | None:
+    """The means over so many sites, or None if none has a finite answer.
 
     A site without one counts as not feasible.
     """
-    parts = [part for batch in batches for part in _by_site(policy, batch)]
     if not parts:
         return None
     loss, scores, solved, gains = map(torch.cat, zip(*parts, strict=True))
     if not (finite := scores.isfinite()).any():
         return None
-    solved, sites = solved & finite, sum(count(batch.site) for batch in batches)
+    solved = solved & finite
     gains, counted = gains[solved & gains.isfinite()], solved if solved.any() else finite
     record = {
         "val_loss": loss[finite].nan_to_num(0, 0, 0).mean().item(),
         "val_objective": sign(policy.problem) * scores[counted].mean().item(),
+        "val_feasible": solved.sum().item() / sites,
     }
-    if policy.problem.constraints or solved.sum() < sites:
-        record["val_feasible"] = solved.sum().item() / sites
     if len(gains):
         record["val_gain"] = gains.mean().item()
-    return record, gains
+    return record
 
 
-def _by_site(policy: Policy, whole: Examples) -> list[tuple[Tensor, ...]]:
+def by_site(policy: Policy, whole: Examples) -> list[Figures]:
+    """The figures in parts, without the sites that the problem's functions refuse."""
     problem = policy.problem
 
-    def figures(rows: slice) -> tuple[Tensor, ...]:
+    def figures(rows: slice) -> Figures:
         batch = whole.take(rows)
         *_, loss = losses(policy, batch)
         scores, solved = loss.scores, torch.ones_like(loss.sound)
@@ -56,19 +71,14 @@ def _by_site(policy: Policy, whole: Examples) -> list[tuple[Tensor, ...]]:
             gains = scores - batch.reference_score
             if problem.constraints:
                 gains = gains.where(problem.feasible(batch.site, batch.reference), torch.nan)
-        return loss.value.expand(len(scores)), scores, solved, gains
+        return Figures(loss.value.expand(len(scores)), scores, solved, gains)
 
     return [part for _, part in where_defined(figures, count(whole.site), halvings=3)]
 
 
-def rank(policy: Policy, record: Record) -> tuple[float, float]:
-    """More feasible sites are better, and then the better objective."""
-    return record.get("val_feasible", 1), sign(policy.problem) * record["val_objective"]
-
-
 def has_diverged(policy: Policy, first: Record, best: Record, now: Record) -> bool:
     """Whether `now` has clearly lost over half of what the `best` gained over the `first`."""
-    ranks = [rank(policy, record) for record in (first, best, now)]
+    ranks = [rank(policy.problem, record) for record in (first, best, now)]
     feasible, objective = (
         top >= start and top - ours > max((top - start) / 2, _NOISE * abs(top))
         for start, top, ours in zip(*ranks, strict=True)

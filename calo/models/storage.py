@@ -88,7 +88,9 @@ def read_checkpoint(path: Path) -> Document:
 
 
 def checkpoint_weights(checkpoint: Document) -> Batch:
-    return {k.removeprefix("policy."): v for k, v in checkpoint["state_dict"].items()}
+    """The policy's weights. The paper's module also holds the scaling, which is in the model."""
+    weights = checkpoint["state_dict"].items()
+    return {k.removeprefix("policy."): v for k, v in weights if not k.startswith("input_")}
 
 
 def build_policy(

@@ -11,9 +11,9 @@ from typing import Any
 
 import pandas as pd
 
+from calo.core.conf import CONF, read_conf
 from calo.core.errors import CaloError
 from calo.core.solution import FEASIBLE
-from calo.files.conf import CONF, read_conf
 from calo.files.stored.formats import read_document
 from calo.learning.settings import without_paths
 from calo.models.storage import DESCRIPTION

@@ -9,6 +9,7 @@ from torch import Tensor
 from calo.core.chart import Chart, Need
 from calo.core.sizes import Sizes, as_shape
 from calo.core.variable import Hull, Variable
+from calo.paper.parts import straight_through
 from calo.variables import charts, shares
 from calo.variables.moves import each_replaced, swaps
 
@@ -36,7 +37,7 @@ class Binary(Variable):
 
     def decode(self, limits: None, logits: Tensor, relaxed: bool = False) -> Tensor:
         smooth = shares.logistic(logits)
-        return smooth if relaxed else shares.straight_through((logits > 0).double(), smooth)
+        return smooth if relaxed else straight_through((logits > 0).double(), smooth)
 
     def encode(self, limits: None, value: Tensor) -> Tensor:
         return shares.log_ratio(value, 1 - value)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from calo.core.errors import CaloError, require_flag
 from calo.core.limits import require_length
 from calo.core.sizes import Size, Sizes, as_shape, indexed_names, lengths
 from calo.core.variable import TOLERANCE, Hull, Variable
+from calo.paper.parts import grouped_softmax, round_ste, squared_share_error
 from calo.variables import charts, shares
 from calo.variables.moves import each_replaced, each_row_replaced
 
@@ -127,7 +129,7 @@ class Budget(Variable):
         else:
             free = total if from_zero else (total - low.sum(-1, keepdim=True)).clamp(min=0)
             if high is None:
-                extra = shares.softmax(logits) * free
+                extra = grouped_softmax(logits) * free
             else:
                 room = torch.minimum(high - low, free)
                 if self.at_most:
@@ -136,16 +138,18 @@ class Budget(Variable):
             if self.at_most:
                 extra = extra[..., :-1]
         if self.integer and not relaxed:
-            if total is None:
-                whole = extra.detach().round()
-            elif self.shape[-1] == 2 and not self.at_most:  # The paper's rule, which is quicker.
-                first = extra.detach()[..., :1].round()
-                whole = torch.cat([first, free - first], -1)
-            else:
-                whole = shares.round_running_sum(extra.detach())
-            extra = shares.straight_through(whole, extra)
+            extra = round_ste(extra, partial(self._rounded, None if total is None else free))
         parts = extra if from_zero else extra + low
         return parts if high is None else torch.minimum(parts, high)
+
+    def _rounded(self, free: Tensor | None, extra: Tensor) -> Tensor:
+        """Whole numbers near these, which keep their sum, `free`, if there is a total."""
+        if free is None:
+            return extra.round()
+        if self.shape[-1] == 2 and not self.at_most:  # The paper's rule, which is quicker.
+            first = extra[..., :1].round()
+            return torch.cat([first, free - first], -1)
+        return shares.round_running_sum(extra)
 
     def encode(self, limits: Limits, value: Tensor) -> Tensor:
         total, low, high = limits
@@ -224,9 +228,7 @@ class Budget(Variable):
             )
 
     def distance(self, value: Tensor, reference: Tensor) -> Tensor:
-        """Errors as shares of the budget, so that metres, watts and counts weigh alike."""
-        size = reference.abs().sum(-1, keepdim=True)
-        return ((value - reference) / torch.where(size > 0, size, 1)).square()
+        return squared_share_error(value, reference)
 
     def outline(self, limits: Limits) -> dict[str, Any]:
         facts = dict(zip(("total", "minimum", "maximum"), limits, strict=True))

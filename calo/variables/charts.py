@@ -14,7 +14,7 @@ from torch import Tensor
 from calo.core.chart import Bounds, Chart, Need
 from calo.core.sizes import Sizes, lengths
 from calo.core.variable import Hull, Variable
-from calo.variables import shares
+from calo.paper.parts import grouped_softmax
 
 _LEAST = 1e-26  # No value is nearer to a lower bound of 0, so that functions may divide by it.
 _SHORT_OF_THE_TOP = 1e-7  # An angle. Nearer, the distance to an upper bound would round to 0.
@@ -132,7 +132,7 @@ class Simplex(_Linear):
         )
 
     def point(self, logits: Tensor, loosen: float) -> Tensor:
-        parts = (1 - loosen) * logits.shape[-1] * shares.softmax(logits) + loosen
+        parts = (1 - loosen) * logits.shape[-1] * grouped_softmax(logits) + loosen
         return self.flat(self._as_roots(parts.sqrt(), parts))
 
     def _parts(self, point: Tensor) -> Tensor:

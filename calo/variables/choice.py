@@ -13,6 +13,7 @@ from calo.core.chart import Chart, Need
 from calo.core.errors import CaloError, require_count, require_flag
 from calo.core.sizes import Size, Sizes, as_shape, lengths
 from calo.core.variable import Hull, Variable
+from calo.paper.parts import grouped_softmax, straight_through
 from calo.variables import charts, shares
 from calo.variables.moves import each_replaced, each_row_replaced, swaps
 
@@ -75,9 +76,7 @@ class Choice(Variable):
             chosen = logits.argsort(-1, descending=True).argsort(-1) < limits
         exact = (chosen & (logits > 0) if self.at_most else chosen).double()
         return (
-            shares.straight_through(exact, self._smooth(limits, logits))
-            if logits.requires_grad
-            else exact
+            straight_through(exact, self._smooth(limits, logits)) if logits.requires_grad else exact
         )
 
     @property
@@ -86,7 +85,7 @@ class Choice(Variable):
 
     def _smooth(self, limits: Tensor, logits: Tensor) -> Tensor:
         if self._single:
-            smooth = shares.softmax(logits)
+            smooth = grouped_softmax(logits)
         else:
             smooth = shares.capped_shares(logits, limits[..., :1], torch.ones_like(limits))
         return torch.minimum(smooth, shares.logistic(logits)) if self.at_most else smooth

@@ -12,6 +12,7 @@ from calo.core.chart import Chart, Need
 from calo.core.errors import require_count
 from calo.core.sizes import Sizes, as_shape
 from calo.core.variable import TOLERANCE, Variable
+from calo.paper.parts import straight_through
 from calo.variables import charts, shares
 from calo.variables.moves import each_replaced
 
@@ -49,7 +50,7 @@ class Phase(Variable):
         smooth = torch.view_as_complex(shares.direction(logits, 1))
         if relaxed or self.bits is None:
             return smooth
-        return shares.straight_through(self._on_grid(smooth.detach()), smooth)
+        return straight_through(self._on_grid(smooth.detach()), smooth)
 
     def _on_grid(self, value: Tensor, steps: int = 0) -> Tensor:
         levels = 2.0 ** (self.bits or 0)

@@ -1,7 +1,5 @@
 """Smooth maps from logits to shares."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -9,15 +7,9 @@ from calo.core.loops import surely
 
 # No share falls below exp(-60), so that objectives may divide by a part, with finite gradients.
 _LOGIT_SPAN = 60.0
-_LEAST_SHARE = math.exp(-_LOGIT_SPAN)
 _BISECTIONS = 20
 _TINY = 2.0**-120
 _GRID = 2.0**24
-
-
-def softmax(logits: Tensor) -> Tensor:
-    # Over the first axis torch vectorises across sites; over a short last axis it cannot.
-    return logits.movedim(-1, 0).softmax(0).clamp(min=_LEAST_SHARE).movedim(0, -1)
 
 
 def logistic(logits: Tensor) -> Tensor:
@@ -79,8 +71,3 @@ def log_ratio(top: Tensor, bottom: Tensor) -> Tensor:
     """log(top / bottom), finite wherever either is 0."""
     ratio = (top.clamp(min=0) / bottom.clamp(min=0)).nan_to_num(1)
     return ratio.log().clamp(-_LOGIT_SPAN / 2, _LOGIT_SPAN / 2)
-
-
-def straight_through(exact: Tensor, smooth: Tensor) -> Tensor:
-    """The first one's value with the second one's gradient."""
-    return exact + (smooth - smooth.detach()) if smooth.requires_grad else exact

@@ -9,25 +9,16 @@ from dataclasses import replace
 import pandas as pd
 import pytest
 import torch
-from conftest import DATA, EXAMPLE, ROOT, TINY, train
-from hydra import compose, initialize_config_dir
-from omegaconf import OmegaConf
+from conftest import DATA, EXAMPLE, ROOT, TINY, config, train
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import calo
-from calo.files.conf import CONF, read_conf
+from calo.core.conf import read_conf
 from calo.learning import labels
 from calo.learning.run import run
 from calo.learning.settings import check_settings
 from calo.learning.testing import assess
 from calo.report.page import write_report
-
-
-def config(*overrides, problem="double_ris"):
-    with initialize_config_dir(str(CONF), version_base="1.3"):
-        composed = compose("train", [f"problem={problem}", *overrides])
-    composed.problem.name = problem
-    return OmegaConf.to_container(composed, resolve=True)
 
 
 def weights(folder):

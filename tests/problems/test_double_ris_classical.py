@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 import calo
 from calo.core.batch import take
-from calo.problems.double_ris.blocks import solve_placement
-from calo.problems.double_ris.physics import Link
-from calo.problems.double_ris.scaled import Sites
+from calo.paper.bcd.blocks import solve_placement
+from calo.paper.bcd.scaled import Sites
+from calo.paper.rate import Link
 from calo.problems.double_ris.slsqp import _loss
 
 

@@ -5,7 +5,7 @@ import pytest
 from conftest import tensors
 
 import calo
-from calo.problems.double_ris import one_site
+from calo.paper.bcd import one_site
 
 
 @pytest.mark.parametrize("printed", [False, True])

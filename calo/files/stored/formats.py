@@ -61,6 +61,11 @@ def _checkpoint_2(checkpoint: Document) -> Document:
     return {"model": None, "history": checkpoint["history"]}
 
 
+def _checkpoint_3(checkpoint: Document) -> Document:
+    """Up to version 2, Lightning's loops began anew whenever a run was resumed."""
+    return checkpoint | {"counts_all_epochs": False}
+
+
 def _study_2(study: Document) -> Document:
     """Version 1 kept checksums of code, and did not say which scheme restricts which."""
     return {"outline": study["outline"] | {"restrictions": []}, "files": study["files"]}
@@ -70,7 +75,7 @@ def _study_2(study: Document) -> Document:
 MIGRATIONS: dict[str, list[Callable[[Document], Document]]] = {
     "model": [_model_2, _model_3, _model_4, _model_5, _model_6, _model_7],
     "run": [partial(_run_with, _RECIPE_SINCE_1), partial(_run_with, _RECIPE_SINCE_5)],
-    "checkpoint": [_checkpoint_2],
+    "checkpoint": [_checkpoint_2, _checkpoint_3],
     "metrics": [],
     "sweep": [],
     "study": [_study_2],

@@ -4,12 +4,13 @@ from functools import partial
 from pathlib import Path
 
 from calo import CaloError, Problem
-from calo.files.conf import read_conf
+from calo.core.conf import read_conf
+from calo.paper.bcd.descent import bcd
+from calo.paper.rate import rate
+from calo.paper.sites import PARAMETERS
 from calo.problems.double_ris import declaration
-from calo.problems.double_ris.bcd import bcd
 from calo.problems.double_ris.exact import MAX_BOXES, exact
 from calo.problems.double_ris.matrices import matrix_model, steering_vector
-from calo.problems.double_ris.physics import rate
 from calo.problems.double_ris.polish import polish, two_starts
 from calo.problems.double_ris.slsqp import slsqp
 
@@ -41,7 +42,7 @@ def problem(
     descent = partial(bcd, printed=printed_snr)
     return Problem(
         "double_ris",
-        declaration.PARAMETERS,
+        PARAMETERS,
         declaration.BUDGETS,
         partial(rate, printed=printed_snr),
         objective_name="rate_bps_hz",

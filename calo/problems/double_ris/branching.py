@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from calo.problems.double_ris.blocks import best_count, element_weights
+from calo.paper.bcd.blocks import best_count, element_weights
+from calo.paper.bcd.scaled import Point, Sites
+from calo.paper.rate import coupled_noise, coupled_slopes
 from calo.problems.double_ris.patches import Array, Patch
-from calo.problems.double_ris.physics import coupled_noise, coupled_slopes
-from calo.problems.double_ris.scaled import Point, Sites
 
 
 class BranchAndBound:

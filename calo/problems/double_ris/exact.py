@@ -4,13 +4,13 @@ import numpy as np
 import torch
 
 from calo import Batch, CaloError, Solution
-from calo.problems.double_ris.bcd import descend
-from calo.problems.double_ris.blocks import solve_power
+from calo.paper.bcd.blocks import solve_power
+from calo.paper.bcd.descent import descend
+from calo.paper.bcd.scaled import N1, Point, Sites, to_allocation, with_parts
+from calo.paper.rate import to_rate
 from calo.problems.double_ris.branching import BranchAndBound
 from calo.problems.double_ris.patches import Free, Pinned
-from calo.problems.double_ris.physics import to_rate
 from calo.problems.double_ris.polish import move_elements
-from calo.problems.double_ris.scaled import N1, Point, Sites, to_allocation, with_parts
 
 TOLERANCE_BPS_HZ = 1e-5
 MAX_BOXES = 20_000

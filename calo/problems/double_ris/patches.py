@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from calo.problems.double_ris.scaled import Sites
+from calo.paper.bcd.scaled import Sites
 
 Array = np.ndarray
 _LEAST_MIDDLE = 1e-14  # Keeps x2 and p1 above 0, where the matrix model is defined.

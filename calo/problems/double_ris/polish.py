@@ -3,8 +3,8 @@
 import numpy as np
 
 from calo import Batch
-from calo.problems.double_ris.bcd import descend
-from calo.problems.double_ris.scaled import (
+from calo.paper.bcd.descent import descend
+from calo.paper.bcd.scaled import (
     N1,
     PLACEMENT,
     POWER,

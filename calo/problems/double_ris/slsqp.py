@@ -7,8 +7,8 @@ import numpy as np
 
 from calo import Batch
 from calo.numerics.slsqp import minimise
-from calo.problems.double_ris.physics import Link, coupled_slopes, hop_noise, inverse_snr
-from calo.problems.double_ris.scaled import N1, PLACEMENT, POWER, Sites, to_allocation
+from calo.paper.bcd.scaled import N1, PLACEMENT, POWER, Sites, to_allocation
+from calo.paper.rate import Link, coupled_slopes, hop_noise, inverse_snr
 
 _SUMS = np.array([[1, 1, 1, 0, 0, 0, 0], [0, 0, 0, 1, 1, 0, 0], [0, 0, 0, 0, 0, 1, 1]], float)
 _BUDGETS = lambda shares: _SUMS @ shares - 1, lambda _: _SUMS

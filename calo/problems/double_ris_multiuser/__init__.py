@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from calo import Batch, Budget, Constraint, Parameter, Problem
-from calo.files.conf import read_conf
+from calo.core.conf import read_conf
+from calo.paper import sites
 from calo.problems.double_ris import declaration as link
 from calo.problems.double_ris_multiuser.network import SharedNetwork, features
 from calo.problems.double_ris_multiuser.physics import gains, least_rate
@@ -15,7 +16,7 @@ from calo.problems.double_ris_multiuser.polish import newton, polish
 from calo.problems.double_ris_multiuser.slsqp import slsqp
 
 PARAMETERS = [
-    *(replace(p, default=1) if p.name == "min_spacing_m" else p for p in link.PARAMETERS),
+    *(replace(p, default=1) if p.name == "min_spacing_m" else p for p in sites.PARAMETERS),
     *(Parameter(f"user_{axis}_m", shape="users", unit="m", default=0) for axis in "xy"),
     Parameter("exponent", low=1, high=6, default=2),
     *(Parameter(f"rician{hop}_db", unit="dB", low=-50, high=300, default=100) for hop in (1, 2, 3)),

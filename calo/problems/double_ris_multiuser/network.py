@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from calo import Batch
-from calo.problems.double_ris.physics import to_watts
+from calo.paper.rate import to_watts
 from calo.problems.double_ris_multiuser.physics import Link, link_of, relay
 
 _INPUTS = 21

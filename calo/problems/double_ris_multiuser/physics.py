@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from calo import Batch
-from calo.problems.double_ris.physics import Values, from_db, to_watts
+from calo.paper.rate import Values, from_db, to_watts
 
 _NO_POWER_W = 1e-30
 

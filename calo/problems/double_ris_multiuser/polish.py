@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from calo import Batch
-from calo.problems.double_ris.physics import to_watts
+from calo.paper.rate import to_watts
 from calo.problems.double_ris_multiuser.physics import link_of, relay, with_best_times
 
 _STIFFNESS = 0.3  # Of an augmented Lagrangian for the least gains. More stalls on curved bounds.

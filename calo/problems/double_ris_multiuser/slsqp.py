@@ -7,7 +7,7 @@ import torch
 
 from calo import Batch
 from calo.numerics.slsqp import minimise
-from calo.problems.double_ris.physics import to_watts
+from calo.paper.rate import to_watts
 from calo.problems.double_ris_multiuser.physics import Link, link_of, relay, with_best_times
 
 _STEP = 1e-30

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from calo import Batch, Parameter, Problem
-from calo.files.conf import read_conf
+from calo.core.conf import read_conf
+from calo.paper.bcd.descent import bcd
+from calo.paper.sites import PARAMETERS
 from calo.problems.double_ris import declaration as link
-from calo.problems.double_ris.bcd import bcd
 from calo.problems.double_ris.exact import exact
 from calo.problems.double_ris_outage.shadowing import DEVIATIONS, estimate, outage_rate
 
@@ -33,7 +34,7 @@ def problem() -> Problem:
     shadowing = read_conf("scenarios/double_ris_outage")
     return Problem(
         "double_ris_outage",
-        [*link.PARAMETERS, *(Parameter(name, unit="dB", low=0, high=10) for name in DEVIATIONS)],
+        [*PARAMETERS, *(Parameter(name, unit="dB", low=0, high=10) for name in DEVIATIONS)],
         link.BUDGETS,
         outage_rate,
         objective_name="rate_bps_hz",

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from calo import Batch
 from calo.numerics.selection import highest
-from calo.problems.double_ris.physics import allocated_noise, from_db, inverse_snr, to_rate
+from calo.paper.rate import allocated_noise, from_db, inverse_snr, to_rate
 
 DEVIATIONS = ["shadow1_db", "shadow2_db", "shadow3_db"]
 TAIL = 0.05

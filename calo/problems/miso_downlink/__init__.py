@@ -9,7 +9,7 @@ from torch import Tensor
 
 from calo import Batch, Beam, Parameter, Problem
 from calo.channels import tr38901
-from calo.files.conf import read_conf
+from calo.core.conf import read_conf
 from calo.problems.miso_downlink.classical import (
     lone_rates,
     one_user,

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from calo import Constraint, Exponential, Parameter, Problem, Uniform
-from calo.files.conf import read_conf
+from calo.core.conf import read_conf
 from calo.problems.multicell import GAIN, POWER
 from calo.problems.multicell.rates import sum_rate
 from calo.problems.multicell_qos.fixed_point import fixed_point

@@ -1,5 +1,14 @@
 """The closed-form rate of a link through two active surfaces. docs/link.md derives it.
 
+It is the paper's equivalent SNR of section III-D, in which the beam, the phases and the amplifiers'
+gains are at their best. With the hop lengths d1² = x1² + H², d2 = x2 and d3² = x3² + H²:
+
+    r1 = δ1² d1² / (M P_B β)      r2 = δ2² d2² / (P1 β)      r3 = δ0² d3² / (P2 β)
+    1/SNR = r1 / N1 + r3 / N2 + (r2 + r1 r2 + r1 r3 + r2 r3 + r1 r2 r3) / (N1 N2)
+    rate = log2(1 + SNR)
+
+The paper prints r1 / (N1 N2) for the first term, which `printed` gives.
+
 The functions on `Link` use arithmetic only, so they serve tensors, arrays and floats alike.
 """
 
@@ -8,7 +17,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from calo import Batch
+from calo.core.batch import Batch
 
 Values = Any  # A tensor, an array or a float; those of one call broadcast together.
 

@@ -5,16 +5,16 @@ from contextlib import suppress
 
 import numpy as np
 
-from calo import Batch
-from calo.problems.double_ris import one_site
-from calo.problems.double_ris.blocks import (
+from calo.core.batch import Batch
+from calo.paper.bcd import one_site
+from calo.paper.bcd.blocks import (
     PLAIN_SWEEPS,
     TOLERANCE,
     solve_elements,
     solve_placement,
     solve_power,
 )
-from calo.problems.double_ris.scaled import PLACEMENT, Point, Sites, to_allocation, with_parts
+from calo.paper.bcd.scaled import PLACEMENT, Point, Sites, to_allocation, with_parts
 
 _BLOCKS = {"elements": solve_elements, "power": solve_power, "placement": solve_placement}
 _MOST_SWEEPS = 5000

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from calo.problems.double_ris.physics import coupled_noise, coupled_slopes, hop_noise
-from calo.problems.double_ris.scaled import N1, PLACEMENT, POWER, Point, Sites
+from calo.paper.bcd.scaled import N1, PLACEMENT, POWER, Point, Sites
+from calo.paper.rate import coupled_noise, coupled_slopes, hop_noise
 
 # While r1 and r3 stay under this, the placement step contracts to a single minimum.
 _WEAK = 0.05

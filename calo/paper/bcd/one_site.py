@@ -3,8 +3,8 @@
 from collections.abc import Collection
 from typing import Any
 
-from calo.problems.double_ris import blocks
-from calo.problems.double_ris.scaled import PLACEMENT, Sites
+from calo.paper.bcd import blocks
+from calo.paper.bcd.scaled import PLACEMENT, Sites
 
 MOST_SITES = 8
 

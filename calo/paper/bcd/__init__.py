@@ -1,0 +1,1 @@
+"""Block coordinate descent (BCD), the paper's reference. Begin with `descent.py`."""
