@@ -1,9 +1,10 @@
 """Constraints that scaling down can meet, such as a limit on power, or p ≤ P · on."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence, Set
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
 import torch
@@ -13,15 +14,17 @@ from calo.analysis.functions import graph_of
 from calo.analysis.key import Function
 from calo.analysis.probes import made_up, tied_indices
 from calo.analysis.structure import structure
-from calo.core.batch import Batch
+from calo.core.batch import Batch, count, take
 from calo.core.constraint import Constraint, lone_bound, values_of
 from calo.core.problem import Problem, sizes_at, space_at
 from calo.core.sizes import Sizes
-from calo.core.state import outside_any_trace
+from calo.core.state import outside_any_trace, seeded_logits
 from calo.graph.nodes import Untraceable
 
 _INSIDE = 1 - 1e-12  # So that rounding leaves a value within its cap.
 _SAME = 1e-6
+# So many allocations look for a lack of room, with logits of a spread that nears their bounds.
+_PROBES, _WIDE = 128, 4.0
 
 
 class Cap(NamedTuple):
@@ -74,28 +77,80 @@ def find_caps(problem: Problem, site: Batch, values: Batch, names: Collection[st
     return [cap for one in one_sided if (cap := _as_cap(problem, one, site, values, names))]
 
 
-def find_gates(problem: Problem, sizes: Sizes) -> list[Cap]:
-    """The caps that discrete variables put on real ones which may fall to 0."""
+def find_gates(problem: Problem, sizes: Sizes, real_gates: Collection[str] = ()) -> list[Cap]:
+    """The caps that other variables put on each entry of real ones which may fall to 0.
+
+    A switch sets one in p ≤ P · on, and real variables do in bits ≤ rate(time, energy). They come
+    in an order in which no cap scales a variable that has set the room of an earlier one.
+
+    Args:
+        real_gates: the names of the constraints in which real variables may set the room.
+    """
     discrete = {variable.name for variable in problem.variables if variable.discrete}
-    if not (discrete and problem.constraints):
+    if not (real_gates or (discrete and problem.constraints)):
         return []
     with outside_any_trace(), suppress(Exception):  # A function may refuse made-up sites.
         site, values = made_up(problem, sizes)
         space, facts = space_at(problem, site), structure(problem, site).constraints
+        reads = {one: facts[one].variables for one in problem.constraints}
         free = [
             v.name
             for v in problem.variables
             if not (v.discrete or v.complex) and space.feasible({v.name: 0 * values[v.name]}).all()
         ]
-        # With one entry for many variables, scaling them all would be too blunt.
-        return [
-            cap
-            for cap in find_caps(problem, site, values, free)
-            if cap.has_offset and facts[cap.constraint].variables & discrete
-            if facts[cap.constraint].variables <= discrete | cap.ties.keys()
-            if all(any(axis is not None for axis in ties) for ties in cap.ties.values())
-        ]
+
+        def entrywise(names: list[str]) -> list[Cap]:
+            """With one entry for many variables, scaling them all would be too blunt."""
+            return [
+                cap
+                for cap in find_caps(problem, site, values, names)
+                if cap.has_offset and reads[cap.constraint] - cap.ties.keys()
+                if all(any(axis is not None for axis in ties) for ties in cap.ties.values())
+            ]
+
+        gates = [cap for cap in entrywise(free) if reads[cap.constraint] <= discrete | {*cap.ties}]
+        for cap in (cap for name in free if real_gates for cap in entrywise([name])):
+            is_new = all(cap.constraint is not gate.constraint for gate in gates)
+            if is_new and cap.constraint.name in real_gates:
+                gates = _in_order([*gates, cap], reads) or gates
+        return gates
     return []
+
+
+@torch.no_grad()
+def real_gates_at(problem: Problem, sizes: Sizes, site: Batch) -> list[str]:
+    """The names of the gates that real variables set, and that always leave room at these sites.
+
+    Scaling alone meets such a constraint. One that can leave no room, as a deadline does that
+    another step has used up, is better met by a retreat that moves all of its variables.
+    """
+    if len(problem.variables) < 2 or not problem.constraints:
+        return []
+    switched = {gate.constraint for gate in find_gates(problem, sizes)}
+    gates = find_gates(problem, sizes, [constraint.name for constraint in problem.constraints])
+    site = take(site, torch.arange(_PROBES) % count(site))
+    space = space_at(problem, site)
+    values = space.decode(_WIDE * seeded_logits(_PROBES, space.width))
+    return [
+        gate.constraint.name
+        for gate in gates
+        if gate.constraint not in switched and (gate.parts(site, values)[1] >= 0).all()
+    ]
+
+
+def _in_order(caps: list[Cap], reads: Mapping[Constraint, Set[str]]) -> list[Cap] | None:
+    """The caps, each after those that scale what sets its room; or None if they form a circle."""
+    earlier = {
+        number: [
+            other
+            for other, first in enumerate(caps)
+            if first.ties.keys() & (reads[cap.constraint] - cap.ties.keys())
+        ]
+        for number, cap in enumerate(caps)
+    }
+    with suppress(CycleError):
+        return [caps[number] for number in TopologicalSorter(earlier).static_order()]
+    return None
 
 
 def behind(

@@ -18,7 +18,7 @@ from calo.core.errors import CaloError, require_count, require_number
 from calo.core.limits import require_sites
 from calo.core.problem import Problem
 from calo.core.ranking import sign
-from calo.core.scenario import Ranges, Scenario, stream
+from calo.core.scenario import Scenario, stream
 from calo.evaluation.quality import MOST_SITES
 from calo.hidden.posterior import Posterior
 from calo.learning.design import design
@@ -26,6 +26,7 @@ from calo.learning.labels import solved
 from calo.learning.losses import Examples
 from calo.learning.reducing import reduced
 from calo.learning.schedule import Schedule
+from calo.learning.tables import Tables
 from calo.networks.plan import Plan
 from calo.networks.recipe import Recipe
 from calo.solvers.dispatch import reference_solver
@@ -47,24 +48,6 @@ class _Batches:
 
     def __iter__(self) -> Iterator[Examples]:
         return self.generate()
-
-
-class _Tables:
-    """Given sites as a scenario. A draw comes from one group, since sizes cannot share a batch."""
-
-    def __init__(self, problem: Problem, groups: list[Batch]) -> None:
-        tables = ({name: values.numpy() for name, values in site.items()} for site in groups)
-        self.scenarios = [Scenario(problem.parameters, "training sites", table) for table in tables]
-        self.shares = np.array([count(site) for site in groups]) / sum(map(count, groups))
-        self.varies_size = len(groups) > 1
-
-    def draw(self, sites: int, rng: np.random.Generator) -> Batch:
-        group = rng.choice(len(self.shares), p=self.shares) if self.varies_size else 0
-        return self.scenarios[group].draw(sites, rng)
-
-    def ranges(self) -> Ranges:
-        each = [scenario.ranges() for scenario in self.scenarios]
-        return {k: (min(r[k][0] for r in each), max(r[k][1] for r in each)) for k in each[0]}
 
 
 class SiteData(LightningDataModule):
@@ -96,7 +79,7 @@ class SiteData(LightningDataModule):
         problem, source = reduced(problem, source, recipe, seed, posterior)
         self.problem, self.recipe, self.seed, self.cache = problem, recipe, seed, cache
         rng = stream(seed, "training sites")
-        self.scenario: Scenario | _Tables
+        self.scenario: Scenario | Tables
         if isinstance(source, Scenario):
             groups = [source.draw(sites, rng)]
         else:
@@ -113,7 +96,7 @@ class SiteData(LightningDataModule):
                 "sites leaves none to train on, or none to validate on."
             )
         self.train_sites = training[0]
-        self.scenario = source if isinstance(source, Scenario) else _Tables(problem, training)
+        self.scenario = source if isinstance(source, Scenario) else Tables(problem, training)
         self.ranges = self.scenario.ranges()
         if self.scenario.varies_size and recipe.fresh_steps is None:
             raise CaloError("Training on several sizes needs model.fresh_steps.")

@@ -9,7 +9,7 @@ import torch
 from calo.analysis.structure import structure as function_structure
 from calo.beams.known import layouts_at
 from calo.beams.layout import BeamLayout
-from calo.constraints.caps import find_gates
+from calo.constraints.caps import find_gates, real_gates_at
 from calo.core.batch import Batch, count, repeat, take, values_per_site
 from calo.core.deadline import share_of_time
 from calo.core.parameter import size_names
@@ -65,7 +65,9 @@ def design(
         width = min(256, max(64, 2 ** math.ceil(math.log2(space_at(problem, sites[0]).width))))
         return _filled(recipe, _DENSE | {"depth": 2, "width": width, "batch_size": 128}), None
     largest = {**sizes, **{k: round(ranges[k][1]) for k in size_names(problem.parameters)}}
-    plan = replace(plan, gated=bool(find_gates(problem, largest)))
+    real_gates = real_gates_at(problem, largest, sites[0])
+    gated = bool(find_gates(problem, largest, real_gates))
+    plan = replace(plan, gated=gated, real_gates=real_gates)
     if not is_complex(problem):
         plan = replace(plan, balance=find_balance(problem, sites[0]))
     if layouts := layouts_at(problem, largest):

@@ -66,7 +66,8 @@ class Plan:
         stages: of rounds, where there are any. None: as many as the recipe's depth.
         centre: whether the network gives a point inside the constraints. It needs none if the
             powers of its beams are solved for so that all of them hold.
-        gated: whether switches scale down the variables that constraints tie to them.
+        gated: whether variables are scaled down to the caps that other variables put on them.
+        real_gates: the constraints among those caps in which the others are real, not switches.
         balance: how the pieces of a min are evened out.
         relative: the parameters that beams are steered by only in ratios.
         brief: whether sizes with few columns have passes of their own, and half as many.
@@ -81,6 +82,7 @@ class Plan:
     stages: int | None = None
     centre: bool = True
     gated: bool = False
+    real_gates: list[str] = field(default_factory=list)
     balance: Balance | None = None
     relative: list[str] = field(default_factory=list)
     brief: bool = False

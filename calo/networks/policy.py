@@ -244,8 +244,10 @@ class Policy(nn.Module):
             )
         gates: list[Cap] = []
         if isinstance(self.inputs, Plan) and self.inputs.gated:
+            real_gates = tuple(self.inputs.real_gates)
             gates = analysis.fact(
-                ("gates", *self._largest.values()), partial(find_gates, problem, self._largest)
+                ("gates", real_gates, *self._largest.values()),
+                partial(find_gates, problem, self._largest, real_gates),
             )
         return Repair(problem, site, space, projection, relaxed, gates)
 

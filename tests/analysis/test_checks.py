@@ -207,7 +207,7 @@ def test_a_model_for_other_functions_warns_and_drops_its_gaps(tmp_path, changed,
         ).quality
     with pytest.warns(UserWarning, match=f"The {what} has changed"):
         assert calo.load(tmp_path, replace(problem, **changed)).quality is None
-    assert json.loads((tmp_path / "model.json").read_text())["format_version"] == 7
+    assert json.loads((tmp_path / "model.json").read_text())["format_version"] == 8
 
 
 def test_the_label_cache_follows_a_constraints_bound_and_function(tmp_path):

@@ -50,6 +50,11 @@ def _model_7(model: Document) -> Document:
     return model | {"posterior": None}
 
 
+def _model_8(model: Document) -> Document:
+    """Up to version 7, only switches put caps on a network's proposals."""
+    return model | ({"plan": model["plan"] | {"real_gates": []}} if "plan" in model else {})
+
+
 def _run_with(keys: Document, run: Document) -> Document:
     """The run with the recipe's later keys, and a list of all that were added."""
     config = run["config"] | {"model": keys | run["config"]["model"]}
@@ -73,7 +78,7 @@ def _study_2(study: Document) -> Document:
 
 # For each format, the steps from version 1 up. Any new key needs a step, and a frozen sample.
 MIGRATIONS: dict[str, list[Callable[[Document], Document]]] = {
-    "model": [_model_2, _model_3, _model_4, _model_5, _model_6, _model_7],
+    "model": [_model_2, _model_3, _model_4, _model_5, _model_6, _model_7, _model_8],
     "run": [partial(_run_with, _RECIPE_SINCE_1), partial(_run_with, _RECIPE_SINCE_5)],
     "checkpoint": [_checkpoint_2, _checkpoint_3],
     "metrics": [],
