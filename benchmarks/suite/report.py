@@ -119,6 +119,8 @@ def _panel(axes: Axes, record: Record) -> None:
     axes.set(
         title=record["problem"], xscale="log", yscale="log", ylim=(_LEAST_GAP_PERCENT / 2, 3000)
     )
+    quickest_us, slowest_us = axes.get_xlim()
+    axes.set_xlim(right=max(slowest_us, 11 * quickest_us))  # So that a decade's tick shows.
     axes.set_yticks([1e-3, 0.1, 10], ["≤ 0.001", "0.1", "10"])
     axes.xaxis.set_major_formatter(lambda value, _: _short(value))
     axes.minorticks_off()

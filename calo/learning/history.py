@@ -81,5 +81,5 @@ class History(Callback):
             self.best_weights = copy.deepcopy(module.state_dict())
         values = ", ".join(f"{name} {value:.6g}" for name, value in record.items())
         log.info("Epoch %d/%d: %s", epoch, self.epochs, values)
-        if isinstance(trainer.logger, TensorBoardLogger) and sum(map(len, gains)):
+        if isinstance(trainer.logger, TensorBoardLogger) and any(len(part) for part in gains):
             trainer.logger.experiment.add_histogram("val/gains", torch.cat(gains), epoch)

@@ -15,7 +15,7 @@ class DenseNetwork(nn.Module):
         depth: int,
         width: int,
         outputs: int,
-        activation: type[nn.ReLU | nn.SiLU] = nn.ReLU,
+        activation: type[nn.Module] = nn.ReLU,
     ) -> None:
         super().__init__()
         self.activation = activation(inplace=True)
