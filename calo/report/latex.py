@@ -27,7 +27,21 @@ _TEXT = {character: "\\" + character for character in "&%$#_{}"} | {
 }
 # LaTeX's own input encoding prints these in its default font encoding.
 _KNOWN = "ßæÆœŒøØłŁıȷ¡¿§¶©®™£¥€¢°‰•…½¼¾ªº"
-_ACCENTS = dict(zip("̧̣̀́̂̃̄̆̇̈̊̋̌", "`'^~=u.\"rHvdc", strict=True))
+_ACCENTS = {
+    "\N{COMBINING GRAVE ACCENT}": "`",
+    "\N{COMBINING ACUTE ACCENT}": "'",
+    "\N{COMBINING CIRCUMFLEX ACCENT}": "^",
+    "\N{COMBINING TILDE}": "~",
+    "\N{COMBINING MACRON}": "=",
+    "\N{COMBINING BREVE}": "u",
+    "\N{COMBINING DOT ABOVE}": ".",
+    "\N{COMBINING DIAERESIS}": '"',
+    "\N{COMBINING RING ABOVE}": "r",
+    "\N{COMBINING DOUBLE ACUTE ACCENT}": "H",
+    "\N{COMBINING CARON}": "v",
+    "\N{COMBINING DOT BELOW}": "d",
+    "\N{COMBINING CEDILLA}": "c",
+}
 _SYMBOL_NAMES = r"""
     < <  > >  − -  ′ '  ± \pm  ∓ \mp  × \times  ÷ \div  · \cdot  ⋅ \cdot  ∗ \ast  √ \surd
     † \dagger  ‡ \ddagger  ≤ \leq  ≥ \geq  ⩽ \leq  ⩾ \geq  ≠ \neq  ≈ \approx  ≃ \simeq  ∼ \sim

@@ -14,6 +14,7 @@ from matplotlib.image import imread
 
 import calo
 from calo.cli import main
+from calo.report.latex import as_latex
 
 ODD = "_50% of $x$ & <b>\\y{$"
 
@@ -147,6 +148,11 @@ LABELS = [
     'a--b "c" <d>',
     "基准",
 ]
+
+
+def test_each_accent_gets_its_own_command():
+    commands = r"\`{a} \'{e} \^{o} \~{n} \={a} \u{g} \.{z} \"{u} \r{a} \H{o} \v{s} \d{h} \c{c}"
+    assert as_latex("à é ô ñ ā ğ ż ü å ő š ḥ ç") == commands
 
 
 def test_labels_stay_as_they_were_typed_in_latex(tmp_path, caplog):
