@@ -105,6 +105,7 @@ real-sizes: $(READY)
 FITS ?= gallery limited link unseen seeds
 fits: $(READY)
 	for name in $(FITS); do $(MEASURE) $(BIN)/python benchmarks/fits.py $$name || exit 1; done
+	$(MEASURE) $(BIN)/python benchmarks/intervals.py
 
 comparison: $(READY)
 	$(MEASURE) $(BIN)/python benchmarks/dc3.py

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 import calo
-from benchmarks.fits import SLACK, objectives
+from benchmarks.fits import objectives
 from benchmarks.suite.case import TEST_SEED, named
 from calo.core.ranking import sign
 from calo.evaluation.advice import warning
@@ -62,8 +62,9 @@ def row(name):
     for one in ("net", "auto"):
         gap = np.nan_to_num(abs(best - found[one]) / abs(best), nan=1)[np.isfinite(best)].mean()
         low, high = solver.quality[one]["mean_gap_interval"]
-        mark = "" if low - SLACK <= gap <= high + SLACK else "**"
-        cells += [f"{100 * low:.3f} to {100 * high:.3f}", f"{mark}{100 * gap:.3f}{mark}"]
+        low, gap, high = (round(100 * share, 3) for share in (low, gap, high))
+        mark = "" if low <= gap <= high else "**"
+        cells += [f"{low:.3f} to {high:.3f}", f"{mark}{gap:.3f}{mark}"]
     cells.append("yes" if "may be larger" in warning(solver._policy) else "")
     print(f"| {' | '.join(cells)} |", flush=True)
 
