@@ -29,7 +29,8 @@ class CaloModule(LightningModule):
     To change the method, override `shares` for other heads, or `loss` for another loss.
 
     Args:
-        depth, width: the hidden layers, and the neurons in each.
+        depth: the number of hidden layers.
+        width: the number of neurons in each.
         learning_rate: Adam's, which stays constant.
         loss: "hinge" is the paper's. "direct" is the negative rate, and "imitation" the squared
             error to BCD's allocation.
@@ -124,7 +125,8 @@ class CaloModule(LightningModule):
 
         Args:
             batch: the `site`, with BCD's allocation as `reference`, and its `reference_rate`.
-            allocation, rate_bps_hz: the network's.
+            allocation: the network's answer.
+            rate_bps_hz: the rate of that answer.
         """
         if self.loss_name == "hinge":
             return hinge_regret(batch["reference_rate"], rate_bps_hz)
