@@ -29,12 +29,13 @@ def test_a_sweep_survives_a_failed_job_and_later_does_only_what_is_missing(tmp_p
 
 
 @pytest.mark.parametrize("launcher", ["launcher=joblib", "hydra/launcher=submitit_local"])
-def test_parallel_launchers_share_the_cache(tmp_path, launcher):
-    train("-m", launcher, *TINY, "data=rural", "seed=0,1", "hydra.sweep.dir=sweep", cwd=tmp_path)
+@pytest.mark.parametrize(("activation", "entries"), [("relu", 2), ("silu", 4)])
+def test_parallel_launchers_share_the_cache(tmp_path, launcher, activation, entries):
+    """The test takes two entries, and the general trainer two. The paper's labels need no cache."""
+    settings = *TINY, f"model.activation={activation}", "data=rural", "seed=0,1"
+    train("-m", launcher, *settings, "hydra.sweep.dir=sweep", cwd=tmp_path)
     assert len(finished(tmp_path / "sweep")) == 2
-    assert (
-        len(list(tmp_path.glob("outputs/cache/*.labels"))) == 4
-    )  # Two for training, two for the test.
+    assert len(list(tmp_path.glob("outputs/cache/*.labels"))) == entries
     assert "Incomplete" not in write_report(tmp_path / "sweep").read_text()
     assert pd.read_csv(tmp_path / "sweep/report/tables/test_rural.csv").Seeds.tolist() == [2]
 
